@@ -1,0 +1,1 @@
+"""Mean and subject curves from noisy, sparse, repeated measurements."""
