@@ -1,0 +1,149 @@
+"""Any kind of table to a pandas frame, and finding its columns by name."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.data.convert import arrow_to_pandas, as_series
+from jaxmixed.data.source import Source, show
+from jaxmixed.errors import DataError
+
+
+def as_frame(data: Any, *, text_columns: Sequence[str] = (), **read_options: Any) -> pd.DataFrame:
+    """A pandas frame that may share memory with `data`.
+
+    If `data` is a file, those of `text_columns` that it has are read as labels: exactly as typed, which for
+    plain integers means as integers.
+    """
+    if is_file(data):
+        from jaxmixed.data.read import read_with_labels
+
+        return read_with_labels(data, names_of(text_columns), **read_options)
+    if given := [name for name, option in read_options.items() if option is not None and name != "dayfirst"]:
+        raise DataError(f"{', '.join(given)} can be set only when the data is a file.")
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        return _from_mapping(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return _from_mapping({name: data[name] for name in data.dtype.names})
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+        names = dict.fromkeys(name for row in data for name in row)
+        return _from_mapping({name: [row.get(name) for row in data] for name in names})
+    return _from_other_library(data)
+
+
+def is_file(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike) or hasattr(type(data), "read")
+
+
+def names_of(names: Any) -> tuple[Any, ...]:
+    """One name, several or None, as a tuple."""
+    if names is None:
+        return ()
+    return tuple(names) if pd.api.types.is_list_like(names) else (names,)
+
+
+def matching_names(names: Iterable[Any], name: Any) -> list[Any]:
+    """The exact matches, or else those that differ only in case and spaces."""
+    if pd.api.types.is_list_like(name) and not isinstance(name, tuple):
+        raise DataError(f"Expected a column name but got a {type(name).__name__}. Pass the column's name.")
+    names = list(names)
+    return [n for n in names if n == name] or [n for n in names if _fold(n) == _fold(name)]
+
+
+def has_column(frame: pd.DataFrame, name: Any) -> bool:
+    return bool(matching_names(_names(frame), name))
+
+
+def resolve_column(frame: pd.DataFrame, name: Any) -> Any:
+    """The frame's own spelling of `name`. A named index level counts as a column."""
+    return resolve_name(_names(frame), name, Source.of(frame))
+
+
+def resolve_name(names: Sequence[Any], name: Any, source: Source) -> Any:
+    found = matching_names(names, name)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise DataError(
+            f"{len(found)} columns are called {name!r}: {', '.join(map(show, found))}. Rename all but one."
+        )
+    folded = {_fold(n): n for n in names}
+    near = difflib.get_close_matches(_fold(name), folded, n=3)
+    near += [n for n in folded if n not in near and len(_fold(name)) > 1 and _fold(name) in n][:2]
+    message = f"There is no column {name!r}{f' in {source.name}' if source.name else ''}."
+    if near:
+        message += f" Did you mean {' or '.join(show(folded[n]) for n in near)}?"
+    message += f" The columns are {', '.join(map(show, names[:20])) or 'none'}{', ...' * (len(names) > 20)}."
+    if source.lines and not near:
+        message += " If those are not the file's headers, set header_row= (--header-row)"
+        message += " or sep= (--sep)." if source.sep else " or sheet= (--sheet)."
+    if any(not str(n).isascii() for n in names) and "" in source.problems:
+        message += " " + source.problems[""]
+    raise DataError(message)
+
+
+def get_column(frame: pd.DataFrame, name: Any, source: Source) -> pd.Series:
+    """The column with this resolved name. A doubt that the reader had about it is raised now."""
+    if name in source.problems:
+        raise DataError(source.problems[name])
+    column = frame[name] if name in frame.columns else pd.Series(frame.index.get_level_values(name))
+    if isinstance(column, pd.DataFrame):
+        raise DataError(f"{name!r} names several columns. Give the table one row of distinct headers.")
+    return column
+
+
+def _names(frame: pd.DataFrame) -> list[Any]:
+    columns = frame.columns.tolist()
+    return columns + [name for name in frame.index.names if name is not None and name not in columns]
+
+
+def _fold(name: Any) -> str:
+    text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(text.split()).casefold()
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = {name: as_series(values, name) for name, values in data.items()}
+    scalars = [name for name in data if not pd.api.types.is_list_like(data[name])]
+    lengths = {name: len(column) for name, column in columns.items() if name not in scalars}
+    if len(set(lengths.values())) > 1:
+        sizes = ", ".join(f"{name!r} has {length}" for name, length in lengths.items())
+        raise DataError(f"The columns differ in length: {sizes}. Give one entry a row in each.")
+    indexes = [values.index for values in data.values() if isinstance(values, pd.Series)]
+    if any(not index.equals(indexes[0]) for index in indexes[1:]):
+        raise DataError("The columns are Series with different indexes. Align them, or pass their arrays.")
+    n_rows = next(iter(lengths.values()), 1 if columns else 0)
+    for name in scalars:
+        columns[name] = columns[name].repeat(n_rows)
+    frame = pd.DataFrame({name: c.reset_index(drop=True) for name, c in columns.items()}, copy=False)
+    if indexes:
+        frame.index = indexes[0]
+    return frame
+
+
+def _from_other_library(data: Any) -> pd.DataFrame:
+    import narwhals as nw
+    import pyarrow as pa
+
+    if isinstance(data, pa.Table):
+        return arrow_to_pandas(data)
+    table = nw.from_native(data, pass_through=True)
+    if isinstance(table, nw.LazyFrame):
+        table = table.collect()
+    if isinstance(table, nw.DataFrame):
+        return arrow_to_pandas(table.to_arrow())
+    if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series) and table is data:
+        return arrow_to_pandas(pa.table(data))
+    raise DataError(
+        "The data must be a pandas or polars frame, an Arrow table, a mapping of arrays or a file's path, "
+        f"not {type(data).__name__}."
+    )

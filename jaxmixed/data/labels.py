@@ -1,0 +1,124 @@
+"""Subject labels: coding them, and matching new ones to those of a fit."""
+
+from __future__ import annotations
+
+import datetime as dt
+from typing import Any
+from uuid import UUID
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.data.convert import EXACT_INTEGERS
+from jaxmixed.data.json_values import frame_from_json, frame_to_json, labels_from_json, labels_to_json
+from jaxmixed.errors import DataError
+
+__all__ = [
+    "code_labels",
+    "drop_unused",
+    "frame_from_json",
+    "frame_to_json",
+    "labels_from_json",
+    "labels_to_json",
+    "match_labels",
+]
+
+
+def code_labels(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position among the sorted distinct labels; -1 for a missing or blank label."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, labels = drop_unused(column.cat.codes.to_numpy().astype(np.intp), column.cat.categories)
+    elif isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
+        return _code_integers(column.to_numpy())
+    else:
+        codes, labels = _code_any(column, name)
+    if labels.dtype.kind == "f" and len(labels):
+        largest = np.abs(labels.to_numpy()).max()
+        if largest > 2.0 ** (np.finfo(largest.dtype).nmant + 1):
+            raise DataError(
+                f"Column {name!r} has labels such as {largest} in floating point, which cannot keep all their "
+                "digits, so subjects may have merged. Load the column as text or integers."
+            )
+    elif labels.dtype.kind in "OU" and (blank := _blank(labels)).any():
+        codes, labels = drop_unused(np.where(np.append(blank, True)[codes], -1, codes), labels)
+    return codes, labels.rename(None)
+
+
+def drop_unused(codes: np.ndarray, labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    used = np.zeros(len(labels) + 1, dtype=bool)  # the last entry takes the -1s
+    used[codes] = True
+    if used[:-1].all():
+        return codes, labels
+    renumbered = np.cumsum(used) - 1
+    renumbered[-1] = -1
+    return renumbered[codes], labels[used[:-1]]
+
+
+def match_labels(known: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """The position in `known` of each wanted label, or -1. 1, 1.0 and "1" match; "007" and 7 do not."""
+    if known.dtype == wanted.dtype and known.dtype != object:
+        return known.get_indexer(wanted)
+    # Python compares integers with floats exactly; pandas would round both to float64.
+    exact = {label: i for i, label in enumerate(known.tolist())}
+    labels = wanted.tolist()
+    positions = np.array([exact.get(label, -1) for label in labels], dtype=np.intp)
+    if (positions >= 0).all():
+        return positions
+    spelled: dict[str, int] = {}
+    for label, i in exact.items():
+        for text in _spellings(label):
+            spelled[text] = -1 if text in spelled else i
+    for row in np.flatnonzero(positions < 0):
+        found = {spelled[text] for text in _spellings(labels[row]) if text in spelled}
+        if len(found) == 1:
+            positions[row] = found.pop()
+    return positions
+
+
+def _spellings(label: Any) -> set[str]:
+    """How a file would write this label."""
+    if isinstance(label, float | np.floating):
+        if not abs(label) <= EXACT_INTEGERS:
+            return set()
+        return {str(label), str(int(label))} if label == int(label) else {str(label)}
+    if isinstance(label, dt.datetime):
+        return {str(label).removesuffix(" 00:00:00")}
+    return {str(label)} if isinstance(label, str | int | np.integer | UUID | dt.date) else set()
+
+
+def _code_integers(values: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    if (values[1:] >= values[:-1]).all():
+        starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
+        return np.repeat(np.arange(len(starts)), np.diff(starts, append=len(values))), pd.Index(
+            values[starts]
+        )
+    low, high = int(values.min()), int(values.max())
+    if values.dtype == np.int64 and high - low < 2 * len(values):  # a look-up table beats hashing
+        return drop_unused(values - low, pd.Index(np.arange(high - low + 1) + low))
+    codes, labels = pd.factorize(values, sort=True)
+    return codes, pd.Index(labels)
+
+
+def _code_any(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
+    try:
+        codes, labels = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"Column {name!r} holds lists or the like. Use text or numbers as labels.") from None
+    if labels.hasnans:  # Arrow tells NaN from null
+        codes, labels = drop_unused(np.where(np.append(labels.isna(), True)[codes], -1, codes), labels)
+    if labels.dtype.kind in "iufb":
+        labels = pd.Index(labels.to_numpy(dtype=getattr(labels.dtype, "numpy_dtype", None)))
+    try:
+        order = labels.argsort()
+    except (TypeError, NotImplementedError):
+        keys = [(type(label).__name__, str(label)) for label in labels]
+        order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+    rank = np.full(len(labels) + 1, -1, dtype=np.intp)
+    rank[order] = np.arange(len(labels))
+    return rank[codes], labels[order]
+
+
+def _blank(labels: pd.Index) -> np.ndarray:
+    if isinstance(labels.dtype, pd.StringDtype):
+        return np.asarray(labels.str.strip() == "", dtype=bool)
+    return np.array([isinstance(label, str) and not label.strip() for label in labels], dtype=bool)

@@ -1,0 +1,150 @@
+"""Numbers written as text: missing-value spellings, decimal marks and thousands separators."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxmixed.data.source import Locate, Source, show
+from jaxmixed.errors import DataError
+
+# Compared in lower case. None of these can be a number or a date.
+MISSING = (
+    *("", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil"),
+    *("missing", ".", "..", "-", "--", "---", "\u2013", "\u2014", "?", "\\n"),
+)
+_OTHER = {".": ",", ",": "."}
+_SPACES = " \u00a0\u202f\u2009"
+_NEUTRAL_GROUPING = _SPACES + "'\u2019"
+_COULD_BE_GROUPED = r"^[^.,]*$|^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+
+
+def first(mask: Any) -> int:
+    """The position of the first true entry, or -1."""
+    return pc.index(mask, True).as_py()
+
+
+def every(mask: Any) -> bool:
+    return pc.all(mask, min_count=0).as_py()
+
+
+def some(mask: Any) -> bool:
+    return pc.any(mask, min_count=0).as_py()
+
+
+def blank_out(text: Any, spellings: Iterable[str] = MISSING, *, any_case: bool = True) -> Any:
+    found = pc.is_in(pc.ascii_lower(text) if any_case else text, pa.array(list(spellings), text.type))
+    return pc.if_else(found, pa.scalar(None, text.type), text) if some(found) else text
+
+
+def number_pattern(decimal: str, thousands: str | None = None) -> str:
+    if thousands is None:
+        marks = _OTHER[decimal] + _NEUTRAL_GROUPING
+    else:
+        marks = _SPACES if thousands == " " else thousands
+    whole = r"\d+"
+    if marks:  # groups of three, or the Indian 12,34,567
+        whole = rf"(\d+|[1-9]\d{{0,2}}([{marks}]\d{{3}})+|[1-9]\d?([{marks}]\d\d)+[{marks}]\d{{3}})"
+    mark = re.escape(decimal)
+    return rf"^[+\-−]?(({whole}({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
+
+
+def looks_like_number(text: Any) -> Any:
+    return pc.match_substring_regex(text, f"{number_pattern('.')}|{number_pattern(',')}")
+
+
+def plain_floats(text: Any) -> Any | None:
+    """The fast path: every entry is a number with a decimal point and no grouping."""
+    try:
+        pc.cast(text[:100], pa.float64())  # a failing cast is slow, so fail on a few
+        return pc.cast(text, pa.float64())
+    except pa.ArrowInvalid:
+        return None
+
+
+def shown_decimal(text: Any) -> str | None:
+    """The decimal mark that a column of numbers proves, if it proves one."""
+    fits = [mark for mark in ".," if every(pc.match_substring_regex(text, number_pattern(mark)))]
+    return fits[0] if len(fits) == 1 else None
+
+
+def parse_numbers(text: Any, name: str, source: Source, locate: Locate) -> Any:
+    """Trimmed Arrow text, null where missing, to Arrow float64."""
+    stated = source.decimal or _OTHER.get(source.thousands or "")
+    if stated != "," and (numbers := plain_floats(text)) is not None:
+        if stated is None and not _point_is_decimal(text, source):
+            return _ungroup(text, _settle(text, name, source, locate))
+        return numbers
+    fits = {
+        mark: pc.match_substring_regex(text, number_pattern(mark, source.thousands))
+        for mark in stated or ".,"
+    }
+    marks = [mark for mark in fits if every(fits[mark])]
+    if not marks:
+        raise _not_numbers(text, fits, name, locate)
+    if len(marks) == 2 and some(pc.match_substring_regex(text, "[.,]")):
+        marks = [_settle(text, name, source, locate)]
+    return _ungroup(text, marks[0])
+
+
+def _ungroup(text: Any, decimal: str) -> Any:
+    if decimal == "," and not some(pc.match_substring(text, ".")):
+        numbers = plain_floats(pc.replace_substring(text, ",", "."))
+        if numbers is not None:
+            return numbers
+    text = pc.replace_substring_regex(text, f"[{_OTHER[decimal]}{_NEUTRAL_GROUPING}]", "")
+    return pc.cast(pc.replace_substring(pc.replace_substring(text, ",", "."), "−", "-"), pa.float64())
+
+
+def _point_is_decimal(text: Any, source: Source) -> bool:
+    """False only if every point could separate thousands and the file gives a reason to suspect it."""
+    if source.seen_decimal == "." or (source.seen_decimal is None and source.sep in (None, ",")):
+        return True
+    if not all(every(pc.match_substring_regex(part, _COULD_BE_GROUPED)) for part in (text[:100], text)):
+        return True
+    if not some(pc.match_substring(text, ".")):
+        return True
+    if source.sep == ";" or source.seen_decimal is not None:
+        return False
+    return not some(pc.match_substring_regex(text, r"^-?\d{2,3}$"))  # 987 beside 1.234
+
+
+def _settle(text: Any, name: str, source: Source, locate: Locate) -> str:
+    """The decimal mark of a column such as 1,234 that reads both ways."""
+    row = first(pc.match_substring_regex(text, "[.,]"))
+    cell = text[row].as_py()
+    mark = "," if "," in cell else "."
+    if source.seen_decimal == mark or (mark == "." and _point_is_decimal(text, source)):
+        return mark
+    # Reading it as thousands takes two signs that agree: the other columns and the separator.
+    if (source.seen_decimal, source.sep) in ((",", ";"), (".", ",")):
+        return _OTHER[mark]
+    raise DataError(
+        f"Column {name!r} has {show(cell)} at {locate(row)}, which could be {cell.replace(',', '.')} or "
+        f'{cell.replace(mark, "")}. For the first, set decimal="{mark}" (--decimal {mark}); for the second, '
+        f'set thousands="{mark}" (--thousands {mark}). Both are options of read_table.'
+    )
+
+
+def _not_numbers(text: Any, fits: dict[str, Any], name: str, locate: Locate) -> DataError:
+    other = pc.invert(looks_like_number(text))
+    if (row := first(other)) >= 0:
+        more = pc.sum(other).as_py() - 1
+        return DataError(
+            f"Column {name!r} must hold numbers, but {locate(row)} has {show(text[row].as_py())}"
+            f"{f' (and {more:,} more are not numbers)' if more else ''}. Correct it or empty the cell; "
+            "if it marks a missing value, name it in read_table's missing= (--missing)."
+        )
+    rows = sorted(first(pc.invert(fit)) for fit in fits.values())
+    cells = " and ".join(f"{show(text[row].as_py())} at {locate(row)}" for row in rows)
+    if len(fits) == 1:
+        return DataError(
+            f"Column {name!r} has {cells}, which does not fit the decimal mark {next(iter(fits))!r} and the "
+            "thousands separator that were set. Correct it, or change decimal= (--decimal) or thousands= "
+            "(--thousands)."
+        )
+    return DataError(f"Column {name!r} mixes decimal points and commas: {cells}. Use one mark throughout.")

@@ -1,0 +1,234 @@
+"""Tables to validated arrays: for a fit, for a subject's history and for prediction."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.data.frames import as_frame, has_column, names_of, resolve_column
+from jaxmixed.data.labels import drop_unused, match_labels
+from jaxmixed.data.observations import Columns, Observations
+from jaxmixed.data.roles import Rows, read_rows, resolve_roles
+from jaxmixed.data.source import count, locator, show
+from jaxmixed.data.time_axis import TimeAxis
+from jaxmixed.errors import DataError, FitWarning
+
+__all__ = ["PredictionRows", "as_frame", "observe", "observe_history", "prediction_rows", "resolve_column"]
+
+
+@dataclass(frozen=True, eq=False)
+class PredictionRows:
+    """One entry for each row of the input."""
+
+    frame: pd.DataFrame
+    labels: pd.Index
+    subject: np.ndarray  # positions in `labels`; -1 throughout when there is no subject column
+    time: np.ndarray  # float64 on the model's axis
+    weights: np.ndarray | None = None
+    covariates: pd.DataFrame | None = None  # under the fit's column names, with a RangeIndex
+
+
+def observe(
+    data: Any = None,
+    *,
+    subject: Any = None,
+    time: Any = None,
+    value: Any = None,
+    weights: Any = None,
+    covariates: Sequence[str] = (),
+    time_unit: str | None = None,
+    since_first: bool = False,
+    dayfirst: bool | None = None,
+    check: bool = True,
+) -> Observations:
+    """The usable rows of a long table, a subjects x times array, or per-subject lists.
+
+    `check=False` is for one process's share of the data: it may be too small to fit alone, and its dates
+    count days from 1970, so that all shares agree on the axis.
+    """
+    if data is None or _is_matrix(data):
+        from jaxmixed.data.wide import from_arrays
+
+        data, weights = from_arrays(data, subject, time, value, weights)
+        subject = time = value = None
+    names = Columns(
+        "subject" if subject is None else subject,
+        "time" if time is None else time,
+        "value" if value is None else value,
+        None if pd.api.types.is_list_like(weights) else weights,
+        names_of(covariates),
+    )
+    frame = as_frame(data, text_columns=(names.subject,), dayfirst=dayfirst)
+    if not len(frame):
+        raise DataError("The data has no rows.")
+    columns = resolve_roles(frame, names)
+    rows = read_rows(frame, columns, dayfirst=dayfirst, weights=weights if names.weights is None else None)
+    rows, kept, n_dropped = _drop_unusable(rows, frame)
+    if not len(rows.subject):
+        raise DataError(f"No usable rows are left. {' '.join(rows.notes[-2:])}")
+    axis = TimeAxis.for_times(rows.time, time_unit, bool(since_first), rows.dayfirst, shared=not check)
+    observations = _assemble(rows, columns, axis, kept, n_dropped)
+    if check:
+        _check_fittable(observations)
+    _warn(rows)
+    return observations
+
+
+def observe_history(data: Any, columns: Columns, axis: TimeAxis) -> Observations:
+    """Earlier measurements of the subjects to predict, on the fit's axis. There may be none."""
+    frame = as_frame(data, text_columns=(columns.subject,))
+    if frame.shape == (0, 0):
+        names = (columns.subject, columns.time, columns.value, *columns.covariates)
+        frame = pd.DataFrame(columns=names, dtype=float)
+    rows = read_rows(frame, _resolve_again(frame, columns), fitted=columns, fitted_dayfirst=axis.dayfirst)
+    rows, kept, n_dropped = _drop_unusable(rows, frame)
+    if columns.weights is not None and rows.weights is None:
+        rows.weights = np.ones(len(rows.subject))
+    _warn(rows)
+    return _assemble(rows, columns, axis, kept, n_dropped)
+
+
+def prediction_rows(
+    data: Any, columns: Columns, axis: TimeAxis, *, first_visit: pd.Series | None = None
+) -> PredictionRows:
+    """The rows to predict. `first_visit` maps labels to `Observations.first_visit`."""
+    frame = as_frame(data, text_columns=(columns.subject,))
+    wanted = replace(columns, value=None)  # type: ignore[arg-type]
+    if not has_column(frame, columns.subject):
+        wanted = replace(wanted, subject=None)  # type: ignore[arg-type]
+    rows = read_rows(frame, _resolve_again(frame, wanted), fitted=columns, fitted_dayfirst=axis.dayfirst)
+    locate = locator(frame)
+    for name, missing in rows.missing.items():
+        raise DataError(
+            f"Column {name!r} is missing at {locate(int(missing.argmax()))}, and every row to predict needs "
+            "it. Fill it in or remove the row."
+        )
+    if rows.weights is not None and (zero := rows.weights == 0).any():
+        raise DataError(
+            f"The weight at {locate(int(zero.argmax()))} is 0. Rows to predict need positive ones."
+        )
+    time = axis.measure(rows.time, columns.time)
+    as_at_fit = isinstance(rows.time, _TYPE_OF_KIND[axis.kind])
+    if axis.since_first and as_at_fit:
+        origins = np.full(len(rows.labels) + 1, np.nan)
+        if first_visit is not None:
+            positions = match_labels(first_visit.index, rows.labels)
+            origins[:-1] = np.append(first_visit.to_numpy(dtype=np.float64), np.nan)[positions]
+        origins = origins[rows.subject]
+        if (unknown := np.isnan(origins)).any() and axis.kind != "duration":
+            row = int(unknown.argmax())
+            who = f"subject {show(rows.labels[rows.subject[row]])}" if len(rows.labels) else "no subject"
+            raise DataError(
+                f"Time counts from each subject's first visit, which is unknown for {locate(row)} ({who}). "
+                "Give that subject's visits as history, "
+                + ("or give the time as durations since then." if axis.unit else "or use mean_curve.")
+            )
+        time = axis.shift(time, np.nan_to_num(origins))
+    weights = None if rows.weights is None else rows.weights.copy()
+    return PredictionRows(frame, rows.labels, rows.subject, time, weights, rows.covariates)
+
+
+_TYPE_OF_KIND = {
+    "number": np.ndarray,
+    "date": pd.DatetimeIndex,
+    "datetime": pd.DatetimeIndex,
+    "duration": pd.TimedeltaIndex,
+}
+
+
+def _is_matrix(data: Any) -> bool:
+    if isinstance(data, list | tuple):
+        return bool(data) and isinstance(data[0], list | tuple | np.ndarray)
+    return getattr(type(data), "ndim", None) is not None and data.ndim == 2 and not hasattr(data, "columns")
+
+
+def _resolve_again(frame: pd.DataFrame, columns: Columns) -> Columns:
+    if columns.weights is not None and not has_column(frame, columns.weights):
+        columns = replace(columns, weights=None)
+    return resolve_roles(frame, columns)
+
+
+def _drop_unusable(rows: Rows, frame: pd.DataFrame) -> tuple[Rows, np.ndarray | None, int]:
+    drop = np.zeros(len(frame), dtype=bool)
+    locate = locator(frame)
+    if rows.missing:
+        for missing in rows.missing.values():
+            drop |= missing
+        where = ", ".join(f"{int(missing.sum()):,} in {name!r}" for name, missing in rows.missing.items())
+        rows.warn(
+            f"Dropped {count(int(drop.sum()), 'row')} of {len(frame):,} with a missing entry ({where}); "
+            f"the first is {locate(int(drop.argmax()))}."
+        )
+    if rows.weights is not None and (zero := (rows.weights == 0) & ~drop).any():
+        rows.warn(f"Dropped {count(int(zero.sum()), 'row')} with a weight of zero.")
+        drop |= zero
+    if not drop.any():
+        return rows, None, 0
+    kept = np.flatnonzero(~drop)
+    n_labels = len(rows.labels)
+    rows.subject, rows.labels = drop_unused(rows.subject[kept], rows.labels)
+    if len(rows.labels) < n_labels and len(kept):
+        rows.warn(f"That left {count(n_labels - len(rows.labels), 'subject')} with no rows.")
+    rows.time, rows.value = rows.time[kept], rows.value[kept]
+    if rows.weights is not None:
+        rows.weights = rows.weights[kept]
+    if rows.covariates is not None:
+        rows.covariates = rows.covariates.iloc[kept].reset_index(drop=True)
+    return rows, kept, len(frame) - len(kept)
+
+
+def _assemble(rows: Rows, columns: Columns, axis: TimeAxis, kept: np.ndarray | None, n: int) -> Observations:
+    time, first_visit = axis.measure(rows.time, columns.time), None
+    if axis.since_first:
+        first_visit = np.full(len(rows.labels), np.inf)
+        np.minimum.at(first_visit, rows.subject, time)
+        time = axis.shift(time, first_visit[rows.subject])
+    value, weights, covariates = rows.value, rows.weights, rows.covariates
+    if kept is None:  # dropping rows has otherwise made the copies
+        value, weights = value.copy(), None if weights is None else weights.copy()
+    if covariates is not None:
+        for name in covariates.select_dtypes("category"):
+            covariates[name] = covariates[name].cat.remove_unused_categories()
+    notes = tuple(filter(None, (*rows.notes, axis.describe())))
+    return Observations(
+        columns,
+        axis,
+        rows.labels,
+        rows.subject,
+        time,
+        value,
+        weights,
+        covariates,
+        kept,
+        n,
+        first_visit,
+        notes,
+    )
+
+
+def _check_fittable(data: Observations) -> None:
+    columns = data.columns
+    after = f" after dropping {count(data.n_dropped, 'row')}" if data.n_dropped else ""
+    if data.n_subjects < 2:
+        raise DataError(
+            f"Column {columns.subject!r} has only one subject{after}, {show(data.labels[0])}. The model needs "
+            "at least two: check that this column names the subjects."
+        )
+    if data.time.min() == data.time.max():
+        what = "one time for each subject" if data.axis.since_first else "the same time in every row"
+        raise DataError(f"Column {columns.time!r} is constant{after}: it has {what}. A curve needs several.")
+    if data.value.min() == data.value.max():
+        raise DataError(
+            f"Column {columns.value!r} is constant{after}: every value is {data.value[0]:g}, so there is "
+            "nothing to fit. Check that this column holds the measurements."
+        )
+
+
+def _warn(rows: Rows) -> None:
+    if rows.warnings:
+        warnings.warn(" ".join(rows.warnings), FitWarning, stacklevel=4)

@@ -1,0 +1,152 @@
+"""Reads each column in its role (subject, time, value, weight, covariate) and marks what is missing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.data.convert import as_series, to_numbers, to_times
+from jaxmixed.data.frames import get_column, resolve_column
+from jaxmixed.data.labels import code_labels
+from jaxmixed.data.observations import Columns
+from jaxmixed.data.source import Locate, Source, locator
+from jaxmixed.data.time_axis import Times
+from jaxmixed.errors import DataError
+
+
+@dataclass
+class Rows:
+    """Every row of a table, converted. The arrays may be views of it."""
+
+    labels: pd.Index
+    subject: np.ndarray
+    time: Times
+    value: np.ndarray
+    dayfirst: bool | None
+    weights: np.ndarray | None = None
+    covariates: pd.DataFrame | None = None
+    missing: dict[str, np.ndarray] = field(default_factory=dict)  # only the columns that have gaps
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, message: str) -> None:
+        self.notes.append(message)
+        self.warnings.append(message)
+
+    def mark(self, name: str, missing: np.ndarray) -> None:
+        if missing.any():
+            self.missing[name] = missing
+
+
+def resolve_roles(frame: pd.DataFrame, names: Columns) -> Columns:
+    """The frame's own spelling of each name. No column may serve twice."""
+    taken: dict[Any, str] = {}
+
+    def claim(name: Any, role: str) -> Any:
+        if name is None:
+            return None
+        actual = resolve_column(frame, name)
+        if actual in taken:
+            raise DataError(
+                f"Column {actual!r} is given as both {taken[actual]} and {role}. Give it one role."
+            )
+        taken[actual] = role
+        return actual
+
+    return Columns(
+        claim(names.subject, "the subject"),
+        claim(names.time, "the time"),
+        claim(names.value, "the value"),
+        claim(names.weights, "the weights"),
+        tuple(claim(name, "a covariate") for name in dict.fromkeys(names.covariates)),
+    )
+
+
+def read_rows(
+    frame: pd.DataFrame,
+    columns: Columns,
+    *,
+    dayfirst: bool | None = None,
+    weights: Any = None,
+    fitted: Columns | None = None,
+    fitted_dayfirst: bool | None = None,
+) -> Rows:
+    """`weights` is an array in place of a column. `fitted` gives the names that covariates had at the fit."""
+    source, locate = Source.of(frame), locator(frame)
+
+    def column(name: str) -> pd.Series:
+        return get_column(frame, name, source)
+
+    if columns.subject is None:
+        codes, labels = np.full(len(frame), -1), pd.Index([])
+    else:
+        codes, labels = code_labels(column(columns.subject), columns.subject)
+    dayfirst = next((flag for flag in (dayfirst, source.dayfirst, fitted_dayfirst) if flag is not None), None)
+    time, order = to_times(column(columns.time), columns.time, source, locate, dayfirst)
+    value = (
+        np.empty(0)
+        if columns.value is None
+        else to_numbers(column(columns.value), columns.value, source, locate)
+    )
+    rows = Rows(labels, codes, time, value, dayfirst if order is None else order, notes=list(source.notes))
+    used = (columns.subject, columns.time, columns.value, columns.weights, *columns.covariates)
+    rows.notes += [source.remarks[name] for name in used if name in source.remarks]
+    if order is not None:
+        rows.notes.append(
+            f"Dates in {columns.time!r} were read with the {'day' if order else 'month'} first."
+        )
+    if columns.subject is not None:
+        rows.mark(columns.subject, codes < 0)
+    rows.mark(columns.time, pd.isna(time))
+    rows.mark(columns.value, np.isnan(value))
+    if columns.weights is not None or weights is not None:
+        name = "weights" if columns.weights is None else columns.weights
+        given = _weights_column(weights, frame) if columns.weights is None else column(name)
+        rows.weights = to_numbers(given, name, source, locate)
+        if (negative := rows.weights < 0).any():
+            row = int(negative.argmax())
+            raise DataError(
+                f"Weights cannot be negative, but {name!r} is {rows.weights[row]:g} at {locate(row)}."
+            )
+        rows.mark(name, np.isnan(rows.weights))
+    if columns.covariates:
+        covariates = {}
+        for name, key in zip(columns.covariates, (fitted or columns).covariates, strict=True):
+            covariates[key], missing = _covariate(column(name), name, source, locate)
+            rows.mark(name, missing)
+        rows.covariates = pd.DataFrame(covariates, copy=True)
+    return rows
+
+
+def _weights_column(weights: Any, frame: pd.DataFrame) -> pd.Series:
+    column = as_series(weights, "weights")
+    if len(column) != len(frame):
+        raise DataError(f"There are {len(column):,} weights for {len(frame):,} rows. Give one for each row.")
+    if isinstance(weights, pd.Series) and not weights.index.equals(frame.index):
+        raise DataError("The weights' index differs from the data's. Align them, or pass weights.to_numpy().")
+    return column
+
+
+def _covariate(column: pd.Series, name: str, source: Source, locate: Locate) -> tuple[pd.Series, np.ndarray]:
+    column = column.reset_index(drop=True)
+    column.attrs = {}
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = as_series(column.array.__arrow_array__(), name)
+    if column.dtype.kind in "fc" or _holds_numbers(column, name, source):
+        numbers = to_numbers(column, name, source, locate)
+        return pd.Series(numbers), np.isnan(numbers)
+    if column.dtype.kind in "iubmM":
+        return column, column.isna().to_numpy()
+    return column, code_labels(column, name)[0] < 0
+
+
+def _holds_numbers(column: pd.Series, name: str, source: Source) -> bool:
+    """True for numbers in a column of objects or text, which would otherwise pass for a factor's levels."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    if name in source.number_text:
+        return True
+    return pd.api.types.infer_dtype(column) in ("floating", "integer", "mixed-integer-float", "decimal")
