@@ -44,6 +44,12 @@ def is_file(data: Any) -> bool:
     return isinstance(data, str | os.PathLike) or hasattr(type(data), "read")
 
 
+def is_matrix(data: Any) -> bool:
+    if isinstance(data, list | tuple):
+        return bool(data) and isinstance(data[0], list | tuple | np.ndarray)
+    return getattr(type(data), "ndim", None) is not None and data.ndim == 2 and not hasattr(data, "columns")
+
+
 def names_of(names: Any) -> tuple[Any, ...]:
     """One name, several or None, as a tuple."""
     if names is None:

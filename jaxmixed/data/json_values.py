@@ -43,7 +43,7 @@ def labels_to_json(index: pd.Index) -> dict[str, Any]:
             "ordered": bool(dtype.ordered),
             "values": codes,
         }
-    if str(dtype) in _NUMBERS or dtype == object:
+    if str(dtype) in (*_NUMBERS, "object"):
         name = str(dtype)
     else:
         name = "text" if isinstance(dtype, pd.StringDtype) else "inferred"

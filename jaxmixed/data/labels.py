@@ -36,8 +36,8 @@ def code_labels(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
         largest = np.abs(labels.to_numpy()).max()
         if largest > 2.0 ** (np.finfo(largest.dtype).nmant + 1):
             raise DataError(
-                f"Column {name!r} has labels such as {largest} in floating point, which cannot keep all their "
-                "digits, so subjects may have merged. Load the column as text or integers."
+                f"Column {name!r} has labels such as {largest} in floating point, which cannot keep all "
+                "their digits, so subjects may have merged. Load the column as text or integers."
             )
     elif labels.dtype.kind in "OU" and (blank := _blank(labels)).any():
         codes, labels = drop_unused(np.where(np.append(blank, True)[codes], -1, codes), labels)

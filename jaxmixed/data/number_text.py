@@ -72,10 +72,10 @@ def shown_decimal(text: Any) -> str | None:
     return fits[0] if len(fits) == 1 else None
 
 
-def parse_numbers(text: Any, name: str, source: Source, locate: Locate) -> Any:
-    """Trimmed Arrow text, null where missing, to Arrow float64."""
+def parse_numbers(text: Any, name: str, source: Source, locate: Locate, *, plain: Any = None) -> Any:
+    """Trimmed Arrow text, null where missing, to Arrow float64. `plain` is `plain_floats`, if at hand."""
     stated = source.decimal or _OTHER.get(source.thousands or "")
-    if stated != "," and (numbers := plain_floats(text)) is not None:
+    if stated != "," and (numbers := plain_floats(text) if plain is None else plain) is not None:
         if stated is None and not _point_is_decimal(text, source):
             return _ungroup(text, _settle(text, name, source, locate))
         return numbers

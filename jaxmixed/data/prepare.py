@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.frames import as_frame, has_column, names_of, resolve_column
+from jaxmixed.data.frames import as_frame, has_column, is_matrix, names_of, resolve_column
 from jaxmixed.data.labels import drop_unused, match_labels
 from jaxmixed.data.observations import Columns, Observations
 from jaxmixed.data.roles import Rows, read_rows, resolve_roles
@@ -51,7 +51,7 @@ def observe(
     `check=False` is for one process's share of the data: it may be too small to fit alone, and its dates
     count days from 1970, so that all shares agree on the axis.
     """
-    if data is None or _is_matrix(data):
+    if data is None or is_matrix(data):
         from jaxmixed.data.wide import from_arrays
 
         data, weights = from_arrays(data, subject, time, value, weights)
@@ -139,12 +139,6 @@ _TYPE_OF_KIND = {
     "datetime": pd.DatetimeIndex,
     "duration": pd.TimedeltaIndex,
 }
-
-
-def _is_matrix(data: Any) -> bool:
-    if isinstance(data, list | tuple):
-        return bool(data) and isinstance(data[0], list | tuple | np.ndarray)
-    return getattr(type(data), "ndim", None) is not None and data.ndim == 2 and not hasattr(data, "columns")
 
 
 def _resolve_again(frame: pd.DataFrame, columns: Columns) -> Columns:

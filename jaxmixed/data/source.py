@@ -11,6 +11,7 @@ import pandas as pd
 
 Locate = Callable[[int], str]  # a row's position to words such as "line 12 of visits.csv"
 
+ROW_NAMES = "row_name"  # what a first column with no header is called
 _KEY = "jaxmixed"
 
 

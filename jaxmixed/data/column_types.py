@@ -1,0 +1,248 @@
+"""Columns of text to a typed frame. A column that conversion could damage stays text until it is used."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxmixed.data.convert import EXACT_INTEGERS, as_series
+from jaxmixed.data.date_text import is_date, parse_times
+from jaxmixed.data.frames import matching_names, names_of, resolve_name
+from jaxmixed.data.number_text import (
+    MISSING,
+    blank_out,
+    every,
+    first,
+    looks_like_number,
+    parse_numbers,
+    plain_floats,
+    shown_decimal,
+    some,
+)
+from jaxmixed.data.source import ROW_NAMES, Source, by_position, count, show
+from jaxmixed.errors import DataError, FitWarning
+
+# Among words, only what programs write counts as missing: None, Nan and ? may be names or levels.
+_MISSING_WORD = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".", "\\N")
+_SAMPLE = 1000
+
+
+@dataclass(frozen=True)
+class ColumnOptions:
+    text: Sequence[str] = ()  # always text; must exist
+    labels: Sequence[str] = ()  # as typed, so text or plain integers; may be absent
+    missing: Any = None
+
+    def codes(self, name: str, names: Sequence[str], source: Source) -> list[str] | None:
+        """The user's codes for a missing value in this column."""
+        missing = self.missing
+        if isinstance(missing, Mapping):
+            missing = {resolve_name(names, key, source): codes for key, codes in missing.items()}.get(name)
+        return None if missing is None else [str(code).strip() for code in names_of(missing)]
+
+
+def build_frame(
+    names: list[str], columns: list[Any], lines: np.ndarray, options: ColumnOptions, source: Source
+) -> pd.DataFrame:
+    """Empties `columns` as it goes, to free their memory."""
+    for i, column in enumerate(columns):
+        columns[i] = pc.utf8_trim_whitespace(column)
+    source.set_lines(_drop_filler_rows(names, columns, lines, source))
+    del lines, column
+    names = _name_columns(names, columns, options, source)
+    as_text = {resolve_name(names, name, source) for name in options.text}
+    labels = as_text | {found for name in options.labels for found in matching_names(names, name)}
+    shown = {
+        shown_decimal(blank_out(column[:_SAMPLE]))
+        for name, column in zip(names, columns, strict=True)
+        if name not in labels
+    } - {None}
+    source.seen_decimal = "both" if len(shown) == 2 else next(iter(shown), None)
+    if (source.decimal or source.seen_decimal) == ",":
+        source.notes.append("Numbers have decimal commas.")
+    typed = {}
+    for i, name in enumerate(names):
+        text, codes = columns.pop(0), options.codes(name, names, source)
+        if name in labels:
+            text = _blank_words(text, name, codes, source)
+            column = None if name in as_text else _integers(text)
+            typed[i] = as_series(text if column is None else column, name)
+        else:
+            typed[i] = as_series(_convert(text, name, codes, source, may_be_labels=not labels), name)
+    frame = pd.DataFrame(typed, copy=False)
+    frame.columns = pd.Index(names)
+    return frame
+
+
+def _drop_filler_rows(names: list[str], columns: list[Any], lines: np.ndarray, source: Source) -> np.ndarray:
+    """Empty rows, and the header again where files were joined."""
+
+    def rows_equal_to(cells: Sequence[str]) -> np.ndarray:
+        same = np.ones(len(lines), dtype=bool)
+        for cell, column in zip(cells, columns, strict=True):
+            if same.any():
+                same &= np.asarray(pc.equal(column, cell), dtype=bool)
+        return same
+
+    repeats = rows_equal_to(names)
+    if repeats.any():
+        source.notes.append(f"Skipped {count(int(repeats.sum()), 'repeat')} of the header.")
+    keep = ~(repeats | rows_equal_to([""] * len(names)))
+    if keep.all():
+        return lines
+    for i, column in enumerate(columns):
+        columns[i] = column.filter(keep)
+    return lines[keep]
+
+
+def _name_columns(names: list[str], columns: list[Any], options: ColumnOptions, source: Source) -> list[str]:
+    """Names the columns that have no header, and removes those of them that hold nothing."""
+    kept = []
+    for i, (name, column) in enumerate(zip(names, columns, strict=True)):
+        if not name:
+            filled = pc.not_equal(column, "")
+            if not some(filled):
+                continue
+            name = f"column_{i + 1}" if kept or ROW_NAMES in names else ROW_NAMES
+            if name == ROW_NAMES and name not in (*options.labels, *options.text) and _counts_rows(column):
+                source.notes.append("The first column only numbers the rows and was left out.")
+                continue
+            if not any(names[i:]) and some(spilled := looks_like_number(column)):
+                message = (
+                    f"There is a number beyond the last header at {source.place(first(spilled))}. "
+                    "Check that the cells of that row are in the right columns."
+                )
+                source.notes.append(message)
+                warnings.warn(message, FitWarning, stacklevel=2)
+        kept.append((name, column))
+    columns[:] = [column for _, column in kept]
+    return [name for name, _ in kept]
+
+
+def _counts_rows(text: Any) -> bool:
+    numbers = _integers(text)
+    if numbers is None or numbers.null_count:
+        return False
+    numbers = np.asarray(numbers)
+    return bool(numbers[0] in (0, 1) and (np.diff(numbers) == 1).all())
+
+
+def _convert(text: Any, name: str, codes: list[str] | None, source: Source, may_be_labels: bool) -> Any:
+    cells = text if codes is None else blank_out(text, codes, any_case=False)
+    if (integers := _integers(cells)) is not None and not codes:
+        return integers
+    plain = plain_floats(cells)
+    if plain is None:
+        cells = blank_out(cells)
+    if codes:
+        cells = _blank_equal_numbers(cells, codes)
+    if (plain is None or codes) and (integers := _integers(cells)) is not None:
+        return integers
+    sample = cells.drop_null()[:_SAMPLE] if cells.null_count else cells[:_SAMPLE]
+    if not len(sample):
+        return pc.cast(cells, pa.float64())
+    numeric = looks_like_number(sample)
+    if plain is not None or every(numeric):
+        if _is_code(cells):
+            return cells
+        with contextlib.suppress(DataError):  # raised again, with its line, if the column is used
+            numbers = parse_numbers(cells, name, source, by_position, plain=None if codes else plain)
+            if not _loses_digits(cells, numbers) and not (may_be_labels and _merges(cells, numbers)):
+                return numbers
+            if _loses_digits(cells, numbers):
+                return cells
+        source.number_text.append(name)
+        return cells
+    if is_date(sample[0].as_py()):
+        with contextlib.suppress(DataError):
+            dates, order = parse_times(cells.to_pandas(), name, source.dayfirst, by_position)
+            if order is None and dates.nunique() == pc.count_distinct(cells).as_py():
+                return dates
+        return cells
+    if pc.mean(numeric).as_py() > 0.5 and (
+        pc.count_distinct(sample).as_py() > 12 or some(pc.match_substring_regex(sample, r"^[<>≤≥]"))
+    ):
+        source.number_text.append(name)  # measurements with a stray word, not a factor's levels
+        return cells
+    return _blank_words(text, name, codes, source)
+
+
+def _integers(text: Any) -> Any | None:
+    """int64 if that gives back every cell exactly as typed."""
+    try:
+        pc.cast(text[:100], pa.int64())
+        numbers = pc.cast(text, pa.int64())
+    except pa.ArrowInvalid:
+        return None
+    exact = numbers.null_count < len(numbers) and every(pc.equal(pc.cast(numbers, pa.string()), text))
+    return numbers if exact else None
+
+
+def _is_code(text: Any) -> bool:
+    """007 or 01.2"""
+    return some(pc.match_substring_regex(text.filter(pc.starts_with(text, "0")), r"^0\d"))
+
+
+def _loses_digits(text: Any, numbers: Any) -> bool:
+    large = text.filter(pc.greater_equal(pc.abs(numbers), float(EXACT_INTEGERS)))
+    return some(pc.match_substring_regex(large, r"^[+-]?\d+$"))
+
+
+def _merges(text: Any, numbers: Any) -> bool:
+    """Whether two spellings, such as 1.1 and 1.10, became one number."""
+    ordered = np.sort(np.asarray(numbers))
+    ordered = ordered[: np.searchsorted(ordered, np.nan)]
+    distinct = 1 + np.count_nonzero(ordered[1:] != ordered[:-1])
+    if distinct >= len(ordered):
+        return False
+    # Zero is left out: rounding writes it as both 0.0 and -0.0.
+    spellings = pc.unique(text.filter(pc.and_(pc.not_equal(numbers, 0), pc.invert(pc.is_nan(numbers)))))
+    return len(spellings) > distinct - (0 in ordered)
+
+
+def _blank_equal_numbers(text: Any, codes: list[str]) -> Any:
+    """The code -999 also covers -999.0 and -999,00."""
+    wholes = [re.sub(r"[.,]0*$", "", code) for code in codes if re.fullmatch(r"-?\d+([.,]0*)?", code)]
+    patterns = [rf"{whole}([.,]0*)?" for whole in wholes]
+    patterns += [re.sub("[.,]", "[.,]", code) + "0*" for code in codes if re.fullmatch(r"-?\d+[.,]\d+", code)]
+    if not patterns:
+        return text
+    found = pc.match_substring_regex(text, f"^({'|'.join(patterns)})$")
+    return pc.if_else(found, pa.scalar(None, text.type), text)
+
+
+def _blank_words(text: Any, name: str, codes: list[str] | None, source: Source) -> Any:
+    """Missing entries among labels, where NA and None need more care than among numbers."""
+    if codes is not None:
+        text = blank_out(text, ["", *codes], any_case=False)
+    distinct = pc.unique(text).drop_null()
+    doubtful = pc.is_in(pc.ascii_lower(distinct), pa.array(MISSING))
+    if not some(doubtful):
+        return text
+    found, others = distinct.filter(doubtful).to_pylist(), distinct.filter(pc.invert(doubtful))
+    if codes is not None:
+        gaps = []
+    elif every(looks_like_number(others)):
+        gaps = found
+    else:
+        initials = pc.mean(pc.match_substring_regex(others, "^[A-Z]{2,3}$")).as_py() > 0.5
+        gaps = [word for word in found if word in _MISSING_WORD and not (word == "NA" and initials)]
+    remarks = []
+    if words := ", ".join(show(word) for word in gaps if word):
+        remarks.append(f'In {name!r}, {words} was read as missing; set missing="" (--missing "") to keep it.')
+    if words := ", ".join(show(word) for word in found if word not in gaps):
+        remarks.append(
+            f"In {name!r}, {words} was kept as a label; name it in missing= (--missing) to drop it."
+        )
+    if remarks:
+        source.remarks[name] = " ".join(remarks)
+    return blank_out(text, gaps, any_case=False)

@@ -1,0 +1,116 @@
+"""Where a table starts and what separates its cells, judged from its first rows."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from statistics import median_high
+
+from jaxmixed.data.frames import matching_names
+from jaxmixed.data.number_text import MISSING
+
+SAMPLE_ROWS = 300
+SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}  # by priority
+_DATUM = re.compile(r"[<>]?[+\-−]?[.,]?\d[\d.,/:T-]*(?:[eE][+-]?\d+)?(?: \d\d?:[\d:.]+)?")
+_UNIT = re.compile(r"[(\[].*[)\]]|(?:day|week|month|year|hour|min)s?|.{1,4}/.{1,4}|[mkµ]?[glms]|cm|%", re.I)
+
+Record = tuple[int, int, list[str]]  # first line, last line, cells
+
+
+def is_datum(cell: str) -> bool:
+    """Roughly a number or a date: enough to tell data from headers."""
+    return bool(_DATUM.fullmatch(cell))
+
+
+def records(lines: Iterable[str], sep: str, first_line: int = 1) -> Iterator[Record]:
+    if sep == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True)
+    start = first_line
+    for cells in reader:
+        end = first_line + reader.line_num - 1
+        yield start, end, cells
+        start = end + 1
+
+
+def sample_records(lines: Sequence[str], sep: str, limit: int = SAMPLE_ROWS) -> list[Record]:
+    found: list[Record] = []
+    with contextlib.suppress(csv.Error):  # the full read reports it
+        for start, end, cells in islice(records(lines, sep), limit):
+            found.append((start, end, [cell.strip() for cell in cells]))
+    return found
+
+
+def find_separator(lines: Sequence[str]) -> str:
+    """The one that sets most numbers and dates free. A later one must win clearly: commas also mark decimals."""
+    best, best_score = ",", 0.0
+    for sep in SEPARATORS:
+        rows = [cells for _, _, cells in sample_records(lines, sep, 100) if any(cells)]
+        split = [cells for cells in rows if len(cells) > 1]
+        if not any(len(cells) > 1 for cells in rows[len(rows) // 2 :]):
+            continue
+        if sep == " ":
+            joined = sum(any(re.search("[,;|]", c) and not is_datum(c) for c in cells) for cells in split)
+            if 2 * joined > len(split) and not any('"' in line for line in lines[:100]):
+                continue
+            if 2 * len(split) < len(rows) or (best_score and 2 * joined > len(split)):
+                continue
+        score = len(split) + sum(is_datum(cell) for cells in split for cell in cells)
+        if score > 1.15 * best_score:
+            best, best_score = sep, score
+    return best
+
+
+def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str] = ()) -> int:
+    """The position of the header among trimmed rows, of which one at least is not empty.
+
+    `expected` names columns that the caller hopes to find.
+    """
+    filled = {i: [cell for cell in row if cell] for i, row in enumerate(rows) if any(row)}
+    order = list(filled)
+    usual = median_high(len(filled[i]) for i in order[len(order) // 2 :])
+    order = [i for i in order if not _is_comment(filled[i])] or order
+    for i in order:
+        if len(filled[i]) >= max(usual - 1, min(usual, 3)) and any(
+            matching_names(filled[i], n) for n in expected
+        ):
+            return i
+    at = next((k for k, i in enumerate(order) if len(filled[i]) >= usual), 0)
+    if _has_data(filled[order[at]]):
+        # Data, or a wide table's times. A header with unnamed columns may stand just above.
+        above = filled[order[at - 1]] if at else []
+        if len(above) > 1 and (len(above) == usual - 1 or not _has_data(above)):
+            full = filled[order[at]]
+            if not _is_wide_header(full) or _is_wide_header(above):
+                return order[at - 1]
+        return order[at]
+    # Of several full rows of words the last is the header, unless it gives units.
+    for i, below in zip(order[at:], order[at + 1 :], strict=False):
+        cells = filled[below]
+        if len(cells) < usual or _has_data(cells) or any(c.lower() in MISSING for c in cells):
+            return i
+        if 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells):
+            return i
+        if not any(_has_data(filled[later]) for later in order[at : at + 5]):
+            break
+    return order[at]
+
+
+def _is_comment(cells: Sequence[str]) -> bool:
+    return cells[0].startswith("# ") or cells[0].startswith("##")
+
+
+def _has_data(cells: Sequence[str]) -> bool:
+    return any(map(is_datum, cells))
+
+
+def _is_wide_header(cells: Sequence[str]) -> bool:
+    """Rising times after a first cell that has no digit in it or is the first time."""
+    try:
+        times = [float(cell.replace(",", ".")) for cell in cells if is_datum(cell)]
+    except ValueError:
+        return False
+    return len(times) > 2 and times == sorted(set(times)) and not re.search(r"\D\d", cells[0])
