@@ -1,0 +1,138 @@
+"""The `covariates=` and `varying=` formulas, frozen at the fit and applied to any later rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.data import formula_json as stored
+from jaxmixed.data.formula_frozen import Term
+from jaxmixed.data.formula_parse import FormulaLike, parse
+from jaxmixed.data.formula_terms import freeze_terms
+from jaxmixed.data.formula_values import Level, as_numbers, column_of
+from jaxmixed.errors import DataError
+
+
+def formula_columns(
+    covariates: FormulaLike, varying: FormulaLike, available: Sequence[str]
+) -> tuple[str, ...]:
+    """The columns the two formulas use, spelled as in `available`."""
+    names = list(available)
+    used = parse(covariates, names, "covariates").columns + parse(varying, names, "varying").columns
+    return tuple(dict.fromkeys(used))
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How rows become design columns. It holds only data, so a saved one is safe to load.
+
+    The mean curve spans the intercept: there is no column for it, and factors are coded against it even if
+    the formula says "0 +" or "- 1". Messages name a row by its label in the frame's index.
+    """
+
+    covariates: str | None  # the formulas' text, for display only
+    varying: str | None
+    columns: tuple[str, ...]
+    _constant: tuple[Term, ...]
+    _varying: tuple[Term, ...]
+    _levels: tuple[tuple[str, tuple[Level, ...]], ...]
+    _means: tuple[tuple[str, float], ...]
+
+    @classmethod
+    def learn(cls, covariates: FormulaLike, varying: FormulaLike, frame: pd.DataFrame) -> Encoding:
+        """Fix levels, contrasts, centres and knots from the rows of a fit, which have no missing values."""
+        first = parse(covariates, list(frame.columns), "covariates")
+        second = parse(varying, list(frame.columns), "varying")
+        columns = tuple(dict.fromkeys(first.columns + second.columns))
+        if columns and not len(frame):
+            raise DataError("No row has all its covariates. Fill them in, or use fewer covariates.")
+        levels: dict[str, tuple[Level, ...]] = {}
+        terms = (
+            freeze_terms(first, frame, "covariates", levels),
+            freeze_terms(second, frame, "varying", levels),
+        )
+        for term in terms[0] + terms[1]:
+            term.encode(frame, levels)  # refuses rows that give no finite value
+        means = tuple((c, float(as_numbers(column_of(frame, c)).mean())) for c in columns if c not in levels)
+        return cls(first.text, second.text, columns, *terms, tuple(levels.items()), means)
+
+    def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The constant (N, c) and varying (N, v) columns. Each row's values depend on that row alone."""
+
+        def matrix(terms: tuple[Term, ...]) -> np.ndarray:
+            return np.hstack(
+                [np.empty((len(frame), 0)), *(term.encode(frame, self.levels) for term in terms)]
+            )
+
+        return matrix(self._constant), matrix(self._varying)
+
+    @property
+    def constant_names(self) -> tuple[str, ...]:
+        return tuple(name for term in self._constant for name in term.names)
+
+    @property
+    def varying_names(self) -> tuple[str, ...]:
+        return tuple(name for term in self._varying for name in term.names)
+
+    @property
+    def constant_terms(self) -> dict[str, tuple[int, ...]]:
+        """Each term's positions in `constant_names`."""
+        return _positions(self._constant)
+
+    @property
+    def varying_terms(self) -> dict[str, tuple[int, ...]]:
+        """Each term's positions in `varying_names`."""
+        return _positions(self._varying)
+
+    @property
+    def levels(self) -> dict[str, tuple[Level, ...]]:
+        """Each factor column's levels, the reference first."""
+        return dict(self._levels)
+
+    @property
+    def reference(self) -> dict[str, Level]:
+        """A typical value of each column: its reference level, or its mean over the rows of the fit."""
+        typical = dict(self._means) | {column: levels[0] for column, levels in self._levels}
+        return {column: typical[column] for column in self.columns}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "covariates": self.covariates,
+            "varying": self.varying,
+            "columns": list(self.columns),
+            "constant_terms": [stored.write_term(term) for term in self._constant],
+            "varying_terms": [stored.write_term(term) for term in self._varying],
+            "levels": {column: list(levels) for column, levels in self._levels},
+            "means": dict(self._means),
+        }
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Encoding:
+        try:
+            texts = [None if saved[k] is None else stored.text(saved[k]) for k in ("covariates", "varying")]
+            columns = tuple(map(stored.text, stored.items(saved["columns"])))
+            levels = {column: stored.read_levels(found) for column, found in saved["levels"].items()}
+            means = {column: stored.number(mean) for column, mean in saved["means"].items()}
+            stored.require(sorted(columns) == sorted([*levels, *means]) == sorted({*columns}), "columns")
+            constant = stored.read_terms(saved["constant_terms"], "covariates", means, levels)
+            varying = stored.read_terms(saved["varying_terms"], "varying", means, levels)
+        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            reason = f"no entry {error}" if isinstance(error, KeyError) else error
+            raise DataError(
+                f"The saved covariates are damaged ({reason}). Fit and save the model again."
+            ) from error
+        return cls(
+            texts[0], texts[1], columns, constant, varying, tuple(levels.items()), tuple(means.items())
+        )
+
+
+def _positions(terms: tuple[Term, ...]) -> dict[str, tuple[int, ...]]:
+    positions, start = {}, 0
+    for term in terms:
+        positions[term.name] = tuple(range(start, start + term.width))
+        start += term.width
+    return positions
