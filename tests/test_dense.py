@@ -1,6 +1,8 @@
 """The dense references are themselves checked, by routes that share no formula with them."""
 
 import dense
+import formulaic
+import lme4_cases
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -89,3 +91,50 @@ def test_gls_blups_and_conditioning_solve_hendersons_equations(weighted):
     estimate, variance = dense.condition(subjects, cov, noise_var, F, Z)
     assert_allclose(estimate, F @ solution[:M_F])
     assert_allclose(variance, F @ error_cov[:M_F, :M_F] @ F.T + Z @ cov @ Z.T)
+
+
+def lme4_subjects(frame, arguments):
+    """A case's dense `subjects` and its coefficients' names."""
+
+    def columns(formula):
+        return formulaic.model_matrix(formula or "1", frame).iloc[:, 1:]
+
+    t = frame[arguments["time"]].to_numpy(float)
+    sizes = arguments["mean_basis"], arguments["random_basis"]
+    F, Z = (dense.bspline(t, m, t.min(), t.max(), arguments["degree"]) for m in sizes)
+    varying, constant = columns(arguments["varying"]), columns(arguments["covariates"])
+    design = np.hstack([F, *(F * v[:, None] for v in varying.to_numpy(float).T), constant.to_numpy(float)])
+    names = [f"{curve}[{k}]" for curve in ["mean", *varying] for k in range(sizes[0])] + list(constant)
+    w = frame[arguments["weights"]] if arguments["weights"] else None
+    return dense.split(frame[arguments["subject"]], design, Z, frame[arguments["value"]], w), names
+
+
+@pytest.mark.parametrize("name", lme4_cases.NAMES)
+def test_dense_references_reproduce_lme4_at_its_parameters(name):
+    _, frame, arguments, expected = lme4_cases.load(name)
+    subjects, names = lme4_subjects(frame, arguments)
+    variances = expected["random_cov"], expected["noise_var"]
+    beta, cov_beta = dense.gls(subjects, *variances)
+    if arguments["reml"]:
+        loglik = dense.reml_loglik(subjects, *variances)
+    else:
+        loglik = dense.loglik(subjects, expected["coef"], *variances)
+    assert names == expected["names"]
+    assert loglik == pytest.approx(expected["loglik"], abs=1e-7)
+    assert_allclose(beta, expected["coef"], rtol=1e-6)
+    assert_allclose(np.sqrt(np.diag(cov_beta)), expected["se"], rtol=1e-7)
+    for test in [*expected["constant_tests"].values(), *expected["varying_tests"].values()]:
+        at = test["positions"]
+        assert beta[at] @ np.linalg.solve(cov_beta[np.ix_(at, at)], beta[at]) / len(at) == pytest.approx(
+            test["f"]
+        )
+    if name in lme4_cases.PLAIN:
+        assert_allclose(dense.blup_marginal(subjects, beta, *variances), expected["random_coef"], atol=1e-7)
+
+
+@pytest.mark.parametrize("name", lme4_cases.PLAIN)
+def test_lme4s_maximum_is_a_fixed_point_of_em(name):
+    _, frame, arguments, expected = lme4_cases.load(name)
+    params = expected["coef"], expected["random_cov"], expected["noise_var"]
+    stepped = dense.em_step(lme4_subjects(frame, arguments)[0], *params)
+    assert_allclose(dense.pack(*stepped), dense.pack(*params), rtol=1e-4)
