@@ -1,0 +1,20 @@
+"""Pure JAX functions over pytrees, to `jit`, `grad` and `vmap`. Use them inside `jax.enable_x64(True)`."""
+
+from jaxmixed.core.compressed import Compressed, compress
+from jaxmixed.core.em import em_step, random_effects
+from jaxmixed.core.likelihood import gls, information, log_likelihood, restricted_log_likelihood
+from jaxmixed.core.params import Params, from_vector, to_vector
+
+__all__ = [
+    "Compressed",
+    "Params",
+    "compress",
+    "em_step",
+    "from_vector",
+    "gls",
+    "information",
+    "log_likelihood",
+    "random_effects",
+    "restricted_log_likelihood",
+    "to_vector",
+]

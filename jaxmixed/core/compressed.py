@@ -1,0 +1,109 @@
+"""The data reduced to what the likelihood needs: two small matrices a subject and one pooled matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmixed.core.params import Array, require_float64
+from jaxmixed.errors import DataError
+
+BLOCK = 32
+
+
+class Blocks(NamedTuple):
+    """Subjects in blocks of equal width. The subject axis is last, which is what lets XLA vectorize.
+
+    With Z_i = Q_i R_i, `random` holds R_iᵀ and `mean` holds D_i = Q_iᵀ [F_i x_i], padded with zeros.
+    """
+
+    random: Array  # (blocks, m, rows, width)
+    mean: Array  # (blocks, rows, q + 1, width)
+    count: Array  # (blocks, width): how many subjects share this R_i; 0 for padding
+    used: Array | None = None  # only this many leading blocks hold data, so one shape serves many sizes
+    frame: Array | None = None  # (m, m): Γ is given for the basis Z @ frame
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Compressed:
+    """A pytree made by `compress`. Its fields are not part of the public interface."""
+
+    blocks: Blocks
+    leftover: Array  # (q + 1, q + 1): cross-products of what Q_i leaves of [F_i x_i]
+    n_obs: Array
+    log_weight: Array  # sum of the logarithms of the precision weights
+    n_subjects: int | None = field(default=None, metadata={"static": True})
+
+
+def into_blocks(array: Array, width: int = BLOCK) -> Array:
+    """(n, ...) to (blocks, ..., width), padded with zeros."""
+    padded = jnp.pad(array, [(0, -len(array) % width)] + [(0, 0)] * (array.ndim - 1))
+    return jnp.moveaxis(padded.reshape(-1, width, *array.shape[1:]), 1, -1)
+
+
+def compress(
+    mean_design: Array, random_design: Array, values: Array, subjects: Array, weights: Array | None = None
+) -> Compressed:
+    """Reduce long-format rows, in any order, to the input of every other function here.
+
+    Args:
+        mean_design: (N, q), the rows of F.
+        random_design: (N, m), the rows of Z.
+        values: (N,) responses.
+        subjects: (N,) labels. Results by subject come in the order of `np.unique(subjects)`.
+        weights: (N,) precision weights: row j has noise variance σ² / weights[j].
+
+    `mean_design` and `values` may be traced, so results are differentiable in them. The other three fix
+    the shapes and the rotations Q_i, and must be concrete.
+    """
+    require_float64(mean_design, random_design, values, weights)
+    if any(isinstance(array, jax.core.Tracer) for array in (random_design, subjects, weights)):
+        raise TypeError("compress needs concrete random_design, subjects and weights: close over them.")
+    weights = np.ones(len(values)) if weights is None else np.asarray(weights, dtype=np.float64)
+    _check_rows(mean_design, random_design, values, subjects, weights)
+    labels, codes = np.unique(np.asarray(subjects), return_inverse=True)
+    root = np.sqrt(weights)[:, None]
+    rotation, triangles = _factor_by_subject(np.asarray(random_design) * root, codes)
+    columns = jnp.column_stack([jnp.asarray(mean_design), jnp.asarray(values)]) * root
+    projected = jax.ops.segment_sum(rotation[:, :, None] * columns[:, None, :], codes, len(labels))
+    rest = columns - jnp.sum(rotation[:, :, None] * projected[codes], axis=1)
+    blocks = Blocks(
+        into_blocks(triangles.swapaxes(1, 2)), into_blocks(projected), into_blocks(np.ones(len(labels)))
+    )
+    return Compressed(blocks, rest.T @ rest, np.float64(len(codes)), np.log(weights).sum(), len(labels))
+
+
+def _check_rows(
+    mean_design: Array, random_design: Array, values: Array, subjects: Array, weights: np.ndarray
+) -> None:
+    arrays = {"mean_design": mean_design, "random_design": random_design, "values": values, "weights": weights}
+    for name, array in arrays.items():
+        dimensions = 2 if name.endswith("design") else 1
+        if np.ndim(array) != dimensions or len(array) != len(subjects):
+            raise DataError(
+                f"{name} has shape {np.shape(array)}; it needs {dimensions} axes and {len(subjects)} rows."
+            )
+        if not isinstance(array, jax.core.Tracer) and not np.isfinite(np.asarray(array)).all():
+            raise DataError(f"{name} holds a missing or infinite value; drop those rows first.")
+    if np.any(weights <= 0):
+        raise DataError("weights must be positive; drop the rows with no weight first.")
+
+
+def _factor_by_subject(design: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of every Q_i, (N, rows), and every R_i, (n, rows, m)."""
+    sizes = np.bincount(codes)
+    order, starts = np.argsort(codes, kind="stable"), np.cumsum(sizes) - sizes
+    rows = min(design.shape[1], sizes.max())
+    rotation, triangles = np.zeros((len(codes), rows)), np.zeros((len(sizes), rows, design.shape[1]))
+    for size in np.unique(sizes):
+        members = np.flatnonzero(sizes == size)
+        positions = order[starts[members, None] + np.arange(size)]
+        q, r = np.linalg.qr(design[positions])
+        rotation[positions, : q.shape[2]] = q
+        triangles[members, : r.shape[1]] = r
+    return rotation, triangles

@@ -1,0 +1,69 @@
+"""The columns of the mean model: the mean curve, effects that are curves, and constant effects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.basis import Basis
+
+if TYPE_CHECKING:
+    from jaxmixed.data.covariates import Encoding
+
+
+def encode_covariates(encoding: Encoding | None, frame: pd.DataFrame | None) -> np.ndarray | None:
+    """(N, v + c): the varying columns, then the constant ones. None for a model without covariates."""
+    if encoding is None or frame is None:
+        return None
+    constant, varying = encoding.encode(frame)
+    return np.hstack([varying, constant])
+
+
+@dataclass(frozen=True)
+class MeanDesign:
+    """[F, F v_1, ..., F v_k, constant columns], where F is `basis`."""
+
+    basis: Basis
+    encoding: Encoding | None = None
+
+    @property
+    def varying_names(self) -> tuple[str, ...]:
+        return self.encoding.varying_names if self.encoding else ()
+
+    @property
+    def constant_names(self) -> tuple[str, ...]:
+        return self.encoding.constant_names if self.encoding else ()
+
+    @property
+    def n_curves(self) -> int:
+        return 1 + len(self.varying_names)
+
+    @property
+    def size(self) -> int:
+        return self.basis.size * self.n_curves + len(self.constant_names)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        curves = ("mean", *self.varying_names)
+        return (*(f"{curve}[{k}]" for curve in curves for k in range(self.basis.size)), *self.constant_names)
+
+    @property
+    def constant(self) -> np.ndarray:
+        """Coefficients of the function 1."""
+        return np.pad(self.basis.constant, (0, self.size - self.basis.size))
+
+    def curve(self, index: int) -> slice:
+        """The coefficients of the mean curve (0) or of a varying column (1, 2, ...)."""
+        return slice(index * self.basis.size, (index + 1) * self.basis.size)
+
+    def __call__(self, times: np.ndarray, covariates: np.ndarray | None, derivative: int = 0) -> np.ndarray:
+        """(..., size) for times (...) and encoded covariates (..., v + c), which a derivative holds fixed."""
+        curve = self.basis(times, derivative)
+        if covariates is None:
+            return curve
+        n_varying = self.n_curves - 1
+        varying = [curve * covariates[..., j, None] for j in range(n_varying)]
+        return np.concatenate([curve, *varying, covariates[..., n_varying:] * (derivative == 0)], axis=-1)

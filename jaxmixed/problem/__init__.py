@@ -1,0 +1,1 @@
+"""Arrays of observations to a well-conditioned deviance that solvers can expand to second order."""

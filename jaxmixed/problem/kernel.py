@@ -1,0 +1,125 @@
+"""The one compiled kernel that fits run on, and the few array shapes it is compiled for."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxmixed.core.compressed import Blocks, Compressed
+from jaxmixed.core.likelihood import vector_log_likelihood
+from jaxmixed.core.params import Array
+
+# A chunk is (random, mean, count, used): the first four fields of Blocks, with `used` of shape (devices,).
+Chunk = tuple[Array, Array, Array, Array]
+
+FEW_SUBJECTS = 16
+MANY_SUBJECTS = 4096
+# XLA would split our small loops over threads, at a cost above the gain. We use the cores a level higher.
+CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Padded sizes. A compilation costs more than most fits, so small problems all pad to the same ones."""
+
+    random: int
+    rows: int
+    mean: int  # columns of D, the response included
+    width: int  # subjects in a block
+    blocks: int  # blocks in a chunk, on each device
+
+    @classmethod
+    def of(cls, m: int, q: int, longest: int, entries: int) -> Shape:
+        many = entries > MANY_SUBJECTS
+        random = _round_up(m, 2 if many else 10)
+        mean = _round_up(q + 1, 2 if many else 12)
+        rows = 4 if longest <= 4 < random else min(random, _round_up(longest, 2 if many else 10))
+        width, blocks = (FEW_SUBJECTS, 1) if entries <= FEW_SUBJECTS else (32, 64 if many else 16)
+        return cls(random, rows, mean, width, blocks)
+
+
+def _round_up(size: int, smallest: int) -> int:
+    step = 2 if size <= 12 else 4 if size <= 32 else 16
+    return max(smallest, -(-size // step) * step)
+
+
+def deviance_expansion(packed: Array, chunk: Chunk) -> Array:
+    """One chunk's share of −2 l with its gradient and Hessian in θ, as [[value, gradient], [gradient, Hessian]].
+
+    `packed` is (frame, leftover, n_obs, response, θ), flattened: each argument of a call costs time.
+    """
+    random, mean, count, used = chunk
+    m, k = random.shape[1], mean.shape[2]
+    frame, leftover, (n_obs, response), theta = jnp.split(packed, np.cumsum([m * m, k * k, 2]))
+    blocks = Blocks(random, mean, count, used[0], frame.reshape(m, m))
+    data = Compressed(blocks, leftover.reshape(k, k), n_obs, 0.0)
+
+    def bordered(point: Array) -> Array:
+        # At s = 0 the Hessian of exp(s) f(θ) has f and its gradient in its border, so one pass gives all.
+        return -2 * jnp.exp(point[0]) * vector_log_likelihood(point[1:], data, response)
+
+    return jax.hessian(bordered)(jnp.concatenate([jnp.zeros(1), theta]))
+
+
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("subjects",))
+
+
+def place(arrays: Any, devices: tuple[Any, ...]) -> Any:
+    """Put arrays on the devices, split along their first axis."""
+    with jax.enable_x64(True):
+        if len(devices) > 1:
+            return jax.device_put(arrays, NamedSharding(_mesh(devices), PartitionSpec("subjects")))
+        return jax.device_put(arrays, devices[0] if devices else None)
+
+
+def _sharded(devices: tuple[Any, ...]) -> Callable[[Array, Chunk], Array]:
+    def on_device(packed: Array, chunk: Chunk) -> Array:
+        m, k = chunk[0].shape[1], chunk[1].shape[2]
+        # The pooled terms (leftover and n_obs) must be counted once, not once a device.
+        position = np.arange(len(packed))
+        pooled = (position >= m * m) & (position <= m * m + k * k)
+        packed = jnp.where(pooled & (jax.lax.axis_index("subjects") > 0), 0.0, packed)
+        return jax.lax.psum(deviance_expansion(packed, chunk), "subjects")
+
+    specs = (PartitionSpec(), PartitionSpec("subjects"))
+    return jax.shard_map(
+        on_device, mesh=_mesh(devices), in_specs=specs, out_specs=PartitionSpec(), check_vma=False
+    )
+
+
+class _Kernel:
+    """Compiles once, however many threads ask at the same moment."""
+
+    def __init__(self, devices: tuple[Any, ...]) -> None:
+        platform = devices[0].platform if devices else jax.default_backend()
+        function = _sharded(devices) if len(devices) > 1 else deviance_expansion
+        self._jitted = jax.jit(function, compiler_options=CPU_OPTIONS if platform == "cpu" else None)
+        self._first_call = threading.Lock()
+        self._compiled = False
+
+    def __call__(self, packed: np.ndarray, chunk: Chunk) -> np.ndarray:
+        with jax.enable_x64(True):
+            if self._compiled:
+                return np.asarray(self._jitted(packed, chunk))
+            with self._first_call:
+                result = np.asarray(self._jitted(packed, chunk))
+                self._compiled = True
+                return result
+
+
+_kernel_for = cache(lambda shape, devices: _Kernel(devices))
+_lookup = threading.Lock()
+
+
+def kernel(shape: Shape, devices: tuple[Any, ...]) -> _Kernel:
+    with _lookup:
+        return _kernel_for(shape, devices)

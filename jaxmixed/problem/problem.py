@@ -1,0 +1,136 @@
+"""One candidate model on one sample: its deviance, −2 l on the standard scale, at any point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import groupby
+
+import numpy as np
+
+from jaxmixed.problem.batches import Batch
+from jaxmixed.problem.compression import Entries, compress_batch, mean_columns, most_entries, pack
+from jaxmixed.problem.kernel import Chunk, Shape, kernel, place
+from jaxmixed.problem.point import Expansion, Point
+from jaxmixed.problem.sample import Sample
+from jaxmixed.problem.spaces import MeanSpace, RandomSpace
+from jaxmixed.threads import parallel_map
+from jaxmixed.vech import vech_indices, vech_positions, vech_size
+
+# Mean models are compressed together, sharing the QR, while their chunks fit in this many bytes.
+SHARED_BYTES = 1 << 27
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    sample: Sample
+    mean: MeanSpace
+    random: RandomSpace
+    shape: Shape
+    chunks: list[Chunk]  # this process's subjects
+    leftover: np.ndarray  # of this process, padded
+    spanned: np.ndarray  # (m, m): subjects of all processes seen under both of two basis functions
+    common: Entries | None  # when all subjects share one design: its entries, for this mean model alone
+
+    @property
+    def q(self) -> int:
+        return self.mean.design.size
+
+    @property
+    def m(self) -> int:
+        return self.random.basis.size
+
+    def expand(self, point: Point, *, response: float = 1.0) -> Expansion:
+        """The deviance to second order. `response=0` takes the responses as zero."""
+        shape, cluster = self.shape, self.sample.cluster
+        frame = np.zeros((shape.random, shape.random))
+        frame[: self.m, : self.m] = self.random.whiten @ point.frame
+        theta = np.zeros(shape.mean + vech_size(shape.random))
+        theta[: self.q], theta[-1] = point.mean, point.noise_var
+        theta[shape.mean - 1 + vech_positions(shape.random).diagonal()[: self.m]] = point.local_spread**2
+        n_obs = len(self.sample.rows.time)
+        packed = np.concatenate([frame.ravel(), self.leftover.ravel(), [n_obs, response], theta])
+        run = kernel(shape, cluster.devices)
+        if len(self.chunks) == 1:
+            total = run(packed, self.chunks[0])
+        else:
+            unpooled = packed.copy()
+            unpooled[frame.size : frame.size + self.leftover.size + 1] = 0
+            calls = [(unpooled if j else packed, chunk) for j, chunk in enumerate(self.chunks)]
+            total = np.sum(list(parallel_map(lambda call: run(*call), calls, threads=cluster.threads)), axis=0)
+        real = unpadded(self.q, self.m, shape)
+        total = np.array(cluster.sum(total.take(real, axis=0).take(real, axis=1)))
+        total[-1] *= point.noise_var
+        total[:, -1] *= point.noise_var
+        return Expansion(point, float(total[0, 0]), total[0, 1:], total[1:, 1:])
+
+    def expected_hessian(self, point: Point) -> np.ndarray:
+        """The expectation of the deviance's Hessian under the model at `point`."""
+        # The variances' block is log|W|'s Hessian less twice itself, and with no residual only log|W| is left.
+        without_data = Point(np.zeros(self.q), point.axes, point.spread, point.noise_var)
+        hessian = self.expand(without_data, response=0.0).hessian
+        hessian[self.q :, self.q :] *= -1
+        return hessian
+
+
+@cache
+def unpadded(q: int, m: int, shape: Shape) -> np.ndarray:
+    """Positions of the value and of the real parameters in the kernel's result."""
+    cov = shape.mean + vech_positions(shape.random)[vech_indices(m)]
+    return np.r_[: q + 1, cov, shape.mean + vech_size(shape.random)]
+
+
+def make_problems(sample: Sample, means: Sequence[MeanSpace], random: RandomSpace) -> Iterator[Problem]:
+    """A problem for each mean space, in order, built only as they are asked for."""
+    m = random.basis.size
+    entries = most_entries(sample.batches, m)
+    for shape, alike in groupby(means, lambda mean: Shape.of(m, mean.design.size, sample.longest, entries)):
+        group = list(alike)
+        step = max(1, SHARED_BYTES // (8 * shape.rows * shape.mean * max(entries, 1)))
+        if sample.cluster.distributed:
+            step = 1  # shapes differ between processes, and all must exchange their sums in one order
+        for start in range(0, len(group), step):
+            yield from _compress(sample, group[start : start + step], random, shape)
+
+
+def make_problem(sample: Sample, mean: MeanSpace, random: RandomSpace) -> Problem:
+    return next(make_problems(sample, [mean], random))
+
+
+def _compress(sample: Sample, means: list[MeanSpace], random: RandomSpace, shape: Shape) -> list[Problem]:
+    m, devices = random.basis.size, sample.cluster.devices
+    leftover, spanned = np.zeros((len(means), shape.mean, shape.mean)), np.zeros((m, m))
+    is_common = len(sample.batches) == 1 and sample.batches[0].deviations is not None
+    common: list[Entries] = []
+
+    def of_batch(batch: Batch) -> Entries:
+        return compress_batch(batch, random, mean_columns(batch, means, shape.mean))
+
+    def pieces() -> Iterator[Entries]:
+        for piece in parallel_map(of_batch, sample.batches, threads=sample.n_obs > 50_000):
+            leftover[...] += piece.leftover
+            spanned[...] += piece.spanned
+            if is_common and not sample.cluster.distributed:
+                common.append(piece)
+            yield piece
+
+    chunks: list[list[Chunk]] = [[] for _ in means]
+    for random_part, mean_parts, count, used in pack(pieces(), shape, len(means), max(1, len(devices))):
+        random_part, count, used, *placed = place([random_part, count, used, *mean_parts], devices)
+        for of_model, mean_part in zip(chunks, placed, strict=True):
+            of_model.append((random_part, mean_part, count, used))
+    spanned = sample.cluster.sum(spanned)
+    return [
+        Problem(
+            sample,
+            mean,
+            random,
+            shape,
+            chunks[j],
+            leftover[j],
+            spanned,
+            common[0]._replace(mean=common[0].mean[:, :, j], leftover=leftover[j]) if common else None,
+        )
+        for j, mean in enumerate(means)
+    ]

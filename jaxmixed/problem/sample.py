@@ -1,0 +1,50 @@
+"""The observations on a standard scale, batched, with totals that all processes agree on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxmixed.errors import DataError
+from jaxmixed.problem.batches import Batch, Rows, make_batches
+from jaxmixed.problem.cluster import Cluster
+
+# Variances are squares and the information holds fourth powers; float64 ends near 1e308.
+SCALE_LIMIT = 1e70
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Standard value = (user's value − offset) / scale; standard weight = user's weight / weight_scale."""
+
+    rows: Rows
+    batches: list[Batch]
+    cluster: Cluster
+    offset: float
+    scale: float
+    weight_scale: float  # the geometric mean, so that the standard weights' logarithms sum to zero
+    n_subjects: int
+    n_obs: int
+    longest: int  # rows of the longest subject
+
+
+def standardize(rows: Rows, cluster: Cluster, name: str = "the response") -> Sample:
+    """`rows` in the user's units. `name` is for messages."""
+    log_weight = 0.0 if rows.weights is None else np.log(rows.weights).sum()
+    with np.errstate(over="ignore", invalid="ignore"):
+        totals = cluster.sum([rows.n_subjects, len(rows.value), rows.value.sum(), log_weight])
+        n_subjects, n_obs, offset = int(totals[0]), int(totals[1]), totals[2] / totals[1]
+        value = rows.value - offset
+        scale = float(np.sqrt(cluster.sum(value @ value) / n_obs))
+    if not 1 / SCALE_LIMIT < scale < SCALE_LIMIT:
+        raise DataError(
+            f"The spread of {name} ({scale:.3g}) is zero or too extreme to square. "
+            f"It must vary, on a scale between {1 / SCALE_LIMIT:g} and {SCALE_LIMIT:g}: change its units."
+        )
+    value /= scale
+    weight_scale = float(np.exp(totals[3] / n_obs))
+    rows = replace(rows, value=value, weights=None if rows.weights is None else rows.weights / weight_scale)
+    batches = make_batches(rows)
+    longest = int(cluster.gather(max((batch.time.shape[1] for batch in batches), default=0)).max())
+    return Sample(rows, batches, cluster, float(offset), scale, weight_scale, n_subjects, n_obs, longest)

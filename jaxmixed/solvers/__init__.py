@@ -1,0 +1,1 @@
+"""EM, Newton and optax. Each takes an objective and returns parameters with a convergence record."""

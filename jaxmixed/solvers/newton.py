@@ -1,0 +1,76 @@
+"""Damped Newton steps in a trust region, on a factor of Γ."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmixed.problem.point import Point
+from jaxmixed.solvers.objective import Objective, State
+from jaxmixed.solvers.quadratic import Quadratic
+from jaxmixed.solvers.solution import Solution, has_no_noise
+
+TOLERANCE = 1e-9
+MAX_STEPS = 500
+FIRST_RADIUS = 1.0
+LARGEST_NOISE_STEP = 4.0  # in log σ²
+# The model's gradient is right only to first order in the mean's step; past this gain, take it and look again.
+STALE_MEAN = 1.0
+
+
+def newton(
+    objective: Objective,
+    start: Point,
+    *,
+    tol: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
+    history: Sequence[float] = (),
+) -> Solution:
+    """`history` is the objective before each of the steps that led to `start`."""
+    state = objective.at(start)
+    model = Quadratic(state.total, objective.rank)
+    trace, radius = [*history, state.total.value], FIRST_RADIUS
+    while len(trace) <= max_steps and model.gain > tol and radius > 1e-12 and not has_no_noise(state.point):
+        stale = model.mean_gain > STALE_MEAN
+        step = np.zeros_like(model.gradient) if stale else model.step(radius)
+        step *= LARGEST_NOISE_STEP / max(LARGEST_NOISE_STEP, abs(step[-1]))
+        trial_state, trial = _look(objective, model.moved(step))
+        expected, length = model.decrease(step), float(np.sqrt(step @ step))
+        achieved = -np.inf if trial is None else model.value - trial.value
+        if trial is not None and (stale or expected < _rounding(objective, state)):
+            # The value cannot tell such a step from none, but the gradient still can.
+            accept = achieved > -_rounding(objective, state) and (stale or trial.gain < model.gain)
+            radius = radius if accept else 0.0
+        else:
+            accept = achieved > 0
+            if not achieved > 0.25 * expected:
+                radius = length / 2.5
+            elif achieved > 0.7 * expected:
+                radius = max(radius, 2 * length)
+        if accept and trial is not None:
+            state, model = trial_state, trial
+            trace.append(state.total.value)
+    return Solution(objective, state, "newton", model.gain, tuple(trace))
+
+
+def polish(solution: Solution) -> Solution:
+    """Steps beyond the tolerance, after which the parameters no longer depend on the path taken."""
+    if solution.gain < 1e-18 or not solution.converged:
+        return solution
+    steps = len(solution.trace) + 2
+    return newton(solution.objective, solution.point, tol=1e-18, max_steps=steps, history=solution.trace[:-1])
+
+
+def _look(objective: Objective, point: Point) -> tuple[State, Quadratic | None]:
+    state = objective.at(point)
+    if not (np.isfinite(state.total.value) and np.isfinite(state.total.hessian).all()):
+        return state, None
+    return state, Quadratic(state.total, objective.rank)
+
+
+def _rounding(objective: Objective, state: State) -> float:
+    """A bound on the rounding error of the objective, which grows with Γ / σ²."""
+    sample, point = objective.problem.sample, state.point
+    ratio = point.spread[0] ** 2 / point.noise_var
+    return 1e-14 * (abs(state.total.value) + sample.n_obs + np.sqrt(sample.n_subjects) * ratio)

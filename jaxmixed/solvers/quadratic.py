@@ -1,0 +1,137 @@
+"""The objective's quadratic model in a factor of Γ: Newton's step, and the test for a maximum.
+
+Around Γ' = diag(l²) the coordinates are a lower triangular T, with Γ' = (diag(l) + T)(diag(l) + T)ᵀ, and
+log σ². Every value is then a valid covariance, a singular Γ is an ordinary point, and rank k is T's first k
+columns. Where l_j = 0 the Hessian in column j is twice the gradient G in Γ, so a zero gradient and no
+negative curvature here are the conditions G Γ = 0 and G ⪰ 0 of a maximum.
+"""
+
+from __future__ import annotations
+
+from functools import cache, cached_property
+
+import numpy as np
+
+from jaxmixed.problem.point import Expansion, Point
+from jaxmixed.vech import vech_indices, vech_multiplicity, vech_size
+
+# Curvature below this share of the largest is a flat direction: an entry of Γ that the data do not see.
+FLAT = 1e-10
+
+
+def n_cov_params(m: int, rank: int) -> int:
+    return vech_size(m) - vech_size(m - rank)
+
+
+@cache
+def _same_column(m: int, rank: int) -> tuple[np.ndarray, ...]:
+    """Pairs of entries of T that share a column: their two positions, then their two rows."""
+    column, row = (index[: n_cov_params(m, rank)] for index in vech_indices(m))
+    first, second = np.nonzero(column[:, None] == column)
+    return first, second, row[first], row[second]
+
+
+def factor_coordinates(point: Point, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each of (b, T, log σ²): the one local parameter that it moves to first order, and how fast."""
+    q, m = len(point.mean), len(point.spread)
+    n_cov = n_cov_params(m, rank)
+    speeds = np.ones(q + n_cov + 1)
+    speeds[q:-1] = (2 * point.local_spread[vech_indices(m)[0]] / vech_multiplicity(m))[:n_cov]
+    moved = np.arange(q + n_cov + 1)
+    moved[-1] = q + vech_size(m)
+    return moved, speeds
+
+
+def in_factor(expansion: Expansion, rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and Hessian in (b, T, log σ²)."""
+    q, m = len(expansion.point.mean), len(expansion.point.spread)
+    moved, speeds = factor_coordinates(expansion.point, rank)
+    gradient, hessian = expansion.gradient, expansion.hessian
+    if rank < m:
+        gradient, hessian = gradient[moved], hessian[np.ix_(moved, moved)]
+    gradient, hessian = gradient * speeds, hessian * speeds * speeds[:, None]
+    first, second, first_row, second_row = _same_column(m, rank)
+    hessian[q + first, q + second] += 2 * expansion.cov_gradient[first_row, second_row]
+    hessian[-1, -1] += gradient[-1]
+    return gradient, hessian
+
+
+class Quadratic:
+    """The model with b eliminated. The objective is quadratic in b, so `value` is exact for the best b."""
+
+    def __init__(self, expansion: Expansion, rank: int) -> None:
+        self.point, self.rank = expansion.point, rank
+        q = len(self.point.mean)
+        gradient, hessian = in_factor(expansion, rank)
+        inverse = symmetric_inverse(hessian[:q, :q])
+        self.mean_step, self.coupling = -inverse @ gradient[:q], -inverse @ hessian[:q, q:]
+        self.mean_gain = float(-gradient[:q] @ self.mean_step / 2)
+        self.value = expansion.value - self.mean_gain
+        self.gradient = gradient[q:] + gradient[:q] @ self.coupling
+        self.hessian = hessian[q:, q:] + hessian[q:, :q] @ self.coupling
+        self.floor = FLAT * float(np.abs(self.hessian.diagonal()).max())
+
+    @cached_property
+    def _newton_step(self) -> np.ndarray | None:
+        """None unless the Hessian is positive definite. This is ten times cheaper than `_spectrum`."""
+        lifted = self.hessian + self.floor * np.eye(len(self.hessian))
+        try:
+            np.linalg.cholesky(lifted)
+        except np.linalg.LinAlgError:
+            return None
+        return -np.linalg.solve(lifted, self.gradient)
+
+    @cached_property
+    def _spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        curvatures, directions = np.linalg.eigh(self.hessian)
+        return curvatures, directions, self.gradient @ directions
+
+    @cached_property
+    def gain(self) -> float:
+        """An estimate of the log-likelihood still to be gained."""
+        if self._newton_step is not None:
+            return (self.mean_gain - float(self.gradient @ self._newton_step) / 2) / 2
+        curvatures, _, slopes = self._spectrum
+        along_slopes = np.sum(slopes**2 / (np.abs(curvatures) + self.floor)) / 2
+        # Along a negative curvature c the objective is c t²/2 + h t⁴/2; h = 1 is one subject's information.
+        return (self.mean_gain + float(along_slopes + np.sum(np.minimum(curvatures, 0) ** 2) / 8)) / 2
+
+    def step(self, radius: float) -> np.ndarray:
+        """Newton's step with absolute curvatures, damped to about `radius`."""
+        if self._newton_step is not None and self._newton_step @ self._newton_step <= radius**2:
+            return self._newton_step
+        curvatures, directions, slopes = self._spectrum
+        sizes = np.abs(curvatures) + self.floor
+        damping = 0.0
+        for _ in range(30):
+            step = -slopes / (sizes + damping)
+            length = np.sqrt(step @ step)
+            if length <= 1.05 * radius:
+                break
+            damping += (length / radius - 1) * length**2 / np.sum(step**2 / (sizes + damping))
+        if curvatures[0] < -self.floor:
+            # At a saddle the slope is zero, so Newton's step alone would stay there.
+            escape = min(radius / 2, np.sqrt(-curvatures[0] / curvatures[-1]) * ESCAPE)
+            step[0] = np.copysign(max(abs(step[0]), escape), step[0])
+        return directions @ step
+
+    def decrease(self, step: np.ndarray) -> float:
+        return -float(step @ (self.gradient + self.hessian @ step / 2))
+
+    def moved(self, step: np.ndarray) -> Point:
+        point, m = self.point, len(self.point.spread)
+        column, row = (index[: len(step) - 1] for index in vech_indices(m))
+        factor = np.diag(point.local_spread)
+        factor[row, column] += step[:-1]
+        mean = point.mean + self.mean_step + self.coupling @ step
+        return Point.from_factor(mean, point.frame @ factor[:, : self.rank], point.noise_var * np.exp(step[-1]))
+
+
+ESCAPE = 2.0
+
+
+def symmetric_inverse(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of a positive definite matrix whose diagonal may span many orders of magnitude."""
+    scale = np.abs(matrix.diagonal()) ** -0.5
+    scales = scale * scale[:, None]
+    return np.linalg.inv(matrix * scales) * scales

@@ -1,0 +1,50 @@
+"""Index tables for the half-vectorization of symmetric matrices, in `np.triu_indices` order."""
+
+from functools import cache
+
+import numpy as np
+
+
+def vech_size(m: int) -> int:
+    return m * (m + 1) // 2
+
+
+@cache
+def vech_indices(m: int) -> tuple[np.ndarray, np.ndarray]:
+    """Row and column of each entry of vech."""
+    rows, cols = np.triu_indices(m)
+    return rows, cols
+
+
+@cache
+def vech_positions(m: int) -> np.ndarray:
+    """(m, m) position in vech of each matrix entry: `vector[vech_positions(m)]` is the matrix."""
+    rows, cols = vech_indices(m)
+    positions = np.empty((m, m), dtype=np.int32)
+    positions[rows, cols] = positions[cols, rows] = np.arange(len(rows))
+    return positions
+
+
+@cache
+def vech_multiplicity(m: int) -> np.ndarray:
+    """How often each entry of vech occurs in the matrix: 1 on the diagonal, 2 off it."""
+    rows, cols = vech_indices(m)
+    return np.where(rows == cols, 1.0, 2.0)
+
+
+def congruence(transform: np.ndarray) -> np.ndarray:
+    """The matrix that takes vech(S) to vech(T S Tᵀ), for a square T."""
+    m = len(transform)
+    rows, cols = vech_indices(m)
+    left, right = transform[rows], transform[cols]
+    return (left[:, rows] * right[:, cols] + left[:, cols] * right[:, rows]) * (vech_multiplicity(m) / 2)
+
+
+def trace_form(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The matrix of the bilinear form tr(A first B second) in vech A and vech B; all four symmetric."""
+    m = len(first)
+    rows, cols = vech_indices(m)
+    half = vech_multiplicity(m) / 2
+    one = first[rows][:, rows] * second[cols][:, cols] + first[rows][:, cols] * second[cols][:, rows]
+    other = second[rows][:, rows] * first[cols][:, cols] + second[rows][:, cols] * first[cols][:, rows]
+    return (one + other) * np.outer(half, half)
