@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,24 +15,27 @@ import pyarrow.compute as pc
 
 from jaxmixed.data.convert import EXACT_INTEGERS, as_series
 from jaxmixed.data.date_text import is_date, parse_times
+from jaxmixed.data.filler import drop_filler_rows, name_columns
 from jaxmixed.data.frames import matching_names, names_of, resolve_name
 from jaxmixed.data.number_text import (
     MISSING,
     blank_out,
     every,
-    first,
+    exact_integers,
     looks_like_number,
     parse_numbers,
     plain_floats,
     shown_decimal,
     some,
 )
-from jaxmixed.data.source import ROW_NAMES, Source, by_position, count, show
-from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.data.source import Source, by_position, show
+from jaxmixed.errors import DataError
 
 # Among words, only what programs write counts as missing: None, Nan and ? may be names or levels.
 _MISSING_WORD = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".", "\\N")
 _SAMPLE = 1000
+_SHORTEST = r"^-?(0|[1-9]\d*)([.,]\d*[1-9])?$"
+_ROUNDED = r"^\d[.,]\d+[eE]\+[1-9]\d$"  # how a spreadsheet saves a long integer
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,9 @@ def build_frame(
     """Empties `columns` as it goes, to free their memory."""
     for i, column in enumerate(columns):
         columns[i] = pc.utf8_trim_whitespace(column)
-    source.set_lines(_drop_filler_rows(names, columns, lines, source))
+    source.set_lines(drop_filler_rows(names, columns, lines, source))
     del lines, column
-    names = _name_columns(names, columns, options, source)
+    names = name_columns(names, columns, (*options.labels, *options.text), source)
     as_text = {resolve_name(names, name, source) for name in options.text}
     labels = as_text | {found for name in options.labels for found in matching_names(names, name)}
     shown = {
@@ -72,9 +74,14 @@ def build_frame(
     typed = {}
     for i, name in enumerate(names):
         text, codes = columns.pop(0), options.codes(name, names, source)
+        if name in labels - as_text and not codes and (integers := exact_integers(text)) is not None:
+            typed[i] = as_series(integers, name)
+            continue
+        if some(pc.match_substring_regex(text if name in labels else text[:_SAMPLE], _ROUNDED)):
+            source.rounded.append(name)
         if name in labels:
             text = _blank_words(text, name, codes, source)
-            column = None if name in as_text else _integers(text)
+            column = None if name in as_text else exact_integers(text)
             typed[i] = as_series(text if column is None else column, name)
         else:
             typed[i] = as_series(_convert(text, name, codes, source, may_be_labels=not labels), name)
@@ -83,69 +90,16 @@ def build_frame(
     return frame
 
 
-def _drop_filler_rows(names: list[str], columns: list[Any], lines: np.ndarray, source: Source) -> np.ndarray:
-    """Empty rows, and the header again where files were joined."""
-
-    def rows_equal_to(cells: Sequence[str]) -> np.ndarray:
-        same = np.ones(len(lines), dtype=bool)
-        for cell, column in zip(cells, columns, strict=True):
-            if same.any():
-                same &= np.asarray(pc.equal(column, cell), dtype=bool)
-        return same
-
-    repeats = rows_equal_to(names)
-    if repeats.any():
-        source.notes.append(f"Skipped {count(int(repeats.sum()), 'repeat')} of the header.")
-    keep = ~(repeats | rows_equal_to([""] * len(names)))
-    if keep.all():
-        return lines
-    for i, column in enumerate(columns):
-        columns[i] = column.filter(keep)
-    return lines[keep]
-
-
-def _name_columns(names: list[str], columns: list[Any], options: ColumnOptions, source: Source) -> list[str]:
-    """Names the columns that have no header, and removes those of them that hold nothing."""
-    kept = []
-    for i, (name, column) in enumerate(zip(names, columns, strict=True)):
-        if not name:
-            filled = pc.not_equal(column, "")
-            if not some(filled):
-                continue
-            name = f"column_{i + 1}" if kept or ROW_NAMES in names else ROW_NAMES
-            if name == ROW_NAMES and name not in (*options.labels, *options.text) and _counts_rows(column):
-                source.notes.append("The first column only numbers the rows and was left out.")
-                continue
-            if not any(names[i:]) and some(spilled := looks_like_number(column)):
-                message = (
-                    f"There is a number beyond the last header at {source.place(first(spilled))}. "
-                    "Check that the cells of that row are in the right columns."
-                )
-                source.notes.append(message)
-                warnings.warn(message, FitWarning, stacklevel=2)
-        kept.append((name, column))
-    columns[:] = [column for _, column in kept]
-    return [name for name, _ in kept]
-
-
-def _counts_rows(text: Any) -> bool:
-    numbers = _integers(text)
-    if numbers is None or numbers.null_count:
-        return False
-    numbers = np.asarray(numbers)
-    return bool(numbers[0] in (0, 1) and (np.diff(numbers) == 1).all())
-
-
 def _convert(text: Any, name: str, codes: list[str] | None, source: Source, may_be_labels: bool) -> Any:
     cells = text if codes is None else blank_out(text, codes, any_case=False)
-    if (integers := _integers(cells)) is not None and not codes:
+    if (integers := exact_integers(cells)) is not None and not codes:
         return integers
     plain = plain_floats(cells)
     if plain is None:
         cells = blank_out(cells)
     if codes:
         cells = _blank_equal_numbers(cells, codes)
-    if (plain is None or codes) and (integers := _integers(cells)) is not None:
+    if (plain is None or codes) and (integers := exact_integers(cells)) is not None:
         return integers
     sample = cells.drop_null()[:_SAMPLE] if cells.null_count else cells[:_SAMPLE]
     if not len(sample):
@@ -156,10 +110,10 @@ def _convert(text: Any, name: str, codes: list[str] | None, source: Source, may_
             return cells
         with contextlib.suppress(DataError):  # raised again, with its line, if the column is used
             numbers = parse_numbers(cells, name, source, by_position, plain=None if codes else plain)
-            if not _loses_digits(cells, numbers) and not (may_be_labels and _merges(cells, numbers)):
-                return numbers
             if _loses_digits(cells, numbers):
                 return cells
+            if not (may_be_labels and _merges(cells, numbers)):
+                return numbers
         source.number_text.append(name)
         return cells
     if is_date(sample[0].as_py()):
@@ -176,17 +130,6 @@ def _convert(text: Any, name: str, codes: list[str] | None, source: Source, may_
     return _blank_words(text, name, codes, source)
 
 
-def _integers(text: Any) -> Any | None:
-    """int64 if that gives back every cell exactly as typed."""
-    try:
-        pc.cast(text[:100], pa.int64())
-        numbers = pc.cast(text, pa.int64())
-    except pa.ArrowInvalid:
-        return None
-    exact = numbers.null_count < len(numbers) and every(pc.equal(pc.cast(numbers, pa.string()), text))
-    return numbers if exact else None
-
-
 def _is_code(text: Any) -> bool:
     """007 or 01.2"""
     return some(pc.match_substring_regex(text.filter(pc.starts_with(text, "0")), r"^0\d"))
@@ -199,14 +142,13 @@ def _loses_digits(text: Any, numbers: Any) -> bool:
 
 def _merges(text: Any, numbers: Any) -> bool:
     """Whether two spellings, such as 1.1 and 1.10, became one number."""
-    ordered = np.sort(np.asarray(numbers))
-    ordered = ordered[: np.searchsorted(ordered, np.nan)]
-    distinct = 1 + np.count_nonzero(ordered[1:] != ordered[:-1])
-    if distinct >= len(ordered):
-        return False
+    # A number has one shortest spelling, so only those with a longer one need comparing.
+    padded = numbers.filter(pc.invert(pc.match_substring_regex(text, _SHORTEST)))
     # Zero is left out: rounding writes it as both 0.0 and -0.0.
-    spellings = pc.unique(text.filter(pc.and_(pc.not_equal(numbers, 0), pc.invert(pc.is_nan(numbers)))))
-    return len(spellings) > distinct - (0 in ordered)
+    suspects = pc.unique(padded.filter(pc.greater(pc.abs(padded), 0)))
+    if not len(suspects):
+        return False
+    return len(pc.unique(text.filter(pc.is_in(numbers, suspects)))) > len(suspects)
 
 
 def _blank_equal_numbers(text: Any, codes: list[str]) -> Any:
@@ -231,6 +173,8 @@ def _blank_words(text: Any, name: str, codes: list[str] | None, source: Source) 
     found, others = distinct.filter(doubtful).to_pylist(), distinct.filter(pc.invert(doubtful))
     if codes is not None:
         gaps = []
+    elif not len(others):
+        gaps = [word for word in found if word in _MISSING_WORD]
     elif every(looks_like_number(others)):
         gaps = found
     else:

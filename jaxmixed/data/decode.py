@@ -39,7 +39,7 @@ def to_utf8(data: bytes, encoding: str | None, source: Source) -> tuple[bytes, s
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(data)
     if encoding is None and b"\0" in data[:4096].rstrip(b"\0"):
-        raise _not_text(source)
+        raise _not_text(data, source)
     if encoding is None and not _is_utf8(data):
         if _reads_as_western(data):
             encoding = "cp1252"
@@ -51,7 +51,7 @@ def to_utf8(data: bytes, encoding: str | None, source: Source) -> tuple[bytes, s
             source.notes.append(f"The text was read as {encoding}.")
     data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\0")
     if b"\0" in data:
-        raise _not_text(source)
+        raise _not_text(data, source)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data, guess
@@ -64,10 +64,11 @@ def encoding_doubt(guess: str, source: Source) -> str:
     )
 
 
-def _not_text(source: Source) -> DataError:
+def _not_text(data: bytes, source: Source) -> DataError:
+    line = data.count(b"\n", 0, data.find(b"\0")) + 1
     return DataError(
-        f"{source.name} is not a text table, or is damaged. Save it as CSV, Excel or Parquet, "
-        "or set encoding= (--encoding)."
+        f"{source.name} is not a text table, or is damaged: line {line} has a zero byte. Save it as CSV, "
+        "Excel or Parquet, or set encoding= (--encoding)."
     )
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import io
 import re
-import warnings
 from array import array
 from collections.abc import Sequence
 from itertools import islice
@@ -27,7 +26,7 @@ from jaxmixed.data.layout import (
 )
 from jaxmixed.data.number_text import looks_like_number, some
 from jaxmixed.data.source import Source, count, show
-from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.errors import DataError
 
 _BATCH = 50_000
 
@@ -147,12 +146,10 @@ def _check_short_rows(short: dict[int, int], n_short: int, columns: list[Any], s
         too_few_to_use = n_cells <= (1 if source.sep == " " else 2)
         if not too_few_to_use and (source.sep == " " or any(map(_mostly_numbers, columns[n_cells:]))):
             raise _ragged(line, n_cells, len(columns), source)
-    message = (
+    source.warn(
         f"{source.name} has {count(n_short, 'row')} with fewer cells than the header, the first on line "
         f"{min(short.values())}. The cells at the end were taken as empty."
     )
-    source.notes.append(message)
-    warnings.warn(message, FitWarning, stacklevel=2)
 
 
 def _mostly_numbers(column: Any) -> bool:
@@ -182,5 +179,6 @@ def _ragged(line: int, n_cells: int, width: int, source: Source) -> DataError:
         remedy = "Write NA in each empty cell"
     return DataError(
         f"Line {line} of {source.name} has {count(n_cells, 'cell')} where the header has {width}, so its "
-        f"values could land in the wrong columns. {remedy}, or set sep= (--sep) or header_row= (--header-row)."
+        f"values could land in the wrong columns. {remedy}, or set sep= (--sep) or header_row= "
+        "(--header-row)."
     )

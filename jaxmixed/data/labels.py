@@ -78,9 +78,11 @@ def match_labels(known: pd.Index, wanted: pd.Index) -> np.ndarray:
 def _spellings(label: Any) -> set[str]:
     """How a file would write this label."""
     if isinstance(label, float | np.floating):
-        if not abs(label) <= EXACT_INTEGERS:
+        if not abs(float(label)) <= EXACT_INTEGERS:
             return set()
         return {str(label), str(int(label))} if label == int(label) else {str(label)}
+    if isinstance(label, int | np.integer) and abs(int(label)) <= EXACT_INTEGERS:
+        return {str(label), f"{label}.0"}
     if isinstance(label, dt.datetime):
         return {str(label).removesuffix(" 00:00:00")}
     return {str(label)} if isinstance(label, str | int | np.integer | UUID | dt.date) else set()

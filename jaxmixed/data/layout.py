@@ -6,7 +6,7 @@ import contextlib
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, takewhile
 from statistics import median_high
 
 from jaxmixed.data.frames import matching_names
@@ -45,7 +45,7 @@ def sample_records(lines: Sequence[str], sep: str, limit: int = SAMPLE_ROWS) -> 
 
 
 def find_separator(lines: Sequence[str]) -> str:
-    """The one that sets most numbers and dates free. A later one must win clearly: commas also mark decimals."""
+    """The one that frees most numbers and dates. A later one must win clearly: commas also mark decimals."""
     best, best_score = ",", 0.0
     for sep in SEPARATORS:
         rows = [cells for _, _, cells in sample_records(lines, sep, 100) if any(cells)]
@@ -54,11 +54,12 @@ def find_separator(lines: Sequence[str]) -> str:
             continue
         if sep == " ":
             joined = sum(any(re.search("[,;|]", c) and not is_datum(c) for c in cells) for cells in split)
-            if 2 * joined > len(split) and not any('"' in line for line in lines[:100]):
-                continue
             if 2 * len(split) < len(rows) or (best_score and 2 * joined > len(split)):
                 continue
         score = len(split) + sum(is_datum(cell) for cells in split for cell in cells)
+        width = median_high(map(len, split))
+        if any(len(cells) == width for cells in takewhile(lambda cells: not _has_data(cells), rows)):
+            score *= 2  # it also finds a header
         if score > 1.15 * best_score:
             best, best_score = sep, score
     return best
@@ -83,8 +84,8 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str] = ()) -> 
         # Data, or a wide table's times. A header with unnamed columns may stand just above.
         above = filled[order[at - 1]] if at else []
         if len(above) > 1 and (len(above) == usual - 1 or not _has_data(above)):
-            full = filled[order[at]]
-            if not _is_wide_header(full) or _is_wide_header(above):
+            one_name_short = len(above) == usual - 1 and not _has_data(above)
+            if one_name_short or _is_wide_header(above) or not _is_wide_header(filled[order[at]]):
                 return order[at - 1]
         return order[at]
     # Of several full rows of words the last is the header, unless it gives units.

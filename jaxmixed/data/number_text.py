@@ -66,6 +66,17 @@ def plain_floats(text: Any) -> Any | None:
         return None
 
 
+def exact_integers(text: Any) -> Any | None:
+    """int64 if that gives back every cell exactly as typed."""
+    try:
+        pc.cast(text[:100], pa.int64())
+        numbers = pc.cast(text, pa.int64())
+    except pa.ArrowInvalid:
+        return None
+    exact = numbers.null_count < len(numbers) and every(pc.equal(pc.cast(numbers, pa.string()), text))
+    return numbers if exact else None
+
+
 def shown_decimal(text: Any) -> str | None:
     """The decimal mark that a column of numbers proves, if it proves one."""
     fits = [mark for mark in ".," if every(pc.match_substring_regex(text, number_pattern(mark)))]
@@ -79,6 +90,9 @@ def parse_numbers(text: Any, name: str, source: Source, locate: Locate, *, plain
         if stated is None and not _point_is_decimal(text, source):
             return _ungroup(text, _settle(text, name, source, locate))
         return numbers
+    if some(pc.match_substring_regex(text, "[０-９]")):  # typed with an East Asian input method
+        for wide, narrow in zip("０１２３４５６７８９．，－＋", "0123456789.,-+", strict=True):
+            text = pc.replace_substring(text, wide, narrow)
     fits = {
         mark: pc.match_substring_regex(text, number_pattern(mark, source.thousands))
         for mark in stated or ".,"

@@ -70,7 +70,7 @@ def observe(
     rows = read_rows(frame, columns, dayfirst=dayfirst, weights=weights if names.weights is None else None)
     rows, kept, n_dropped = _drop_unusable(rows, frame)
     if not len(rows.subject):
-        raise DataError(f"No usable rows are left. {' '.join(rows.notes[-2:])}")
+        raise DataError(f"No usable rows are left. {' '.join(rows.warnings)}")
     axis = TimeAxis.for_times(rows.time, time_unit, bool(since_first), rows.dayfirst, shared=not check)
     observations = _assemble(rows, columns, axis, kept, n_dropped)
     if check:
@@ -210,8 +210,8 @@ def _check_fittable(data: Observations) -> None:
     after = f" after dropping {count(data.n_dropped, 'row')}" if data.n_dropped else ""
     if data.n_subjects < 2:
         raise DataError(
-            f"Column {columns.subject!r} has only one subject{after}, {show(data.labels[0])}. The model needs "
-            "at least two: check that this column names the subjects."
+            f"Column {columns.subject!r} has only one subject{after}, {show(data.labels[0])}. The model "
+            "needs at least two: check that this column names the subjects."
         )
     if data.time.min() == data.time.max():
         what = "one time for each subject" if data.axis.since_first else "the same time in every row"

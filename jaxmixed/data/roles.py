@@ -82,6 +82,11 @@ def read_rows(
 
     if columns.subject is None:
         codes, labels = np.full(len(frame), -1), pd.Index([])
+    elif columns.subject in source.rounded:
+        raise DataError(
+            f"Column {columns.subject!r} has long labels that were saved as rounded numbers, such as "
+            "1.23457E+18, so subjects may have merged. Format the column as text and enter them again."
+        )
     else:
         codes, labels = code_labels(column(columns.subject), columns.subject)
     dayfirst = next((flag for flag in (dayfirst, source.dayfirst, fitted_dayfirst) if flag is not None), None)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from jaxmixed.errors import FitWarning
 
 Locate = Callable[[int], str]  # a row's position to words such as "line 12 of visits.csv"
 
@@ -31,6 +34,7 @@ class Source:
     seen_decimal: str | None = None  # as shown by the file's unambiguous columns
     dayfirst: bool | None = None
     number_text: list[str] = field(default_factory=list)  # columns of numbers that were left as text
+    rounded: list[str] = field(default_factory=list)  # columns with cells such as 1.23457E+18
     problems: dict[str, str] = field(default_factory=dict)  # by column: raised if that column is used
     remarks: dict[str, str] = field(default_factory=dict)  # by column: noted if that column is used
 
@@ -46,8 +50,13 @@ class Source:
         frame.attrs = {_KEY: dict(vars(self))}
         return frame
 
+    def warn(self, message: str) -> None:
+        self.notes.append(message)
+        warnings.warn(message, FitWarning, stacklevel=3)
+
     def set_lines(self, lines: np.ndarray) -> None:
-        jumps = np.flatnonzero(np.diff(lines, prepend=-1) != 1)
+        unbroken = len(lines) > 0 and lines[-1] - lines[0] == len(lines) - 1
+        jumps = [0] if unbroken else np.flatnonzero(np.diff(lines, prepend=-1) != 1).tolist()
         self.lines = " ".join(f"{row}:{lines[row]}" for row in jumps)
 
     def place(self, row: int) -> str:

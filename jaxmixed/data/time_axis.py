@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ _SHORT = {"ns": "nanoseconds", "us": "microseconds", "ms": "milliseconds", "s": 
 _SHORT |= {"h": "hours", "d": "days", "w": "weeks", "y": "years"}
 _KINDS = ("number", "date", "datetime", "duration")
 
-Times = np.ndarray | pd.Index  # float64, a DatetimeIndex or a TimedeltaIndex
+Times: TypeAlias = np.ndarray | pd.Index  # float64, a DatetimeIndex or a TimedeltaIndex
 
 
 @dataclass(frozen=True)
