@@ -62,7 +62,7 @@ class MeanDesign:
     def __call__(self, times: np.ndarray, covariates: np.ndarray | None, derivative: int = 0) -> np.ndarray:
         """(..., size) for times (...) and encoded covariates (..., v + c), which a derivative holds fixed."""
         curve = self.basis(times, derivative)
-        if covariates is None:
+        if covariates is None or self.encoding is None:
             return curve
         n_varying = self.n_curves - 1
         varying = [curve * covariates[..., j, None] for j in range(n_varying)]

@@ -23,7 +23,7 @@ class Blocks(NamedTuple):
 
     random: Array  # (blocks, m, rows, width)
     mean: Array  # (blocks, rows, q + 1, width)
-    count: Array  # (blocks, width): how many subjects share this R_i; 0 for padding
+    shares: Array  # (blocks, width): how many subjects share this R_i; 0 for padding
     used: Array | None = None  # only this many leading blocks hold data, so one shape serves many sizes
     frame: Array | None = None  # (m, m): Γ is given for the basis Z @ frame
 
@@ -81,7 +81,12 @@ def compress(
 def _check_rows(
     mean_design: Array, random_design: Array, values: Array, subjects: Array, weights: np.ndarray
 ) -> None:
-    arrays = {"mean_design": mean_design, "random_design": random_design, "values": values, "weights": weights}
+    arrays = {
+        "mean_design": mean_design,
+        "random_design": random_design,
+        "values": values,
+        "weights": weights,
+    }
     for name, array in arrays.items():
         dimensions = 2 if name.endswith("design") else 1
         if np.ndim(array) != dimensions or len(array) != len(subjects):

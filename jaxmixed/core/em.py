@@ -66,7 +66,7 @@ def _em_step(params: Params, data: Compressed) -> Params:
     # Step 3 of the paper pairs the old γ_i with a covariance at the new σ².
     renewed = params._replace(noise_var=noise_var)
     spread = _total(lambda random, mean, count: count * _conditional(renewed, random, mean)[1], data)
-    random_cov = (outer + spread) / jnp.sum(data.blocks.count)
+    random_cov = (outer + spread) / jnp.sum(data.blocks.shares)
 
     pivots, inverse = inverse_factor(gram + data.leftover[:-1, :-1])
     step = inverse.T @ (inverse @ (moment + data.leftover[:-1] @ v) / pivots)

@@ -46,7 +46,7 @@ def log_likelihood(params: Params, data: Compressed) -> Array:
 def information(params: Params, data: Compressed) -> Array:
     """The paper's I(θ): minus the Hessian in θ = (β, vech Γ, σ²), divided by the number of subjects."""
     check_arguments(params, data)
-    return -_hessian(to_vector(params), data) / jnp.sum(data.blocks.count)
+    return -_hessian(to_vector(params), data) / jnp.sum(data.blocks.shares)
 
 
 def _gls(random_cov: Array, noise_var: Array, data: Compressed) -> tuple[Array, Array, Array]:

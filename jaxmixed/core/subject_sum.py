@@ -55,7 +55,10 @@ def _hessian(m: int, cov_cov: Array, cov_w: Array, w_w: Array) -> Array:
     half = vech_multiplicity(m) / 2
     same, crossed = positions[np.ix_(rows, rows)], positions[np.ix_(rows, cols)]
     symmetric = (cov_cov + cov_cov.T).ravel()
-    top = symmetric[same * len(rows) + positions[np.ix_(cols, cols)]] + symmetric[crossed * len(rows) + crossed.T]
+    top = (
+        symmetric[same * len(rows) + positions[np.ix_(cols, cols)]]
+        + symmetric[crossed * len(rows) + crossed.T]
+    )
     side = -2 * half[:, None] * (cov_w[rows, :, cols] + cov_w[cols, :, rows])
     return jnp.block([[top * half[:, None] * half[None], side], [side.T, 2 * w_w]])
 

@@ -24,9 +24,7 @@ class Rows:
     n_subjects: int
 
     def by_subject(self) -> RowIndex:
-        sizes = np.bincount(self.subject, minlength=self.n_subjects)
-        in_order = bool(np.all(self.subject[1:] >= self.subject[:-1]))
-        return RowIndex(None if in_order else np.argsort(self.subject, kind="stable"), sizes.cumsum() - sizes, sizes)
+        return RowIndex.of(self.subject, self.n_subjects)
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,19 @@ class RowIndex:
     order: np.ndarray | None  # None when the rows are already grouped
     starts: np.ndarray
     sizes: np.ndarray
+
+    @classmethod
+    def of(cls, subject: np.ndarray, n_subjects: int) -> RowIndex:
+        sizes = np.bincount(subject, minlength=n_subjects)
+        grouped = bool(np.all(subject[1:] >= subject[:-1]))
+        return cls(None if grouped else np.argsort(subject, kind="stable"), sizes.cumsum() - sizes, sizes)
+
+    def rows_of(self, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row numbers of these subjects, and for each row its owner's position in `subjects`."""
+        sizes = self.sizes[subjects]
+        owners = np.repeat(np.arange(len(subjects)), sizes)
+        rows = (self.starts[subjects] - (sizes.cumsum() - sizes))[owners] + np.arange(len(owners))
+        return rows if self.order is None else self.order[rows], owners
 
     def positions(self, subjects: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
         """(len(subjects), length) row numbers, and which are real; padding repeats a subject's last row."""
@@ -130,4 +141,6 @@ def _shared_batch(rows: Rows, index: RowIndex, group: np.ndarray) -> Batch:
     values = rows.value[positions]
     mean = values.mean(axis=0, keepdims=True)
     covariates = None if rows.covariates is None else rows.covariates[first]
-    return Batch(group, rows.time[first], mean, root * np.sqrt(len(group)), covariates, (values - mean) * root)
+    return Batch(
+        group, rows.time[first], mean, root * np.sqrt(len(group)), covariates, (values - mean) * root
+    )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmixed.linalg import triangular_factor
 from jaxmixed.problem.batches import Batch
 from jaxmixed.problem.kernel import Shape
 from jaxmixed.problem.spaces import MeanSpace, RandomSpace
@@ -20,20 +21,16 @@ class Entries(NamedTuple):
 
     random: np.ndarray  # (entries, rows, m)
     mean: np.ndarray  # (entries, rows, mean models, columns)
-    count: np.ndarray  # (entries,)
+    shares: np.ndarray  # (entries,): the subjects that each stands for in log|M|
     leftover: np.ndarray  # (mean models, columns, columns), or with a leading axis of entries
     spanned: np.ndarray  # (m, m): subjects seen under both of two basis functions
 
 
 def most_entries(batches: Sequence[Batch], m: int) -> int:
-    return sum(
-        len(b.time) if b.deviations is None else 1 + min(m, *b.deviations.shape) for b in batches
-    )
+    return sum(len(b.time) if b.deviations is None else 1 + min(m, *b.deviations.shape) for b in batches)
 
 
-def compress_batch(
-    batch: Batch, random: RandomSpace, columns: np.ndarray, *, pool: bool = True
-) -> Entries:
+def compress_batch(batch: Batch, random: RandomSpace, columns: np.ndarray, *, pool: bool = True) -> Entries:
     """`columns` is (designs, length, mean models, columns), from `mean_columns`."""
     n, length, n_models, width = columns.shape
     shared = batch.subjects_per_design
@@ -46,7 +43,9 @@ def compress_batch(
         rotation, triangle = np.linalg.qr(triangle)
         flat = columns.reshape(n, length, -1)
         projected = rotation.swapaxes(1, 2) @ flat
-        rest = (flat - rotation @ projected).reshape(-1 if pool else n, length * n if pool else length, n_models, width)
+        rest = (flat - rotation @ projected).reshape(
+            -1 if pool else n, length * n if pool else length, n_models, width
+        )
         rest = rest.swapaxes(1, 2)
         leftover = (rest.swapaxes(2, 3) @ rest).reshape(leftover.shape)
         projected = projected.reshape(n, -1, n_models, width)
@@ -57,7 +56,7 @@ def compress_batch(
     count = np.full(n, float(shared))
     if deviations is not None:
         # Only the deviations' cross-products matter, so a triangular factor of them stands for them all.
-        scatter = np.linalg.qr(deviations, mode="r")
+        scatter = triangular_factor(deviations)
         extra = np.zeros((len(scatter), *projected.shape[1:]))
         extra[..., -1] = scatter[..., None]
         projected = np.concatenate([projected, extra])
@@ -79,9 +78,9 @@ def pack(
     filled, empty = 0, True
     for piece in pieces:
         start = 0
-        while start < len(piece.count):
-            part = slice(start, min(len(piece.count), start + capacity - filled))
-            waiting.append((piece.random[part], piece.mean[part], piece.count[part]))
+        while start < len(piece.shares):
+            part = slice(start, min(len(piece.shares), start + capacity - filled))
+            waiting.append((piece.random[part], piece.mean[part], piece.shares[part]))
             filled, start = filled + part.stop - start, part.stop
             if filled == capacity:
                 yield _chunk(waiting, shape, n_models, n_devices)

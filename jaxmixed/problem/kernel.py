@@ -52,7 +52,7 @@ def _round_up(size: int, smallest: int) -> int:
 
 
 def deviance_expansion(packed: Array, chunk: Chunk) -> Array:
-    """One chunk's share of −2 l with its gradient and Hessian in θ, as [[value, gradient], [gradient, Hessian]].
+    """One chunk's share of −2 l and its derivatives in θ, as [[value, gradient], [gradient, Hessian]].
 
     `packed` is (frame, leftover, n_obs, response, θ), flattened: each argument of a call costs time.
     """

@@ -41,14 +41,19 @@ class Problem:
     def m(self) -> int:
         return self.random.basis.size
 
-    def expand(self, point: Point, *, response: float = 1.0) -> Expansion:
-        """The deviance to second order. `response=0` takes the responses as zero."""
-        shape, cluster = self.shape, self.sample.cluster
+    def padded(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The point as the kernel takes it: the frame, and θ in that frame."""
+        shape = self.shape
         frame = np.zeros((shape.random, shape.random))
         frame[: self.m, : self.m] = self.random.whiten @ point.frame
         theta = np.zeros(shape.mean + vech_size(shape.random))
         theta[: self.q], theta[-1] = point.mean, point.noise_var
         theta[shape.mean - 1 + vech_positions(shape.random).diagonal()[: self.m]] = point.local_spread**2
+        return frame, theta
+
+    def expand(self, point: Point, *, response: float = 1.0) -> Expansion:
+        """The deviance to second order. `response=0` takes the responses as zero."""
+        shape, cluster, (frame, theta) = self.shape, self.sample.cluster, self.padded(point)
         n_obs = len(self.sample.rows.time)
         packed = np.concatenate([frame.ravel(), self.leftover.ravel(), [n_obs, response], theta])
         run = kernel(shape, cluster.devices)
@@ -58,7 +63,9 @@ class Problem:
             unpooled = packed.copy()
             unpooled[frame.size : frame.size + self.leftover.size + 1] = 0
             calls = [(unpooled if j else packed, chunk) for j, chunk in enumerate(self.chunks)]
-            total = np.sum(list(parallel_map(lambda call: run(*call), calls, threads=cluster.threads)), axis=0)
+            total = np.sum(
+                list(parallel_map(lambda call: run(*call), calls, threads=cluster.threads)), axis=0
+            )
         real = unpadded(self.q, self.m, shape)
         total = np.array(cluster.sum(total.take(real, axis=0).take(real, axis=1)))
         total[-1] *= point.noise_var
@@ -67,7 +74,7 @@ class Problem:
 
     def expected_hessian(self, point: Point) -> np.ndarray:
         """The expectation of the deviance's Hessian under the model at `point`."""
-        # The variances' block is log|W|'s Hessian less twice itself, and with no residual only log|W| is left.
+        # With no residuals only log|W| is left, and the variances' expected block is minus its Hessian.
         without_data = Point(np.zeros(self.q), point.axes, point.spread, point.noise_var)
         hessian = self.expand(without_data, response=0.0).hessian
         hessian[self.q :, self.q :] *= -1

@@ -10,6 +10,7 @@ import numpy as np
 from jaxmixed.basis import Basis
 from jaxmixed.design import MeanDesign
 from jaxmixed.errors import DataError
+from jaxmixed.linalg import triangular_factor
 from jaxmixed.problem.batches import Batch
 from jaxmixed.problem.sample import Sample
 from jaxmixed.threads import parallel_map
@@ -32,11 +33,11 @@ class Unsupported(DataError):
 
 @dataclass(frozen=True)
 class MeanSpace:
-    """Standard coefficients are least_squares + whiten @ b; the solvers work on b."""
+    """Standard coefficients are centre + whiten @ b; the solvers work on b. The centre is least squares."""
 
     design: MeanDesign
     whiten: np.ndarray
-    least_squares: np.ndarray
+    centre: np.ndarray
     residual_var: float  # of the least-squares mean, on the standard scale
     log_det: float  # of whiten
 
@@ -44,7 +45,7 @@ class MeanSpace:
         """(designs, length, width): the whitened design, zeros, and last the least-squares residual."""
         q = self.design.size
         transform = np.zeros((q, width))
-        transform[:, :q], transform[:, -1] = self.whiten, -self.least_squares
+        transform[:, :q], transform[:, -1] = self.whiten, -self.centre
         design = self.design(batch.time, batch.covariates)
         columns = (design.reshape(-1, q) @ transform).reshape(*batch.time.shape, width)
         columns[..., -1] += batch.value
@@ -65,13 +66,13 @@ def _triangle(sample: Sample, columns: Callable[[Batch], np.ndarray], width: int
     """The triangular factor of the weighted columns over all rows of all processes."""
 
     def of_batch(batch: Batch) -> np.ndarray:
-        return np.linalg.qr((columns(batch) * batch.root[..., None]).reshape(-1, width), mode="r")
+        return triangular_factor((columns(batch) * batch.root[..., None]).reshape(-1, width))
 
     factors = list(parallel_map(of_batch, sample.batches, threads=sample.n_obs > 50_000))
-    local = np.linalg.qr(np.vstack([*factors, np.zeros((width, width))]), mode="r")
+    local = triangular_factor(np.vstack([*factors, np.zeros((width, width))]))
     if not sample.cluster.distributed:
         return local
-    return np.linalg.qr(sample.cluster.gather(local).reshape(-1, width), mode="r")
+    return triangular_factor(sample.cluster.gather(local).reshape(-1, width))
 
 
 def _positive(triangle: np.ndarray) -> np.ndarray:
@@ -107,7 +108,7 @@ def mean_space(sample: Sample, design: MeanDesign, penalty_root: np.ndarray | No
         directions = penalty_root / np.linalg.norm(penalty_root, axis=1, keepdims=True)
         norms = np.linalg.norm(seen[:, :q], axis=0)
         touch = 0.01 * directions * np.sqrt(directions**2 @ norms**2 + (1e-3 * norms[:m].max()) ** 2)[:, None]
-        triangle = np.linalg.qr(np.vstack([seen, np.pad(touch, ((0, 0), (0, 1)))]), mode="r")
+        triangle = triangular_factor(np.vstack([seen, np.pad(touch, ((0, 0), (0, 1)))]))
     triangle = _positive(triangle)
     if _is_deficient(triangle[:m, :m]):
         raise _deficient("mean_basis", m)
@@ -119,7 +120,8 @@ def mean_space(sample: Sample, design: MeanDesign, penalty_root: np.ndarray | No
     squares = np.sum((seen @ np.append(-least_squares, 1.0)) ** 2) + sample.cluster.sum(float(scatter))
     if squares < NO_RESIDUAL**2 * sample.n_obs:
         raise Unsupported(
-            f"a mean curve with mean_basis={m} passes through every value, which leaves no variance to estimate",
+            f"a mean curve with mean_basis={m} passes through every value, which leaves no variance to "
+            "estimate",
             "mean_basis",
         )
     root_n = np.sqrt(sample.n_subjects)
@@ -141,7 +143,9 @@ def _refuse_aliased(design: MeanDesign, triangle: np.ndarray) -> None:
     others = list(dict.fromkeys(owners[j] for j in np.flatnonzero(shares > 1e-6)))
     cause = f"is aliased with {', '.join(others)}" if others else "is zero wherever it is needed"
     if column >= m * design.n_curves:
-        raise Unsupported(f"the covariate column {owners[column]} {cause}; remove one of them from the formula")
+        raise Unsupported(
+            f"the covariate column {owners[column]} {cause}; remove one of them from the formula"
+        )
     raise Unsupported(
         f"with mean_basis={m} the curve for {owners[column]} {cause}: it repeats another term, or its rows "
         "do not cover the time range",
@@ -154,7 +158,7 @@ def random_space(sample: Sample, basis: Basis, *, penalized: bool = False) -> Ra
     triangle = _triangle(sample, lambda batch: basis(batch.time), basis.size)
     if penalized:
         even = np.linalg.cholesky(basis.gram() / (basis.high - basis.low)).T
-        triangle = np.linalg.qr(np.vstack([triangle, 0.1 * np.sqrt(sample.n_obs) * even]), mode="r")
+        triangle = triangular_factor(np.vstack([triangle, 0.1 * np.sqrt(sample.n_obs) * even]))
     if _is_deficient(triangle):
         raise _deficient("random_basis", basis.size)
     triangle = _positive(triangle) / np.sqrt(sample.n_subjects)

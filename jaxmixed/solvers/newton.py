@@ -15,7 +15,7 @@ TOLERANCE = 1e-9
 MAX_STEPS = 500
 FIRST_RADIUS = 1.0
 LARGEST_NOISE_STEP = 4.0  # in log σ²
-# The model's gradient is right only to first order in the mean's step; past this gain, take it and look again.
+# The model's gradient is right only to first order in the mean's step; past this gain, take that alone.
 STALE_MEAN = 1.0
 
 

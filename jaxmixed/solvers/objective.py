@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 from jaxmixed.problem.point import Expansion, Point
 from jaxmixed.problem.problem import Problem
 
-# Given the problem and the deviance's expansion at a point, a term returns its own expansion there.
-Term = Callable[[Problem, Expansion], Expansion]
+
+class Term(Protocol):
+    """Something added to the deviance."""
+
+    def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
+        """The term at `so_far.point`; `so_far` is the deviance with the terms before this one."""
 
 
 @dataclass(frozen=True)
@@ -31,5 +35,5 @@ class Objective:
     def at(self, point: Point) -> State:
         total = deviance = self.problem.expand(point)
         for term in self.terms:
-            total = total + term(self.problem, deviance)
+            total = total + term.expand(self.problem, total)
         return State(deviance, total)

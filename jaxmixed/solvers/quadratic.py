@@ -12,6 +12,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from jaxmixed.linalg import symmetric_inverse
 from jaxmixed.problem.point import Expansion, Point
 from jaxmixed.vech import vech_indices, vech_multiplicity, vech_size
 
@@ -111,7 +112,7 @@ class Quadratic:
             damping += (length / radius - 1) * length**2 / np.sum(step**2 / (sizes + damping))
         if curvatures[0] < -self.floor:
             # At a saddle the slope is zero, so Newton's step alone would stay there.
-            escape = min(radius / 2, np.sqrt(-curvatures[0] / curvatures[-1]) * ESCAPE)
+            escape = min(radius / 2, 2 * np.sqrt(-curvatures[0] / sizes.max()))
             step[0] = np.copysign(max(abs(step[0]), escape), step[0])
         return directions @ step
 
@@ -124,14 +125,6 @@ class Quadratic:
         factor = np.diag(point.local_spread)
         factor[row, column] += step[:-1]
         mean = point.mean + self.mean_step + self.coupling @ step
-        return Point.from_factor(mean, point.frame @ factor[:, : self.rank], point.noise_var * np.exp(step[-1]))
-
-
-ESCAPE = 2.0
-
-
-def symmetric_inverse(matrix: np.ndarray) -> np.ndarray:
-    """The inverse of a positive definite matrix whose diagonal may span many orders of magnitude."""
-    scale = np.abs(matrix.diagonal()) ** -0.5
-    scales = scale * scale[:, None]
-    return np.linalg.inv(matrix * scales) * scales
+        return Point.from_factor(
+            mean, point.frame @ factor[:, : self.rank], point.noise_var * np.exp(step[-1])
+        )

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxmixed.linalg import symmetric_inverse
 from jaxmixed.problem.compression import Entries
 from jaxmixed.problem.point import Point
 from jaxmixed.problem.problem import Problem
-from jaxmixed.solvers.quadratic import symmetric_inverse
 
 EM_STEPS = 3
 COMMON_GRID_ROUNDS = 20
@@ -27,7 +27,9 @@ def em_start(problem: Problem, point: Point, steps: int = EM_STEPS) -> tuple[Poi
         expansion = problem.expand(point)
         trace.append(expansion.value)
         variances = point.local_spread**2
-        local = np.diag(variances) - variances[:, None] * expansion.cov_gradient * variances / sample.n_subjects
+        local = (
+            np.diag(variances) - variances[:, None] * expansion.cov_gradient * variances / sample.n_subjects
+        )
         values, vectors = np.linalg.eigh(local)
         point = Point.from_factor(
             point.mean - symmetric_inverse(expansion.hessian[:q, :q]) @ expansion.gradient[:q],

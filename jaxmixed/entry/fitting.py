@@ -1,0 +1,161 @@
+"""`fit`: one model with given basis sizes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxmixed import checks
+from jaxmixed.entry.mean_penalty import choose_strength, curve_roots, penalized
+from jaxmixed.entry.options import make_method, start_parameters
+from jaxmixed.entry.refusal import refusal
+from jaxmixed.entry.search import Search
+from jaxmixed.entry.selecting import checked_strength, rank_grid, run_search
+from jaxmixed.entry.study import convergence_warnings, open_study, warn
+from jaxmixed.errors import DataError
+from jaxmixed.model import Model
+from jaxmixed.problem.spaces import Unsupported
+from jaxmixed.results.fit import Fit
+from jaxmixed.results.refit import estimate
+from jaxmixed.results.selection import CRITERIA
+from jaxmixed.solvers.newton import TOLERANCE
+from jaxmixed.threads import serial_blas
+
+
+def fit(
+    data: Any = None,
+    *,
+    subject: Any = None,
+    time: Any = None,
+    value: Any = None,
+    mean_basis: int,
+    random_basis: int,
+    rank: int | str | None = None,
+    covariates: Any = None,
+    varying: Any = None,
+    weights: Any = None,
+    reml: bool = False,
+    mean_penalty: float | str = 0.0,
+    penalty_matrix: Any = None,
+    criterion: str = "bic_i_scaled",
+    penalty: Callable[[Any], Any] | None = None,
+    random_cov: Any = None,
+    noise_var: float | None = None,
+    basis: str = "bspline",
+    degree: int = 3,
+    domain: Any = None,
+    time_unit: str | None = None,
+    since_first: bool = False,
+    dayfirst: bool | None = None,
+    method: str = "auto",
+    start: Any = None,
+    tol: float = TOLERANCE,
+    max_steps: int | None = None,
+    optimizer: Any = None,
+    devices: Sequence[Any] | None = None,
+) -> Fit:
+    """Fit the mixed effects model with the given numbers of basis functions.
+
+    Args:
+        data: A pandas or polars frame, an Arrow table, a mapping of arrays or a file's path, with a row a
+            measurement; or a subjects × times array.
+        subject, time, value: Column names; by default "subject", "time" and "value".
+        mean_basis, random_basis: The numbers of basis functions for the mean and for subjects' deviations.
+        rank: The largest rank of Γ, or "auto" to choose it by `criterion`. By default it is not limited.
+        covariates: A formula of constant effects, such as "age + sex".
+        varying: A formula of effects that are curves in time, such as "diet".
+        weights: A column or array of precision weights: a row's noise variance is σ² over its weight.
+        reml: Maximize the restricted likelihood.
+        mean_penalty: ζ in l − (n ζ / 2) βᵀ Ω β, or "auto" to choose it by `criterion`.
+        penalty_matrix: Ω: "difference" (second differences; the default for B-splines), "curvature" (the
+            integral of the squared second derivative), or a matrix for one curve or for all of β.
+        criterion: For the choices marked "auto": "bic_i_scaled", "bic_i", "bic", "aic", "gic" or "caic".
+        penalty: A differentiable function of `core.Params`, in the user's units, to subtract from l.
+        random_cov, noise_var: Γ and σ², if both are known. Then only β and the γ_i are estimated.
+        basis: "bspline", "fourier" (one period over the domain) or "gaussian".
+        degree: Of the B-splines.
+        domain: The two ends of the bases; by default the first and last time.
+        time_unit: The unit that dates and durations are counted in; by default days, or less for short spans.
+        since_first: Count time from each subject's first visit.
+        dayfirst: Whether dates such as 01/02/2024 start with the day.
+        method: "auto" (a few EM steps, then Newton), "em", "newton" or "optax".
+        start: A Fit, or a mapping with `random_cov`, `noise_var` and optionally `mean_coef`.
+        tol: Stop once less log-likelihood than this is left to gain.
+        max_steps: Stop after this many steps.
+        optimizer: Any optax optimizer, for method="optax"; by default L-BFGS.
+        devices: JAX devices to spread the subjects over.
+
+    Raises:
+        DataError: For input that cannot be used, or sizes that the data cannot support.
+    """
+    checks.choice("criterion", criterion, CRITERIA)
+    with serial_blas():
+        study = open_study(
+            data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
+            varying=varying, basis=basis, degree=degree, domain=domain, time_unit=time_unit,
+            since_first=since_first, dayfirst=dayfirst, devices=devices,
+        )  # fmt: skip
+        q, m = study.size("mean_basis", mean_basis), study.size("random_basis", random_basis)
+        strength, known = checked_strength(mean_penalty), random_cov is not None or noise_var is not None
+        extensions = {
+            "reml": checks.flag("reml", reml),
+            "rank": rank not in (None, m),
+            "penalty": penalty is not None,
+        }
+        solver = make_method(
+            method, tol, max_steps, optimizer, study.cluster, mean_penalty=bool(strength), **extensions
+        )
+        _check_combination(
+            known, random_cov, noise_var, start, penalty, extensions, "auto" in (rank, strength)
+        )
+        model = Model(study.design(q), study.basis(m), m, reml, known_variances=known)
+        try:
+            if rank == "auto":
+                search = Search(
+                    study, rank_grid([m], rank), [q], solver, criterion, strength, penalty_matrix, start
+                )
+                result = run_search(search, reml, None)[0].best
+            else:
+                model = replace(
+                    model, rank=m if rank is None else checks.integer("rank, unless 'auto',", rank, 1, m)
+                )
+                near = start_parameters(
+                    {"random_cov": random_cov, "noise_var": noise_var} if known else start, model
+                )
+                if strength:
+                    root = np.vstack(curve_roots(study, model.mean, penalty_matrix))
+                    if isinstance(strength, str):
+                        model, near = choose_strength(study, model, root, criterion, near)
+                    else:
+                        model = penalized(model, root, strength)
+                model = replace(model, has_custom_penalty=penalty is not None, custom_penalty=penalty)
+                solution, unidentified = estimate(study.sample, model, solver, near)
+                result = study.make_fit(solution, model, unidentified)
+        except Unsupported as error:
+            raise DataError(f"The data cannot support this model: {refusal(study, q, m, error)}") from None
+    warn(convergence_warnings(result))
+    return result
+
+
+def _check_combination(
+    known: bool,
+    random_cov: Any,
+    noise_var: Any,
+    start: Any,
+    penalty: Any,
+    extensions: dict[str, bool],
+    automatic: bool,
+) -> None:
+    if known and (random_cov is None or noise_var is None):
+        raise DataError("Known variances need both random_cov and noise_var. For start values, use start.")
+    if known and (
+        clash := [name for name, used in (extensions | {"start": start is not None}).items() if used]
+    ):
+        raise DataError(f"With known variances (random_cov and noise_var) there is no use for {clash[0]}.")
+    if penalty is not None and not callable(penalty):
+        raise DataError("penalty must be a function of the parameters. For a number ζ, use mean_penalty.")
+    if penalty is not None and (automatic or extensions["reml"]):
+        raise DataError("penalty cannot be combined with reml=True or with a choice marked 'auto'.")

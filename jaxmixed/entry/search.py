@@ -1,0 +1,141 @@
+"""Fits a grid of candidate models, sharing all the work that they have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxmixed.entry.mean_penalty import choose_strength, curve_roots, penalized, reference_strength
+from jaxmixed.entry.options import start_parameters
+from jaxmixed.entry.study import Study
+from jaxmixed.model import Model
+from jaxmixed.problem import units
+from jaxmixed.problem.identification import count_unidentified
+from jaxmixed.problem.point import Point
+from jaxmixed.problem.problem import Problem, make_problems
+from jaxmixed.problem.spaces import MeanSpace, Unsupported, random_space
+from jaxmixed.results.refit import estimate, refuse_unbounded
+from jaxmixed.results.selection import Candidate
+from jaxmixed.solvers.driver import Method, descend_ranks, solve
+from jaxmixed.solvers.quadratic import n_cov_params
+from jaxmixed.solvers.setup import objective_on, penalized_space
+from jaxmixed.solvers.solution import Solution
+from jaxmixed.solvers.terms import Ridge
+from jaxmixed.threads import parallel_map
+
+# With more rows, threads work inside one candidate instead, and only one is held in memory.
+ROWS_FOR_PARALLEL_CANDIDATES = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """A mean model that the data support."""
+
+    model: Model  # its random basis is a placeholder
+    root: np.ndarray | None
+    space: MeanSpace
+    ridge: Ridge | None
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    study: Study
+    grid: dict[int, Sequence[int]]  # the ranks for each random size
+    mean_sizes: Sequence[int]
+    method: Method
+    criterion: str
+    mean_penalty: float | str
+    penalty_matrix: Any
+    start: Any
+
+    def run(self, advance: Callable[[int], object]) -> tuple[tuple[Candidate, ...], float]:
+        """All candidates in order of size, and the s² of `bic_i_scaled`, on the standard scale."""
+        means, candidates = [], []
+        for size in sorted(self.mean_sizes, reverse=True):
+            try:
+                means.append(self._mean(size))
+            except Unsupported as error:
+                candidates += [c for m in self.grid for c in self._refused(size, m, error)]
+        advance(len(candidates))
+        residual_var = means[0].space.residual_var if means else float("nan")
+
+        def column(m: int) -> list[Candidate]:
+            found = []
+            for candidate in self._column(means, m, residual_var):
+                found.append(candidate)
+                advance(1)
+            return found
+
+        threads = self.study.cluster.threads and self.study.sample.n_obs < ROWS_FOR_PARALLEL_CANDIDATES
+        for found in parallel_map(column, sorted(self.grid, reverse=True) if means else [], threads=threads):
+            candidates += found
+        return tuple(sorted(candidates, key=lambda c: (c.mean_basis, c.random_basis, c.rank))), residual_var
+
+    def _mean(self, size: int) -> Mean:
+        design, root = self.study.design(size), None
+        model = Model(design, design.basis, size)
+        if self.mean_penalty:
+            root = np.vstack(curve_roots(self.study, design, self.penalty_matrix))
+            given = self.mean_penalty
+            model = penalized(
+                model, root, reference_strength(self.study, root) if isinstance(given, str) else given
+            )
+        return Mean(model, root, *penalized_space(self.study.sample, design, model.mean_penalty))
+
+    def _refused(
+        self, mean_size: int, m: int, error: Unsupported, ranks: Sequence[int] = ()
+    ) -> list[Candidate]:
+        q = self.study.design(mean_size).size
+        return [
+            Candidate(mean_size, m, k, q + n_cov_params(m, k) + 1, None, error.with_traceback(None))
+            for k in ranks or self.grid[m]
+        ]
+
+    def _column(self, means: list[Mean], m: int, residual_var: float) -> Iterator[Candidate]:
+        """The candidates with m random basis functions. Each starts from the one before it."""
+        study, basis = self.study, self.study.basis(m)
+        try:
+            problems = make_problems(
+                study.sample, [mean.space for mean in means], random_space(study.sample, basis)
+            )
+            first = [next(problems)]
+            unidentified = count_unidentified(first[0])
+        except Unsupported as error:
+            yield from (c for mean in means for c in self._refused(mean.model.mean.basis.size, m, error))
+            return
+        neighbour = None
+        for mean in means:
+            size = mean.model.mean.basis.size
+            solutions = self._solve(first.pop() if first else next(problems), mean, neighbour)
+            neighbour = solutions[0].point if solutions[0].converged else None
+            while solutions:
+                solution = solutions.pop()
+                rank = solution.objective.rank
+                model = replace(mean.model, random=basis, rank=rank)
+                if rank not in self.grid[m]:
+                    continue
+                try:
+                    refuse_unbounded(solution)
+                    if self.mean_penalty == "auto" and mean.root is not None:
+                        near = units.to_user(solution.objective.problem, solution.point)
+                        model, near = choose_strength(study, model, mean.root, self.criterion, near)
+                        solution = estimate(study.sample, model, self.method, near)[0]
+                    fit = study.make_fit(solution, model, unidentified, residual_var)
+                    yield Candidate(size, m, rank, fit.n_params, fit)
+                except Unsupported as error:
+                    yield from self._refused(size, m, error, [rank])
+            del solution  # it holds the compressed data, which may be large
+
+    def _solve(self, problem: Problem, mean: Mean, neighbour: Point | None) -> list[Solution]:
+        """Solutions at full rank, then down to the lowest rank in the grid."""
+        model = replace(mean.model, random=problem.random.basis, rank=problem.m)
+        objective, start = objective_on(problem, model, mean.ridge), None
+        if (given := start_parameters(self.start, model)) is not None:
+            start = units.from_user(problem, *given)
+        elif neighbour is not None and self.method.is_exact and problem.common is None:
+            start = replace(neighbour, mean=np.zeros(problem.q))
+        full = solve(objective, self.method, start)
+        return descend_ranks(replace(objective, rank=min(self.grid[problem.m])), self.method, full)

@@ -1,0 +1,33 @@
+"""Which of the variance parameters the design can tell apart."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxmixed.problem.point import Point
+from jaxmixed.problem.problem import Problem
+from jaxmixed.problem.spaces import Unsupported
+
+# Information below this share of the largest, in whitened coordinates, counts as none.
+NO_INFORMATION = 1e-11
+
+
+def count_unidentified(problem: Problem) -> int:
+    """The number of directions in Γ that change no subject's covariance. Refuses if σ² is in one."""
+    if problem.common is not None:
+        separable, unidentified = problem.sample.longest > problem.m, 0
+    else:
+        # Whether a direction has information does not depend on the point, so take the best conditioned.
+        origin = Point(np.zeros(problem.q), np.eye(problem.m), np.zeros(problem.m), 1.0)
+        information = problem.expected_hessian(origin)[problem.q :, problem.q :]
+        values, vectors = np.linalg.eigh(information[:-1, :-1])
+        seen = values > NO_INFORMATION * values[-1]
+        explained = np.sum((information[-1, :-1] @ vectors[:, seen]) ** 2 / values[seen])
+        separable, unidentified = explained < (1 - 1e-9) * information[-1, -1], int(np.sum(~seen))
+    if not separable:
+        raise Unsupported(
+            f"with random_basis={problem.m} σ² is not separable from Γ: the subjects' curves can pass "
+            "through all their rows, so noise cannot be told from signal",
+            "random_basis",
+        )
+    return unidentified

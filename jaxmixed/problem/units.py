@@ -1,0 +1,53 @@
+"""Between the solvers' whitened coordinates and the user's units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxmixed.model import Parameters
+from jaxmixed.problem.point import Point
+from jaxmixed.problem.problem import Problem
+
+
+def mean_origin(problem: Problem) -> np.ndarray:
+    """The user's β is mean_origin + mean_frame @ b."""
+    sample, mean = problem.sample, problem.mean
+    return sample.offset * mean.design.constant + sample.scale * mean.centre
+
+
+def mean_frame(problem: Problem) -> np.ndarray:
+    return problem.sample.scale * problem.mean.whiten
+
+
+def cov_frame(problem: Problem) -> np.ndarray:
+    """The user's Γ is cov_frame @ point.cov @ cov_frameᵀ."""
+    return problem.sample.scale * problem.random.whiten
+
+
+def noise_unit(problem: Problem) -> float:
+    return problem.sample.scale**2 * problem.sample.weight_scale
+
+
+def to_user(problem: Problem, point: Point) -> Parameters:
+    return Parameters(
+        mean_origin(problem) + mean_frame(problem) @ point.mean,
+        cov_frame(problem) @ point.factor,
+        point.noise_var * noise_unit(problem),
+    )
+
+
+def from_user(
+    problem: Problem, mean_coef: np.ndarray | None, cov_factor: np.ndarray, noise_var: float
+) -> Point:
+    """With no `mean_coef`, the least-squares mean."""
+    mean = np.zeros(problem.q)
+    if mean_coef is not None:
+        mean = np.linalg.solve(mean_frame(problem), mean_coef - mean_origin(problem))
+    return Point.from_factor(
+        mean, np.linalg.solve(cov_frame(problem), cov_factor), noise_var / noise_unit(problem)
+    )
+
+
+def log_likelihood(problem: Problem, deviance: float | np.ndarray) -> float | np.ndarray:
+    """The user's log-likelihood for a deviance on the standard scale."""
+    return -deviance / 2 - problem.sample.n_obs * np.log(problem.sample.scale)

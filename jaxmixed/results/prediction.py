@@ -1,0 +1,192 @@
+"""`Fit.predict`: subjects' curves, with intervals, at any times."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed import checks
+from jaxmixed.data.labels import match_labels
+from jaxmixed.data.observations import Observations
+from jaxmixed.data.prepare import PredictionRows, observe_history, prediction_rows
+from jaxmixed.design import encode_covariates
+from jaxmixed.errors import DataError
+from jaxmixed.results.base import FitBase, rows_of
+from jaxmixed.results.conditioning import Conditioner, Evidence, Targets
+
+SOURCES = ("fit", "history", "mean")
+
+
+def normal_quantile(level: float) -> float:
+    """The half-width, in standard errors, of a two-sided interval."""
+    return NormalDist().inv_cdf((1 + checks.level(level)) / 2)
+
+
+def table_with_keys(
+    keys: dict[Any, Any], results: dict[str, Any], index: pd.Index | None = None
+) -> pd.DataFrame:
+    """The user's columns, then ours. One of theirs that has the name of one of ours gains an underscore."""
+    renamed = {f"{name}_" if name in results else name: column for name, column in keys.items()}
+    return pd.DataFrame(renamed | results, index=index, copy=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Rows to predict, grouped by what is known of their subjects. It can be answered for any estimates."""
+
+    rows: PredictionRows
+    source: np.ndarray  # positions in SOURCES
+    groups: list[tuple[np.ndarray | slice, Evidence | None, Targets]]
+    derivative: int
+
+    def answer(self, conditioner: Conditioner) -> tuple[np.ndarray, np.ndarray]:
+        """The curves' estimates and error variances."""
+        estimate, variance = np.empty(len(self.source)), np.empty(len(self.source))
+        for at, evidence, targets in self.groups:
+            if evidence is None:
+                estimate[at], variance[at] = conditioner.prior_curves(targets, self.derivative)
+            else:
+                estimate[at], variance[at] = conditioner.curves(evidence, targets, self.derivative)
+        return estimate, variance
+
+
+class Prediction(FitBase):
+    def predict(
+        self,
+        new: Any,
+        history: Any = None,
+        level: float = 0.95,
+        derivative: int = 0,
+        *,
+        interval: Literal["curve", "observation"] = "curve",
+        extrapolate: bool = False,
+    ) -> pd.DataFrame:
+        """Subjects' curves at the rows of `new`, with intervals that include the uncertainty in β.
+
+        Args:
+            new: A table with the fit's subject and time columns, and its covariates.
+            history: Measurements, in the fit's columns, of subjects to predict without refitting. They
+                replace the fit's own rows for a subject that has both.
+            level: The intervals' coverage.
+            derivative: 1 for velocity and 2 for acceleration, in the fit's time unit.
+            interval: "curve", or "observation" to add the noise of a new measurement.
+            extrapolate: Allow times outside the domain, where the bases continue their end pieces.
+
+        Returns:
+            A row for each row of `new`, with its index: subject, time, `estimate`, `se`, `lower`, `upper`
+            and `source`. That is "fit", "history", or "mean" for a subject with no data, whose estimate is
+            the mean curve and whose interval covers the differences between subjects.
+        """
+        quantile = normal_quantile(level)
+        checks.choice("interval", interval, ("curve", "observation"))
+        if interval == "observation" and derivative:
+            raise DataError("Noise has no derivative: use interval='curve' with derivative=1 or 2.")
+        request = self._request(new, history, derivative, extrapolate)
+        estimate, variance = request.answer(self._conditioner)
+        if interval == "observation":
+            variance += self._noise_variance(request.rows.time, request.rows.weights)
+        return self._prediction_table(request, estimate, np.sqrt(variance, out=variance), quantile)
+
+    def noise_variance(self, times: Any) -> np.ndarray:
+        """The variance of a measurement of weight 1 at these times."""
+        positions = self._positions(times, extrapolate=True)
+        return self._noise_variance(positions) * np.ones(len(positions))
+
+    def _request(self, new: Any, history: Any, derivative: int, extrapolate: bool) -> Request:
+        columns, axis, encoding = self._description.columns, self._description.axis, self._model.mean.encoding
+        self._check_derivative(derivative)
+        given = None if history is None else observe_history(history, columns, axis)
+        rows = prediction_rows(new, columns, axis, first_visit=_first_visits(given, self._data))
+        if given is not None and given.n_obs and len(rows.time) and not len(rows.labels):
+            raise DataError(f"With history, the rows to predict need the column {columns.subject!r}.")
+        self._check_domain(rows.time, extrapolate)
+        covariates = encode_covariates(encoding, rows.covariates)
+        # One more entry than labels: the last serves rows without a subject, whose code is −1.
+        source = np.full(len(rows.labels) + 1, SOURCES.index("mean"), dtype=np.int8)
+        code = np.zeros(len(source), dtype=np.intp)
+        evidence: dict[str, Evidence] = {}
+        if self._data is not None:
+            evidence["fit"] = self._own_evidence
+        if given is not None and given.n_obs:
+            self._check_domain(given.time, extrapolate, "history")
+            evidence["history"] = Evidence(rows_of(given, encoding))
+        for name, known in (("fit", self._data), ("history", given)):
+            if known is not None and name in evidence:
+                positions = match_labels(known.labels, rows.labels)
+                found = np.flatnonzero(positions >= 0)
+                source[found], code[found] = SOURCES.index(name), positions[found]
+        source, groups = source[rows.subject], []
+        for number, name in enumerate(SOURCES):
+            if (mask := source == number).any():
+                at: np.ndarray | slice = slice(None) if mask.all() else np.flatnonzero(mask)
+                targets = Targets(
+                    code[rows.subject[at]], rows.time[at], None if covariates is None else covariates[at]
+                )
+                groups.append((at, evidence.get(name), targets))
+        return Request(rows, source, groups, derivative)
+
+    def _prediction_table(
+        self, request: Request, estimate: np.ndarray, se: np.ndarray, quantile: Any
+    ) -> pd.DataFrame:
+        from jaxmixed.data.frames import has_column, resolve_column
+
+        frame, columns = request.rows.frame, self._description.columns
+        names = [
+            resolve_column(frame, name) for name in (columns.subject, columns.time) if has_column(frame, name)
+        ]
+        keys = {name: frame[name].array.copy() for name in names if name in frame.columns}
+        results = {
+            "estimate": estimate,
+            "se": se,
+            "lower": estimate - quantile * se,
+            "upper": estimate + quantile * se,
+            "source": pd.Categorical.from_codes(request.source, SOURCES),
+        }
+        return table_with_keys(keys, results, frame.index)
+
+    def _positions(self, times: Any, extrapolate: bool = False) -> np.ndarray:
+        """The user's times on the model's axis, checked."""
+        positions = self._description.axis.encode(times, "times")
+        if not np.isfinite(positions).all():
+            raise DataError(f"times has a missing value at position {np.isfinite(positions).argmin()}.")
+        self._check_domain(positions, extrapolate, "times")
+        return positions
+
+    def _check_domain(self, times: np.ndarray, extrapolate: bool, table: str = "new") -> None:
+        basis = self._model.random
+        slack = 1e-9 * (basis.high - basis.low)
+        if checks.flag("extrapolate", extrapolate) or not len(times):
+            return
+        if times.min() < basis.low - slack or times.max() > basis.high + slack:
+            outside = (times < basis.low - slack) | (times > basis.high + slack)
+            first, (low, high) = self._description.axis.decode(times[outside][:1])[0], self.domain
+            raise DataError(
+                f"{self._description.columns.time!r} is outside the domain [{low}, {high}] in "
+                f"{outside.sum()} of the rows of {table}, first with {first}. Pass extrapolate=True "
+                "(--extrapolate) to continue the curves there, or fit with a wider domain."
+            )
+
+    def _check_derivative(self, derivative: int) -> None:
+        checks.integer("derivative", derivative, 0, 2)
+        basis = self._model.random
+        if basis.kind == "bspline" and derivative > basis.degree:
+            raise DataError(
+                f"Splines of degree {basis.degree} have no derivative {derivative}. Raise degree."
+            )
+
+
+def _first_visits(*tables: Observations | None) -> pd.Series | None:
+    """Each subject's origin of time, from the first table that has the subject."""
+    known = [
+        pd.Series(t.first_visit, t.labels)
+        for t in tables
+        if t is not None and t.first_visit is not None and t.n_obs
+    ]
+    if len(known) < 2:
+        return known[0] if known else None
+    others = known[1][match_labels(known[0].index, known[1].index) < 0]
+    return pd.concat([known[0], others])

@@ -1,0 +1,99 @@
+"""Chooses start values and runs the method that was asked for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxmixed.problem.point import Point
+from jaxmixed.solvers.em import em
+from jaxmixed.solvers.newton import TOLERANCE, newton
+from jaxmixed.solvers.objective import Objective
+from jaxmixed.solvers.quadratic import Quadratic
+from jaxmixed.solvers.solution import Solution
+from jaxmixed.solvers.start import EM_STEPS, common_grid_start, em_start, even_start
+from jaxmixed.solvers.terms import Shrinkage
+
+METHODS = ("auto", "em", "newton", "optax")
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str = "auto"
+    tol: float = TOLERANCE
+    max_steps: int | None = None
+    optimizer: Any = None
+
+    @property
+    def limits(self) -> dict[str, Any]:
+        return {"tol": self.tol} | ({} if self.max_steps is None else {"max_steps": self.max_steps})
+
+    @property
+    def is_exact(self) -> bool:
+        """Only the maximum is asked for, so any path to it will do."""
+        return self.name in ("auto", "newton") and self.max_steps is None and self.tol <= TOLERANCE
+
+
+def solve(objective: Objective, method: Method, start: Point | None = None) -> Solution:
+    problem = objective.problem
+    if start is None and objective.rank < problem.m and method.name != "optax":
+        return next(s for s in descend_ranks(objective, method) if s.objective.rank == objective.rank)
+    if method.name == "em":
+        return em(objective, start or even_start(problem), **method.limits)
+    if method.name == "optax":
+        from jaxmixed.solvers.gradient import run_optax
+
+        start = start or em_start(problem, even_start(problem))[0]
+        return run_optax(objective, start.truncated(objective.rank), method.optimizer, **method.limits)
+    history: list[float] = []
+    if start is None:
+        start, history = _cold_start(objective, method)
+    solution = newton(objective, start.truncated(objective.rank), history=history, **method.limits)
+    return replace(solution, method=method.name)
+
+
+def _cold_start(objective: Objective, method: Method) -> tuple[Point, list[float]]:
+    problem = objective.problem
+    if method.name == "newton":
+        return even_start(problem), []
+    shrunk = any(isinstance(term, Shrinkage) for term in objective.terms)
+    if problem.common is not None and not shrunk:
+        return common_grid_start(problem, problem.common), []
+    steps = EM_STEPS if method.max_steps is None else min(EM_STEPS, method.max_steps)
+    start, history = em_start(problem, even_start(problem), steps)
+    return start, [] if objective.terms else history
+
+
+def descend_ranks(objective: Objective, method: Method, full: Solution | None = None) -> list[Solution]:
+    """Solutions for every rank from m down to the objective's.
+
+    At a fixed rank the likelihood has local maxima, so each rank is tried from several starts: the rank
+    above without each of its two weakest directions, and the leading directions of the full-rank solution.
+    """
+    m = objective.problem.m
+    solutions = [full or solve(replace(objective, rank=m), method)]
+    for rank in range(m - 1, objective.rank - 1, -1):
+        above = solutions[-1].point
+        starts = [above]
+        if rank < fitted_rank(above):
+            swapped = np.r_[: rank - 1, rank, rank - 1, rank + 1 : m]
+            starts.append(replace(above, axes=above.axes[:, swapped], spread=above.spread[swapped]))
+            if rank + 1 < fitted_rank(solutions[0].point):
+                starts.append(solutions[0].point)
+        tried = [solve(replace(objective, rank=rank), method, start) for start in starts]
+        solutions.append(min(tried, key=lambda s: (s.unbounded, round(s.state.total.value, 6))))
+    return solutions
+
+
+def fitted_rank(point: Point) -> int:
+    """The directions in which subjects differ by more than a ten-thousandth of the noise."""
+    return int(np.sum(point.local_spread > 1e-4))
+
+
+def solve_mean(objective: Objective, point: Point) -> Solution:
+    """The best β for the variances of `point`, which stay as they are."""
+    model = Quadratic(objective.at(point).total, objective.rank)
+    state = objective.at(replace(point, mean=point.mean + model.mean_step))
+    return Solution(objective, state, "gls", 0.0, (state.total.value,))

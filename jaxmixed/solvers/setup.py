@@ -1,0 +1,53 @@
+"""From a model in the user's units to the objective that solvers minimize."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmixed.design import MeanDesign
+from jaxmixed.model import MeanPenalty, Model
+from jaxmixed.problem.batches import Rows
+from jaxmixed.problem.cluster import Cluster
+from jaxmixed.problem.problem import Problem, make_problem
+from jaxmixed.problem.sample import Sample, standardize
+from jaxmixed.problem.spaces import MeanSpace, mean_space, random_space
+from jaxmixed.problem.units import cov_frame
+from jaxmixed.solvers.objective import Objective, Term
+from jaxmixed.solvers.terms import Restriction, Ridge, Shrinkage, with_ridge
+
+
+def sample_for(model: Model, rows: Rows, cluster: Cluster) -> Sample:
+    """`rows` carry the user's weights; the sample's include the model's noise shape."""
+    return standardize(replace(rows, weights=model.precision(rows.time, rows.weights)), cluster)
+
+
+def penalized_space(
+    sample: Sample, design: MeanDesign, penalty: MeanPenalty | None
+) -> tuple[MeanSpace, Ridge | None]:
+    if penalty is None:
+        return mean_space(sample, design), None
+    return with_ridge(sample, mean_space(sample, design, penalty.root), penalty.root)
+
+
+def objective_on(problem: Problem, model: Model, ridge: Ridge | None) -> Objective:
+    terms: list[Term] = [] if ridge is None else [ridge]
+    if model.reml:
+        terms.append(Restriction())
+    if model.cov_prior is not None:
+        factor = np.linalg.solve(cov_frame(problem), np.linalg.cholesky(model.cov_prior.target))
+        terms.append(Shrinkage(model.cov_prior.strength, factor))
+    if model.custom_penalty is not None:
+        from jaxmixed.solvers.custom_penalty import CustomPenalty
+
+        terms.append(CustomPenalty(model.custom_penalty))
+    return Objective(problem, model.rank, tuple(terms))
+
+
+def make_objective(sample: Sample, model: Model) -> Objective:
+    mean, ridge = penalized_space(sample, model.mean, model.mean_penalty)
+    settled = model.cov_prior is not None or model.known_variances
+    return objective_on(
+        make_problem(sample, mean, random_space(sample, model.random, penalized=settled)), model, ridge
+    )
