@@ -57,6 +57,10 @@ def arrow_to_pandas(table: Any) -> pd.DataFrame:
     """Integers with gaps stay integers: pandas would make them floats and merge long labels."""
     import pyarrow as pa
 
+    for i, field in enumerate(table.schema):  # polars' categories, which older Arrow cannot convert
+        if pa.types.is_dictionary(kind := field.type) and pa.types.is_unsigned_integer(kind.index_type):
+            signed = pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
+            table = table.set_column(i, field.name, table.column(i).cast(signed))
     frame = table.to_pandas(date_as_object=False, split_blocks=True)
     if frame.columns.is_unique:
         for name, column in zip(table.column_names, table.columns, strict=True):

@@ -87,7 +87,7 @@ def _to_json(value: Any) -> Any:
         return None
     if isinstance(value, dt.datetime | np.datetime64):
         stamp = pd.Timestamp(value)
-        return {"datetime": [stamp.isoformat(), getattr(stamp.tz, "key", None)]}
+        return {"datetime": [stamp.isoformat(), getattr(stamp.tz, "key", getattr(stamp.tz, "zone", None))]}
     if isinstance(value, dt.timedelta | np.timedelta64):
         span = pd.Timedelta(value)
         return {"duration": [int(span.to_timedelta64().astype(np.int64)), span.unit]}

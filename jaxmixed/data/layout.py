@@ -46,6 +46,9 @@ def sample_records(lines: Sequence[str], sep: str, limit: int = SAMPLE_ROWS) -> 
 
 def find_separator(lines: Sequence[str]) -> str:
     """The one that frees most numbers and dates. A later one must win clearly: commas also mark decimals."""
+    top = [line.strip() for line in lines if line.strip()]
+    if top and not re.search("[,;|\t]", top[0]) and all(is_datum(line) for line in top[1:]):
+        return ";" if any("," in line for line in top) else ","  # one column, such as times to predict
     best, best_score = ",", 0.0
     for sep in SEPARATORS:
         rows = [cells for _, _, cells in sample_records(lines, sep, 100) if any(cells)]

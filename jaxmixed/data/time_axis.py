@@ -172,7 +172,7 @@ def _unit_name(unit: str) -> str:
 
 def _natural_unit(span: pd.Timedelta) -> str:
     """Days, unless the data cover less than two of them."""
-    nanoseconds = span / pd.Timedelta(1, "s") * 1e9
+    nanoseconds = span.to_timedelta64() / np.timedelta64(1, "s") * 1e9
     fitting = [unit for unit, size in _NANOSECONDS.items() if size <= _DAY and nanoseconds >= 2 * size]
     return fitting[-1] if fitting else "days"
 

@@ -38,7 +38,9 @@ def open_zip(data: bytes, name: str, max_bytes: int) -> bytes | None:
                 raise DataError(f"{name} holds {len(members)} files. Unpack it and give the one to read.")
             with archive.open(members[0]) as file:
                 return file.read(members[0].file_size)
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
+    except DataError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError) as error:
         raise DataError(f"{name} is damaged or locked ({error}). Save it again, with no password.") from None
 
 

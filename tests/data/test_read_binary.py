@@ -128,3 +128,12 @@ def test_stata_dates_written_by_pandas(tmp_path):
     frame = pd.DataFrame({"subject": ["a", "b"], "time": pd.to_datetime(["2024-01-01", "2024-01-11"])})
     frame.assign(value=[1.0, 2.0]).to_stata(tmp_path / "visits.dta", convert_dates={"time": "td"})
     assert rows_of(tmp_path / "visits.dta") == [["a", 0, 1], ["b", 10, 2]]
+
+
+def test_workbook_with_bytes_lost(tmp_path):
+    path = workbook(tmp_path, data=[HEADER, *BODY])
+    whole = path.read_bytes()
+    for damaged in (whole[:200] + whole[210:], whole[:-50]):
+        path.write_bytes(damaged)
+        with pytest.raises(DataError, match="damaged"):
+            read_table(path)

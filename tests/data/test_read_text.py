@@ -354,3 +354,15 @@ def test_a_plain_csv_needs_no_heavy_import(save):
         f"import sys, jaxmixed.data.prepare as p; p.observe(sys.argv[1]); print({heavy} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code, save(CLEAN)], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("visit day\n0,5\n1,25\n", [0.5, 1.25]),
+        ("visit day\n1.125\n2\n", [1.125, 2]),
+        ("visit day\n2024-01-02 12:00\n2024-01-03 06:00\n", ["2024-01-02 12:00:00", "2024-01-03 06:00:00"]),
+    ],
+)
+def test_a_single_column(save, content, expected):
+    assert read_table(save(content))["visit day"].map(type(expected[0])).tolist() == expected
