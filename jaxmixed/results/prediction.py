@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any, Literal
 
@@ -17,6 +17,7 @@ from jaxmixed.design import encode_covariates
 from jaxmixed.errors import DataError
 from jaxmixed.results.base import FitBase, rows_of
 from jaxmixed.results.conditioning import Conditioner, Evidence, Targets
+from jaxmixed.results.spans import reach_of
 
 SOURCES = ("fit", "history", "mean")
 
@@ -54,7 +55,10 @@ class Request:
         return estimate, variance
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Prediction(FitBase):
+    _saved_reach: np.ndarray | None = field(default=None, kw_only=True)  # stands in for rows left unsaved
+
     def predict(
         self,
         new: Any,
@@ -95,6 +99,12 @@ class Prediction(FitBase):
         """The variance of a measurement of weight 1 at these times."""
         positions = self._positions(times, extrapolate=True)
         return self._noise_variance(positions) * np.ones(len(positions))
+
+    @property
+    def _reach(self) -> np.ndarray:
+        if self._saved_reach is not None:
+            return self._saved_reach
+        return reach_of(self._subject_data("This"), self._model.random)
 
     def _request(self, new: Any, history: Any, derivative: int, extrapolate: bool) -> Request:
         columns, axis, encoding = self._description.columns, self._description.axis, self._model.mean.encoding
@@ -148,7 +158,7 @@ class Prediction(FitBase):
         }
         return table_with_keys(keys, results, frame.index)
 
-    def _positions(self, times: Any, extrapolate: bool = False) -> np.ndarray:
+    def _positions(self, times: Any, extrapolate: bool | None = False) -> np.ndarray:
         """The user's times on the model's axis, checked."""
         positions = self._description.axis.encode(times, "times")
         if not np.isfinite(positions).all():
@@ -156,18 +166,20 @@ class Prediction(FitBase):
         self._check_domain(positions, extrapolate, "times")
         return positions
 
-    def _check_domain(self, times: np.ndarray, extrapolate: bool, table: str = "new") -> None:
+    def _check_domain(self, times: np.ndarray, extrapolate: bool | None, table: str = "new") -> None:
+        """`extrapolate` is None for a method that has no such option."""
         basis = self._model.random
         slack = 1e-9 * (basis.high - basis.low)
-        if checks.flag("extrapolate", extrapolate) or not len(times):
+        if (extrapolate is not None and checks.flag("extrapolate", extrapolate)) or not len(times):
             return
         if times.min() < basis.low - slack or times.max() > basis.high + slack:
             outside = (times < basis.low - slack) | (times > basis.high + slack)
             first, (low, high) = self._description.axis.decode(times[outside][:1])[0], self.domain
+            remedy = "Pass extrapolate=True (--extrapolate) to continue the curves there"
             raise DataError(
                 f"{self._description.columns.time!r} is outside the domain [{low}, {high}] in "
-                f"{outside.sum()} of the rows of {table}, first with {first}. Pass extrapolate=True "
-                "(--extrapolate) to continue the curves there, or fit with a wider domain."
+                f"{outside.sum()} of the rows of {table}, first with {first}. "
+                f"{'Keep to the domain' if extrapolate is None else remedy}, or fit with a wider domain."
             )
 
     def _check_derivative(self, derivative: int) -> None:

@@ -1,0 +1,32 @@
+"""Which pairs of times lie within one subject's follow-up, in a summary that holds no subject's rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxmixed.basis import Basis
+from jaxmixed.data.observations import Observations
+
+N_CELLS = 200
+
+
+def _cells(times: np.ndarray, basis: Basis) -> np.ndarray:
+    # The nudge keeps a time on a border in one cell, whatever its units round it to.
+    position = (times - basis.low) / (basis.high - basis.low) * N_CELLS + 1e-6
+    return np.clip(position, 0, N_CELLS - 1).astype(np.int64)
+
+
+def reach_of(data: Observations, basis: Basis) -> np.ndarray:
+    """For each equal cell of the domain, the last cell of any subject first seen by then; −1 for none."""
+    first, last = np.full(data.n_subjects, np.inf), np.full(data.n_subjects, -np.inf)
+    np.minimum.at(first, data.subject, data.time)
+    np.maximum.at(last, data.subject, data.time)
+    reach = np.full(N_CELLS, -1, dtype=np.int64)
+    np.maximum.at(reach, _cells(first, basis), _cells(last, basis))
+    return np.maximum.accumulate(reach)
+
+
+def spanned_pairs(reach: np.ndarray, basis: Basis, times: np.ndarray) -> np.ndarray:
+    cells = _cells(times, basis)
+    reached = reach[cells, None] >= cells
+    return np.where(cells[:, None] <= cells, reached, reached.T)
