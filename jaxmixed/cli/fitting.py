@@ -1,0 +1,68 @@
+"""The commands that fit: demo, fit, select and smooth."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jaxmixed as jm
+from jaxmixed.cli import console, process
+from jaxmixed.cli.cache import compilation_cache
+from jaxmixed.report.folder import REPORT, check_folder
+
+if TYPE_CHECKING:
+    from jaxmixed.report.findings import Findings
+
+NOT_FOR_PYTHON = ("command", "file", "out", "force", "json", "no_cache")
+
+
+def run_fitting(options: dict[str, Any], warned: list[str]) -> None:
+    out, force = options.get("out"), "force" in options
+    inputs = [options["file"]] if "file" in options else []
+    if out is not None:
+        check_folder(out, force, inputs)  # before anything slow
+    from jaxmixed.report.findings import Findings, to_json
+
+    with compilation_cache("no_cache" not in options):
+        if options["command"] == "demo":
+            from jaxmixed.cli.demo import run_demo
+
+            findings, text = run_demo(options, warned)
+        else:
+            findings = Findings(getattr(jm, options["command"])(**_arguments(options)), warned)
+            text = _text(findings)
+        if out is not None:
+            from jaxmixed.report.files import write_files
+
+            with process.cleaning_up():
+                folder = write_files(findings, out, force, inputs)
+            console.tell(f"Wrote the results to {folder}. Open {folder / REPORT} in a browser.")
+        console.say(to_json(findings.record()) if "json" in options else text)
+
+
+def _arguments(options: dict[str, Any]) -> dict[str, Any]:
+    """The Python function's arguments, with the file read."""
+    from jaxmixed.cli.reading import READING, WIDE, lengthen, read_file
+
+    skipped = {*NOT_FOR_PYTHON, *READING, *WIDE} - {"dayfirst"}
+    arguments = {name: value for name, value in options.items() if name not in skipped and name[0] != "_"}
+    table = read_file(options["file"], options, options.get("subject"))
+    if "wide" in options:
+        used = [options["weights"]] if "weights" in options else []
+        if "covariates" in options or "varying" in options:
+            from jaxmixed.data.covariates import formula_columns
+
+            used += formula_columns(options.get("covariates"), options.get("varying"), list(table.columns))
+        names = options.get("subject"), options.get("time", "time"), options.get("value", "value")
+        table = lengthen(table, options, *names, used)
+        arguments["subject"] = table.columns[0]
+    return arguments | {"data": table}
+
+
+def _text(findings: Findings) -> str:
+    from jaxmixed.report.findings import format_cell
+
+    parts = [str(findings.result.summary())]
+    for title, table in (("Constant effects", findings.constant_effects), ("Tests of terms", findings.tests)):
+        if table is not None and len(table):
+            parts.append(f"{title}:\n{table.map(format_cell).rename_axis(None).to_string()}")
+    return "\n\n".join(parts)

@@ -1,0 +1,215 @@
+"""The commands and their options. An option left out is absent, so the Python function's default applies."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from jaxmixed import __version__
+from jaxmixed.cli import console, values
+
+CRITERIA = ("bic_i_scaled", "bic_i", "bic", "aic", "gic", "caic")
+METHODS = ("auto", "em", "newton", "optax")
+BASES = ("bspline", "fourier", "gaussian")
+EXAMPLES = """examples:
+  jaxmixed demo
+  jaxmixed smooth visits.xlsx --subject id --time age --value height --out results
+  jaxmixed predict results new-children.csv
+
+Each command has its own help: jaxmixed smooth --help"""
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **settings)
+        # Before Python 3.14, -1e3 and -18:42 would pass for options.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        console.tell(f"Error: {message}\nFor the options, run: {self.prog} --help")
+        raise SystemExit(2)
+
+    def parse_known_args(self, *arguments: Any, **settings: Any) -> Any:
+        """Refuses unknown words in the command's own parser, which knows the options they are near to."""
+        options, unknown = super().parse_known_args(*arguments, **settings)
+        if unknown:
+            from difflib import get_close_matches
+
+            near = get_close_matches(unknown[0].partition("=")[0], self._option_string_actions, n=1)
+            self.error(
+                f"unrecognized arguments: {' '.join(unknown)}."
+                + f" Did you mean {''.join(near)}?" * len(near)
+            )
+        return options, unknown
+
+
+def make_parser() -> Parser:
+    parser = Parser(
+        prog="jaxmixed",
+        description="Mean and subject curves from noisy, sparse, repeated measurements.",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxmixed {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+
+    def command(name: str, purpose: str, usage: str) -> Any:
+        described = purpose[0].upper() + purpose[1:] + "."
+        return commands.add_parser(
+            name, help=purpose, description=described, usage=f"%(prog)s {usage}[options]"
+        )
+
+    demo = command("demo", "try it on simulated data, with no file", "")
+    demo.add_argument("--n", type=int, help="the number of subjects (default 100)")
+    demo.add_argument("--seed", type=int, help="the seed of the simulation (default 0)")
+    _add_output(demo)
+    columns = "FILE --subject S --time T --value V "
+    for name, purpose, add_model, usage in (
+        ("smooth", "fit penalized curves, with nothing to tune", _add_smooth, columns),
+        ("select", "fit many basis sizes and choose the best", _add_select, columns),
+        (
+            "fit",
+            "fit one model with given basis sizes",
+            _add_fit,
+            columns + "--mean-basis N --random-basis N ",
+        ),
+    ):
+        fitting = command(name, purpose, usage)
+        _add_columns(fitting)
+        _add_output(fitting)
+        add_model(fitting.add_argument_group("model"))
+        _add_time(fitting.add_argument_group("time"))
+        _add_reading(fitting)
+    _add_predict(command("predict", "predict known or new subjects from a saved model", "MODEL FILE "))
+    return parser
+
+
+def _add_columns(parser: Any) -> None:
+    parser.add_argument("file", metavar="FILE", help="CSV, Excel, Parquet and more; - is standard input")
+    add = parser.add_argument_group("columns").add_argument
+    add("--subject", metavar="S", help="who was measured (default: subject)")
+    add("--time", metavar="T", help="when: numbers, dates or durations (default: time)")
+    add("--value", metavar="V", help="the measurement (default: value)")
+    add("--covariates", metavar="FORMULA", help='effects that are constant in time, such as "age + sex"')
+    add("--varying", metavar="FORMULA", help="effects that are curves in time, such as diet")
+    add("--weights", metavar="W", help="precision weights")
+
+
+def _add_output(parser: Any) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--out", metavar="DIR", help="write the model, the curves and an HTML report to this folder")
+    add("--force", action="store_true", help="replace earlier output")
+    add("--json", action="store_true", help="print one JSON object in place of the text")
+    add("--no-cache", action="store_true", help="do not keep compiled code between runs")
+
+
+def _add_smooth(group: Any) -> None:
+    add = group.add_argument
+    add("--noise", choices=("auto", "constant", "smooth"), help="whether the noise changes with time")
+    add("--mean-basis", type=int, metavar="N", help="basis functions for the mean (default: from the data)")
+    add("--random-basis", type=int, metavar="N", help="the same for subjects' deviations from it")
+    add("--reml", action=argparse.BooleanOptionalAction, help="use the restricted likelihood")
+
+
+def _add_select(group: Any) -> None:
+    add, sizes = group.add_argument, {"nargs": "+", "metavar": "N", "action": values.converted(values.sizes)}
+    add("--mean-basis", **sizes, help="basis sizes for the mean: 5, 4:10 or 4,6,8 (default 4:10)")
+    add("--random-basis", **sizes, help="the same for subjects' deviations from it")
+    add(
+        "--rank",
+        **sizes | {"action": values.converted(values.ranks)},
+        help="covariance ranks to try, or auto",
+    )
+    _add_estimation(group)
+    add("--progress", action=argparse.BooleanOptionalAction, help="a progress bar (default: on a terminal)")
+
+
+def _add_fit(group: Any) -> None:
+    add = group.add_argument
+    add("--mean-basis", type=int, metavar="N", required=True, help="basis functions for the mean")
+    add("--random-basis", type=int, metavar="N", required=True, help="the same for subjects' deviations")
+    add(
+        "--rank",
+        type=values.or_auto(int, "a whole number"),
+        metavar="N",
+        help="the covariance's rank, or auto",
+    )
+    _add_estimation(group)
+
+
+def _add_estimation(group: Any) -> None:
+    add = group.add_argument
+    add("--criterion", choices=CRITERIA, metavar="C", help=f"{', '.join(CRITERIA)} (default: the first)")
+    add("--reml", action="store_true", help="use the restricted likelihood")
+    add(
+        "--mean-penalty",
+        type=values.or_auto(float, "a number"),
+        metavar="X",
+        help="smooths the mean; or auto",
+    )
+    add("--penalty-matrix", choices=("difference", "curvature"), help="what that penalty measures")
+    add("--basis", choices=BASES, help="the kind of basis (default bspline)")
+    add("--degree", type=int, metavar="N", help="of the B-splines (default 3)")
+    add("--method", choices=METHODS, help="the optimizer (default auto)")
+    add("--tol", type=float, metavar="X", help="stop once less log-likelihood than this is left to gain")
+    add("--max-steps", type=int, metavar="N", help="stop after this many steps")
+
+
+def _add_time(group: Any) -> None:
+    add = group.add_argument
+    add(
+        "--domain",
+        nargs="+",
+        metavar="END",
+        action=values.converted(values.domain),
+        help="the curves' two ends",
+    )
+    add("--time-unit", metavar="UNIT", help="what dates and durations count in: hours, days, years ...")
+    add("--since-first", action="store_true", help="count time from each subject's first visit")
+
+
+def _add_reading(parser: Any) -> None:
+    def words(convert: Any) -> dict[str, Any]:
+        return {"nargs": "+", "action": values.converted(convert)}
+
+    add = parser.add_argument_group("reading the file (detected unless set)").add_argument
+    add("--sep", metavar="CHAR", help="between cells: a character, tab or space")
+    add("--decimal", metavar="CHAR", help="the decimal mark")
+    add("--thousands", metavar="CHAR", help='what groups digits; "" for nothing')
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by number from 1")
+    add("--header-row", type=int, metavar="N", help="the line of the column names, from 1")
+    add(
+        "--missing", **words(values.missing), metavar="CODE", help="missing-value codes: -999, or weight=-999"
+    )
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February")
+    add("--text-columns", **words(list), metavar="NAME", help="columns to keep as text, such as coded groups")
+    add("--max-bytes", type=int, metavar="N", help="the limit on a file's unpacked size")
+    add = parser.add_argument_group("wide tables").add_argument
+    add("--wide", action="store_true", help="the file has a row for each subject and a column for each time")
+    add(
+        "--times",
+        **words(values.wide_times),
+        metavar="TIME",
+        help="if not in the headers: 0 7, or baseline=0",
+    )
+    add("--keep", **words(list), metavar="NAME", help="other columns that hold no measurements")
+
+
+def _add_predict(parser: Any) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a saved model, or the folder that --out wrote")
+    parser.add_argument("file", metavar="FILE", help="the subjects and times to predict; - is standard input")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--history", metavar="FILE", help="measurements to go by (default: those of new subjects in FILE)")
+    add("--no-history", action="store_true", help="ignore any measurements in FILE")
+    add = parser.add_argument
+    add("--level", type=float, metavar="X", help="the intervals' coverage (default 0.95)")
+    add("--derivative", type=int, metavar="N", help="1 for velocity, 2 for acceleration")
+    add("--interval", choices=("curve", "observation"), help="for the curve (default) or a new measurement")
+    add("--extrapolate", action="store_true", help="allow times outside the model's domain")
+    add("--out", metavar="CSV", help="write to this file in place of standard output")
+    add("--force", action="store_true", help="replace that file if it exists")
+    add("--json", action="store_true", help="print one JSON object in place of the CSV")
+    add("--no-cache", action="store_true", help=argparse.SUPPRESS)  # predicting compiles nothing
+    _add_reading(parser)

@@ -1,0 +1,113 @@
+"""`jaxmixed predict`."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+import jaxmixed as jm
+from jaxmixed.cli import console, process
+from jaxmixed.cli.reading import given, lengthen, read_file
+from jaxmixed.data.frames import has_column
+from jaxmixed.data.labels import match_labels
+from jaxmixed.data.observations import Observations
+from jaxmixed.data.prepare import observe_history
+from jaxmixed.data.source import count, show
+from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.report.findings import Findings, to_json
+from jaxmixed.report.folder import MODEL, check_file
+from jaxmixed.report.spreadsheet import csv_bytes, write_csv
+
+if TYPE_CHECKING:
+    from jaxmixed.results.fit import Fit
+
+
+def run_predict(options: dict[str, Any], warned: list[str]) -> None:
+    model = Path(options["model"]).expanduser()
+    model = model / MODEL if model.is_dir() else model
+    sources = list(given(options, ("file", "history")).values())
+    if sources == ["-", "-"]:
+        raise DataError("Standard input can be read only once. Give FILE or --history as a path.")
+    out = options.get("out", "-")
+    target = None if out == "-" else check_file(out, "force" in options, [str(model), *sources])
+    fit = jm.load(model)
+    new = _read(fit, options["file"], options, is_history=False)
+    if not len(new):
+        raise DataError("There are no rows to predict. Give a row for each subject and time.")
+    if "history" in options:
+        history = _read(fit, options["history"], options, is_history=True)
+    else:
+        history = None if "no_history" in options else _new_subjects_measurements(fit, new)
+    table = fit.predict(new, history, **given(options, ("level", "derivative", "interval", "extrapolate")))
+    _explain_sources(fit, table, has_subjects=has_column(new, fit._description.columns.subject))
+    if target is not None:
+        with process.cleaning_up():
+            write_csv(target, [table])
+        console.tell(f"Wrote {count(len(table), 'row')} to {target}.")
+    if "json" in options:
+        console.say(to_json(Findings(fit, warned).identity() | {"predictions": table, "warnings": warned}))
+    elif target is None:
+        for piece in csv_bytes([table]):
+            console.say_bytes(piece)
+
+
+def _read(fit: Fit, path: str, options: dict[str, Any], is_history: bool) -> pd.DataFrame:
+    """With --history, --wide describes that file, since a wide table has only times that were measured."""
+    columns = fit._description.columns
+    table = read_file(path, options, columns.subject)
+    if "wide" not in options or (not is_history and "history" in options and has_column(table, columns.time)):
+        return table
+    used = [name for name in (*columns.covariates, columns.weights) if name and has_column(table, name)]
+    return lengthen(table, options, columns.subject, columns.time, columns.value, used)
+
+
+def _new_subjects_measurements(fit: Fit, new: pd.DataFrame) -> pd.DataFrame | None:
+    """The rows of `new` that hold a value for a subject whom the model has not seen."""
+    columns = fit._description.columns
+    if not (has_column(new, columns.value) and has_column(new, columns.subject)):
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # an empty value marks a row to predict, not one to drop
+        measured = observe_history(new, columns, fit._description.axis)
+    is_new = np.ones(measured.n_obs, dtype=bool)
+    if fit._data is not None and measured.n_obs:
+        codes = match_labels(fit._data.labels, measured.labels)[measured.subject]
+        is_new = codes < 0
+        _warn_of_unused(fit._data, measured, codes)
+    positions = np.arange(measured.n_obs) if measured.kept is None else measured.kept
+    return new.iloc[positions[is_new]] if is_new.any() else None
+
+
+def _warn_of_unused(fitted: Observations, measured: Observations, codes: np.ndarray) -> None:
+    pairs = pd.MultiIndex.from_arrays([codes, measured.value])
+    unused = (codes >= 0) & ~pairs.isin(pd.MultiIndex.from_arrays([fitted.subject, fitted.value]))
+    if unused.any():
+        label = show(fitted.labels[codes[unused.argmax()]])
+        warnings.warn(
+            f"Did not use {count(int(unused.sum()), 'new measurement')} of subjects that the model already "
+            f"knows, such as {label}: their curves come from the fitted data. To go by this file's "
+            "measurements in their place, give it as --history too.",
+            FitWarning,
+            stacklevel=2,
+        )
+
+
+def _explain_sources(fit: Fit, table: pd.DataFrame, has_subjects: bool) -> None:
+    if not has_subjects:
+        subject = fit._description.columns.subject
+        warnings.warn(f"There is no column {subject!r}, so every row gets the mean curve.", FitWarning, 2)
+        return
+    labels, source = table.iloc[:, 0], table["source"]
+    if n_measured := labels[source == "history"].nunique():
+        console.tell(f"Predicted {count(n_measured, 'subject')} from the measurements given, with no refit.")
+    if len(unknown := labels[source == "mean"]):
+        warnings.warn(
+            f"The mean curve stands in for {count(unknown.nunique(), 'subject')} with no measurements, such "
+            f"as {show(unknown.iloc[0])}. Check the labels, or give measurements with --history.",
+            FitWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,51 @@
+"""A command's input file as a long table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxmixed.data.read import read_with_labels
+from jaxmixed.data.source import ROW_NAMES
+from jaxmixed.errors import DataError
+from jaxmixed.report.spreadsheet import restore_text
+
+READING = (
+    "sep", "decimal", "thousands", "encoding", "sheet", "header_row", "missing", "dayfirst", "text_columns",
+    "max_bytes",
+)  # fmt: skip
+WIDE = ("wide", "times", "keep")
+
+
+def given(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    return {name: options[name] for name in names if name in options}
+
+
+def read_file(path: str, options: dict[str, Any], subject: str | None) -> pd.DataFrame:
+    """The table as the file lays it out, with the subjects' labels as typed."""
+    if "wide" not in options and given(options, WIDE):
+        raise DataError(
+            "--times and --keep describe a wide table. Add --wide, or name the column with --time."
+        )
+    labels = ("subject", ROW_NAMES) if subject is None else (subject,)
+    return restore_text(read_with_labels(path, labels, **given(options, READING)))
+
+
+def lengthen(
+    table: pd.DataFrame,
+    options: dict[str, Any],
+    subject: str | None,
+    time: str,
+    value: str,
+    used: Sequence[str],
+) -> pd.DataFrame:
+    """A wide table in long form, with the subjects first. `used` are the model's other columns."""
+    from jaxmixed.data.frames import resolve_column
+    from jaxmixed.data.wide import from_wide
+
+    keep = dict.fromkeys(resolve_column(table, name) for name in (*used, *options.get("keep", ())))
+    return from_wide(
+        table, subject=subject, times=options.get("times"), keep=list(keep), time_name=time, value_name=value
+    )

@@ -1,0 +1,93 @@
+"""Words on the command line to the values that the Python functions take."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+_LONGEST_RANGE = 10_000  # far beyond any usable size; it only keeps a typing slip from filling the memory
+
+
+def converted(convert: Callable[[list[str]], Any]) -> type[argparse.Action]:
+    """An action that converts all of an option's words together, those of earlier uses included."""
+
+    class Convert(argparse.Action):
+        def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+            words = vars(namespace).setdefault(f"_{self.dest}", [])
+            words += values
+            try:
+                setattr(namespace, self.dest, convert(words))
+            except ValueError as error:
+                raise argparse.ArgumentError(self, str(error)) from None
+
+    return Convert
+
+
+def sizes(words: Sequence[str]) -> list[int]:
+    """5, 4:10, 4-10, 4,6,8 or several of these. A range includes both ends."""
+    found: list[int] = []
+    for part in re.split(r"[,\s]+", " ".join(words).strip(", ")):
+        match = re.fullmatch(r"(\d{1,9})(?:(?::|-|\.\.)(\d{1,9}))?", part)
+        if not match:
+            raise ValueError(f"{part!r} is not a size such as 5, 4:10 or 4,6,8 (the file's name goes first)")
+        low, high = int(match[1]), int(match[2] or match[1])
+        if not 0 <= high - low < _LONGEST_RANGE:
+            raise ValueError(f"{part!r} must run from a smaller size to a larger one, such as 4:10")
+        found += range(low, high + 1)
+    return found
+
+
+def ranks(words: Sequence[str]) -> list[int] | str:
+    return "auto" if list(words) == ["auto"] else sizes(words)
+
+
+def or_auto(convert: Callable[[str], Any], wanted: str) -> Callable[[str], Any]:
+    def parse(word: str) -> Any:
+        try:
+            return word if word == "auto" else convert(word)
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"{word!r} is neither {wanted} nor auto") from None
+
+    return parse
+
+
+def domain(words: Sequence[str]) -> list[Any]:
+    """Two words, or one with a comma or a colon in the middle."""
+    ends = list(words)
+    if len(ends) == 1:
+        ends = ends[0].split("," if "," in ends[0] else ":")
+    if len(ends) != 2:
+        raise ValueError("give the first and the last time, such as -18 42 or 2020-01-01 2024-12-31")
+    return _numbers_if_all(ends)
+
+
+def missing(words: Sequence[str]) -> list[str] | dict[str, list[str]]:
+    """Codes for every column, or COLUMN=CODE for one."""
+    pairs = [re.fullmatch(r"([^=]*[^=<>])=(.*)", word) for word in words]
+    if not any(pairs):
+        return list(words)
+    by_column: dict[str, list[str]] = {}
+    for pair in pairs:
+        if pair is None:
+            raise ValueError("give every code as COLUMN=CODE, or none of them")
+        by_column.setdefault(pair[1], []).append(pair[2])
+    return by_column
+
+
+def wide_times(words: Sequence[str]) -> list[Any] | dict[str, Any]:
+    """HEADER=TIME for each column, or a list of times or of headers."""
+    if not any("=" in word for word in words):
+        return _numbers_if_all(words[0].split(",") if len(words) == 1 else words)
+    if not all("=" in word for word in words):
+        raise ValueError("give every column as HEADER=TIME, or none of them")
+    headers, _, times = zip(*(word.rpartition("=") for word in words), strict=True)
+    return dict(zip(headers, _numbers_if_all(times), strict=True))
+
+
+def _numbers_if_all(words: Sequence[str]) -> list[Any]:
+    try:
+        return [int(word) if word.isdecimal() else float(word) for word in words]
+    except ValueError:
+        return [word.strip() for word in words]
