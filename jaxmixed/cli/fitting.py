@@ -19,7 +19,7 @@ def run_fitting(options: dict[str, Any], warned: list[str]) -> None:
     out, force = options.get("out"), "force" in options
     inputs = [options["file"]] if "file" in options else []
     if out is not None:
-        check_folder(out, force, inputs)  # before anything slow
+        folder = check_folder(out, force, inputs)  # before anything slow
     from jaxmixed.report.findings import Findings, to_json
 
     with compilation_cache("no_cache" not in options):
@@ -34,7 +34,7 @@ def run_fitting(options: dict[str, Any], warned: list[str]) -> None:
             from jaxmixed.report.files import write_files
 
             with process.cleaning_up():
-                folder = write_files(findings, out, force, inputs)
+                write_files(findings, out, force, inputs)
             console.tell(f"Wrote the results to {folder}. Open {folder / REPORT} in a browser.")
         console.say(to_json(findings.record()) if "json" in options else text)
 

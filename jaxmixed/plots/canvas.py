@@ -1,0 +1,105 @@
+"""What the plots share: axes, the time axis, colours and seeded samples."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.dates
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+
+from jaxmixed.errors import DataError
+from jaxmixed.plots import text
+
+if TYPE_CHECKING:
+    from jaxmixed.results.base import FitBase
+
+# Okabe and Ito's palette, which stays distinct under colour blindness, with a grey for its yellow.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
+MAX_POINTS = 5000
+GRID_POINTS = 201
+
+
+def one_axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.4)) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(figsize=size, layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise DataError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
+    return ax
+
+
+def panels(ax: Any, count: int, size: tuple[float, float], **sharing: bool) -> np.ndarray:
+    """An array of at least `count` axes. `size` is that of one panel."""
+    if ax is not None:
+        axes = np.atleast_1d(np.asarray(ax, dtype=object))
+        if axes.size < count or not all(isinstance(entry, Axes) for entry in axes.flat):
+            raise DataError(f"ax must hold {count} matplotlib Axes, such as plt.subplots(1, {count})[1].")
+        return axes
+    import matplotlib.pyplot as plt
+
+    columns = count if count <= 4 else math.ceil(math.sqrt(count))
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(size[0] * columns + 0.6, size[1] * rows + 0.6), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
+    for position in range(count, len(axes)):
+        axes[position].remove()
+        axes[position - columns].tick_params(labelbottom=True)
+    return axes[:count]
+
+
+def grid(fit: FitBase, points: int = GRID_POINTS) -> np.ndarray:
+    return np.linspace(fit._model.random.low, fit._model.random.high, points)
+
+
+def _shows_dates(fit: FitBase) -> bool:
+    axis = fit._description.axis
+    return axis.origin is not None and not axis.since_first
+
+
+def placed(fit: FitBase, times: np.ndarray) -> np.ndarray:
+    """Positions on the model's axis as the plot's coordinates."""
+    if not _shows_dates(fit):
+        return times
+    instants = pd.DatetimeIndex(fit._description.axis.decode(times.ravel()))
+    instants = instants if instants.tz is None else instants.tz_convert(None)
+    return matplotlib.dates.date2num(instants.to_numpy()).reshape(times.shape)
+
+
+def time_axis(fit: FitBase, axis: Axis, ticks: int = 8) -> None:
+    """Names the axis, and shows dates as dates."""
+    description = fit._description
+    if _shows_dates(fit):
+        zone = description.axis.timezone and pd.Timestamp(0, tz=description.axis.timezone).tz
+        axis.axis_date(zone)
+        locator = matplotlib.dates.AutoDateLocator(tz=zone, minticks=2, maxticks=ticks)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, tz=zone))
+    text.write(axis.label, description.axis.label(text.name(description.columns.time)))
+
+
+def value_name(fit: FitBase, derivative: int = 0) -> str:
+    description = fit._description
+    value = text.name(description.columns.value)
+    unit = (description.axis.unit or "").removesuffix("s") or text.name(description.columns.time)
+    return (value, f"change in {value} per {unit}", f"change in {value} per {unit}²")[derivative]
+
+
+def sample(total: int, most: int) -> np.ndarray:
+    """Sorted positions: all of them, or the same random ones each time."""
+    if total <= most:
+        return np.arange(total)
+    return np.sort(np.random.default_rng(0).choice(total, most, replace=False))
+
+
+def said_of_sample(shown: int, total: int, noun: str) -> str:
+    return f"A random {shown:,} of {total:,} {noun}." if shown < total else ""
+
+
+def faint(count: int, full_at: int) -> float:
+    """An opacity at which `count` overlapping marks still show their density."""
+    return float(np.clip(np.sqrt(full_at / max(count, 1)), 0.18, 0.9))

@@ -1,0 +1,76 @@
+"""Mean curves and their differences, with pointwise intervals and simultaneous bands."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from jaxmixed.plots import canvas, text
+from jaxmixed.plots.canvas import COLOURS
+from jaxmixed.plots.groups import Setting, describe, held_fixed, settings_for
+
+if TYPE_CHECKING:
+    from jaxmixed.results.curves import Curves
+
+DASHES = ("-", "--", ":", "-.")
+INNER, OUTER = 0.22, 0.12  # the opacities of the pointwise interval and of the band beneath it
+
+
+def plot_mean(fit: Curves, by: Any, derivative: int, ax: Axes | None, level: float) -> Axes:
+    settings, times = settings_for(fit, by), canvas.grid(fit)
+    curves = [fit.mean_curve(times, level, derivative, at=setting) for setting in settings]
+    ax = canvas.one_axes(ax)
+    one_column = len({tuple(setting) for setting in settings}) == 1 and len(settings[0]) == 1
+    entries = []
+    for number, (setting, curve) in enumerate(zip(settings, curves, strict=True)):
+        turn, place = divmod(number, len(COLOURS))
+        line = _draw(ax, canvas.placed(fit, times), curve, COLOURS[place], DASHES[turn % len(DASHES)])
+        entries.append((line, "mean" if by is None else describe(setting, with_columns=not one_column)))
+    if derivative:
+        ax.axhline(0, color="0.4", linewidth=0.8, zorder=1)
+    canvas.time_axis(fit, ax.xaxis)
+    text.label(ax, y=canvas.value_name(fit, derivative))
+    text.remark(ax, held_fixed(fit, settings))
+    entries += _band_entries(COLOURS[0] if len(curves) == 1 else "0.3", level)
+    title = text.name(next(iter(settings[0]))) if one_column else None
+    text.legend(ax, entries, title, ncols=1 + len(entries) // 11)
+    return ax
+
+
+def plot_difference(
+    fit: Curves, first: Setting, second: Setting, ax: Axes | None, derivative: int, level: float
+) -> Axes:
+    times = canvas.grid(fit)
+    curve = fit.difference(first, second, times, level, derivative)
+    ax, x = canvas.one_axes(ax), canvas.placed(fit, times)
+    entries = [(_draw(ax, x, curve, COLOURS[0], "-"), "difference"), *_band_entries(COLOURS[0], level)]
+    ax.axhline(0, color="0.4", linewidth=0.8, zorder=1)
+    apart = ((curve["band_lower"] > 0) | (curve["band_upper"] < 0)).to_numpy()
+    if apart.any():
+        (mark,) = ax.plot(
+            x, np.where(apart, 0.0, np.nan), color=COLOURS[1], linewidth=3, solid_capstyle="butt"
+        )
+        entries.append((mark, "band excludes zero"))
+    canvas.time_axis(fit, ax.xaxis)
+    text.label(ax, y=f"difference in {canvas.value_name(fit, derivative)}")
+    text.remark(ax, f"({describe(first)}) minus ({describe(second)})")
+    text.legend(ax, entries)
+    return ax
+
+
+def _draw(ax: Axes, x: np.ndarray, curve: pd.DataFrame, colour: str, dashes: str) -> Line2D:
+    ax.fill_between(x, curve["band_lower"], curve["band_upper"], color=colour, alpha=OUTER, linewidth=0)
+    ax.fill_between(x, curve["lower"], curve["upper"], color=colour, alpha=INNER, linewidth=0)
+    return ax.plot(x, curve["estimate"].to_numpy(), color=colour, linestyle=dashes, linewidth=2)[0]
+
+
+def _band_entries(colour: str, level: float) -> list[tuple[Any, str]]:
+    return [
+        (Patch(color=colour, alpha=INNER + OUTER, linewidth=0), f"{100 * level:g}% pointwise"),
+        (Patch(color=colour, alpha=OUTER, linewidth=0), f"{100 * level:g}% simultaneous"),
+    ]

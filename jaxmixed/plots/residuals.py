@@ -1,0 +1,69 @@
+"""Residual diagnostics."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+
+from jaxmixed.plots import canvas, text
+from jaxmixed.plots.canvas import COLOURS, MAX_POINTS
+
+if TYPE_CHECKING:
+    from jaxmixed.results.base import FitBase
+
+TAIL = 100  # the most extreme residuals of each sign are always on the quantile plot
+ROWS_PER_BIN = 40
+
+
+def standardized_residuals(fit: FitBase) -> np.ndarray:
+    """A residual's variance is that of the noise less that of the curve's error, so these have variance 1."""
+    data, (estimate, error) = fit._subject_data("plot_residuals"), fit._at_rows
+    noise = fit._noise_variance(data.time, data.weights)
+    return (data.value - estimate) / np.sqrt(np.maximum(noise - error, 1e-10 * noise))
+
+
+def plot_residuals(fit: FitBase, ax: Any) -> np.ndarray:
+    data, residuals = fit._subject_data("plot_residuals"), standardized_residuals(fit)
+    axes = canvas.panels(ax, 3, (3.6, 3.0))
+    by_time, by_fitted, quantiles = axes.flat[:3]
+    _scatter(by_time, canvas.placed(fit, data.time), residuals)
+    canvas.time_axis(fit, by_time.xaxis, ticks=5)
+    _scatter(by_fitted, fit._at_rows[0], residuals)
+    text.label(by_fitted, x=f"fitted {canvas.value_name(fit)}")
+    _quantiles(quantiles, residuals)
+    return axes
+
+
+def _scatter(ax: Axes, x: np.ndarray, residuals: np.ndarray) -> None:
+    shown = canvas.sample(len(x), MAX_POINTS)
+    ax.scatter(
+        x[shown], residuals[shown], s=7, color=COLOURS[0], linewidths=0, alpha=canvas.faint(len(shown), 150)
+    )
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    # Bins of all the rows, not of the sample. Equal times share a bin.
+    edges = np.quantile(x, np.linspace(0, 1, min(len(x) // ROWS_PER_BIN, 15) + 1)[1:-1])
+    bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+    sizes = np.bincount(bins)
+    if len(sizes) > 1:
+        centre, mean, square = (np.bincount(bins, terms) / sizes for terms in (x, residuals, residuals**2))
+        spread = 2 * np.sqrt(np.maximum(square - mean**2, 0))
+        (line,) = ax.plot(centre, mean, color=COLOURS[1], linewidth=1.5)
+        limits = ax.plot(
+            centre, np.column_stack([mean - spread, mean + spread]), "--", color=COLOURS[1], linewidth=1
+        )
+        text.legend(ax, [(line, "local mean"), (limits[0], "± 2 local sd")], ncols=2, fontsize="x-small")
+    text.label(ax, y="standardized residual")
+    text.remark(ax, canvas.said_of_sample(len(shown), len(x), "rows"))
+
+
+def _quantiles(ax: Axes, residuals: np.ndarray) -> None:
+    count = len(residuals)
+    ranks = np.arange(count)
+    if count > MAX_POINTS:
+        ranks = np.unique(np.concatenate([ranks[:TAIL], ranks[:: count // (MAX_POINTS // 2)], ranks[-TAIL:]]))
+    ax.scatter(ndtri((ranks + 0.5) / count), np.sort(residuals)[ranks], s=7, color=COLOURS[0], linewidths=0)
+    ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
+    text.label(ax, "normal quantile", "standardized residual")

@@ -1,0 +1,160 @@
+"""The data with the fitted curves: all together, and a panel for each subject."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
+
+from jaxmixed import checks
+from jaxmixed.data.labels import match_labels
+from jaxmixed.errors import DataError
+from jaxmixed.plots import canvas, text
+from jaxmixed.plots.canvas import COLOURS, MAX_POINTS
+from jaxmixed.plots.groups import describe, held_fixed, main_factor, settings_for
+from jaxmixed.results.prediction import normal_quantile
+from jaxmixed.results.subject_curves import subject_curves, time_spans, visits
+
+if TYPE_CHECKING:
+    from jaxmixed.results.curves import Curves
+
+MAX_CURVES = 400
+MAX_PANELS = 100
+PANELS = 12
+
+
+def plot_overview(fit: Curves, ax: Axes | None) -> Axes:
+    factor, times = main_factor(fit), canvas.grid(fit)
+    settings, ax, x = settings_for(fit, factor), canvas.one_axes(ax), canvas.placed(fit, times)
+    entries: list[tuple[Any, str]] = []
+    for setting, colour in zip(settings, COLOURS if factor else ("black",), strict=False):
+        mean = fit.mean_curve(times, at=setting)["estimate"].to_numpy()
+        outline = [withStroke(linewidth=4.5, foreground="white")]
+        (line,) = ax.plot(x, mean, color=colour, linewidth=2.5, zorder=4, path_effects=outline)
+        entries.append((line, f"mean, {describe(setting)}" if factor else "mean"))
+        if fit._data is None:
+            half = normal_quantile(0.95) * np.sqrt(fit.covariance(times).covariance.diagonal())
+            ax.fill_between(x, mean - half, mean + half, color=colour, alpha=0.12, linewidth=0)
+    if fit._data is None:
+        said = ""
+        entries.append((Patch(color="black", alpha=0.12, linewidth=0), "95% of subjects' curves"))
+    else:
+        said = _draw_subjects(fit, ax, factor)
+        thin = Line2D([], [], color="0.5" if factor else COLOURS[0], linewidth=0.8)
+        dots = Line2D([], [], color="0.4", linestyle="", marker="o", markersize=2.5)
+        entries += [(thin, "subjects' curves"), (dots, "measurements")]
+    canvas.time_axis(fit, ax.xaxis)
+    text.label(ax, y=canvas.value_name(fit))
+    text.remark(ax, said, held_fixed(fit, settings))
+    text.legend(ax, entries)
+    return ax
+
+
+def _draw_subjects(fit: Curves, ax: Axes, factor: str | None) -> str:
+    """Each curve runs only over its subject's own times. Returns what to say about sampling."""
+    data, encoding = fit._subject_data("plot"), fit._model.mean.encoding
+    subjects = canvas.sample(data.n_subjects, MAX_CURVES)
+    own = visits(fit, subjects)
+    rows = np.concatenate(own)
+    shown = rows[canvas.sample(len(rows), MAX_POINTS)]
+    first, last = (np.array([positions[end] for positions in own]) for end in (0, -1))
+    times = np.linspace(data.time[first], data.time[last], max(60, 4 * fit.mean_basis), axis=1)
+
+    def colours(at: np.ndarray, plain: str) -> Any:
+        if factor is None or encoding is None or data.covariates is None:
+            return plain
+        codes, found = pd.factorize(data.covariates[factor].iloc[at])
+        places = match_labels(pd.Index(encoding.levels[factor], dtype=object), pd.Index(found, dtype=object))
+        return np.array(COLOURS)[places[codes]].tolist()
+
+    lines = np.stack([canvas.placed(fit, times), subject_curves(fit, subjects, times)[0]], axis=-1)
+    style = {"linewidths": 0.7, "alpha": canvas.faint(len(subjects), 15), "zorder": 2}
+    ax.add_collection(LineCollection(list(lines), colors=colours(first, COLOURS[0]), **style))
+    style = {"s": 6, "linewidths": 0, "alpha": canvas.faint(len(shown), 200), "zorder": 1}
+    ax.scatter(canvas.placed(fit, data.time[shown]), data.value[shown], c=colours(shown, "0.3"), **style)
+    return " ".join(
+        [
+            canvas.said_of_sample(len(subjects), data.n_subjects, "subjects"),
+            canvas.said_of_sample(len(shown), len(rows), "measurements"),
+        ]
+    ).strip()
+
+
+def plot_subjects(fit: Curves, subjects: Any, ax: Any, n: int | None, level: float) -> np.ndarray:
+    data, quantile = fit._subject_data("plot_subjects"), normal_quantile(level)
+    if subjects is None:
+        n = (PANELS if ax is None else np.size(ax)) if n is None else n
+        codes = canvas.sample(data.n_subjects, checks.integer("n", n, 1, MAX_PANELS))
+    else:
+        codes = _codes(data.labels, subjects)
+    axes = canvas.panels(ax, len(codes), (2.4, 1.9), sharex=True, sharey=True)
+    times, (first, last) = canvas.grid(fit), time_spans(fit)
+    # Each subject's ends join its grid, so that the solid line stops exactly at them.
+    grids = np.sort(np.column_stack([np.tile(times, (len(codes), 1)), first[codes], last[codes]]))
+    estimates, errors = subject_curves(fit, codes, grids)
+    mean = None if fit._model.mean.encoding else fit.mean_curve(times)["estimate"].to_numpy()
+    for panel, code, rows, at, estimate, se in zip(
+        axes.flat, codes, visits(fit, codes), grids, estimates, errors, strict=False
+    ):
+        x, seen = canvas.placed(fit, at), (first[code] <= at) & (at <= last[code])
+        shown = rows[canvas.sample(len(rows), MAX_POINTS)]
+        limits = estimate - quantile * se, estimate + quantile * se
+        band = panel.fill_between(x, *limits, color=COLOURS[0], alpha=0.18, linewidth=0)
+        (beyond,) = panel.plot(x, estimate, color=COLOURS[0], linewidth=1, linestyle=":")
+        (curve,) = panel.plot(x, np.where(seen, estimate, np.nan), color=COLOURS[0], linewidth=1.8)
+        dots = {"s": 11 if len(shown) < 100 else 3, "color": "black", "linewidths": 0, "zorder": 3}
+        panel.scatter(canvas.placed(fit, data.time[shown]), data.value[shown], **dots)
+        entries = [
+            (curve, "subject's curve"),
+            (beyond, "beyond its visits"),
+            (band, f"{100 * level:g}% interval"),
+        ]
+        if mean is not None:
+            entries += [
+                (panel.plot(canvas.placed(fit, times), mean, "--", color="0.45", linewidth=1)[0], "mean")
+            ]
+        canvas.time_axis(fit, panel.xaxis, ticks=5)
+        said = canvas.said_of_sample(len(shown), len(rows), "rows")
+        title = text.name(f"{data.columns.subject} {data.labels[code]}") + f"\n{said}" * bool(said)
+        text.label(panel, y=canvas.value_name(fit), title=title)
+    if ax is None:
+        _finish_figure(
+            axes, entries, canvas.said_of_sample(len(codes), data.n_subjects, "subjects") * (subjects is None)
+        )
+    return axes
+
+
+def _codes(labels: pd.Index, subjects: Any) -> np.ndarray:
+    wanted = list(subjects) if pd.api.types.is_list_like(subjects) else [subjects]
+    if not 1 <= len(wanted) <= MAX_PANELS:
+        raise DataError(f"subjects must hold 1 to {MAX_PANELS} labels; got {len(wanted):,}.")
+    codes = match_labels(labels, pd.Index(wanted, dtype=object, tupleize_cols=False))
+    if (codes < 0).any():
+        raise DataError(
+            f"The fit has no subject {wanted[codes.argmin()]!r}; its labels are like "
+            f"{labels[:1].tolist()[0]!r}. For a number of panels, use n."
+        )
+    return codes
+
+
+def _finish_figure(axes: np.ndarray, entries: list[tuple[Any, str]], said: str) -> None:
+    """On a figure of our own, the panels share their axis titles and one legend."""
+    figure = axes[0].figure
+    text.write(figure.supxlabel("", fontsize="medium"), axes[0].get_xlabel())
+    text.write(figure.supylabel("", fontsize="medium"), axes[0].get_ylabel())
+    for panel in axes:
+        panel.xaxis.label.set_visible(False)
+        panel.yaxis.label.set_visible(False)
+    style = {
+        "frameon": False,
+        "fontsize": "small",
+        "title_fontsize": "small",
+        "ncols": 4 if len(axes) > 2 else 2,
+    }
+    figure.legend(*zip(*entries, strict=True), loc="outside upper center", title=said or None, **style)

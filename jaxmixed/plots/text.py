@@ -1,0 +1,93 @@
+"""Users' names and labels on a plot: never read as mathematics, and in fonts that have their letters."""
+
+from __future__ import annotations
+
+import contextlib
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.text import Text
+
+LONGEST_NAME = 40
+
+
+def name(value: Any) -> str:
+    """A label or a column's name, on one line and short enough to leave room for the plot."""
+    text = " ".join(str(value).split())
+    half = LONGEST_NAME // 2
+    return text if len(text) <= LONGEST_NAME else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def write(artist: Text, text: str) -> None:
+    """Sets the text literally. A character that no installed font has is spelled as its code."""
+    families = list(artist.get_fontfamily())
+    if not text.isascii():
+        own = _characters(font_manager.findfont(artist.get_fontproperties()))
+        for character in dict.fromkeys(text):
+            if ord(character) in own or character == "\n":
+                continue
+            if family := _family_with(character):
+                families += [family] * (family not in families)
+            else:
+                text = text.replace(character, f"<U+{ord(character):04X}>")
+    text = "".join(c for c in text if c == "\n" or unicodedata.category(c) != "Cc")
+    artist.set(text=text, parse_math=False, usetex=False, fontfamily=families)
+
+
+def label(ax: Axes, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
+    for artist, text in ((ax.xaxis.label, x), (ax.yaxis.label, y)):
+        if text is not None:
+            write(artist, text)
+    if title is not None:
+        write(ax.set_title("", fontsize="medium"), title)
+
+
+def remark(ax: Axes, *sentences: str, width: int = 85) -> None:
+    """Small print above the axes, in the place of the left title, so that users can add their own title."""
+    if text := " ".join(filter(None, sentences)):
+        write(ax.set_title("", loc="left", fontsize="small", color="0.35"), textwrap.fill(text, width))
+
+
+def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = None, **settings: Any) -> None:
+    # The texts go in afterwards, since matplotlib drops those that start with an underscore.
+    settings = {"fontsize": "small", "title_fontsize": "small", "framealpha": 0.85, "loc": "best"} | settings
+    box = ax.legend([handle for handle, _ in entries], ["x"] * len(entries), title=title and "x", **settings)
+    for artist, (_, text) in zip(box.get_texts(), entries, strict=True):
+        write(artist, text)
+    if title:
+        write(box.get_title(), title)
+
+
+@cache
+def _characters(path: str) -> frozenset[int]:
+    with contextlib.suppress(OSError, RuntimeError, ValueError):
+        font = font_manager.get_font(path)
+        if font.scalable:  # colour emoji fonts are bitmaps, which matplotlib cannot draw
+            return frozenset(font.get_charmap())
+    return frozenset()
+
+
+@cache
+def _fallback_families() -> list[str]:
+    upright = (
+        f for f in font_manager.fontManager.ttflist if f.style == "normal" and f.weight in (400, "normal")
+    )
+    # Matplotlib's own other fonts are for mathematics, or hold only placeholders.
+    names = {
+        f.name for f in upright if not f.fname.startswith(mpl.get_data_path()) and "LastResort" not in f.name
+    }
+    return ["DejaVu Sans", *sorted(names, key=lambda name: ("Sans" not in name, "Mono" in name, name))]
+
+
+@cache
+def _family_with(character: str) -> str | None:
+    for family in _fallback_families():
+        if ord(character) in _characters(font_manager.findfont(font_manager.FontProperties(family=[family]))):
+            return family
+    return None

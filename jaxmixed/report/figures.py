@@ -1,0 +1,120 @@
+"""The report's pictures. Each panel is an image of its own, so that a narrow screen can stack them."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxmixed.plots.groups import Setting, describe, main_factor, settings_for
+from jaxmixed.report.findings import Findings
+from jaxmixed.results.fit import Fit
+
+WIDE, HALF, SMALL = (7.6, 4.4), (5.4, 3.9), (3.5, 2.7)
+DOTS_PER_INCH = 140
+SUBJECT_PANELS = 9
+MAX_COVARIATES = 4  # that get a plot each
+MAX_DIFFERENCES = 6
+MAX_LEVELS = 16
+
+
+@dataclass(frozen=True)
+class Picture:
+    source: str  # a data URL
+    description: str
+
+
+def draw_pictures(findings: Findings) -> dict[str, list[Picture]]:
+    """The pictures of each section; an empty list for one that does not apply."""
+    fit, selection = findings.fit, findings.selection
+    pictures: dict[str, list[Picture]] = {"subjects": [], "residuals": [], "criterion": []}
+    # The page should look the same whatever style the caller has set; the context restores that style.
+    with matplotlib.style.context("default"):
+        pictures["overview"] = [_picture(fit.plot, WIDE, "Measurements, subjects' curves and the mean")]
+        pictures["mean"] = _means(fit)
+        pictures["differences"] = [
+            _picture(fit.plot_difference, HALF, f"{describe(first)} minus {describe(second)}", first, second)
+            for first, second in _comparisons(fit)[:MAX_DIFFERENCES]
+        ]
+        pictures["variation"] = [
+            _picture(fit.plot_components, HALF, "The main ways in which subjects differ"),
+            _picture(fit.plot_covariance, HALF, "The correlation between two times", True),
+        ]
+        if fit._data is not None:
+            pictures["subjects"] = _subjects(fit, min(SUBJECT_PANELS, fit._data.n_subjects))
+            axes = fit.plot_residuals([_axes(SMALL) for _ in range(3)])
+            against = ("time", "fitted values", "normal quantiles")
+            pictures["residuals"] = [
+                _save(ax, f"Residuals against {x}") for ax, x in zip(axes, against, strict=True)
+            ]
+        if selection is not None and len(selection._candidates) > 1:
+            pictures["criterion"] = [_picture(selection.plot, (6.4, 4.8), "The candidates' scores")]
+    return pictures
+
+
+def _means(fit: Fit) -> list[Picture]:
+    factor, basis = main_factor(fit), fit._model.random
+    pictures = [_picture(fit.plot_mean, HALF, "The mean curve", factor)]
+    if basis.kind != "bspline" or basis.degree > 0:
+        pictures.append(_picture(fit.plot_mean, HALF, "The mean curve's rate of change", factor, 1))
+    others = [column for column in _plotted_covariates(fit) if column != factor]
+    return pictures + [
+        _picture(fit.plot_mean, HALF, f"The mean curve by {column}", column) for column in others
+    ]
+
+
+def _plotted_covariates(fit: Fit) -> list[str]:
+    encoding = fit._model.mean.encoding
+    if encoding is None:
+        return []
+    levels = encoding.levels
+    usable = [
+        c
+        for c in encoding.columns
+        if (len(levels[c]) <= MAX_LEVELS if c in levels else fit._data is not None)
+    ]
+    return sorted(usable, key=lambda column: column not in encoding.varying_terms)[:MAX_COVARIATES]
+
+
+def _comparisons(fit: Fit) -> list[tuple[Setting, Setting]]:
+    """For effects that are curves: each level against the first, or a high value against a low one."""
+    encoding, pairs = fit._model.mean.encoding, []
+    for column in _plotted_covariates(fit):
+        assert encoding is not None
+        first, *others = settings_for(fit, column)
+        for other in others if column in encoding.levels else others[-1:]:
+            se = fit.difference(other, first)["se"].to_numpy()
+            if np.ptp(se) > 1e-9 * se.max():  # constant effects are in the table
+                pairs.append((other, first))
+    return pairs
+
+
+def _subjects(fit: Fit, count: int) -> list[Picture]:
+    axes = fit.plot_subjects(ax=[_axes(SMALL) for _ in range(count)])
+    limits = np.array([ax.get_ylim() for ax in axes])
+    for ax in axes:
+        ax.set_ylim(limits.min(), limits.max())
+    return [_save(ax, f"The curve of {ax.get_title()}") for ax in axes]
+
+
+def _picture(
+    plot: Callable[..., Axes], size: tuple[float, float], description: str, *arguments: Any
+) -> Picture:
+    return _save(plot(*arguments, ax=_axes(size)), description)
+
+
+def _axes(size: tuple[float, float]) -> Axes:
+    return Figure(figsize=size, layout="constrained").subplots()  # without pyplot, so no window opens
+
+
+def _save(ax: Any, description: str) -> Picture:
+    content = io.BytesIO()
+    ax.figure.savefig(content, format="png", dpi=DOTS_PER_INCH, metadata={"Software": None})
+    return Picture("data:image/png;base64," + base64.b64encode(content.getvalue()).decode(), description)

@@ -1,0 +1,106 @@
+"""What `--out` writes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.errors import DataError
+from jaxmixed.plots.canvas import grid
+from jaxmixed.plots.groups import main_factor, settings_for
+from jaxmixed.report.findings import Findings, to_json
+from jaxmixed.report.folder import MODEL, REPORT, SUMMARY, checksum, staged
+from jaxmixed.report.page import render_report
+from jaxmixed.report.spreadsheet import write_csv
+from jaxmixed.results.fit import Fit
+from jaxmixed.results.prediction import normal_quantile, table_with_keys
+from jaxmixed.results.subject_curves import subject_curves, time_spans
+
+MEAN_POINTS = 101
+FEWEST_POINTS, MOST_POINTS = 10, 51  # on a subject's curve
+SPREADSHEET_ROWS = 1_000_000
+ROWS_AT_ONCE = 250_000
+
+
+def write_files(findings: Findings, name: str, force: bool, inputs: Sequence[str]) -> None:
+    fit, labels = findings.fit, findings.fit._subject_data("--out").labels
+    page = render_report(findings)
+    tables = {"criteria": findings.criteria, "mean_curve": _mean_curves(fit), "scores": _scores(fit)}
+    for table_name, key, table in (
+        ("coefficients", "name", findings.coefficients),
+        ("tests", "term", findings.tests),
+    ):
+        if table is not None:
+            tables[table_name] = table.reset_index(names=key)
+    with staged(name, force, inputs) as folder:
+        try:
+            fit.save(folder / MODEL)
+            for table_name, table in tables.items():
+                write_csv(folder / f"{table_name}.csv", [table])
+            write_csv(folder / "subject_curves.csv", _subject_curves(fit), labels)
+            write_csv(folder / "fitted.csv", _fitted(fit), labels)
+        except DataError as error:  # its message would name the temporary folder
+            raise error.__cause__ if isinstance(error.__cause__, OSError) else error from None
+        (folder / REPORT).write_bytes(page)
+        files = {path.name: checksum(path) for path in sorted(folder.iterdir())}
+        (folder / SUMMARY).write_text(to_json(findings.record() | {"files": files}) + "\n", encoding="ascii")
+
+
+def _time_column(fit: Fit, times: np.ndarray) -> dict[str, Any]:
+    """Time since the first visit gets its own header, so that nobody takes it for the file's own time."""
+    axis, name = fit._description.axis, fit._description.columns.time
+    return {axis.label(name) if axis.since_first else name: axis.decode(times)}
+
+
+def _grid(fit: Fit, points: int) -> np.ndarray:
+    """Even over the domain, on whole days where the data have dates and there are enough days."""
+    times, axis = grid(fit, points), fit._description.axis
+    if axis.kind != "date" or axis.since_first:
+        return times
+    days = axis.encode(pd.DatetimeIndex(axis.decode(times)).round("D"))
+    return np.clip(days, times[0], times[-1]) if len(np.unique(days)) == points else times
+
+
+def _bands(estimate: np.ndarray, se: np.ndarray) -> dict[str, np.ndarray]:
+    half = normal_quantile(0.95) * se
+    return {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
+
+
+def _mean_curves(fit: Fit) -> pd.DataFrame:
+    """One curve, or one for each level of the main factor. The covariates' values stand beside it."""
+    times, encoding, curves = _grid(fit, MEAN_POINTS), fit._model.mean.encoding, []
+    for setting in settings_for(fit, main_factor(fit)):
+        keys = _time_column(fit, times) | (encoding.reference if encoding else {}) | dict(setting)
+        curves.append(table_with_keys(keys, dict(fit.mean_curve(times, at=setting).iloc[:, 1:])))
+    return pd.concat(curves, ignore_index=True)
+
+
+def _scores(fit: Fit) -> pd.DataFrame:
+    scores = fit.components().scores
+    assert scores is not None
+    return table_with_keys({scores.index.name: scores.index}, dict(scores.reset_index(drop=True)))
+
+
+def _subject_curves(fit: Fit) -> Iterator[pd.DataFrame]:
+    data, (first, last) = fit._subject_data("--out"), time_spans(fit)
+    times = _grid(fit, int(np.clip(SPREADSHEET_ROWS // data.n_subjects, FEWEST_POINTS, MOST_POINTS)))
+    step = ROWS_AT_ONCE // len(times)
+    for start in range(0, data.n_subjects, step):
+        subjects = np.arange(start, min(start + step, data.n_subjects))
+        estimate, se = subject_curves(fit, subjects, times)
+        within = (first[subjects, None] <= times) & (times <= last[subjects, None])
+        keys = {data.columns.subject: data.labels[subjects].repeat(len(times))}
+        keys |= _time_column(fit, np.tile(times, len(subjects)))
+        yield table_with_keys(keys, _bands(estimate.ravel(), se.ravel()) | {"within_visits": within.ravel()})
+
+
+def _fitted(fit: Fit) -> Iterator[pd.DataFrame]:
+    data, (estimate, variance) = fit._subject_data("--out"), fit._at_rows
+    for start in range(0, data.n_obs, ROWS_AT_ONCE):
+        at = slice(start, start + ROWS_AT_ONCE)
+        keys = {data.columns.subject: data.labels[data.subject[at]]} | _time_column(fit, data.time[at])
+        results = _bands(estimate[at], np.sqrt(variance[at])) | {"residual": data.value[at] - estimate[at]}
+        yield table_with_keys(keys | {data.columns.value: data.value[at]}, results)

@@ -1,0 +1,113 @@
+"""HTML: the report, and the summary that a notebook shows. The templates escape every value."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from jaxmixed import __version__
+from jaxmixed.report.findings import Findings, format_cell
+from jaxmixed.report.plain_words import CRITERION_NAMES, sort_notes
+from jaxmixed.results.summary import facts
+
+MAX_TABLE_ROWS = 50
+_SCORES = ("loglik", "aic", "bic", "bic_i", "bic_i_scaled", "gic", "caic")
+_HEADINGS = {
+    "se": "standard error", "df": "degrees of freedom", "p_value": "p-value", "lower": "95% from",
+    "upper": "to", "df_num": "numerator df", "df_den": "denominator df", "statistic": "F",
+}  # fmt: skip
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxmixed.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"cell": format_cell, "count": "{:,}".format}
+    return environment
+
+
+def render_summary(findings: Findings) -> str:
+    fit = findings.fit
+    return (
+        _templates()
+        .get_template("summary.html")
+        .render(
+            facts=facts(fit),
+            notes=findings.notes + [f"{fit._criteria.note}."] * bool(fit._criteria.note),
+            selection=findings.selection,
+            ranking=_ranking(findings, 5),
+        )
+    )
+
+
+def render_report(findings: Findings) -> bytes:
+    from jaxmixed.report.figures import draw_pictures
+
+    fit = findings.fit
+    effects, tests = _table(findings.constant_effects), _table(findings.tests)  # these may add warnings
+    cautions, reading, notes = sort_notes(findings)
+    visits = None if fit._data is None else np.bincount(fit._data.subject)
+    page = (
+        _templates()
+        .get_template("report.html")
+        .render(
+            version=__version__,
+            fit=fit,
+            columns=fit._description.columns,
+            encoding=fit._model.mean.encoding,
+            smoothed=fit._model.cov_prior is not None,
+            domain=[_time(end) for end in fit.domain],
+            time_label=fit._description.axis.label(fit._description.columns.time),
+            visits=None if visits is None else (visits.min(), f"{np.median(visits):g}", visits.max()),
+            facts=facts(fit),
+            cautions=cautions,
+            reading=reading,
+            notes=notes,
+            accuracy=findings.accuracy,
+            selection=findings.selection,
+            criterion_name=findings.selection and CRITERION_NAMES[findings.selection.criterion],
+            ranking=_ranking(findings, 10),
+            effects=effects,
+            tests=tests,
+            pictures=draw_pictures(findings),
+        )
+    )
+    return page.encode("utf-8", "backslashreplace")
+
+
+def _ranking(findings: Findings, top: int) -> dict[str, Any] | None:
+    if findings.selection is None:
+        return None
+    criterion, table = findings.selection.criterion, findings.selection.table
+    ranked = table.dropna(subset=criterion).sort_values(criterion, kind="stable")
+    shown = ranked.head(top).drop(columns="note")
+    for name in shown.columns.intersection(_SCORES):
+        shown[name] = shown[name].map("{:.2f}".format).replace("nan", "undefined")
+    return {
+        "header": list(shown.columns),
+        "rows": list(shown.itertuples(index=False)),
+        "total": len(table),
+        "lead": float(np.diff(ranked[criterion][:2])[0]) if len(ranked) > 1 else None,
+    }
+
+
+def _table(table: pd.DataFrame | None) -> dict[str, Any] | None:
+    if table is None or not len(table):
+        return None
+    header = ["", *(_HEADINGS.get(name, name) for name in table.columns)]
+    return {"header": header, "rows": list(table.head(MAX_TABLE_ROWS).itertuples()), "total": len(table)}
+
+
+def _time(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return str(pd.Index([value])[0]).removesuffix(" 00:00:00")
