@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxmixed import checks
@@ -15,6 +17,8 @@ from jaxmixed.basis import BASES, Basis, smallest_size
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import as_frame, observe
 from jaxmixed.design import MeanDesign
+from jaxmixed.entry.collective import collective
+from jaxmixed.entry.shares import observe_share
 from jaxmixed.errors import DataError, FitWarning
 from jaxmixed.model import Model
 from jaxmixed.problem.batches import Rows
@@ -32,6 +36,10 @@ if TYPE_CHECKING:
 LIMITS = {"mean_basis": 200, "random_basis": 40}
 MAX_MEAN_COLUMNS = 500
 MAX_DEGREE = 7
+_OWN_ROWS_ONLY = (
+    "JAX runs on several processes, but without devices this fit uses only this process's rows. Give "
+    "devices=jax.devices() for one fit to the rows of all, or devices=jax.local_devices() for a fit each."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +96,7 @@ class Study:
         )
 
 
+@collective
 def open_study(
     data: Any,
     *,
@@ -103,22 +112,39 @@ def open_study(
     checks.choice("basis", basis, BASES)
     checks.integer("degree", degree, 0, MAX_DEGREE)
     checks.flag("since_first", roles["since_first"])
-    cluster, encoding = Cluster.of(devices), None
-    if covariates is None and varying is None:
-        observations = observe(data, **roles, check=not cluster.distributed)
-    else:
-        from jaxmixed.data.covariates import Encoding, formula_columns
-
-        frame = as_frame(data, text_columns=(roles["subject"] or "subject",), dayfirst=roles["dayfirst"])
-        used = formula_columns(covariates, varying, list(frame.columns))
-        observations = observe(frame, **roles, covariates=used, check=not cluster.distributed)
-        if used:
-            encoding = Encoding.learn(covariates, varying, covariate_frame(observations))
-    ends = cluster.gather([observations.time.min(), observations.time.max()])
+    cluster = Cluster.of(devices)
+    if devices is None and jax.distributed.is_initialized() and jax.process_count() > 1:
+        warn([_OWN_ROWS_ONLY])
+    observations, encoding = _read(cluster, data, covariates, varying, roles)
+    ends = cluster.gather([observations.time.min(initial=np.inf), observations.time.max(initial=-np.inf)])
     limits = _domain(observations, domain, float(ends[:, 0].min()), float(ends[:, 1].max()))
-    return Study(
-        observations, encoding, cluster, limits, basis, int(degree), int(cluster.sum(observations.n_dropped))
-    )
+    n_dropped = int(cluster.sum(observations.n_dropped))
+    study = Study(observations, encoding, cluster, limits, basis, int(degree), n_dropped)
+    _ = study.rows  # a row that cannot be encoded must fail here, where the other processes hear of it
+    return study
+
+
+def _read(
+    cluster: Cluster, data: Any, covariates: Any, varying: Any, roles: dict[str, Any]
+) -> tuple[Observations, Encoding | None]:
+    used: tuple[str, ...] = ()
+    if covariates is not None or varying is not None:
+        from jaxmixed.data.covariates import formula_columns
+
+        data = as_frame(data, text_columns=(roles["subject"] or "subject",), dayfirst=roles["dayfirst"])
+        used = formula_columns(covariates, varying, list(data.columns))
+    if cluster.distributed:
+        observations = observe_share(cluster, data, used, **roles)
+    else:
+        observations = observe(data, **roles, covariates=used)
+    if (frame := covariate_frame(observations)) is None or not used:
+        return observations, None
+    from jaxmixed.data.covariates import Encoding
+    from jaxmixed.entry.shared_encoding import learn_together
+
+    if cluster.distributed:
+        return observations, learn_together(cluster, covariates, varying, frame, data)
+    return observations, Encoding.learn(covariates, varying, frame)
 
 
 def _domain(data: Observations, domain: Any, first: float, last: float) -> tuple[float, float]:
@@ -145,7 +171,15 @@ def _domain(data: Observations, domain: Any, first: float, last: float) -> tuple
 def warn(messages: Iterable[str]) -> None:
     """One warning each, attributed to the caller of the entry point."""
     for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(message, FitWarning, stacklevel=_outside_package())
+
+
+def _outside_package() -> int:
+    """The stack level, for a warning in the calling function, of the nearest frame that is the user's."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jaxmixed."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def convergence_warnings(fit: Fit) -> list[str]:

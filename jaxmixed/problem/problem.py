@@ -67,7 +67,8 @@ class Problem:
                 list(parallel_map(lambda call: run(*call), calls, threads=cluster.threads)), axis=0
             )
         real = unpadded(self.q, self.m, shape)
-        total = np.array(cluster.sum(total.take(real, axis=0).take(real, axis=1)))
+        at = point.mean, point.axes, point.spread, point.noise_var, response
+        total = np.array(cluster.sum(total.take(real, axis=0).take(real, axis=1), at))
         total[-1] *= point.noise_var
         total[:, -1] *= point.noise_var
         return Expansion(point, float(total[0, 0]), total[0, 1:], total[1:, 1:])
