@@ -49,7 +49,7 @@ def criteria_of(
     problem, state = solution.objective.problem, solution.state
     q, n = problem.q, problem.sample.n_subjects
     loglik = float(units.log_likelihood(problem, state.deviance.value))
-    edf, n_params = _degrees_of_freedom(solution, model)
+    edf, n_params = degrees_of_freedom(solution, model)
     if model.reml:
         log_det = -2 * np.linalg.slogdet(mean_root(solution))[1]
         loglik -= float(log_det - q * LOG_2PI) / 2
@@ -70,7 +70,7 @@ def mean_root(solution: Solution) -> np.ndarray:
     )
 
 
-def _degrees_of_freedom(solution: Solution, model: Model) -> tuple[float, float]:
+def degrees_of_freedom(solution: Solution, model: Model) -> tuple[float, float]:
     """Of the mean, and in all. A penalized parameter counts by the share of its information that is data."""
     problem, state, q = solution.objective.problem, solution.state, solution.objective.problem.q
     edf: float = q

@@ -26,16 +26,17 @@ def newton(
     tol: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
     history: Sequence[float] = (),
+    quadratic: type[Quadratic] = Quadratic,
 ) -> Solution:
-    """`history` is the objective before each of the steps that led to `start`."""
+    """`history` is the objective before each step that led to `start`; `quadratic` sets the coordinates."""
     state = objective.at(start)
-    model = Quadratic(state.total, objective.rank)
+    model = quadratic(state.total, objective.rank)
     trace, radius = [*history, state.total.value], FIRST_RADIUS
     while len(trace) <= max_steps and model.gain > tol and radius > 1e-12 and not has_no_noise(state.point):
         stale = model.mean_gain > STALE_MEAN
         step = np.zeros_like(model.gradient) if stale else model.step(radius)
         step *= LARGEST_NOISE_STEP / max(LARGEST_NOISE_STEP, abs(step[-1]))
-        trial_state, trial = _look(objective, model.moved(step))
+        trial_state, trial = _look(objective, model.moved(step), quadratic)
         expected, length = model.decrease(step), float(np.sqrt(step @ step))
         achieved = -np.inf if trial is None else model.value - trial.value
         if trial is not None and (stale or expected < _rounding(objective, state)):
@@ -62,11 +63,11 @@ def polish(solution: Solution) -> Solution:
     return newton(solution.objective, solution.point, tol=1e-18, max_steps=steps, history=solution.trace[:-1])
 
 
-def _look(objective: Objective, point: Point) -> tuple[State, Quadratic | None]:
+def _look(objective: Objective, point: Point, quadratic: type[Quadratic]) -> tuple[State, Quadratic | None]:
     state = objective.at(point)
     if not (np.isfinite(state.total.value) and np.isfinite(state.total.hessian).all()):
         return state, None
-    return state, Quadratic(state.total, objective.rank)
+    return state, quadratic(state.total, objective.rank)
 
 
 def _rounding(objective: Objective, state: State) -> float:

@@ -63,14 +63,17 @@ class Quadratic:
     def __init__(self, expansion: Expansion, rank: int) -> None:
         self.point, self.rank = expansion.point, rank
         q = len(self.point.mean)
-        gradient, hessian = in_factor(expansion, rank)
+        value, gradient, hessian = self._in_coordinates(expansion)
         inverse = symmetric_inverse(hessian[:q, :q])
         self.mean_step, self.coupling = -inverse @ gradient[:q], -inverse @ hessian[:q, q:]
         self.mean_gain = float(-gradient[:q] @ self.mean_step / 2)
-        self.value = expansion.value - self.mean_gain
+        self.value = value - self.mean_gain
         self.gradient = gradient[q:] + gradient[:q] @ self.coupling
         self.hessian = hessian[q:, q:] + hessian[q:, :q] @ self.coupling
         self.floor = FLAT * float(np.abs(self.hessian.diagonal()).max())
+
+    def _in_coordinates(self, expansion: Expansion) -> tuple[float, np.ndarray, np.ndarray]:
+        return expansion.value, *in_factor(expansion, self.rank)
 
     @cached_property
     def _newton_step(self) -> np.ndarray | None:

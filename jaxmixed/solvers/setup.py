@@ -45,9 +45,10 @@ def objective_on(problem: Problem, model: Model, ridge: Ridge | None) -> Objecti
     return Objective(problem, model.rank, tuple(terms))
 
 
-def make_objective(sample: Sample, model: Model) -> Objective:
+def make_objective(sample: Sample, model: Model, *, structured: bool = False) -> Objective:
+    """With `structured`, Γ will be held to a form that needs no data on every basis function."""
     mean, ridge = penalized_space(sample, model.mean, model.mean_penalty)
-    settled = model.cov_prior is not None or model.known_variances
+    settled = structured or model.cov_prior is not None or model.known_variances
     return objective_on(
         make_problem(sample, mean, random_space(sample, model.random, penalized=settled)), model, ridge
     )
