@@ -18,7 +18,8 @@ from jaxmixed.results.bands import band_grid, band_quantile, path_length
 from jaxmixed.results.base import rows_of
 from jaxmixed.results.components import Components, Covariance, component_names, eigenfunctions
 from jaxmixed.results.conditioning import Evidence
-from jaxmixed.results.prediction import Prediction, normal_quantile, table_with_keys
+from jaxmixed.results.correction import mean_half_widths
+from jaxmixed.results.prediction import Prediction, Uncertainty, normal_quantile, table_with_keys
 from jaxmixed.results.records import read_only
 from jaxmixed.results.spans import spanned_pairs
 
@@ -39,6 +40,9 @@ class Curves(Prediction):
         *,
         at: Mapping[str, Any] | None = None,
         extrapolate: bool = False,
+        uncertainty: Uncertainty = "corrected",
+        replicates: int = 200,
+        seed: Any = 0,
     ) -> pd.DataFrame:
         """The mean curve with a pointwise interval and a simultaneous band.
 
@@ -48,11 +52,15 @@ class Curves(Prediction):
             derivative: 1 for velocity and 2 for acceleration, in the fit's time unit.
             at: Covariate values by column. Others are at their first level or their mean.
             extrapolate: Allow times outside the domain. The band's guarantee does not reach there.
+            uncertainty, replicates, seed: As in `predict`.
 
         Returns:
             A row a time: the time, `estimate`, `se`, `lower`, `upper`, `band_lower` and `band_upper`.
         """
-        return self._contrast_table([(1, self._encoded(at, "at"))], times, level, derivative, extrapolate)
+        contrast: Contrast = [(1, self._encoded(at, "at"))]
+        return self._contrast_table(
+            contrast, times, level, derivative, extrapolate, uncertainty, replicates, seed
+        )
 
     def difference(
         self,
@@ -63,12 +71,17 @@ class Curves(Prediction):
         derivative: int = 0,
         *,
         extrapolate: bool = False,
+        uncertainty: Uncertainty = "corrected",
+        replicates: int = 200,
+        seed: Any = 0,
     ) -> pd.DataFrame:
         """The mean curve at the covariate values `first` less that at `second`. See `mean_curve`."""
         if self._model.mean.encoding is None:
             raise DataError("This fit has no groups to compare. Fit with varying= or covariates=.")
         contrast: Contrast = [(1, self._encoded(first, "first")), (-1, self._encoded(second, "second"))]
-        return self._contrast_table(contrast, times, level, derivative, extrapolate)
+        return self._contrast_table(
+            contrast, times, level, derivative, extrapolate, uncertainty, replicates, seed
+        )
 
     def covariance(self, times: Any = None) -> Covariance:
         """The covariance and correlation of the subjects' curves, by default on an even grid."""
@@ -157,25 +170,40 @@ class Curves(Prediction):
         return design
 
     def _contrast_table(
-        self, contrast: Contrast, times: Any, level: float, derivative: int, extrapolate: bool
+        self,
+        contrast: Contrast,
+        times: Any,
+        level: float,
+        derivative: int,
+        extrapolate: bool,
+        uncertainty: str,
+        replicates: int,
+        seed: Any,
     ) -> pd.DataFrame:
         quantile, root = normal_quantile(level), self._estimates.mean_root
         self._check_derivative(derivative)
         positions = self._grid(times, checks.flag("extrapolate", extrapolate))
         whole = self._contrast_design(contrast, band_grid(self._model.mean.basis), derivative)
-        band = max(quantile, band_quantile(path_length(whole @ root), level))
-        estimate, se = np.empty(len(positions)), np.empty(len(positions))
+        band = band_quantile(path_length(whole @ root), level)
+        calibration = self._calibration(uncertainty, level, replicates, seed)
+        errors = None if uncertainty == "plugin" else self._errors
+        calibrated_band = 0.0 if calibration is None else calibration.of_band(whole)
+        estimate, se, half_width, band_width = np.empty((4, len(positions)))
         for start in range(0, len(positions), TIMES_AT_ONCE):
             at = slice(start, start + TIMES_AT_ONCE)
             design = self._contrast_design(contrast, positions[at], derivative)
             estimate[at], se[at] = design @ self.mean_coef, np.linalg.norm(design @ root, axis=1)
+            half_width[at], band_width[at] = mean_half_widths(errors, design @ root, quantile, band)
+            if calibration is not None:
+                half_width[at] = np.maximum(half_width[at], se[at] * calibration.of_mean(design))
+        band_width = np.max([band_width, calibrated_band * se, half_width], axis=0)
         results = {
             "estimate": estimate,
             "se": se,
-            "lower": estimate - quantile * se,
-            "upper": estimate + quantile * se,
-            "band_lower": estimate - band * se,
-            "band_upper": estimate + band * se,
+            "lower": estimate - half_width,
+            "upper": estimate + half_width,
+            "band_lower": estimate - band_width,
+            "band_upper": estimate + band_width,
         }
         keys = {self._description.columns.time: self._description.axis.decode(positions)}
         return table_with_keys(keys, results)

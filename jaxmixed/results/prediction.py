@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from statistics import NormalDist
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
+from jaxmixed.data.frames import has_column, resolve_column
 from jaxmixed.data.labels import match_labels
 from jaxmixed.data.observations import Observations
-from jaxmixed.data.prepare import PredictionRows, observe_history, prediction_rows
+from jaxmixed.data.prepare import observe_history, prediction_rows
 from jaxmixed.design import encode_covariates
 from jaxmixed.errors import DataError
 from jaxmixed.results.base import FitBase, rows_of
-from jaxmixed.results.conditioning import Conditioner, Evidence, Targets
+from jaxmixed.results.calibration import Calibration, Refits
+from jaxmixed.results.conditioning import Evidence, Targets
+from jaxmixed.results.correction import VarianceErrors, subject_half_widths, variance_errors
+from jaxmixed.results.request import SOURCES, Request
 from jaxmixed.results.spans import reach_of
 
-SOURCES = ("fit", "history", "mean")
+Uncertainty = Literal["corrected", "plugin", "full"]
 
 
 def normal_quantile(level: float) -> float:
@@ -35,29 +40,11 @@ def table_with_keys(
     return pd.DataFrame(renamed | results, index=index, copy=False)
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    """Rows to predict, grouped by what is known of their subjects. It can be answered for any estimates."""
-
-    rows: PredictionRows
-    source: np.ndarray  # positions in SOURCES
-    groups: list[tuple[np.ndarray | slice, Evidence | None, Targets]]
-    derivative: int
-
-    def answer(self, conditioner: Conditioner) -> tuple[np.ndarray, np.ndarray]:
-        """The curves' estimates and error variances."""
-        estimate, variance = np.empty(len(self.source)), np.empty(len(self.source))
-        for at, evidence, targets in self.groups:
-            if evidence is None:
-                estimate[at], variance[at] = conditioner.prior_curves(targets, self.derivative)
-            else:
-                estimate[at], variance[at] = conditioner.curves(evidence, targets, self.derivative)
-        return estimate, variance
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Prediction(FitBase):
-    _saved_reach: np.ndarray | None = field(default=None, kw_only=True)  # stands in for rows left unsaved
+    # Summaries of the rows, which a loaded fit has from its file.
+    _saved_reach: np.ndarray | None = field(default=None, kw_only=True)
+    _saved_errors: VarianceErrors | None = field(default=None, kw_only=True)
 
     def predict(
         self,
@@ -68,8 +55,11 @@ class Prediction(FitBase):
         *,
         interval: Literal["curve", "observation"] = "curve",
         extrapolate: bool = False,
+        uncertainty: Uncertainty = "corrected",
+        replicates: int = 200,
+        seed: Any = 0,
     ) -> pd.DataFrame:
-        """Subjects' curves at the rows of `new`, with intervals that include the uncertainty in β.
+        """Subjects' curves at the rows of `new`, with intervals.
 
         Args:
             new: A table with the fit's subject and time columns, and its covariates.
@@ -79,21 +69,37 @@ class Prediction(FitBase):
             derivative: 1 for velocity and 2 for acceleration, in the fit's time unit.
             interval: "curve", or "observation" to add the noise of a new measurement.
             extrapolate: Allow times outside the domain, where the bases continue their end pieces.
+            uncertainty: How the limits allow for Γ and σ² being estimates: "corrected" by a formula, "full"
+                also by a parametric bootstrap, or "plugin" not at all, which is estimate ± z × se.
+            replicates, seed: Of that bootstrap.
 
         Returns:
             A row for each row of `new`, with its index: subject, time, `estimate`, `se`, `lower`, `upper`
             and `source`. That is "fit", "history", or "mean" for a subject with no data, whose estimate is
-            the mean curve and whose interval covers the differences between subjects.
+            the mean curve and whose interval covers the differences between subjects. `se` includes the
+            uncertainty in β, and takes Γ and σ² as known.
         """
         quantile = normal_quantile(level)
         checks.choice("interval", interval, ("curve", "observation"))
         if interval == "observation" and derivative:
             raise DataError("Noise has no derivative: use interval='curve' with derivative=1 or 2.")
         request = self._request(new, history, derivative, extrapolate)
+        calibration = self._calibration(uncertainty, level, replicates, seed)
         estimate, variance = request.answer(self._conditioner)
         if interval == "observation":
             variance += self._noise_variance(request.rows.time, request.rows.weights)
-        return self._prediction_table(request, estimate, np.sqrt(variance, out=variance), quantile)
+        half_width = quantile * np.sqrt(variance)
+        if uncertainty != "plugin" and (errors := self._errors) is not None:
+            for at, evidence, targets in request.groups:
+                half_width[at] = subject_half_widths(
+                    self, errors, evidence, targets, derivative, variance[at], quantile
+                )
+        se = np.sqrt(variance, out=variance)
+        if calibration is not None:
+            half_width = np.maximum(
+                half_width, se * calibration.of_subjects(request, interval == "observation")
+            )
+        return self._prediction_table(request, estimate, se, half_width)
 
     def noise_variance(self, times: Any) -> np.ndarray:
         """The variance of a measurement of weight 1 at these times."""
@@ -106,11 +112,26 @@ class Prediction(FitBase):
             return self._saved_reach
         return reach_of(self._subject_data("This"), self._model.random)
 
+    @cached_property
+    def _errors(self) -> VarianceErrors | None:
+        return variance_errors(self) if self._saved_reach is None else self._saved_errors
+
+    def _calibration(self, uncertainty: str, level: float, replicates: int, seed: Any) -> Calibration | None:
+        if checks.choice("uncertainty", uncertainty, get_args(Uncertainty)) != "full":
+            return None
+        if self._model.known_variances:
+            return None
+        return Calibration(self, level, replicates, seed, self._latest_refits)
+
+    @cached_property
+    def _latest_refits(self) -> dict[Any, Refits]:
+        return {}
+
     def _request(self, new: Any, history: Any, derivative: int, extrapolate: bool) -> Request:
         columns, axis, encoding = self._description.columns, self._description.axis, self._model.mean.encoding
         self._check_derivative(derivative)
         given = None if history is None else observe_history(history, columns, axis)
-        rows = prediction_rows(new, columns, axis, first_visit=_first_visits(given, self._data))
+        rows = prediction_rows(new, columns, axis, first_visit=first_visits(given, self._data))
         if given is not None and given.n_obs and len(rows.time) and not len(rows.labels):
             raise DataError(f"With history, the rows to predict need the column {columns.subject!r}.")
         self._check_domain(rows.time, extrapolate)
@@ -140,10 +161,8 @@ class Prediction(FitBase):
         return Request(rows, source, groups, derivative)
 
     def _prediction_table(
-        self, request: Request, estimate: np.ndarray, se: np.ndarray, quantile: Any
+        self, request: Request, estimate: np.ndarray, se: np.ndarray, half_width: np.ndarray
     ) -> pd.DataFrame:
-        from jaxmixed.data.frames import has_column, resolve_column
-
         frame, columns = request.rows.frame, self._description.columns
         names = [
             resolve_column(frame, name) for name in (columns.subject, columns.time) if has_column(frame, name)
@@ -152,8 +171,8 @@ class Prediction(FitBase):
         results = {
             "estimate": estimate,
             "se": se,
-            "lower": estimate - quantile * se,
-            "upper": estimate + quantile * se,
+            "lower": estimate - half_width,
+            "upper": np.add(estimate, half_width, out=half_width),
             "source": pd.Categorical.from_codes(request.source, SOURCES),
         }
         return table_with_keys(keys, results, frame.index)
@@ -191,7 +210,7 @@ class Prediction(FitBase):
             )
 
 
-def _first_visits(*tables: Observations | None) -> pd.Series | None:
+def first_visits(*tables: Observations | None) -> pd.Series | None:
     """Each subject's origin of time, from the first table that has the subject."""
     known = [
         pd.Series(t.first_visit, t.labels)

@@ -11,6 +11,7 @@ from jaxmixed.data.labels import labels_from_json, labels_to_json
 from jaxmixed.data.observations import Columns
 from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.model import Model
+from jaxmixed.results.correction import VarianceErrors
 from jaxmixed.results.criteria import Criteria
 from jaxmixed.results.records import Convergence, Description, Estimates, Information
 from jaxmixed.results.spans import N_CELLS
@@ -41,6 +42,10 @@ def write_fit(fit: Prediction, subjects: bool) -> tuple[dict[str, Any], dict[str
         "reach": fit._reach,
         "trace": convergence.trace,
     }
+    if (errors := fit._errors) is not None:
+        arrays["correction/root"], arrays["correction/shortfall"] = errors.root, errors.shortfall
+        arrays["correction/mean_excess"] = errors.mean_excess
+        arrays["correction/mean_slopes"] = errors.mean_slopes
     # Notes on the input may name a label, a row or a file.
     private = set() if subjects or data is None else set(data.notes) - {description.axis.describe()}
     columns = description.columns
@@ -60,6 +65,7 @@ def write_fit(fit: Prediction, subjects: bool) -> tuple[dict[str, Any], dict[str
             "columns": labels_to_json(pd.Index(names, dtype=object, tupleize_cols=False)),
             "time_axis": description.axis.to_dict(),
         },
+        "correction": errors is not None,
         "notes": [note for note in fit.notes if note not in private],
         "subjects": write_subjects(data, arrays) if subjects and data is not None else None,
     }
@@ -96,15 +102,34 @@ def read_fit(document: dict[str, Any], archive: Archive) -> Fit:
     data = None if document["subjects"] is None else read_subjects(document["subjects"], archive, description)
     reach = archive.array("reach", N_CELLS, kind="i")
     require(reach.min() >= -1 and reach.max() < N_CELLS, "values in reach")
+    errors = _read_errors(archive, q, p - q) if values.flag(document, "correction") else None
     notes = values.texts(document, "notes")
     fit = Fit(
-        model, estimates, criteria, information, description, data, convergence, notes, _saved_reach=reach
+        model,
+        estimates,
+        criteria,
+        information,
+        description,
+        data,
+        convergence,
+        notes,
+        _saved_reach=reach,
+        _saved_errors=errors,
     )
     if data is not None:
         fit._check_domain(data.time, None, "the saved subjects")
         fit._evidence("Loading")  # encodes the covariates, which refuses levels that the model lacks
     archive.finish()
     return fit
+
+
+def _read_errors(archive: Archive, q: int, r: int) -> VarianceErrors:
+    return VarianceErrors(
+        archive.array("correction/root", r, r),
+        archive.array("correction/shortfall", r),
+        archive.array("correction/mean_excess", q, q),
+        archive.array("correction/mean_slopes", range(0, r + 1, r), q, q),
+    )
 
 
 def _read_description(stored: dict[str, Any], archive: Archive, model: Model) -> Description:

@@ -1,0 +1,124 @@
+"""Intervals calibrated by a parametric bootstrap: how many standard errors cover, when all is refitted."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxmixed import checks
+from jaxmixed.errors import DataError
+from jaxmixed.results.base import FitBase
+from jaxmixed.results.conditioning import Conditioner, Evidence
+from jaxmixed.results.records import Estimates
+from jaxmixed.results.replicates import MAX_REPLICATES, Replicates, require_refittable
+from jaxmixed.results.request import Request
+from jaxmixed.results.simulation import draw, generator
+
+MAX_NUMBERS = 50_000_000  # rows × replicates
+ROWS_AT_ONCE = 1024
+TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Refits:
+    """Each usable replicate's estimates, and the seed from which its data can be drawn again."""
+
+    replicates: Replicates
+    estimates: list[Estimates]
+    seeds: list[Any]
+
+    @classmethod
+    def of(cls, fit: FitBase, n: int, seed: Any) -> Refits:
+        refits = cls(Replicates(fit, n, generator(seed)), [], [])
+        for _, replicate, own_seed in refits.replicates:
+            refits.estimates.append(replicate._estimates)
+            refits.seeds.append(own_seed)
+        return refits
+
+
+class Calibration:
+    """Each method returns multipliers of the standard error."""
+
+    def __init__(self, fit: FitBase, level: float, n: int, seed: Any, latest: dict[Any, Refits]) -> None:
+        """`latest` holds the fit's last bootstrap, so that calls with one seed share their refits."""
+        require_refittable(fit, "uncertainty='full'")
+        fewest = math.ceil(level / (1 - level) - 1e-9)
+        n = checks.integer(f"At level={level}, replicates", n, fewest, MAX_REPLICATES)
+        key = (n, seed if type(seed) is int else object())
+        if (refits := latest.get(key)) is None:
+            refits = Refits.of(fit, n, seed)
+            latest.clear()
+            latest[key] = refits
+        refits.replicates.report(fewest, stacklevel=4)
+        self._fit, self._level, self._refits = fit, level, refits
+
+    def of_mean(self, design: np.ndarray) -> np.ndarray:
+        pieces = np.array_split(design, len(design) // ROWS_AT_ONCE + 1)
+        return np.concatenate([self._quantile(self._ratios(piece)) for piece in pieces])
+
+    def of_band(self, design: np.ndarray) -> float:
+        return float(self._quantile(self._ratios(design).max(axis=1)))
+
+    def of_subjects(self, request: Request, with_noise: bool) -> np.ndarray:
+        """Given a replicate's data, the true curve is normal. So no curve is drawn, and few replicates do."""
+        fit, rows, n = self._fit, request.rows, len(self._refits.seeds)
+        if n * len(rows.time) > MAX_NUMBERS:
+            raise DataError(
+                f"With uncertainty='full' and {n} replicates, predict at most {MAX_NUMBERS // n:,} rows at a "
+                "time. Calls with the same seed share their refits."
+            )
+        oracle = Conditioner(fit._model, replace(fit._estimates, mean_root=0 * fit._estimates.mean_root))
+        noise = fit._noise_variance(rows.time, rows.weights) if with_noise else 0.0
+        true_sd = np.sqrt(request.answer(oracle)[1] + noise) + TINY
+        misses, sds = np.empty((2, n, len(true_sd)))
+        for j, (own, seed) in enumerate(zip(self._refits.estimates, self._refits.seeds, strict=True)):
+            groups = [(at, self._redrawn(known, seed), to) for at, known, to in request.groups]
+            again = replace(request, groups=groups)
+            estimate, variance = again.answer(Conditioner(fit._model, own))
+            misses[j] = estimate - again.answer(oracle)[0]
+            sds[j] = np.sqrt(variance + noise * own.noise_var / fit.noise_var)
+        multipliers = np.empty(len(true_sd))
+        for start in range(0, len(true_sd), ROWS_AT_ONCE):
+            at = slice(start, start + ROWS_AT_ONCE)
+            multipliers[at] = _covering(misses[:, at], sds[:, at], true_sd[at], self._level)
+        return multipliers
+
+    def _redrawn(self, known: Evidence | None, seed: Any) -> Evidence | None:
+        """The fit's rows as the replicate had them, or a history drawn independently of those."""
+        if known is None:
+            return None
+        rng = np.random.default_rng(seed)
+        if known is not self._fit._own_evidence:
+            rng = np.random.default_rng(rng.integers(2**63))
+        return Evidence(replace(known.rows, value=draw(self._fit, known.rows, rng)[1]))
+
+    def _ratios(self, design: np.ndarray) -> np.ndarray:
+        """(replicates, rows): each replicate's error in its own standard errors."""
+        return np.array(
+            [
+                np.abs(design @ (own.mean_coef - self._fit.mean_coef))
+                / (np.linalg.norm(design @ own.mean_root, axis=1) + TINY)
+                for own in self._refits.estimates
+            ]
+        )
+
+    def _quantile(self, ratios: np.ndarray) -> np.ndarray:
+        return np.sort(ratios, axis=0)[math.ceil((len(ratios) + 1) * self._level - 1e-9) - 1]
+
+
+def _covering(misses: np.ndarray, sds: np.ndarray, true_sd: np.ndarray, level: float) -> np.ndarray:
+    """For each column, c such that miss ± c × sd holds N(0, true_sd²) with mean probability `level`."""
+    from scipy.special import ndtr
+
+    low, high = np.full(len(true_sd), np.log(1e-3)), np.full(len(true_sd), np.log(1e3))
+    for _ in range(16):
+        middle = (low + high) / 2
+        reach = np.exp(middle) * sds
+        with np.errstate(over="ignore"):
+            held = ndtr((misses + reach) / true_sd) - ndtr((misses - reach) / true_sd)
+        enough = held.mean(axis=0) >= level
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return np.exp(high)

@@ -1,0 +1,208 @@
+"""What estimating Γ and σ² adds to an interval, to second order.
+
+This is Kackar and Harville's mean squared error, with the bias of maximum likelihood removed. Prasad and Rao,
+and Kenward and Roger, double its extra term; where Γ is often singular, as here, that overshoots.
+
+An error in the variances is written (D, τ): a subject's covariance W changes by Z D Zᵀ + τ W. All else
+follows from P = Zᵀ W⁻¹ Z and A = Zᵀ W⁻¹ F. Z is taken in the local frame of the fit's information, where a
+typical subject has P near I.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxmixed.linalg import triangular_factor
+from jaxmixed.problem.batches import ROWS_PER_BATCH, RowIndex, make_batch
+from jaxmixed.results.base import FitBase
+from jaxmixed.results.conditioning import Evidence, Targets
+from jaxmixed.threads import serial_blas
+from jaxmixed.vech import vech_indices, vech_multiplicity, vech_positions
+
+# The correction falls as 1 / n. Beyond this it is not worth a pass over the subjects.
+MAX_SUBJECTS = 20_000
+# The mean's part takes q² numbers for each variance parameter, and is left out of a model that needs more.
+MAX_MEAN_SLOPES = 4_000_000
+NUMBERS_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceErrors:
+    """The errors in (vech D, τ) are `root @ e − shortfall`, for standard normal e."""
+
+    root: np.ndarray  # (r, r)
+    shortfall: np.ndarray  # (r,)
+    mean_excess: np.ndarray  # (q, q): to add to the covariance of β, in units of `mean_root`
+    mean_slopes: np.ndarray  # (r, q, q): that covariance's change with each e, likewise; or (0, q, q)
+
+    @cached_property
+    def sandwich(self) -> np.ndarray:
+        """(m², m²): takes a flattened P to the expectation of D P D."""
+        return _sandwich(self.root)
+
+
+def _sandwich(root: np.ndarray) -> np.ndarray:
+    m = int(np.sqrt(2 * (len(root) - 1)))
+    at = vech_positions(m)
+    return (root @ root.T)[at[:, None, :, None], at[None, :, None, :]].reshape(m * m, m * m)
+
+
+def _chunks(fit: FitBase, evidence: Evidence, subjects: np.ndarray) -> list[tuple[np.ndarray, int]]:
+    step = max(1, NUMBERS_AT_ONCE // (fit.random_basis * (fit.random_basis + fit._model.mean.size)))
+    parts = evidence.index.similar_lengths(subjects)
+    return [(part[j : j + step], length) for part, length in parts for j in range(0, len(part), step)]
+
+
+def _precisions(fit: FitBase, evidence: Evidence, part: tuple[np.ndarray, int], mean: bool) -> np.ndarray:
+    """P of each subject; with `mean`, [P A] where F is in units of `mean_root`."""
+    model, m, k = fit._model, fit.random_basis, max(1, fit.rank)
+    batch = make_batch(evidence.rows, evidence.index, *part)
+    random = model.random(batch.time)
+    columns = [random @ fit._estimates.cov_factor[:, :k], random @ fit._information.cov_frame]
+    if mean:
+        columns.append(model.mean(batch.time, batch.covariates) @ fit._estimates.mean_root)
+    rows = (
+        np.concatenate(columns, axis=-1) * (batch.root / np.sqrt(fit._noise_variance(batch.time)))[..., None]
+    )
+    prior = np.broadcast_to(np.eye(k, rows.shape[-1]), (len(rows), k, rows.shape[-1]))
+    whitened = triangular_factor(np.concatenate([rows, prior], axis=1))[:, k : k + m, k:]
+    return whitened[..., :m].mT @ whitened
+
+
+def _local_cov(fit: FitBase) -> np.ndarray:
+    factor = np.linalg.solve(fit._information.cov_frame, fit._estimates.cov_factor)
+    return factor @ factor.T
+
+
+def _information(precisions: np.ndarray, n_rows: float) -> np.ndarray:
+    """The expected information in (vech D, τ) of subjects with these P."""
+    (n, m, _), (rows, cols) = precisions.shape, vech_indices(precisions.shape[1])
+    flat, half = precisions.reshape(n, m * m), vech_multiplicity(m) / 2
+    products, h, k = (flat.T @ flat).reshape(m, m, m, m), rows[:, None], cols[:, None]
+    within = (products[h, rows, k, cols] + products[h, cols, k, rows]) * np.outer(half, half)
+    across = precisions.sum(axis=0)[rows, cols] * half
+    return np.block([[within, across[:, None]], [across, n_rows / 2]])
+
+
+@serial_blas()
+def variance_errors(fit: FitBase) -> VarianceErrors | None:
+    """None where there is nothing to correct."""
+    model, m, q = fit._model, fit.random_basis, fit._model.mean.size
+    if model.known_variances or fit.n_subjects > MAX_SUBJECTS:
+        return None
+    evidence, (rows, cols) = fit._evidence("This"), vech_indices(m)
+    parts = _chunks(fit, evidence, np.arange(evidence.rows.n_subjects))
+    share = evidence.rows.n_subjects / fit.n_subjects  # below 1 in a distributed fit
+    r = len(rows) + 1
+    information, leverage = np.zeros((r, r)), np.zeros((m, m))
+    slopes = np.zeros((r if r * q * q <= MAX_MEAN_SLOPES else 0, q, q))
+    for part in parts:
+        both = _precisions(fit, evidence, part, mean=True)
+        cross = both[..., m:]
+        information += _information(both[..., :m], evidence.index.sizes[part[0]].sum()) / share
+        leverage += np.tensordot(cross, cross, ((0, 2), (0, 2))) / share
+        if len(slopes):
+            pairs = np.tensordot(cross, cross, (0, 0))[rows, :, cols] / share
+            slopes[:-1] += (pairs + pairs.mT) * (vech_multiplicity(m) / 2)[:, None, None]
+    # One imagined subject keeps the errors in entries without information to the size of Γ itself.
+    information += _information(np.eye(m)[None], m)
+    if model.cov_prior:
+        information += model.cov_prior.strength * _information(np.linalg.inv(_local_cov(fit))[None], m)
+    free = np.append(rows < model.rank, True)
+    root = np.zeros((r, r))
+    root[np.ix_(free, free)] = _inverse_root(information[np.ix_(free, free)])
+    score = np.append(leverage[rows, cols] * vech_multiplicity(m), fit.edf) / 2
+    shortfall = np.zeros(r) if model.reml else root @ (root.T @ score)
+    excess = shortfall[-1] * np.eye(q)
+    if len(slopes):
+        excess += np.tensordot(shortfall, slopes, 1)
+        slopes, sandwich = np.tensordot(root.T, slopes, 1), _sandwich(root)
+        excess -= np.tensordot(slopes, slopes, ((0, 1), (0, 1)))
+        for part in parts:
+            both = _precisions(fit, evidence, part, mean=True)
+            spread = (both[..., :m].reshape(-1, m * m) @ sandwich).reshape(-1, m, m)
+            excess += np.tensordot(both[..., m:], spread @ both[..., m:], ((0, 1), (0, 1))) / share
+        slopes += root[-1, :, None, None] * np.eye(q)
+    return VarianceErrors(root, shortfall, excess, slopes)
+
+
+def _inverse_root(information: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(information.diagonal())
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    return vectors / np.sqrt(np.maximum(values, 1e-12)) / scale[:, None]
+
+
+def mean_half_widths(errors: VarianceErrors | None, roots: np.ndarray, *quantiles: float) -> list[np.ndarray]:
+    """For rows of design @ mean_root, the half-widths that stand in for these normal quantiles."""
+    variance, wobble = np.einsum("rk,rk->r", roots, roots), np.zeros(len(roots))
+    if errors is not None:
+        variance += np.maximum(_forms(roots, errors.mean_excess), 0)
+        for slope in errors.mean_slopes:
+            wobble += _forms(roots, slope) ** 2
+    return [_student(quantile, variance, wobble) for quantile in quantiles]
+
+
+@serial_blas()
+def subject_half_widths(
+    fit: FitBase,
+    errors: VarianceErrors,
+    evidence: Evidence | None,
+    targets: Targets,
+    derivative: int,
+    variance: np.ndarray,
+    quantile: float,
+) -> np.ndarray:
+    """For subjects' curves, or measurements, whose error variance at known Γ and σ² is `variance`."""
+    m, half_widths = fit.random_basis, np.empty(len(variance))
+    (rows, cols), step = vech_indices(m), min(ROWS_PER_BATCH, NUMBERS_AT_ONCE // m**2)
+
+    def loadings(at: np.ndarray | slice) -> np.ndarray:
+        return fit._model.random(targets.time[at], derivative) @ fit._information.cov_frame
+
+    if evidence is None:
+        # The estimate does not depend on Γ, but its variance is Γ itself: the case for Student's t.
+        for start in range(0, len(variance), step):
+            z, plain = loadings(piece := slice(start, start + step)), variance[piece]
+            gradient = np.column_stack([z[:, rows] * z[:, cols] * vech_multiplicity(m), plain])
+            wobble = np.sum((gradient @ errors.root) ** 2, axis=1)
+            half_widths[piece] = _student(
+                quantile, plain + np.maximum(gradient @ errors.shortfall, 0), wobble
+            )
+        return half_widths
+    wanted, cov = RowIndex.of(targets.subject, evidence.rows.n_subjects), _local_cov(fit)
+    for part in _chunks(fit, evidence, np.flatnonzero(wanted.sizes)):
+        precisions = _precisions(fit, evidence, part, mean=False)
+        # With u = (I − P Γ) z, the estimate moves by uᵀ D Zᵀ W⁻¹ (x − F β), and its variance by uᵀ D u.
+        unknown = np.eye(m) - precisions @ cov
+        spread = (precisions.reshape(-1, m * m) @ errors.sandwich).reshape(-1, m, m)
+        forms = unknown.mT @ (spread + errors.shortfall[vech_positions(m)]) @ unknown
+        positions, owners = wanted.rows_of(part[0])
+        for start in range(0, len(positions), step):
+            z = loadings(at := positions[start : start + step])
+            excess = np.einsum("rj,rj->r", np.einsum("rjk,rk->rj", forms[owners[start : start + step]], z), z)
+            excess += errors.shortfall[-1] * variance[at]
+            half_widths[at] = quantile * np.sqrt(variance[at] + np.maximum(excess, 0))
+    return half_widths
+
+
+def _student(z: float, variance: np.ndarray, wobble: np.ndarray) -> np.ndarray:
+    """t × sd on Satterthwaite's degrees of freedom, at least 2; `wobble` is the variance of `variance`.
+
+    Fisher's series for t in the normal quantile z is far faster than inverting the distribution row by row.
+    """
+    inverse_df = np.minimum(np.sqrt(wobble) / np.where(variance > 0, variance, np.inf), 1) ** 2 / 2
+    series = [
+        z,
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
+    ]
+    return np.polynomial.polynomial.polyval(inverse_df, series) * np.sqrt(variance)
+
+
+def _forms(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return np.einsum("rk,rk->r", rows @ matrix, rows)

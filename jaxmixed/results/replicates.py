@@ -1,0 +1,79 @@
+"""Refits of a model to data drawn from it, with an account of those that go wrong."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.progress import progress_bar
+from jaxmixed.results.base import FitBase
+from jaxmixed.results.refit import refit
+from jaxmixed.results.simulation import resampled_observations, simulated_observations
+
+if TYPE_CHECKING:
+    from jaxmixed.results.fit import Fit
+
+MAX_REPLICATES = 1_000_000
+
+
+def require_refittable(fit: FitBase, purpose: str) -> None:
+    if fit._data is None:
+        raise DataError(f"{purpose} refits the model, so it needs one that was saved with its subjects.")
+    if fit._data.n_subjects < fit.n_subjects or fit._cluster.distributed:
+        raise DataError(f"{purpose} needs all subjects in one process. Fit the model there.")
+    if fit._model.has_custom_penalty and fit._model.custom_penalty is None:
+        raise DataError(f"{purpose} needs the penalty function, which is not saved. Fit the model again.")
+
+
+@dataclass
+class Replicates:
+    """Yields each replicate's number, fit and seed, leaving out and counting failed ones."""
+
+    fit: FitBase
+    n: int
+    rng: np.random.Generator
+    by_subject: bool = False
+    progress: bool | None = None
+    n_failed: int = 0
+    n_not_converged: int = 0
+    first_failure: str = ""
+
+    def __iter__(self) -> Iterator[tuple[int, Fit, Any]]:
+        n_subjects = self.fit.n_subjects
+        with progress_bar(self.n, "bootstrap", self.progress) as advance:
+            for number in range(self.n):
+                (rng,) = self.rng.spawn(1)
+                if self.by_subject:
+                    data = resampled_observations(self.fit, rng.integers(n_subjects, size=n_subjects))
+                else:
+                    data = simulated_observations(self.fit, rng)
+                try:
+                    replicate = refit(self.fit, data)
+                except (DataError, np.linalg.LinAlgError) as error:
+                    self.fail(str(error))
+                else:
+                    self.n_not_converged += not replicate.converged
+                    yield number, replicate, rng.bit_generator.seed_seq
+                advance(1)
+
+    def fail(self, reason: str) -> None:
+        self.n_failed += 1
+        self.first_failure = self.first_failure or reason.rstrip(".")
+
+    def report(self, fewest: int, stacklevel: int) -> None:
+        """Warn of trouble, or raise if there are not `fewest` usable replicates."""
+        failed = f"{self.n_failed} of {self.n} bootstrap replicates failed (the first: {self.first_failure})"
+        if self.n - self.n_failed < fewest:
+            raise DataError(f"{failed}, which leaves too few. Try a smaller model or more replicates.")
+        if self.n_failed:
+            warnings.warn(f"{failed}. The result rests on the others.", FitWarning, stacklevel + 1)
+        if self.n_not_converged:
+            message = (
+                f"{self.n_not_converged} of {self.n} bootstrap replicates did not converge; they are kept."
+            )
+            warnings.warn(message, FitWarning, stacklevel + 1)
