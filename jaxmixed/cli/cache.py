@@ -37,8 +37,11 @@ def _is_private(folder: Path) -> bool:
     if own.st_uid != os.geteuid() or own.st_mode & 0o077:
         return False
     # Whoever can write to a parent can put another folder in this one's place, unless it is sticky.
-    parents = (parent.stat() for parent in folder.parents)
-    return not any(parent.st_mode & stat.S_IWOTH and not parent.st_mode & stat.S_ISVTX for parent in parents)
+    return all(
+        parent.st_uid in (0, own.st_uid)
+        and (parent.st_mode & stat.S_ISVTX or not parent.st_mode & stat.S_IWOTH)
+        for parent in map(Path.stat, folder.parents)
+    )
 
 
 @contextlib.contextmanager

@@ -109,7 +109,14 @@ def _add_smooth(group: Any) -> None:
     add("--noise", choices=("auto", "constant", "smooth"), help="whether the noise changes with time")
     add("--mean-basis", type=int, metavar="N", help="basis functions for the mean (default: from the data)")
     add("--random-basis", type=int, metavar="N", help="the same for subjects' deviations from it")
-    add("--reml", action=argparse.BooleanOptionalAction, help="use the restricted likelihood")
+    add("--reml", action="store_true", help="use the restricted likelihood")
+    _add_progress(group)
+
+
+def _add_progress(group: Any) -> None:
+    group.add_argument(
+        "--progress", action=argparse.BooleanOptionalAction, help="by default only on a terminal"
+    )
 
 
 def _add_select(group: Any) -> None:
@@ -122,7 +129,7 @@ def _add_select(group: Any) -> None:
         help="covariance ranks to try, or auto",
     )
     _add_estimation(group)
-    add("--progress", action=argparse.BooleanOptionalAction, help="a progress bar (default: on a terminal)")
+    _add_progress(group)
 
 
 def _add_fit(group: Any) -> None:
@@ -208,8 +215,15 @@ def _add_predict(parser: Any) -> None:
     add("--derivative", type=int, metavar="N", help="1 for velocity, 2 for acceleration")
     add("--interval", choices=("curve", "observation"), help="for the curve (default) or a new measurement")
     add("--extrapolate", action="store_true", help="allow times outside the model's domain")
+    add(
+        "--uncertainty",
+        choices=("corrected", "plugin", "full"),
+        help="full adds a bootstrap, for small studies",
+    )
+    add("--replicates", type=int, metavar="N", help="of that bootstrap (default 200)")
+    add("--seed", type=int, metavar="N", help="of that bootstrap (default 0)")
     add("--out", metavar="CSV", help="write to this file in place of standard output")
     add("--force", action="store_true", help="replace that file if it exists")
     add("--json", action="store_true", help="print one JSON object in place of the CSV")
-    add("--no-cache", action="store_true", help=argparse.SUPPRESS)  # predicting compiles nothing
+    add("--no-cache", action="store_true", help="do not keep compiled code between runs")
     _add_reading(parser)

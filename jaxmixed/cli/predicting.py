@@ -11,6 +11,7 @@ import pandas as pd
 
 import jaxmixed as jm
 from jaxmixed.cli import console, process
+from jaxmixed.cli.cache import compilation_cache
 from jaxmixed.cli.reading import given, lengthen, read_file
 from jaxmixed.data.frames import has_column
 from jaxmixed.data.labels import match_labels
@@ -24,6 +25,9 @@ from jaxmixed.report.spreadsheet import csv_bytes, write_csv
 
 if TYPE_CHECKING:
     from jaxmixed.results.fit import Fit
+
+
+FOR_PYTHON = ("level", "derivative", "interval", "extrapolate", "uncertainty", "replicates", "seed")
 
 
 def run_predict(options: dict[str, Any], warned: list[str]) -> None:
@@ -42,7 +46,8 @@ def run_predict(options: dict[str, Any], warned: list[str]) -> None:
         history = _read(fit, options["history"], options, is_history=True)
     else:
         history = None if "no_history" in options else _new_subjects_measurements(fit, new)
-    table = fit.predict(new, history, **given(options, ("level", "derivative", "interval", "extrapolate")))
+    with compilation_cache("no_cache" not in options):
+        table = fit.predict(new, history, **given(options, FOR_PYTHON))
     _explain_sources(fit, table, has_subjects=has_column(new, fit._description.columns.subject))
     if target is not None:
         with process.cleaning_up():

@@ -85,7 +85,7 @@ def time_axis(fit: FitBase, axis: Axis, ticks: int = 8) -> None:
 def value_name(fit: FitBase, derivative: int = 0) -> str:
     description = fit._description
     value = text.name(description.columns.value)
-    unit = (description.axis.unit or "").removesuffix("s") or text.name(description.columns.time)
+    unit = (description.axis.unit or "").removesuffix("s") or f"unit of {text.name(description.columns.time)}"
     return (value, f"change in {value} per {unit}", f"change in {value} per {unit}²")[derivative]
 
 

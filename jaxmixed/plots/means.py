@@ -17,7 +17,8 @@ from jaxmixed.plots.groups import Setting, describe, held_fixed, settings_for
 if TYPE_CHECKING:
     from jaxmixed.results.curves import Curves
 
-DASHES = ("-", "--", ":", "-.")
+DASHES = ("-", "--", "-.")
+OUTLINE: dict[str, Any] = {"linestyle": ":", "linewidth": 0.8}
 INNER, OUTER = 0.22, 0.12  # the opacities of the pointwise interval and of the band beneath it
 
 
@@ -26,17 +27,19 @@ def plot_mean(fit: Curves, by: Any, derivative: int, ax: Axes | None, level: flo
     curves = [fit.mean_curve(times, level, derivative, at=setting) for setting in settings]
     ax = canvas.one_axes(ax)
     one_column = len({tuple(setting) for setting in settings}) == 1 and len(settings[0]) == 1
-    entries = []
+    entries, crowded = [], len(curves) > 2
     for number, (setting, curve) in enumerate(zip(settings, curves, strict=True)):
         turn, place = divmod(number, len(COLOURS))
-        line = _draw(ax, canvas.placed(fit, times), curve, COLOURS[place], DASHES[turn % len(DASHES)])
+        line = _draw(
+            ax, canvas.placed(fit, times), curve, COLOURS[place], DASHES[turn % len(DASHES)], crowded
+        )
         entries.append((line, "mean" if by is None else describe(setting, with_columns=not one_column)))
     if derivative:
         ax.axhline(0, color="0.4", linewidth=0.8, zorder=1)
     canvas.time_axis(fit, ax.xaxis)
     text.label(ax, y=canvas.value_name(fit, derivative))
     text.remark(ax, held_fixed(fit, settings))
-    entries += _band_entries(COLOURS[0] if len(curves) == 1 else "0.3", level)
+    entries += _band_entries(COLOURS[0] if len(curves) == 1 else "0.3", level, crowded)
     title = text.name(next(iter(settings[0]))) if one_column else None
     text.legend(ax, entries, title, ncols=1 + len(entries) // 11)
     return ax
@@ -63,14 +66,22 @@ def plot_difference(
     return ax
 
 
-def _draw(ax: Axes, x: np.ndarray, curve: pd.DataFrame, colour: str, dashes: str) -> Line2D:
-    ax.fill_between(x, curve["band_lower"], curve["band_upper"], color=colour, alpha=OUTER, linewidth=0)
-    ax.fill_between(x, curve["lower"], curve["upper"], color=colour, alpha=INNER, linewidth=0)
-    return ax.plot(x, curve["estimate"].to_numpy(), color=colour, linestyle=dashes, linewidth=2)[0]
+def _draw(
+    ax: Axes, x: np.ndarray, curve: pd.DataFrame, colour: str, dashes: str, crowded: bool = False
+) -> Line2D:
+    """Among many curves the outer band is only an outline, since many fills blend into mud."""
+    if crowded:
+        ax.plot(x, curve[["band_lower", "band_upper"]].to_numpy(), color=colour, **OUTLINE)
+    else:
+        ax.fill_between(x, curve["band_lower"], curve["band_upper"], color=colour, alpha=OUTER, linewidth=0)
+    ax.fill_between(
+        x, curve["lower"], curve["upper"], color=colour, alpha=OUTER if crowded else INNER, linewidth=0
+    )
+    return ax.plot(x, curve["estimate"].to_numpy(), color=colour, linestyle=dashes, linewidth=2, zorder=3)[0]
 
 
-def _band_entries(colour: str, level: float) -> list[tuple[Any, str]]:
-    return [
-        (Patch(color=colour, alpha=INNER + OUTER, linewidth=0), f"{100 * level:g}% pointwise"),
-        (Patch(color=colour, alpha=OUTER, linewidth=0), f"{100 * level:g}% simultaneous"),
-    ]
+def _band_entries(colour: str, level: float, crowded: bool = False) -> list[tuple[Any, str]]:
+    faint = Patch(color=colour, alpha=OUTER, linewidth=0)
+    inner = faint if crowded else Patch(color=colour, alpha=INNER + OUTER, linewidth=0)
+    outer = Line2D([], [], color=colour, **OUTLINE) if crowded else faint
+    return [(inner, f"{100 * level:g}% pointwise"), (outer, f"{100 * level:g}% simultaneous")]

@@ -18,30 +18,35 @@ TAIL = 100  # the most extreme residuals of each sign are always on the quantile
 ROWS_PER_BIN = 40
 
 
-def standardized_residuals(fit: FitBase) -> np.ndarray:
-    """A residual's variance is that of the noise less that of the curve's error, so these have variance 1."""
+def left_out(fit: FitBase) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's prediction from all the other rows, and its standardized error.
+
+    The two are independent under the model. Against ordinary fitted values, which are shrunk toward the
+    mean, even a true model's residuals would show a slope.
+    """
     data, (estimate, error) = fit._subject_data("plot_residuals"), fit._at_rows
-    noise = fit._noise_variance(data.time, data.weights)
-    return (data.value - estimate) / np.sqrt(np.maximum(noise - error, 1e-10 * noise))
+    noise, residuals = fit._noise_variance(data.time, data.weights), data.value - estimate
+    variance = np.maximum(noise - error, 1e-8 * noise)
+    return data.value - residuals * noise / variance, residuals / np.sqrt(variance)
 
 
 def plot_residuals(fit: FitBase, ax: Any) -> np.ndarray:
-    data, residuals = fit._subject_data("plot_residuals"), standardized_residuals(fit)
+    data, (predicted, residuals) = fit._subject_data("plot_residuals"), left_out(fit)
     axes = canvas.panels(ax, 3, (3.6, 3.0))
-    by_time, by_fitted, quantiles = axes.flat[:3]
+    by_time, by_prediction, quantiles = axes.flat[:3]
     _scatter(by_time, canvas.placed(fit, data.time), residuals)
     canvas.time_axis(fit, by_time.xaxis, ticks=5)
-    _scatter(by_fitted, fit._at_rows[0], residuals)
-    text.label(by_fitted, x=f"fitted {canvas.value_name(fit)}")
+    _scatter(by_prediction, predicted, residuals)
+    text.label(by_prediction, x=f"predicted {canvas.value_name(fit)}")
     _quantiles(quantiles, residuals)
     return axes
 
 
 def _scatter(ax: Axes, x: np.ndarray, residuals: np.ndarray) -> None:
     shown = canvas.sample(len(x), MAX_POINTS)
-    ax.scatter(
-        x[shown], residuals[shown], s=7, color=COLOURS[0], linewidths=0, alpha=canvas.faint(len(shown), 150)
-    )
+    opacity = np.where(np.abs(residuals[shown]) > 3, 1.0, canvas.faint(len(shown), 150))
+    ax.scatter(x[shown], residuals[shown], s=7, color=COLOURS[0], linewidths=0, alpha=opacity)
+    ax.margins(y=0.16)  # room for the legend, which must not hide an outlier
     ax.axhline(0, color="0.4", linewidth=0.8)
     # Bins of all the rows, not of the sample. Equal times share a bin.
     edges = np.quantile(x, np.linspace(0, 1, min(len(x) // ROWS_PER_BIN, 15) + 1)[1:-1])
@@ -54,7 +59,13 @@ def _scatter(ax: Axes, x: np.ndarray, residuals: np.ndarray) -> None:
         limits = ax.plot(
             centre, np.column_stack([mean - spread, mean + spread]), "--", color=COLOURS[1], linewidth=1
         )
-        text.legend(ax, [(line, "local mean"), (limits[0], "± 2 local sd")], ncols=2, fontsize="x-small")
+        text.legend(
+            ax,
+            [(line, "local mean"), (limits[0], "± 2 local sd")],
+            ncols=2,
+            fontsize="x-small",
+            loc="upper center",
+        )
     text.label(ax, y="standardized residual")
     text.remark(ax, canvas.said_of_sample(len(shown), len(x), "rows"))
 

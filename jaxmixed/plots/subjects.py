@@ -73,8 +73,10 @@ def _draw_subjects(fit: Curves, ax: Axes, factor: str | None) -> str:
         places = match_labels(pd.Index(encoding.levels[factor], dtype=object), pd.Index(found, dtype=object))
         return np.array(COLOURS)[places[codes]].tolist()
 
-    lines = np.stack([canvas.placed(fit, times), subject_curves(fit, subjects, times)[0]], axis=-1)
-    style = {"linewidths": 0.7, "alpha": canvas.faint(len(subjects), 15), "zorder": 2}
+    estimates = subject_curves(fit, subjects, times, uncertainty="plugin")["estimate"]
+    lines = np.stack([canvas.placed(fit, times), estimates], axis=-1)
+    overlap = np.sum(times[:, -1] - times[:, 0]) / (fit._model.random.high - fit._model.random.low)
+    style = {"linewidths": 0.7, "alpha": canvas.faint(int(overlap), 12), "zorder": 2}
     ax.add_collection(LineCollection(list(lines), colors=colours(first, COLOURS[0]), **style))
     style = {"s": 6, "linewidths": 0, "alpha": canvas.faint(len(shown), 200), "zorder": 1}
     ax.scatter(canvas.placed(fit, data.time[shown]), data.value[shown], c=colours(shown, "0.3"), **style)
@@ -87,24 +89,23 @@ def _draw_subjects(fit: Curves, ax: Axes, factor: str | None) -> str:
 
 
 def plot_subjects(fit: Curves, subjects: Any, ax: Any, n: int | None, level: float) -> np.ndarray:
-    data, quantile = fit._subject_data("plot_subjects"), normal_quantile(level)
+    data = fit._subject_data("plot_subjects")
     if subjects is None:
         n = (PANELS if ax is None else np.size(ax)) if n is None else n
         codes = canvas.sample(data.n_subjects, checks.integer("n", n, 1, MAX_PANELS))
     else:
         codes = _codes(data.labels, subjects)
-    axes = canvas.panels(ax, len(codes), (2.4, 1.9), sharex=True, sharey=True)
     times, (first, last) = canvas.grid(fit), time_spans(fit)
     # Each subject's ends join its grid, so that the solid line stops exactly at them.
     grids = np.sort(np.column_stack([np.tile(times, (len(codes), 1)), first[codes], last[codes]]))
-    estimates, errors = subject_curves(fit, codes, grids)
+    curves = subject_curves(fit, codes, grids, level=level)
+    axes = canvas.panels(ax, len(codes), (2.4, 1.9), sharex=True, sharey=True)
     mean = None if fit._model.mean.encoding else fit.mean_curve(times)["estimate"].to_numpy()
-    for panel, code, rows, at, estimate, se in zip(
-        axes.flat, codes, visits(fit, codes), grids, estimates, errors, strict=False
-    ):
+    for k, (code, rows, at) in enumerate(zip(codes, visits(fit, codes), grids, strict=True)):
+        panel, estimate = axes.flat[k], curves["estimate"][k]
         x, seen = canvas.placed(fit, at), (first[code] <= at) & (at <= last[code])
         shown = rows[canvas.sample(len(rows), MAX_POINTS)]
-        limits = estimate - quantile * se, estimate + quantile * se
+        limits = curves["lower"][k], curves["upper"][k]
         band = panel.fill_between(x, *limits, color=COLOURS[0], alpha=0.18, linewidth=0)
         (beyond,) = panel.plot(x, estimate, color=COLOURS[0], linewidth=1, linestyle=":")
         (curve,) = panel.plot(x, np.where(seen, estimate, np.nan), color=COLOURS[0], linewidth=1.8)

@@ -33,7 +33,7 @@ def plot_components(fit: Curves, ax: Axes | None, n: int | None) -> Axes:
         (line,) = ax.plot(x, deviation, color=COLOURS[k % len(COLOURS)], linewidth=2)
         entries.append((line, f"{name}: {shares[k]:.1%}"))
     canvas.time_axis(fit, ax.xaxis)
-    text.label(ax, y=f"{canvas.value_name(fit)}: effect of a score of +1 sd")
+    text.label(ax, y=f"shift in {canvas.value_name(fit)} at +1 sd")
     text.remark(
         ax, NO_VARIATION * (fit.rank == 0), UNSPANNED * (fit.rank > 0 and not fit._description.spanned.all())
     )
@@ -48,10 +48,12 @@ def plot_covariance(fit: Curves, correlation: bool, ax: Axes | None) -> Axes:
     surface = fit.covariance(times)
     values, unspanned = surface.correlation if correlation else surface.covariance, ~surface.spanned
     # The colours are scaled to where there are data: elsewhere the surface may be anything.
-    limit = 1.0 if correlation else float(np.abs(values[surface.spanned]).max(initial=0)) or 1.0
+    known = values[surface.spanned & np.isfinite(values)]
+    limit = 1.0 if correlation else float(np.abs(known).max(initial=0)) or 1.0
+    colours, lowest = ("RdBu_r", -limit) if known.min(initial=0) < 0 else ("Reds", 0.0)
     ax, x = canvas.one_axes(ax, (6.0, 4.9)), canvas.placed(fit, times)
     mesh = ax.pcolormesh(
-        x, x, values, cmap="RdBu_r", vmin=-limit, vmax=limit, shading="nearest", rasterized=True
+        x, x, values, cmap=colours, vmin=lowest, vmax=limit, shading="nearest", rasterized=True
     )
     if unspanned.any():
         region = {"levels": [0.5, 1.5], "colors": [(1.0, 1.0, 1.0, 0.75)], "hatches": ["//"]}

@@ -50,7 +50,7 @@ def draw_pictures(findings: Findings) -> dict[str, list[Picture]]:
         if fit._data is not None:
             pictures["subjects"] = _subjects(fit, min(SUBJECT_PANELS, fit._data.n_subjects))
             axes = fit.plot_residuals([_axes(SMALL) for _ in range(3)])
-            against = ("time", "fitted values", "normal quantiles")
+            against = ("time", "predictions", "normal quantiles")
             pictures["residuals"] = [
                 _save(ax, f"Residuals against {x}") for ax, x in zip(axes, against, strict=True)
             ]

@@ -16,8 +16,8 @@ from jaxmixed.report.folder import MODEL, REPORT, SUMMARY, checksum, staged
 from jaxmixed.report.page import render_report
 from jaxmixed.report.spreadsheet import write_csv
 from jaxmixed.results.fit import Fit
-from jaxmixed.results.prediction import normal_quantile, table_with_keys
-from jaxmixed.results.subject_curves import subject_curves, time_spans
+from jaxmixed.results.prediction import table_with_keys
+from jaxmixed.results.subject_curves import predicted, subject_curves, time_spans
 
 MEAN_POINTS = 101
 FEWEST_POINTS, MOST_POINTS = 10, 51  # on a subject's curve
@@ -64,11 +64,6 @@ def _grid(fit: Fit, points: int) -> np.ndarray:
     return np.clip(days, times[0], times[-1]) if len(np.unique(days)) == points else times
 
 
-def _bands(estimate: np.ndarray, se: np.ndarray) -> dict[str, np.ndarray]:
-    half = normal_quantile(0.95) * se
-    return {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
-
-
 def _mean_curves(fit: Fit) -> pd.DataFrame:
     """One curve, or one for each level of the main factor. The covariates' values stand beside it."""
     times, encoding, curves = _grid(fit, MEAN_POINTS), fit._model.mean.encoding, []
@@ -90,17 +85,18 @@ def _subject_curves(fit: Fit) -> Iterator[pd.DataFrame]:
     step = ROWS_AT_ONCE // len(times)
     for start in range(0, data.n_subjects, step):
         subjects = np.arange(start, min(start + step, data.n_subjects))
-        estimate, se = subject_curves(fit, subjects, times)
+        results = {name: curves.ravel() for name, curves in subject_curves(fit, subjects, times).items()}
         within = (first[subjects, None] <= times) & (times <= last[subjects, None])
         keys = {data.columns.subject: data.labels[subjects].repeat(len(times))}
         keys |= _time_column(fit, np.tile(times, len(subjects)))
-        yield table_with_keys(keys, _bands(estimate.ravel(), se.ravel()) | {"within_visits": within.ravel()})
+        yield table_with_keys(keys, results | {"within_visits": within.ravel()})
 
 
 def _fitted(fit: Fit) -> Iterator[pd.DataFrame]:
-    data, (estimate, variance) = fit._subject_data("--out"), fit._at_rows
+    data = fit._subject_data("--out")
     for start in range(0, data.n_obs, ROWS_AT_ONCE):
-        at = slice(start, start + ROWS_AT_ONCE)
-        keys = {data.columns.subject: data.labels[data.subject[at]]} | _time_column(fit, data.time[at])
-        results = _bands(estimate[at], np.sqrt(variance[at])) | {"residual": data.value[at] - estimate[at]}
-        yield table_with_keys(keys | {data.columns.value: data.value[at]}, results)
+        rows = np.arange(start, min(start + ROWS_AT_ONCE, data.n_obs))
+        keys = {data.columns.subject: data.labels[data.subject[rows]]} | _time_column(fit, data.time[rows])
+        results, values = predicted(fit, rows, data.time[rows]), data.value[rows]
+        results["residual"] = values - results["estimate"]
+        yield table_with_keys(keys | {data.columns.value: values}, results)

@@ -95,7 +95,7 @@ class Display(Reporting, Curves):
         return plot_covariance(self, correlation, ax)
 
     def plot_residuals(self, ax: Any = None) -> np.ndarray:
-        """Three panels of standardized residuals: against time, fitted values and normal quantiles."""
+        """Three panels of standardized residuals: against time, predictions and normal quantiles."""
         from jaxmixed.plots.residuals import plot_residuals
 
         return plot_residuals(self, ax)

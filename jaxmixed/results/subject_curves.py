@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-
-from jaxmixed.results.conditioning import Targets
+import pandas as pd
 
 if TYPE_CHECKING:
-    from jaxmixed.results.base import FitBase
+    from jaxmixed.results.prediction import Prediction
 
 
-def visits(fit: FitBase, subjects: np.ndarray) -> list[np.ndarray]:
+def visits(fit: Prediction, subjects: np.ndarray) -> list[np.ndarray]:
     """For each subject's code, the positions of its rows in order of time."""
     evidence = fit._own_evidence
     rows, owners = evidence.index.rows_of(subjects)
@@ -20,7 +19,7 @@ def visits(fit: FitBase, subjects: np.ndarray) -> list[np.ndarray]:
     return np.split(rows, np.cumsum(evidence.index.sizes[subjects])[:-1])
 
 
-def time_spans(fit: FitBase) -> tuple[np.ndarray, np.ndarray]:
+def time_spans(fit: Prediction) -> tuple[np.ndarray, np.ndarray]:
     """Each subject's first and last time."""
     data = fit._subject_data("This")
     first, last = np.full(data.n_subjects, np.inf), np.full(data.n_subjects, -np.inf)
@@ -29,19 +28,29 @@ def time_spans(fit: FitBase) -> tuple[np.ndarray, np.ndarray]:
     return first, last
 
 
-def subject_curves(fit: FitBase, subjects: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Estimates and standard errors, (subjects, k), at times (k,) or (subjects, k).
+def predicted(fit: Prediction, rows: np.ndarray, times: np.ndarray, **options: Any) -> dict[str, np.ndarray]:
+    """`predict`'s estimate, se, lower and upper for these rows' subjects and covariates, at `times`."""
+    data = fit._subject_data("This")
+    subject = data.subject[rows]
+    if data.first_visit is not None and data.axis.kind == "number":
+        times = times + data.first_visit[subject]  # `predict` shifts plain numbers itself
+    new = pd.DataFrame() if data.covariates is None else data.covariates.iloc[rows].reset_index(drop=True)
+    new[data.columns.subject], new[data.columns.time] = data.labels[subject], times
+    table = fit.predict(new, extrapolate=True, **options)  # that shift may round past the domain's end
+    return {name: table[name].to_numpy() for name in ("estimate", "se", "lower", "upper")}
+
+
+def subject_curves(
+    fit: Prediction, subjects: np.ndarray, times: np.ndarray, **options: Any
+) -> dict[str, np.ndarray]:
+    """The same as arrays (subjects, k), at times (k,) or (subjects, k).
 
     A covariate keeps the value of the latest visit, and before the first visit that of the first.
     """
-    rows, covariates = fit._own_evidence.rows, None
-    times = np.broadcast_to(times, (len(subjects), times.shape[-1]))
-    if rows.covariates is not None:
-        latest = [
-            own[np.maximum(np.searchsorted(rows.time[own], wanted, side="right") - 1, 0)]
-            for own, wanted in zip(visits(fit, subjects), times, strict=True)
-        ]
-        covariates = rows.covariates[np.concatenate(latest)]
-    targets = Targets(np.repeat(subjects, times.shape[1]), times.ravel(), covariates)
-    estimate, variance = fit._conditioner.curves(fit._own_evidence, targets)
-    return estimate.reshape(times.shape), np.sqrt(variance).reshape(times.shape)
+    data, times = fit._subject_data("This"), np.broadcast_to(times, (len(subjects), times.shape[-1]))
+    latest = [
+        own[np.searchsorted(data.time[own[1:]], wanted, side="right")]
+        for own, wanted in zip(visits(fit, subjects), times, strict=True)
+    ]
+    columns = predicted(fit, np.concatenate(latest), times.ravel(), **options)
+    return {name: column.reshape(times.shape) for name, column in columns.items()}
