@@ -2,6 +2,7 @@
 
 from jaxmixed.core.compressed import Compressed, compress
 from jaxmixed.core.em import em_step, random_effects
+from jaxmixed.core.implicit import maximize
 from jaxmixed.core.likelihood import gls, information, log_likelihood, restricted_log_likelihood
 from jaxmixed.core.params import Params, from_vector, to_vector
 
@@ -14,6 +15,7 @@ __all__ = [
     "gls",
     "information",
     "log_likelihood",
+    "maximize",
     "random_effects",
     "restricted_log_likelihood",
     "to_vector",

@@ -1,0 +1,135 @@
+"""The maximizing parameters as a differentiable function of whatever the objective depends on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmixed.core.local_model import FLAT, Chart, LocalModel, rough_units
+from jaxmixed.core.params import Array, Params, require_float64
+
+# In units of LocalModel.gain, which is about the square of the parameters' relative error.
+CONVERGED_GAIN = 1e-14
+FINAL_GAIN = 1e-22
+# Rounding leaves flat directions a scaled curvature of either sign; beyond this it is a saddle.
+SADDLE = -1e-7
+FIRST_RADIUS = 0.5
+
+
+def maximize(
+    objective: Callable[..., Array], start: Params, *args: Any, rank: int | None = None, max_steps: int = 200
+) -> Params:
+    """The Params that maximize `objective(params, *args)`, by Newton's method from `start`.
+
+    The result is differentiable in `args` and in whatever `objective` closes over. Derivatives come from the
+    condition for a maximum, not from the steps, and hold at a singular Γ too. Along directions that the
+    objective does not depend on, such as unidentified entries of Γ, they are arbitrary, like the values.
+
+    Args:
+        objective: Twice differentiable in the parameters, such as `log_likelihood` minus a penalty.
+        start: Typically `fit.to_core()[0]`. The maximum that is found is a local one.
+        rank: The largest rank of Γ. By default it is not limited.
+        max_steps: If no maximum is reached by then, every entry of the result and of its derivatives is NaN.
+    """
+    require_float64(start, args)
+    start = Params(*(lax.stop_gradient(jnp.asarray(part, np.float64)) for part in start))
+    rank = _checked_rank(start, rank)
+
+    def loss(params: Params) -> Array:
+        value = objective(params, *args)
+        if jnp.shape(value) != ():
+            raise ValueError(f"objective must return one number, not an array of shape {jnp.shape(value)}.")
+        require_float64(value)
+        return -value
+
+    explicit, inputs = jax.closure_convert(loss, start)
+    fixed = lax.stop_gradient(inputs)
+    model = _newton(lambda params: explicit(params, *fixed), start, rank, max_steps)
+    z = lax.custom_root(
+        jax.grad(lambda z: explicit(model.chart(z), *inputs)),
+        model.chart.origin,
+        lambda _, at_maximum: at_maximum,
+        lambda product, change: lax.custom_linear_solve(
+            product, change, lambda _, right: model.solve(right), symmetric=True
+        ),
+    )
+    # A product, since `where` would give a failure the derivative 0.
+    valid = jnp.where(_is_maximum(model, CONVERGED_GAIN), 1.0, jnp.nan)
+    return Params(*(part * valid for part in model.chart(z)))
+
+
+def _checked_rank(start: Params, rank: int | None) -> int:
+    shapes = tuple(part.shape for part in start)
+    if tuple(map(len, shapes)) != (1, 2, 0) or shapes[1][0] != shapes[1][1]:
+        raise ValueError(f"start needs β, Γ and σ² of shapes (q,), (m, m) and (), not {shapes}.")
+    m = shapes[1][0]
+    if rank is not None and not (isinstance(rank, int | np.integer) and 1 <= rank <= m):
+        raise ValueError(f"rank must be a fixed whole number from 1 to {m}; got {rank!r}.")
+    return m if rank is None else int(rank)
+
+
+class _Search(NamedTuple):
+    model: LocalModel  # at the best point so far
+    trial: Params
+    expected: Array  # the fall in the loss that the model predicts for `trial`
+    length: Array  # of the step to `trial`
+    radius: Array
+    steps: Array
+    done: Array
+
+
+def _is_maximum(model: LocalModel, gain: float) -> Array:
+    return (model.gain < gain) & (model.curvatures[0] > SADDLE) & jnp.isfinite(model.value)
+
+
+def _newton(loss: Callable[[Params], Array], start: Params, rank: int, max_steps: int) -> LocalModel:
+    """Trust-region steps. The start is the loop's first trial, so that the Hessian is compiled only once."""
+    look = jax.jit(lambda params: LocalModel.of(loss, params, rank))
+
+    def advance(search: _Search) -> _Search:
+        old, new, first = search.model, look(search.trial), search.steps == 0
+        fall = old.value - new.value
+        rounding = 1e-11 * (jnp.abs(old.value) + old.size)
+        # Where the value cannot tell a step from none, the gradient still can.
+        blind = search.expected < rounding
+        better = jnp.isfinite(new.gain) & jnp.where(
+            blind, (fall > -rounding) & (new.gain < old.gain), fall > 0
+        )
+        model = jax.tree.map(lambda a, b: jnp.where(first | better, a, b), new, old)
+        poor = ~better | (~blind & (fall < search.expected / 4))
+        good = blind | (fall > 0.7 * search.expected)
+        radius = jnp.where(poor, search.length / 3, jnp.maximum(search.radius, 2 * good * search.length))
+        radius = jnp.where(first, FIRST_RADIUS, radius)
+        done = _is_maximum(model, FINAL_GAIN) | (_is_maximum(model, CONVERGED_GAIN) & ~first & ~better)
+        done |= ~jnp.isfinite(model.gain) | ~(radius > 1e-12)
+        step = _step(model, radius)
+        expected = -model.size * step @ (model.slopes + model.curvatures * step / 2)
+        trial = model.chart(model.directions @ step)
+        return _Search(model, trial, expected, jnp.linalg.norm(step), radius, search.steps + 1, done)
+
+    chart = Chart.at(start, rough_units(start), rank)
+    start, zero = chart(chart.origin), jnp.zeros(())
+    unknown = jax.tree.map(lambda part: jnp.full(part.shape, jnp.nan, part.dtype), look.eval_shape(start))
+    search = _Search(unknown, start, zero, zero, zero, jnp.zeros((), int), jnp.zeros((), bool))
+    return lax.while_loop(lambda search: ~search.done & (search.steps <= max_steps), advance, search).model
+
+
+def _step(model: LocalModel, radius: Array) -> Array:
+    """Newton's step with absolute curvatures, along the model's directions, damped to about `radius`."""
+    sizes = jnp.abs(model.curvatures) + FLAT
+
+    def damp(_: Array, damping: Array) -> Array:
+        step = model.slopes / (sizes + damping)
+        length = jnp.linalg.norm(step)
+        more = (length / radius - 1) * length**2 / jnp.sum(step**2 / (sizes + damping))
+        return damping + jnp.where(length > radius, more, 0)
+
+    step = -model.slopes / (sizes + lax.fori_loop(0, 20, damp, jnp.zeros(())))
+    # At a saddle the slope is zero, so Newton's step alone would stay there.
+    escape = jnp.where(model.curvatures[0] < SADDLE, jnp.minimum(radius / 2, jnp.sqrt(sizes[0])), 0)
+    return step.at[0].set(jnp.copysign(jnp.maximum(jnp.abs(step[0]), escape), step[0]))
