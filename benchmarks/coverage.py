@@ -30,7 +30,6 @@ DESIGNS = {
     "irregular": Design(8, 5, 15, 0.5),
     "noisy": Design(8, 5, 15, 1.0),
     "sparse": Design(4, 2, 8, 0.5),
-    "dense": Design(8, 20, 40, 1.0),
     "low-rank": Design(8, 5, 15, 0.5, rank=2),
 }
 

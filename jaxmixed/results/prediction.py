@@ -83,7 +83,7 @@ class Prediction(FitBase):
         checks.choice("interval", interval, ("curve", "observation"))
         if interval == "observation" and derivative:
             raise DataError("Noise has no derivative: use interval='curve' with derivative=1 or 2.")
-        request = self._request(new, history, derivative, extrapolate)
+        request = self._request(new, history, derivative, checks.flag("extrapolate", extrapolate))
         calibration = self._calibration(uncertainty, level, replicates, seed)
         estimate, variance = request.answer(self._conditioner)
         if interval == "observation":

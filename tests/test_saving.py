@@ -1,0 +1,255 @@
+import copy
+import dataclasses
+import datetime as dt
+import io
+import json
+import os
+import pickle
+import runpy
+import subprocess
+import sys
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal, assert_index_equal
+from use_cases import KINDS, SIZES, fitted, study, table_for
+
+import jaxmixed as jm
+from jaxmixed.atomic import atomic_path
+from jaxmixed.entry import study as limits
+from jaxmixed.results.storage import model as format_limits
+
+FIXTURES = Path(__file__).parent / "fixtures" / "saved"
+KNOWN = SIZES | {"random_cov": 1.0, "noise_var": 1.0}
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.jaxmixed"
+
+
+def assert_same(first, second):
+    """Field by field, so that a field added to a fit and not to the file fails here."""
+    if dataclasses.is_dataclass(first):
+        assert type(first) is type(second)
+        for field in dataclasses.fields(first):
+            if not field.name.startswith("_saved"):
+                assert_same(getattr(first, field.name), getattr(second, field.name))
+    elif isinstance(first, pd.DataFrame):
+        assert_frame_equal(first, second, check_exact=True)
+    elif isinstance(first, pd.Index):
+        assert_index_equal(first, second)
+    elif isinstance(first, np.ndarray | float):
+        assert_array_equal(first, second)
+    else:
+        assert first == second
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_field_survives_the_file_pickle_and_copy(kind, path):
+    fit, data = fitted(kind), table_for(kind)
+    fit.save(path)
+    content, loaded = path.read_bytes(), jm.load(path)
+    for other in (loaded, pickle.loads(pickle.dumps(fit)), copy.copy(fit), copy.deepcopy(loaded)):
+        assert_same(fit, other)
+        assert_frame_equal(other.predict(data), fit.predict(data), rtol=1e-12)
+        assert not other.convergence.trace.flags.writeable
+    loaded.save(path)
+    assert path.read_bytes() == content
+    fit.save(path, subjects=False)
+    shared = pickle.loads(pickle.dumps(jm.load(path)))
+    assert_frame_equal(shared.predict(data, data), fit.predict(data, data), rtol=1e-12)
+    assert_frame_equal(shared.mean_curve(), fit.mean_curve(), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        lambda j: f"00{j} é",
+        lambda j: 2**62 + j,
+        lambda j: j / 4,
+        lambda j: ("site", j),
+        lambda j: j if j % 2 else str(j),
+        lambda j: dt.date(2020, 1, j + 1),
+    ],
+)
+def test_labels_covariates_and_dropped_rows_come_back_as_given(label, path):
+    data = study().assign(odd=lambda rows: rows.dose > 0, count=lambda rows: rows.index % 7)
+    data["subject"] = [label(j) for j in data.subject]
+    data["arm"] = pd.Categorical(data.arm, ["treated", "unused", "control"], ordered=True)
+    data.loc[5, "value"] = np.nan
+    with pytest.warns(jm.FitWarning, match="Dropped"):
+        fit = jm.fit(data, **KNOWN, covariates="arm + odd + count", weights=data.w.to_numpy())
+    fit.save(path)
+    assert_same(fit, jm.load(path))
+
+
+def test_without_subjects_nothing_of_them_is_left(path):
+    data = study().assign(subject=lambda rows: "secret" + rows.subject.astype(str))
+    data = data.set_axis([f"secret row {j}" for j in data.index])
+    data.loc["secret row 5", "value"] = np.nan
+    with pytest.warns(jm.FitWarning):
+        fit = jm.fit(data, **KNOWN)
+    for subjects in (True, False):
+        fit.save(path, subjects=subjects)
+        for private in (b"secret", b"Dropped", data.value.iloc[0].tobytes(), data.time.iloc[0].tobytes()):
+            assert (private in path.read_bytes()) == subjects
+    shared = jm.load(path)
+    assert shared.components().scores is None and set(shared.predict(data).source) == {"mean"}
+    assert len(shared.simulate({"time": [1, 2]}, n_subjects=3)) == 6
+    for call in (shared.simulate, lambda: shared.fitted, lambda: shared.bootstrap(lambda fit: fit.aic)):
+        with pytest.raises(jm.DataError, match="saved with"):
+            call()
+
+
+def test_a_fresh_process_predicts_identically(path, tmp_path):
+    fit, rows = fitted("dates"), tmp_path / "rows.pickle"
+    fit.save(path)
+    table_for("dates").to_pickle(rows)
+    code = "import sys, jaxmixed, pandas; _, m, r = sys.argv; "
+    code += "jaxmixed.load(m).predict(pandas.read_pickle(r)).to_pickle(r)"
+    subprocess.run([sys.executable, "-c", code, path, rows], check=True, timeout=200)
+    assert_frame_equal(pd.read_pickle(rows), fit.predict(table_for("dates")), check_exact=True)
+
+
+@pytest.mark.parametrize("name", ["plain", "everything"])
+def test_format_1_files_give_their_pinned_results(name):
+    results = runpy.run_path(str(FIXTURES / "make.py"))["results"]
+    found = results(jm.load(FIXTURES / f"v1-{name}.jaxmixed"), pd.read_csv(FIXTURES / f"v1-{name}-rows.csv"))
+    assert_frame_equal(found, pd.read_csv(FIXTURES / f"v1-{name}-results.csv"), rtol=1e-9)
+
+
+def rewritten(path, members=None, edit=None, compression=zipfile.ZIP_STORED):
+    with zipfile.ZipFile(FIXTURES / "v1-everything.jaxmixed") as archive:
+        content = {name: archive.read(name) for name in archive.namelist()}
+    document = json.loads(content["jaxmixed.json"])
+    if edit:
+        edit(document)
+    content |= {"jaxmixed.json": json.dumps(document)} | (members or {})
+    with zipfile.ZipFile(path, "w", compression) as archive:
+        for name, member in content.items():
+            if member is not None:
+                archive.writestr(name, member)
+    return path
+
+
+def npy(array):
+    np.save(buffer := io.BytesIO(), array)
+    return buffer.getvalue()
+
+
+def huge_header():
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), header)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"edit": lambda d: d.update(version=2, model=None)}, "newer format 2.*Upgrade"),
+        ({"edit": lambda d: d["model"]["random_basis"].update(size=10**6)}, "size: it must be 4 to 40"),
+        ({"edit": lambda d: d["model"]["mean_basis"].update(size=6)}, "shape"),
+        ({"edit": lambda d: d["model"]["mean_basis"].update(high=1e9)}, "domains"),
+        ({"edit": lambda d: d["model"].update(noise_shape=None)}, "does not belong"),
+        ({"edit": lambda d: d["estimates"].update(noise_var=-1)}, "noise_var"),
+        ({"edit": lambda d: d["subjects"]["labels"]["values"].pop()}, "subjects/subject"),
+        ({"edit": lambda d: d["subjects"].update(n_dropped=10**12)}, "n_dropped"),
+        ({"edit": lambda d: d.pop("criteria")}, "no entry 'criteria'"),
+        ({"members": {"jaxmixed.json": None}}, "not a jaxmixed model"),
+        ({"members": {"jaxmixed.json": "[" * 100_000}}, "damaged"),
+        ({"members": {"mean_coef.npy": None}}, "mean_coef"),
+        ({"members": {"mean_coef.npy": npy(np.full(11, np.nan))}}, "values in mean_coef"),
+        ({"members": {"mean_coef.npy": npy(np.full(11, None))}}, "type of mean_coef"),
+        ({"members": {"trace.npy": huge_header()}}, "size of trace"),
+        ({"compression": zipfile.ZIP_DEFLATED}, "without compression"),
+    ],
+)
+def test_inconsistent_files_are_refused(change, message, path):
+    with pytest.raises(jm.DataError, match=message):
+        jm.load(rewritten(path, **change))
+
+
+def test_truncated_foreign_and_absent_files_are_refused(path):
+    whole = (FIXTURES / "v1-plain.jaxmixed").read_bytes()
+    cases = [(whole[:end], "truncated") for end in (100, len(whole) // 2, len(whole) - 1)]
+    cases += [(other, "not a jaxmixed model") for other in (b"", b"a,b\n1,2\n", pickle.dumps({}))]
+    for content, message in cases:
+        path.write_bytes(content)
+        with pytest.raises(jm.DataError, match=message):
+            jm.load(path)
+    for absent in (path.parent, path.parent / "absent"):
+        with pytest.raises(jm.DataError, match="no file"):
+            jm.load(absent)
+
+
+def test_a_changed_byte_is_refused_or_harmless(path):
+    whole, original = (FIXTURES / "v1-plain.jaxmixed").read_bytes(), jm.load(FIXTURES / "v1-plain.jaxmixed")
+    for position in range(0, len(whole), 151):
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 0x55]) + whole[position + 1 :])
+        with suppress(jm.DataError):
+            assert_same(original, jm.load(path))
+
+
+def test_the_format_holds_the_largest_model():
+    assert limits.LIMITS["mean_basis"] <= format_limits.MAX_MEAN_BASIS
+    assert limits.LIMITS["random_basis"] <= format_limits.MAX_RANDOM_BASIS
+    assert limits.MAX_MEAN_COLUMNS <= format_limits.MAX_MEAN_COLUMNS
+    assert limits.MAX_DEGREE <= format_limits.MAX_DEGREE
+
+
+def test_a_failed_write_leaves_the_old_file(path):
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic_path(path) as temporary:
+        temporary.write_text("half")
+        raise KeyboardInterrupt
+    assert path.read_text() == "old" and list(path.parent.iterdir()) == [path]
+    for target in (path.parent, path.parent / "absent" / "model"):
+        with pytest.raises(jm.DataError, match="Cannot write"):
+            fitted("plain").save(target)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="POSIX permissions and links")
+def test_permissions_are_ordinary_or_kept(path):
+    (ordinary := path.with_name("ordinary")).touch()
+    fitted("plain").save(path)
+    assert path.stat().st_mode == ordinary.stat().st_mode
+    path.chmod(0o600)
+    (link := path.with_name("link")).symlink_to(path)
+    fitted("rank_one").save(link)
+    assert path.stat().st_mode & 0o777 == 0o600 and link.is_symlink() and jm.load(path).rank == 1
+
+
+def test_a_selection_survives_pickle_and_copy():
+    selection = jm.select(study(), mean_basis=[4, 5], random_basis=[4])
+    for other in (pickle.loads(pickle.dumps(selection)), copy.deepcopy(selection)):
+        assert_frame_equal(other.table, selection.table)
+        assert_same(other.best, selection.best)
+
+
+def test_nothing_returned_can_alter_the_fit():
+    fit, data = copy.deepcopy(fitted("groups")), study()
+    parts, surface = fit.components(), fit.covariance()
+    arrays = [
+        fit.mean_coef,
+        fit.random_cov,
+        fit.fitted,
+        fit.residuals,
+        fit.information(),
+        fit.convergence.trace,
+    ]
+    for array in [*arrays, parts.eigenvalues, parts.share, surface.covariance, surface.spanned]:
+        with suppress(ValueError):
+            array[...] = 0
+    for frame in (fit.random_coef, parts.scores, parts.functions, fit.simulate(), fit.predict(data)):
+        for position in range(frame.shape[1]):
+            frame.iloc[:, position] = frame.iloc[0, position]
+    assert_same(fit, fitted("groups"))
+    assert_same(fit.components(), fitted("groups").components())
+    assert_same(fit.fitted, fitted("groups").fitted)
+    assert_frame_equal(data, study())
