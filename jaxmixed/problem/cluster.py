@@ -20,7 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmixed.errors import DataError
 
-FIRST_FRAME = 1 << 13  # bytes, of which the header takes 16
+FIRST_FRAME = 1 << 16  # bytes: enough for a usual Hessian, so that most exchanges take one round
 _BAD_INPUT, _FAILED, _FINISHED = -1, -2, -3  # other topics are checksums, and not negative
 _OUT_OF_STEP = (
     "The processes are not doing the same work. Each must make the same calls in the same order with the "

@@ -25,6 +25,7 @@ MAX_STEPS = 10_000
 STRETCH = 100
 # The default optimizer starts afresh this often, in coordinates scaled by that Hessian.
 DEFAULT_STRETCH = 15
+KINK_STEPS = 4000
 # A zero column of the factor has a zero gradient and would never move, so starts have at least this spread.
 LEAST_SPREAD = 0.03
 
@@ -40,16 +41,28 @@ def run_optax(
     objective: Objective, start: Point, optimizer: Any, *, tol: float, max_steps: int = MAX_STEPS
 ) -> Solution:
     """The best point visited. A given optimizer keeps its state and one set of coordinates throughout."""
-    restarts = optimizer is None
-    optimizer = _default_optimizer() if restarts else _checked(optimizer)
+    if optimizer is not None:
+        return _descend(objective, start, _checked(optimizer), tol, max_steps)
+    found = _descend(objective, start, _default_optimizer(), tol, max_steps, restarts=True)
+    left = min(KINK_STEPS, max_steps + 1 - len(found.trace))
+    if found.converged or found.unbounded or not left or _custom_penalty(objective) is None:
+        return found
+    # A line search jams at a penalty's kink. Steps of a set, shrinking size slide along it.
+    slid = _descend(objective, found.point, _kink_optimizer(), tol, left)
+    return replace(slid, trace=found.trace + slid.trace[1:])
+
+
+def _descend(
+    objective: Objective, start: Point, optimizer: Any, tol: float, max_steps: int, *, restarts: bool = False
+) -> Solution:
     best = _judged(objective, start)
     trace = [best.state.total.value]
     if best.gain <= tol or max_steps == 0 or not _is_finite(best):
         return replace(best, trace=tuple(trace))
     lifted = _judged(objective, _lifted(start, objective.rank))
     centre = lifted if _is_finite(lifted) else best
-    custom = next((term for term in objective.terms if isinstance(term, CustomPenalty)), None)
-    run, per_subject = _compiled(optimizer, custom), 0.5 / objective.problem.sample.n_subjects
+    run = _compiled(optimizer, _custom_penalty(objective))
+    per_subject = 0.5 / objective.problem.sample.n_subjects
     # In Newton's coordinates the squared gradient is proportional to the gain.
     level = 0.4 * tol * per_subject if restarts else 0.0
     with jax.enable_x64(True):
@@ -92,7 +105,7 @@ def _stretch(
     level: Array,
     steps: Array,
 ) -> tuple[_Walk, Array]:
-    """Up to `steps` steps, and the objective after each. Ends where it is not finite or the slope is level."""
+    """Up to `steps` steps, and the objective after each. Ends early where that is level or not finite."""
 
     @jax.jit  # traced once, though a line search calls it too
     def loss(z: Array) -> Array:
@@ -137,6 +150,15 @@ def _initial_state(optimizer: Any) -> Callable:
 @cache
 def _default_optimizer() -> Any:
     return optax.lbfgs(memory_size=DEFAULT_STRETCH)
+
+
+@cache
+def _kink_optimizer() -> Any:
+    return optax.adam(optax.exponential_decay(0.1, KINK_STEPS, 1e-6), b1=0.97)
+
+
+def _custom_penalty(objective: Objective) -> CustomPenalty | None:
+    return next((term for term in objective.terms if isinstance(term, CustomPenalty)), None)
 
 
 def _checked(optimizer: Any) -> Any:
