@@ -33,7 +33,7 @@ def one_axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.4)) -> Axes:
     return ax
 
 
-def panels(ax: Any, count: int, size: tuple[float, float], **sharing: bool) -> np.ndarray:
+def panels(ax: Any, count: int, size: tuple[float, float], shared: bool = False) -> np.ndarray:
     """An array of at least `count` axes. `size` is that of one panel."""
     if ax is not None:
         axes = np.atleast_1d(np.asarray(ax, dtype=object))
@@ -45,7 +45,7 @@ def panels(ax: Any, count: int, size: tuple[float, float], **sharing: bool) -> n
     columns = count if count <= 4 else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
     figure = plt.figure(figsize=(size[0] * columns + 0.6, size[1] * rows + 0.6), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
+    axes = figure.subplots(rows, columns, squeeze=False, sharex=shared, sharey=shared).ravel()
     for position in range(count, len(axes)):
         axes[position].remove()
         axes[position - columns].tick_params(labelbottom=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxmixed.results.selection import Selection
 
 MAX_LABELLED = 13  # cells along a side that still have room for their numbers
-MARKS = {
+MARKS: dict[str, dict[str, Any]] = {
     "the data cannot support it": {"facecolor": "0.88", "edgecolor": "0.6", "hatch": "xx", "linewidth": 0},
     "criterion undefined": {"facecolor": "white", "edgecolor": "0.6", "hatch": "//", "linewidth": 0},
     "not converged": {"fill": False, "edgecolor": "0.5", "hatch": "..", "linewidth": 0},
@@ -47,7 +47,8 @@ def plot_criterion(selection: Selection, criterion: str | None, ax: Axes | None)
 
     ax = canvas.one_axes(ax, (6.6, 5.0))
     # Differences of a few units decide, while the worst candidates may be thousands behind.
-    norm = SymLogNorm(10, linscale=1, vmin=0, vmax=max(np.nanmax(excess), 10))
+    worst = max(np.nanmax(excess), 10)
+    norm = SymLogNorm(10, linscale=1, vmin=0, vmax=worst)
     mesh = ax.pcolormesh(
         np.arange(len(across) + 1) - 0.5, np.arange(len(up) + 1) - 0.5, excess, cmap="YlGnBu", norm=norm
     )
@@ -66,7 +67,7 @@ def plot_criterion(selection: Selection, criterion: str | None, ax: Axes | None)
         step = 1 + len(sizes) // 20
         axis.set_ticks(range(0, len(sizes), step), [str(size) for size in sizes[::step]])
     text.label(ax, *sides)
-    ticks = [tick for tick in (0, 5, *10 ** np.arange(1, 12)) if tick <= norm.vmax]
+    ticks = [tick for tick in (0, 5, *10 ** np.arange(1, 12)) if tick <= worst]
     text.label(ax.figure.colorbar(mesh, ax=ax, ticks=ticks, format="%g").ax, y=f"{criterion} above the best")
     names = {"chosen": "chosen" if criterion == selection.criterion else f"best by {criterion}"}
     entries = [(Patch(**MARKS[mark]), names.get(mark, mark)) for mark in reversed(MARKS) if mark in used]

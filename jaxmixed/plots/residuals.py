@@ -44,7 +44,7 @@ def plot_residuals(fit: FitBase, ax: Any) -> np.ndarray:
 
 def _scatter(ax: Axes, x: np.ndarray, residuals: np.ndarray) -> None:
     shown = canvas.sample(len(x), MAX_POINTS)
-    opacity = np.where(np.abs(residuals[shown]) > 3, 1.0, canvas.faint(len(shown), 150))
+    opacity: Any = np.where(np.abs(residuals[shown]) > 3, 1.0, canvas.faint(len(shown), 150))
     ax.scatter(x[shown], residuals[shown], s=7, color=COLOURS[0], linewidths=0, alpha=opacity)
     ax.margins(y=0.16)  # room for the legend, which must not hide an outlier
     ax.axhline(0, color="0.4", linewidth=0.8)

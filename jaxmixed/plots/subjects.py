@@ -76,7 +76,7 @@ def _draw_subjects(fit: Curves, ax: Axes, factor: str | None) -> str:
     estimates = subject_curves(fit, subjects, times, uncertainty="plugin")["estimate"]
     lines = np.stack([canvas.placed(fit, times), estimates], axis=-1)
     overlap = np.sum(times[:, -1] - times[:, 0]) / (fit._model.random.high - fit._model.random.low)
-    style = {"linewidths": 0.7, "alpha": canvas.faint(int(overlap), 12), "zorder": 2}
+    style: dict[str, Any] = {"linewidths": 0.7, "alpha": canvas.faint(int(overlap), 12), "zorder": 2}
     ax.add_collection(LineCollection(list(lines), colors=colours(first, COLOURS[0]), **style))
     style = {"s": 6, "linewidths": 0, "alpha": canvas.faint(len(shown), 200), "zorder": 1}
     ax.scatter(canvas.placed(fit, data.time[shown]), data.value[shown], c=colours(shown, "0.3"), **style)
@@ -99,7 +99,7 @@ def plot_subjects(fit: Curves, subjects: Any, ax: Any, n: int | None, level: flo
     # Each subject's ends join its grid, so that the solid line stops exactly at them.
     grids = np.sort(np.column_stack([np.tile(times, (len(codes), 1)), first[codes], last[codes]]))
     curves = subject_curves(fit, codes, grids, level=level)
-    axes = canvas.panels(ax, len(codes), (2.4, 1.9), sharex=True, sharey=True)
+    axes = canvas.panels(ax, len(codes), (2.4, 1.9), shared=True)
     mean = None if fit._model.mean.encoding else fit.mean_curve(times)["estimate"].to_numpy()
     for k, (code, rows, at) in enumerate(zip(codes, visits(fit, codes), grids, strict=True)):
         panel, estimate = axes.flat[k], curves["estimate"][k]

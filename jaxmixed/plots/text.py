@@ -56,7 +56,7 @@ def remark(ax: Axes, *sentences: str, width: int = 85) -> None:
 
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = None, **settings: Any) -> None:
     # The texts go in afterwards, since matplotlib drops those that start with an underscore.
-    settings = {"fontsize": "small", "title_fontsize": "small", "framealpha": 0.85, "loc": "best"} | settings
+    settings = {"fontsize": "small", "title_fontsize": "small", "framealpha": 0.85, "loc": "best", **settings}
     box = ax.legend([handle for handle, _ in entries], ["x"] * len(entries), title=title and "x", **settings)
     for artist, (_, text) in zip(box.get_texts(), entries, strict=True):
         write(artist, text)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -56,7 +56,7 @@ def plot_covariance(fit: Curves, correlation: bool, ax: Axes | None) -> Axes:
         x, x, values, cmap=colours, vmin=lowest, vmax=limit, shading="nearest", rasterized=True
     )
     if unspanned.any():
-        region = {"levels": [0.5, 1.5], "colors": [(1.0, 1.0, 1.0, 0.75)], "hatches": ["//"]}
+        region: dict[str, Any] = {"levels": [0.5, 1.5], "colors": [(1.0, 1.0, 1.0, 0.75)], "hatches": ["//"]}
         ax.contourf(x, x, unspanned.astype(float), **region).set(edgecolor="0.55", linewidth=0.6)
         key = Patch(facecolor="white", edgecolor="0.55", hatch="///")
         text.legend(ax, [(key, "no subject spans both times")], loc="upper left", framealpha=1)

@@ -63,7 +63,9 @@ def _means(fit: Fit) -> list[Picture]:
     factor, basis = main_factor(fit), fit._model.random
     pictures = [_picture(fit.plot_mean, HALF, "The mean curve", factor)]
     if basis.kind != "bspline" or basis.degree > 0:
-        pictures.append(_picture(fit.plot_mean, HALF, "The mean curve's rate of change", factor, 1))
+        encoding = fit._model.mean.encoding  # groups that differ by a constant change at the same rate
+        by = factor if encoding and encoding.varying_names else None
+        pictures.append(_picture(fit.plot_mean, HALF, "The mean curve's rate of change", by, 1))
     others = [column for column in _plotted_covariates(fit) if column != factor]
     return pictures + [
         _picture(fit.plot_mean, HALF, f"The mean curve by {column}", column) for column in others

@@ -16,9 +16,10 @@ from jaxmixed.results.summary import facts
 
 MAX_TABLE_ROWS = 50
 _SCORES = ("loglik", "aic", "bic", "bic_i", "bic_i_scaled", "gic", "caic")
+# What a reader looks for comes first, where a narrow screen shows it without scrolling.
 _HEADINGS = {
-    "se": "standard error", "df": "degrees of freedom", "p_value": "p-value", "lower": "95% from",
-    "upper": "to", "df_num": "numerator df", "df_den": "denominator df", "statistic": "F",
+    "estimate": "estimate", "p_value": "p-value", "lower": "95% from", "upper": "to", "se": "standard error",
+    "t": "t", "df": "df", "statistic": "F", "df_num": "df", "df_den": "error df",
 }  # fmt: skip
 
 
@@ -103,7 +104,8 @@ def _ranking(findings: Findings, top: int) -> dict[str, Any] | None:
 def _table(table: pd.DataFrame | None) -> dict[str, Any] | None:
     if table is None or not len(table):
         return None
-    header = ["", *(_HEADINGS.get(name, name) for name in table.columns)]
+    table = table[[name for name in _HEADINGS if name in table]]
+    header = ["", *(_HEADINGS[name] for name in table.columns)]
     return {"header": header, "rows": list(table.head(MAX_TABLE_ROWS).itertuples()), "total": len(table)}
 
 
