@@ -223,3 +223,12 @@ def test_calibration_finds_students_t():
 
     sds = np.sqrt(stats.chi2.ppf((np.arange(2000) + 0.5) / 2000, 5) / 5)[:, None]
     assert _covering(0 * sds, sds, np.ones(1), 0.95)[0] == pytest.approx(stats.t.ppf(0.975, 5), rel=2e-3)
+
+
+def test_rows_do_not_widen_an_interval_where_the_covariance_is_unidentified():
+    data = study(60)
+    fit = jm.fit(data.assign(time=data.subject % 9 + data.time / 5), mean_basis=5, random_basis=8)
+    new = pd.DataFrame({"subject": np.repeat(np.arange(60), 9), "time": np.tile(np.arange(1.0, 10), 60)})
+    known, unknown = fit.predict(new), fit.predict(new.drop(columns="subject"))
+    # The error in β enters the two differently, hence the margin.
+    assert (known.upper - known.lower < 2 * (unknown.upper - unknown.lower)).all()

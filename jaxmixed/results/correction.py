@@ -157,20 +157,15 @@ def subject_half_widths(
 ) -> np.ndarray:
     """For subjects' curves, or measurements, whose error variance at known Γ and σ² is `variance`."""
     m, half_widths = fit.random_basis, np.empty(len(variance))
-    (rows, cols), step = vech_indices(m), min(ROWS_PER_BATCH, NUMBERS_AT_ONCE // m**2)
+    step = min(ROWS_PER_BATCH, NUMBERS_AT_ONCE // m**2)
 
     def loadings(at: np.ndarray | slice) -> np.ndarray:
         return fit._model.random(targets.time[at], derivative) @ fit._information.cov_frame
 
     if evidence is None:
-        # The estimate does not depend on Γ, but its variance is Γ itself: the case for Student's t.
         for start in range(0, len(variance), step):
-            z, plain = loadings(piece := slice(start, start + step)), variance[piece]
-            gradient = np.column_stack([z[:, rows] * z[:, cols] * vech_multiplicity(m), plain])
-            wobble = np.sum((gradient @ errors.root) ** 2, axis=1)
-            half_widths[piece] = _student(
-                quantile, plain + np.maximum(gradient @ errors.shortfall, 0), wobble
-            )
+            piece = slice(start, start + step)
+            half_widths[piece] = _without_rows(errors, loadings(piece), variance[piece], quantile)
         return half_widths
     wanted, cov = RowIndex.of(targets.subject, evidence.rows.n_subjects), _local_cov(fit)
     for part in _chunks(fit, evidence, np.flatnonzero(wanted.sizes)):
@@ -181,11 +176,26 @@ def subject_half_widths(
         forms = unknown.mT @ (spread + errors.shortfall[vech_positions(m)]) @ unknown
         positions, owners = wanted.rows_of(part[0])
         for start in range(0, len(positions), step):
-            z = loadings(at := positions[start : start + step])
-            excess = np.einsum("rj,rj->r", np.einsum("rjk,rk->rj", forms[owners[start : start + step]], z), z)
-            excess += errors.shortfall[-1] * variance[at]
-            half_widths[at] = quantile * np.sqrt(variance[at] + np.maximum(excess, 0))
+            at, own = positions[start : start + step], owners[start : start + step]
+            z = loadings(at)
+            corrected = variance[at] + np.maximum(
+                _own_forms(z, forms[own]) + errors.shortfall[-1] * variance[at], 0
+            )
+            half_widths[at] = quantile * np.sqrt(corrected)
+            # The expansion can run away where Γ is unidentified. Rows never leave less known than no rows.
+            wide = corrected > _forms(z, cov)
+            explained = np.maximum(_own_forms(z[wide] @ cov, precisions[own[wide]]), 0)
+            limit = _without_rows(errors, z[wide], variance[at[wide]] + explained, quantile)
+            half_widths[at[wide]] = np.minimum(half_widths[at[wide]], limit)
     return half_widths
+
+
+def _without_rows(errors: VarianceErrors, z: np.ndarray, variance: np.ndarray, quantile: float) -> np.ndarray:
+    """The estimate does not depend on Γ, but its variance is Γ itself: the case for Student's t."""
+    rows, cols = vech_indices(z.shape[1])
+    gradient = np.column_stack([z[:, rows] * z[:, cols] * vech_multiplicity(z.shape[1]), variance])
+    wobble = np.sum((gradient @ errors.root) ** 2, axis=1)
+    return _student(quantile, variance + np.maximum(gradient @ errors.shortfall, 0), wobble)
 
 
 def _student(z: float, variance: np.ndarray, wobble: np.ndarray) -> np.ndarray:
@@ -206,3 +216,7 @@ def _student(z: float, variance: np.ndarray, wobble: np.ndarray) -> np.ndarray:
 
 def _forms(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return np.einsum("rk,rk->r", rows @ matrix, rows)
+
+
+def _own_forms(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    return np.einsum("rj,rj->r", np.einsum("rjk,rk->rj", matrices, rows), rows)
