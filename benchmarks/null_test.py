@@ -39,17 +39,16 @@ def simulate(design: str, effect: float, rng: np.random.Generator) -> pd.DataFra
 
 
 def p_values(data: pd.DataFrame, smooth: bool, random_basis: int) -> dict[tuple[str, str], float]:
-    if smooth:
-        fits = {"smooth": jm.smooth(data, varying="group")}
-    else:
-        model = {"mean_basis": MEAN_BASIS, "random_basis": random_basis, "varying": "group"}
-        fits = {"ML": jm.fit(data, **model), "REML": jm.fit(data, **model, reml=True)}
-    tests = {"default": {}, "robust": {"robust": True}, FOR_COMPARISON: {"method": "satterthwaite"}}
-    return {
-        (name, test): fit.test("group", **options).p_value.item()
-        for name, fit in fits.items()
-        for test, options in tests.items()
+    model = {"mean_basis": MEAN_BASIS, "random_basis": random_basis, "varying": "group"}
+    name, fit = ("smooth", jm.smooth(data, varying="group")) if smooth else ("ML", jm.fit(data, **model))
+    tables = {
+        (name, "default"): fit.test(),
+        (name, "robust"): fit.test(robust=True),
+        (name, FOR_COMPARISON): fit.test(method="satterthwaite"),
     }
+    if not smooth:
+        tables["REML", "default"] = jm.fit(data, **model, reml=True, start=fit).test()
+    return {key: table.p_value.item() for key, table in tables.items()}
 
 
 def main() -> int:

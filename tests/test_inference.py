@@ -150,6 +150,13 @@ def test_satterthwaite_at_a_singular_or_reduced_rank_fit():
     assert_allclose(reduced.coefficients().df, df, rtol=1e-3)
 
 
+def test_a_singular_fit_is_tested_at_its_own_rank():
+    data = study(seed=3, spread=0.15)
+    singular = jm.fit(data, **MODEL, reml=True)
+    assert 0 < singular.rank < 3
+    assert_allclose(singular.test(), jm.fit(data, **MODEL, reml=True, rank=singular.rank).test(), rtol=1e-5)
+
+
 def test_without_variance_between_subjects_the_t_test_is_that_of_least_squares():
     data = study(grid=8, spread=0)
     shared = data.groupby("time").value.transform("mean")
@@ -158,6 +165,7 @@ def test_without_variance_between_subjects_the_t_test_is_that_of_least_squares()
     fit = jm.fit(data, **SIZES, covariates="age", reml=True)
     assert fit.rank == 0
     assert_allclose(fit.coefficients().df, 320 - 6, rtol=1e-6)
+    assert fit.test().p_value.item() == pytest.approx(fit.coefficients().p_value["age"])
 
 
 def test_a_penalized_curve_is_tested_without_its_penalty(fit):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmixed.results.linearized import Linearized, pseudo_inverse_root
+from jaxmixed.solvers.driver import fitted_rank
 from jaxmixed.solvers.quadratic import factor_coordinates
 from jaxmixed.solvers.terms import Shrinkage
 from jaxmixed.vech import vech_positions
@@ -67,7 +68,9 @@ def _variance_root(linear: Linearized) -> np.ndarray:
     for term in linear.solution.objective.terms:
         if isinstance(term, Shrinkage):
             hessian += term.expected_hessian(point)[q:, q:]
-    free = factor_coordinates(point, linear.model.rank)[0][q:] - q
+    # A singular estimate stays on the boundary as the data vary. Counting the directions off it as free
+    # would halve the test's level on sparse data.
+    free = factor_coordinates(point, min(fitted_rank(point), linear.model.rank))[0][q:] - q
     # A strong prior's curvature would make the other directions look flat.
     scale = np.maximum(hessian.diagonal()[free], problem.sample.n_subjects) ** -0.5
     of_free = scale[:, None] * pseudo_inverse_root(hessian[np.ix_(free, free)] * np.outer(scale, scale) / 2)

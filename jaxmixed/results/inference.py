@@ -10,14 +10,16 @@ import pandas as pd
 
 from jaxmixed import checks
 from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.problem import units
 from jaxmixed.results.f_tests import FTest, kenward_roger, satterthwaite, satterthwaite_df
 from jaxmixed.results.hypotheses import all_zero, smooth_part_zero, term_positions
 from jaxmixed.results.influence import influence_table
 from jaxmixed.results.linearized import Linearized
 from jaxmixed.results.prediction import Prediction
-from jaxmixed.results.refit import estimate, parameters_of
+from jaxmixed.results.refit import parameters_of, refuse_unbounded
 from jaxmixed.results.sandwich import hotelling, sandwich
-from jaxmixed.solvers.driver import Method
+from jaxmixed.solvers.newton import newton
+from jaxmixed.solvers.setup import make_objective
 from jaxmixed.threads import serial_blas
 
 TEST_METHODS = ("kenward-roger", "satterthwaite")
@@ -113,7 +115,11 @@ class Inference(Prediction):
         solution, model = self._solution("test"), self._model
         if reml and not (model.reml or model.has_custom_penalty):
             model = replace(model, reml=True)
-            solution = estimate(solution.objective.problem.sample, model, Method(), parameters_of(self))[0]
+            objective = make_objective(solution.objective.problem.sample, model)
+            solution = newton(
+                objective, units.from_user(objective.problem, *parameters_of(self)).truncated(model.rank)
+            )
+            refuse_unbounded(solution)
             if not solution.converged:
                 message = "The test's REML estimates stopped short of a maximum. Try a smaller random_basis."
                 warnings.warn(message, FitWarning, stacklevel=3)
