@@ -125,8 +125,10 @@ def _stretch(
             kept = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, walk.state)
             return walk.z + updates, kept
 
+        z, state = jax.lax.cond(go_on, step, lambda: (walk.z, walk.state))
         walk = _Walk(
-            *jax.lax.cond(go_on, step, lambda: (walk.z, walk.state)),
+            z,
+            state,
             jnp.where(better, walk.z, walk.best_z),
             jnp.where(better, value, walk.best_value),
         )

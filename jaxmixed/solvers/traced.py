@@ -53,7 +53,7 @@ class Chart(NamedTuple):
         else:
             free = entries[:m, :rank].ravel()
             scaling[:q, :q] = _unit_curvature(hessian[:q, :q])
-            scaling[free, free] = max(np.linalg.norm(hessian[q:-1, q:-1], 2), 1.0) ** -0.5
+            scaling[free, free] = max(float(np.linalg.norm(hessian[q:-1, q:-1], 2)), 1.0) ** -0.5
             scaling[-1, -1] = max(abs(hessian[-1, -1]), 1.0) ** -0.5
         return cls(origin, scaling, np.pad(point.frame, (0, size - m)))
 
