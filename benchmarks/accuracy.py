@@ -12,7 +12,7 @@ from reference_data import FOLDER, NAMES, reference_table
 
 import jaxmixed as jm
 
-# Held-out RMSE on the reference folds of face 0.1-8 (face.sparse) and fdapace 0.6.0 (FPCA), both with defaults.
+# Held-out RMSE on the reference folds of face 0.1-8 (face.sparse) and fdapace 0.6.0 (FPCA), with defaults.
 PEERS = {
     "cd4": (268.3, 267.6),
     "bone": (0.04514, 0.04274),

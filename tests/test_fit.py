@@ -183,3 +183,11 @@ def test_results_are_immutable_and_jax_settings_untouched(fit):
     before = dict(jax.config.values)
     jm.fit(TABLE, **SIZES).predict(TABLE)
     assert dict(jax.config.values) == before and jax.numpy.ones(1).dtype == np.float32
+
+
+def test_numeric_group_codes_get_a_note_and_warnings_point_at_the_caller():
+    table = TABLE.assign(diet=1 + TABLE.subject % 4, value=TABLE.value.mask(TABLE.index == 5))
+    with pytest.warns(jm.FitWarning) as caught:
+        assert "write C(diet)" in " ".join(jm.fit(table, **SIZES, covariates="diet").notes)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert "C(diet)" not in " ".join(jm.fit(table, **SIZES, covariates="C(diet)").notes)

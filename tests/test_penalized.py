@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 import jaxmixed as jm
 
-TABLE = irregular(n=50, rows=(3, 10))
+TABLE = irregular(n=50, rows=(6, 14), noise=0.2)
 N, Q, M, ZETA = 50, 8, 4, 0.01
 SIZES = {"mean_basis": Q, "random_basis": M}
 SUBJECTS = dense_subjects(TABLE, Q, M)
@@ -145,5 +145,5 @@ def test_rank_and_penalty_are_dimensions_of_select():
     selection = jm.select(TABLE, mean_basis=[5, 8], random_basis=[4, 5], rank=[2, 4], mean_penalty="auto")
     table = selection.table
     assert len(table) == 8 and (table.mean_penalty > 0).all()
-    assert selection.best.bic_i_scaled == table.bic_i_scaled.min()
+    assert selection.criterion == "bic" and selection.best.bic == table.bic.min()
     assert (table.loglik[table["rank"] == 4].to_numpy() > table.loglik[table["rank"] == 2].to_numpy()).all()

@@ -147,7 +147,12 @@ def _add_fit(group: Any) -> None:
 
 def _add_estimation(group: Any) -> None:
     add = group.add_argument
-    add("--criterion", choices=CRITERIA, metavar="C", help=f"{', '.join(CRITERIA)} (default: the first)")
+    add(
+        "--criterion",
+        choices=CRITERIA,
+        metavar="C",
+        help=f"{', '.join(CRITERIA)} (default: the first; bic among ranks)",
+    )
     add("--reml", action="store_true", help="use the restricted likelihood")
     add(
         "--mean-penalty",

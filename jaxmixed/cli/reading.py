@@ -10,7 +10,6 @@ import pandas as pd
 from jaxmixed.data.read import read_with_labels
 from jaxmixed.data.source import ROW_NAMES
 from jaxmixed.errors import DataError
-from jaxmixed.report.spreadsheet import restore_text
 
 READING = (
     "sep", "decimal", "thousands", "encoding", "sheet", "header_row", "missing", "dayfirst", "text_columns",
@@ -30,7 +29,7 @@ def read_file(path: str, options: dict[str, Any], subject: str | None) -> pd.Dat
             "--times and --keep describe a wide table. Add --wide, or name the column with --time."
         )
     labels = ("subject", ROW_NAMES) if subject is None else (subject,)
-    return restore_text(read_with_labels(path, labels, **given(options, READING)))
+    return read_with_labels(path, labels, **given(options, READING))
 
 
 def lengthen(

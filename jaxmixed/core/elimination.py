@@ -29,19 +29,19 @@ def inverse_factor(matrix: Array) -> tuple[Array, Array]:
     """For M = L diag(pivots) Lᵀ with unit lower triangular L: the pivots and L⁻¹."""
     index = _trailing(np.arange(len(matrix)), matrix.ndim - 1)
 
-    def eliminate(carry: tuple[Array, Array, Array], j: Array) -> tuple[tuple, tuple[Array, Array]]:
+    def eliminate(carry: tuple[Array, ...], j: Array) -> tuple[tuple, tuple[Array, Array]]:
         # Each update is applied one step late: XLA then sees a plain outer product, with no dynamic slice.
-        work, row, multipliers = carry
-        work = work - multipliers[:, None] * row[None]
+        work, keep, row, multipliers = carry
+        work = work * keep[None] - multipliers[:, None] * row[None]
         row = lax.dynamic_index_in_dim(work, j, keepdims=False)
         pivot = lax.dynamic_index_in_dim(row, j, keepdims=True)
         unit = jnp.where(index == j, 1.0, 0.0)
-        # Column j is spent, so it is reused to hold column j of L⁻¹.
-        pending = jnp.where(index == j, pivot + 1, row), jnp.where(index > j, row / pivot, 0.0)
+        # Column j is spent, so it is cleared and reused to hold column j of L⁻¹.
+        pending = 1 - unit, jnp.where(index == j, 1.0, row), jnp.where(index > j, row / pivot, 0.0)
         return (work, *pending), (pivot[0], jnp.where(index < j, row, unit))
 
     nothing = 0 * matrix[0]
-    return lax.scan(eliminate, (matrix, nothing, nothing), np.arange(len(matrix)))[1]
+    return lax.scan(eliminate, (matrix, jnp.ones(index.shape), nothing, nothing), np.arange(len(matrix)))[1]
 
 
 def decorrelate(random: Array, relative_cov: Array, columns: Array) -> tuple[Array, Array]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,7 +15,7 @@ from jaxmixed.data.observations import Columns, Observations
 from jaxmixed.data.roles import Rows, read_rows, resolve_roles
 from jaxmixed.data.source import count, locator, show
 from jaxmixed.data.time_axis import TimeAxis
-from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.errors import DataError, warn_user
 
 __all__ = ["PredictionRows", "as_frame", "observe", "observe_history", "prediction_rows", "resolve_column"]
 
@@ -225,4 +224,4 @@ def _check_fittable(data: Observations) -> None:
 
 def _warn(rows: Rows) -> None:
     if rows.warnings:
-        warnings.warn(" ".join(rows.warnings), FitWarning, stacklevel=4)
+        warn_user(" ".join(rows.warnings))

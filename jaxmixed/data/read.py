@@ -9,6 +9,7 @@ from typing import IO, Any
 import pandas as pd
 
 from jaxmixed.data.frames import names_of
+from jaxmixed.data.protected_text import restore_text
 from jaxmixed.data.source import Source, count, show
 from jaxmixed.data.unpack import MAX_BYTES, load
 from jaxmixed.errors import DataError
@@ -117,7 +118,7 @@ def read_with_labels(
         data, guess = to_utf8(data, encoding, source)
         parts = read_delimited(data, sep, header_row, expected, source)
         del data
-        frame = build_frame(*parts, options, source)
+        frame = restore_text(build_frame(*parts, options, source))
         if guess:
             _doubt_foreign_text(frame, encoding_doubt(guess, source), source)
     source.notes.insert(0, f"Read {count(len(frame), 'row')} from {name}.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.errors import FitWarning
+from jaxmixed.errors import warn_user
 
 Locate = Callable[[int], str]  # a row's position to words such as "line 12 of visits.csv"
 
@@ -52,7 +51,7 @@ class Source:
 
     def warn(self, message: str) -> None:
         self.notes.append(message)
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn_user(message)
 
     def set_lines(self, lines: np.ndarray) -> None:
         unbroken = len(lines) > 0 and lines[-1] - lines[0] == len(lines) - 1

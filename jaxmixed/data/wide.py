@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from jaxmixed.data.convert import as_series, to_numbers
 from jaxmixed.data.frames import as_frame, get_column, has_column, is_matrix, names_of, resolve_column
 from jaxmixed.data.source import ROW_NAMES, Source, count, locator, show
 from jaxmixed.data.wide_headers import header_times
-from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.errors import DataError, warn_user
 
 _SUBJECT_LIKE = re.compile(rf"(?i:subj|patient|participant|\bid\b|_id$|^id_|^{ROW_NAMES}$)|[a-z]I[Dd]$")
 
@@ -73,7 +72,7 @@ def from_wide(
         notes.append(
             f"Subject {show(labels.iloc[at])} appears again at {locate(at)}; its rows count as replicates."
         )
-        warnings.warn(notes[-1], FitWarning, stacklevel=2)
+        warn_user(notes[-1])
     if empty := int(np.isnan(values).all(axis=1).sum()):
         notes.append(f"Left out {count(empty, 'row')} of the wide table with no value at any time.")
     return replace(source, name=None, lines="", notes=notes).attach(pd.DataFrame(long, copy=False))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxmixed import checks
+from jaxmixed.entry.collective import collective
 from jaxmixed.entry.mean_penalty import choose_strength, curve_roots, penalized
 from jaxmixed.entry.options import make_method, start_parameters
 from jaxmixed.entry.refusal import refusal
@@ -25,6 +26,7 @@ from jaxmixed.solvers.newton import TOLERANCE
 from jaxmixed.threads import serial_blas
 
 
+@collective
 def fit(
     data: Any = None,
     *,
@@ -40,7 +42,7 @@ def fit(
     reml: bool = False,
     mean_penalty: float | str = 0.0,
     penalty_matrix: Any = None,
-    criterion: str = "bic_i_scaled",
+    criterion: str | None = None,
     penalty: Callable[[Any], Any] | None = None,
     random_cov: Any = None,
     noise_var: float | None = None,
@@ -73,6 +75,7 @@ def fit(
         penalty_matrix: Ω: "difference" (second differences; the default for B-splines), "curvature" (the
             integral of the squared second derivative), or a matrix for one curve or for all of β.
         criterion: For the choices marked "auto": "bic_i_scaled", "bic_i", "bic", "aic", "gic" or "caic".
+            By default "bic_i_scaled" chooses ζ and "bic" the rank.
         penalty: A differentiable function of `core.Params`, in the user's units, to subtract from l.
         random_cov, noise_var: Γ and σ², if both are known. Then only β and the γ_i are estimated.
         basis: "bspline", "fourier" (one period over the domain) or "gaussian".
@@ -91,7 +94,8 @@ def fit(
     Raises:
         DataError: For input that cannot be used, or sizes that the data cannot support.
     """
-    checks.choice("criterion", criterion, CRITERIA)
+    if criterion is not None:
+        checks.choice("criterion", criterion, CRITERIA)
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,

@@ -64,7 +64,7 @@ def reference_strength(study: Study, root: np.ndarray) -> float:
 
 
 def choose_strength(
-    study: Study, model: Model, root: np.ndarray, criterion: str, start: Parameters | None = None
+    study: Study, model: Model, root: np.ndarray, criterion: str | None, start: Parameters | None = None
 ) -> tuple[Model, Parameters]:
     """The model with the ζ that minimizes `criterion` under maximum likelihood, and its parameters."""
     from scipy.optimize import minimize_scalar
@@ -106,10 +106,10 @@ def _penalty_to_data(solution: Solution) -> np.ndarray:
     return (penalty / np.maximum(data, 1e-4 * np.median(data)))[penalty > 0]
 
 
-def _score(study: Study, solution: Solution, model: Model, unidentified: int, criterion: str) -> float:
+def _score(study: Study, solution: Solution, model: Model, unidentified: int, criterion: str | None) -> float:
     if criterion == "gic":
         return solution.state.deviance.value + 2 * score_trace(solution, model)
-    if criterion in ("bic_i", "bic_i_scaled"):
+    if criterion is None or criterion in ("bic_i", "bic_i_scaled"):
         # The two differ by a constant as ζ varies.
         return criteria_of(solution, model, 1.0, unidentified, expected_only=True).bic_i_scaled
     return getattr(study.make_fit(solution, model, unidentified), criterion)

@@ -18,7 +18,7 @@ from jaxmixed.problem.point import Point
 from jaxmixed.problem.problem import Problem, make_problems
 from jaxmixed.problem.spaces import MeanSpace, Unsupported, random_space
 from jaxmixed.results.refit import estimate, refuse_unbounded
-from jaxmixed.results.selection import Candidate
+from jaxmixed.results.selection import DEFAULT_CRITERION, Candidate
 from jaxmixed.solvers.driver import Method, descend_ranks, solve
 from jaxmixed.solvers.quadratic import n_cov_params
 from jaxmixed.solvers.setup import objective_on, penalized_space
@@ -46,10 +46,16 @@ class Search:
     grid: dict[int, Sequence[int]]  # the ranks for each random size
     mean_sizes: Sequence[int]
     method: Method
-    criterion: str
+    given_criterion: str | None
     mean_penalty: float | str
     penalty_matrix: Any
     start: Any
+
+    @property
+    def criterion(self) -> str:
+        """BIC_I charges too little for a weak extra direction of Γ, so BIC is the default among ranks."""
+        several_ranks = any(len(ranks) > 1 for ranks in self.grid.values())
+        return self.given_criterion or ("bic" if several_ranks else DEFAULT_CRITERION)
 
     def run(self, advance: Callable[[int], object]) -> tuple[tuple[Candidate, ...], float]:
         """All candidates in order of size, and the s² of `bic_i_scaled`, on the standard scale."""
@@ -121,7 +127,7 @@ class Search:
                     refuse_unbounded(solution)
                     if self.mean_penalty == "auto" and mean.root is not None:
                         near = units.to_user(solution.objective.problem, solution.point)
-                        model, near = choose_strength(study, model, mean.root, self.criterion, near)
+                        model, near = choose_strength(study, model, mean.root, self.given_criterion, near)
                         solution = estimate(study.sample, model, self.method, near)[0]
                     fit = study.make_fit(solution, model, unidentified, residual_var)
                     yield Candidate(size, m, rank, fit.n_params, fit)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxmixed import checks
+from jaxmixed.entry.collective import collective
 from jaxmixed.entry.options import make_method
 from jaxmixed.entry.refusal import refusal
 from jaxmixed.entry.search import Search
@@ -30,6 +31,7 @@ REML_NOTE = (
 )
 
 
+@collective
 def select(
     data: Any = None,
     *,
@@ -38,7 +40,7 @@ def select(
     value: Any = None,
     mean_basis: int | Iterable[int] = range(4, 11),
     random_basis: int | Iterable[int] = range(4, 11),
-    criterion: str = "bic_i_scaled",
+    criterion: str | None = None,
     rank: int | Iterable[int] | str | None = None,
     covariates: Any = None,
     varying: Any = None,
@@ -64,7 +66,8 @@ def select(
 
     Args:
         mean_basis, random_basis: The sizes to try.
-        criterion: "bic_i_scaled", "bic_i", "bic", "aic", "gic" or "caic".
+        criterion: "bic_i_scaled", "bic_i", "bic", "aic", "gic" or "caic". The default is "bic_i_scaled", or
+            "bic" when several ranks are tried.
         rank: Ranks of Γ to try with each size, or "auto" for all of them. By default Γ has full rank.
         reml: Compare by maximum likelihood, then fit the chosen model by REML.
         progress: Show a progress bar. By default one appears for long work on a terminal or in a notebook.
@@ -72,7 +75,8 @@ def select(
     The other arguments are those of `fit`. A candidate that the data cannot support keeps its row in the
     table, with a note, and is never chosen.
     """
-    checks.choice("criterion", criterion, CRITERIA)
+    if criterion is not None:
+        checks.choice("criterion", criterion, CRITERIA)
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxmixed import checks
+from jaxmixed.entry.collective import collective
 from jaxmixed.entry.mean_penalty import curve_roots
 from jaxmixed.entry.study import MAX_MEAN_COLUMNS, Study, convergence_warnings, open_study, warn
 from jaxmixed.errors import DataError
@@ -28,6 +29,7 @@ RANDOM_SIZES = (12, 20, 32)
 NOISE = ("auto", "constant", "smooth")
 
 
+@collective
 def smooth(
     data: Any = None,
     *,

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +15,8 @@ from jaxmixed.basis import BASES, Basis, smallest_size
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import as_frame, observe
 from jaxmixed.design import MeanDesign
-from jaxmixed.entry.collective import collective
 from jaxmixed.entry.shares import observe_share
-from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.errors import DataError, warn_user
 from jaxmixed.model import Model
 from jaxmixed.problem.batches import Rows
 from jaxmixed.problem.cluster import Cluster
@@ -96,7 +93,6 @@ class Study:
         )
 
 
-@collective
 def open_study(
     data: Any,
     *,
@@ -119,9 +115,7 @@ def open_study(
     ends = cluster.gather([observations.time.min(initial=np.inf), observations.time.max(initial=-np.inf)])
     limits = _domain(observations, domain, float(ends[:, 0].min()), float(ends[:, 1].max()))
     n_dropped = int(cluster.sum(observations.n_dropped))
-    study = Study(observations, encoding, cluster, limits, basis, int(degree), n_dropped)
-    _ = study.rows  # a row that cannot be encoded must fail here, where the other processes hear of it
-    return study
+    return Study(observations, encoding, cluster, limits, basis, int(degree), n_dropped)
 
 
 def _read(
@@ -144,7 +138,22 @@ def _read(
 
     if cluster.distributed:
         return observations, learn_together(cluster, covariates, varying, frame, data)
-    return observations, Encoding.learn(covariates, varying, frame)
+    encoding = Encoding.learn(covariates, varying, frame)
+    notes = [
+        f"Column {name!r} enters as a number, with an equal effect for each step. If its few values name "
+        f"groups, write C({name}) in the formula."
+        for name in encoding.columns
+        if name not in encoding.levels and _looks_like_codes(frame[name].to_numpy(dtype=np.float64))
+    ]
+    return replace(observations, notes=(*observations.notes, *notes)), encoding
+
+
+def _looks_like_codes(values: np.ndarray) -> bool:
+    """0, 1, 2, ... or 1, 2, 3, ..., up to a few. Two codes give the same fit as a number or as groups."""
+    low, high = values.min(), values.max()
+    return (
+        low in (0, 1) and 2 <= high - low < 8 and np.array_equal(np.unique(values), np.arange(low, high + 1))
+    )
 
 
 def _domain(data: Observations, domain: Any, first: float, last: float) -> tuple[float, float]:
@@ -171,15 +180,7 @@ def _domain(data: Observations, domain: Any, first: float, last: float) -> tuple
 def warn(messages: Iterable[str]) -> None:
     """One warning each, attributed to the caller of the entry point."""
     for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=_outside_package())
-
-
-def _outside_package() -> int:
-    """The stack level, for a warning in the calling function, of the nearest frame that is the user's."""
-    frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jaxmixed."):
-        frame, level = frame.f_back, level + 1
-    return level
+        warn_user(message)
 
 
 def convergence_warnings(fit: Fit) -> list[str]:

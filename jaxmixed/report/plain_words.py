@@ -34,13 +34,17 @@ _MEANINGS = {
         "No subject was followed over the whole time range. A subject's curve can be trusted near its own "
         "visits; far from them it rests on assumption, not on data."
     ),
+    r"^There are too few times": (
+        "There are so few different times that measurement error cannot be separated from real differences "
+        "between subjects. The mean curve is sound; treat the subjects' curves and their bands with care."
+    ),
     r"^The noise variance is estimated as almost zero": (
         "The curves pass almost exactly through the measurements, so the intervals may be too narrow. Check "
         "that the values are raw measurements, not already smoothed or filled in."
     ),
 }
 # Notes about the input that need a look, and are plain as they stand.
-_LOSSES = r"^(Dropped|Left out|That left)\b"
+_LOSSES = r"^((Dropped|Left out|That left)\b|Column .* enters as a number)"
 
 
 @dataclass(frozen=True)

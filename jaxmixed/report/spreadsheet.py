@@ -1,4 +1,4 @@
-"""CSV whose text stays text in a spreadsheet, and the way back from it."""
+"""CSV whose text stays text in a spreadsheet."""
 
 from __future__ import annotations
 
@@ -12,34 +12,9 @@ from typing import Any
 
 import pandas as pd
 
-# A spreadsheet would run these as formulas, so they gain an apostrophe. Text that already has apostrophes
-# before such a start gains one too, which makes the change reversible.
-_FORMULA = r"'*[=+\-@\t\r]"
-_NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+from jaxmixed.data.protected_text import protect
+
 _ROWS_AT_ONCE = 100_000
-
-
-def protect(text: str) -> str:
-    return f"'{text}" if re.match(_FORMULA, text) and not _NEGATIVE_NUMBER.fullmatch(text) else text
-
-
-def restore_text(table: pd.DataFrame) -> pd.DataFrame:
-    """Undoes `protect` in the header and in each column that has the look of its work."""
-    for position, (_, column) in enumerate(table.items()):
-        if column.dtype.kind == "O" and (
-            pd.api.types.infer_dtype(column) == "string" and column.str.startswith("'", na=False).any()
-        ):
-            protected = _protected(column.dropna().unique())
-            table.isetitem(position, column.mask(column.isin(protected), column.str[1:]))
-    names = _protected(name for name in table.columns if isinstance(name, str))
-    table.columns = pd.Index([name[1:] if name in names else name for name in table.columns])
-    return table
-
-
-def _protected(texts: Iterable[str]) -> set[str]:
-    """The texts that `protect` made. None if some text lacks its protection: that file is not ours."""
-    risky = {text for text in texts if protect(text) != text}
-    return risky if all(protect(text[1:]) == text for text in risky) else set()
 
 
 def write_csv(path: Path, tables: Iterable[pd.DataFrame], later_text: Iterable[Any] = ()) -> None:

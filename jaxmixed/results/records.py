@@ -32,15 +32,16 @@ class Convergence:
 
     @property
     def message(self) -> str:
+        taken = f"{self.steps} step{'s' * (self.steps != 1)} (method {self.method!r})"
         if self.converged:
-            return f"Reached a maximum in {self.steps} steps (method {self.method!r})."
+            return f"Reached a maximum in {taken}."
         remedy = (
             "Raise max_steps or try a smaller model"
             if self.method in ("auto", "newton")
             else "Raise max_steps or use method='auto'"
         )
         return (
-            f"Stopped short of a maximum after {self.steps} steps (method {self.method!r}), with about "
+            f"Stopped short of a maximum after {taken}, with about "
             f"{self.gain:.2g} in log-likelihood still to gain. {remedy}."
         )
 

@@ -56,6 +56,7 @@ def refit(fit: FitBase, data: Observations) -> Fit:
     model = fit._model
     if model.has_custom_penalty and model.custom_penalty is None:
         raise DataError("Refitting needs the penalty function, which is not saved. Fit the model again.")
+    method = Method("optax" if model.has_custom_penalty else "auto")
     with serial_blas():
         sample = sample_for(model, rows_of(data, model.mean.encoding), fit._cluster)
         # On a common grid the closed-form start is better than any neighbour.
@@ -64,6 +65,6 @@ def refit(fit: FitBase, data: Observations) -> Fit:
             model.cov_prior or model.known_variances or model.has_custom_penalty
         )
         solution, unidentified = estimate(
-            sample, model, Method(), None if closed_form and plain else parameters_of(fit)
+            sample, model, method, None if closed_form and plain else parameters_of(fit)
         )
         return make_fit(solution, model, data, unidentified=unidentified)

@@ -15,7 +15,8 @@ from jaxmixed.results.display import SelectionDisplay
 from jaxmixed.results.fit import Fit
 from jaxmixed.results.summary import Text, wrapped_notes
 
-CRITERIA = ("bic_i_scaled", "bic_i", "bic", "aic", "gic", "caic")
+DEFAULT_CRITERION = "bic_i_scaled"
+CRITERIA = (DEFAULT_CRITERION, "bic_i", "bic", "aic", "gic", "caic")
 # These need another pass over the subjects, so the table has them only when one of them is to choose.
 ON_REQUEST = ("gic", "caic")
 # Criteria closer than this are tied, and the smaller model wins: rounding must not decide.

@@ -33,15 +33,22 @@ def newton(
     model = quadratic(state.total, objective.rank)
     trace, radius = [*history, state.total.value], FIRST_RADIUS
     while len(trace) <= max_steps and model.gain > tol and radius > 1e-12 and not has_no_noise(state.point):
-        stale = model.mean_gain > STALE_MEAN
-        step = np.zeros_like(model.gradient) if stale else model.step(radius)
+        if model.mean_gain > STALE_MEAN:
+            settled_state, settled = _look(objective, model.moved(np.zeros_like(model.gradient)), quadratic)
+            if settled is None or settled.mean_gain > model.mean_gain / 2:
+                break
+            state, model = settled_state, settled
+            # In the trace this finishes the step before it, if there is one.
+            trace[max(len(trace) - 1, len(history) + 1) :] = [state.total.value]
+            continue
+        step = model.step(radius)
         step *= LARGEST_NOISE_STEP / max(LARGEST_NOISE_STEP, abs(step[-1]))
         trial_state, trial = _look(objective, model.moved(step), quadratic)
         expected, length = model.decrease(step), float(np.sqrt(step @ step))
         achieved = -np.inf if trial is None else model.value - trial.value
-        if trial is not None and (stale or expected < _rounding(objective, state)):
+        if trial is not None and expected < _rounding(objective, state):
             # The value cannot tell such a step from none, but the gradient still can.
-            accept = achieved > -_rounding(objective, state) and (stale or trial.gain < model.gain)
+            accept = achieved > -_rounding(objective, state) and trial.gain < model.gain
             radius = radius if accept else 0.0
         else:
             accept = achieved > 0

@@ -13,6 +13,8 @@ from jaxmixed.solvers.quadratic import Quadratic
 CONVERGED_GAIN = 1e-5
 # Once σ² is this small beside Γ, rounding in I + R Λ Rᵀ is as large as the changes being sought.
 NO_NOISE = 1e-12
+# A search that ends without a maximum below this ratio was on its way there.
+VANISHING_NOISE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,11 @@ class Solution:
     @property
     def unbounded(self) -> bool:
         """The likelihood kept rising as σ² fell to nothing."""
-        return not self.converged and has_no_noise(self.point)
+        return not self.converged and has_no_noise(self.point, VANISHING_NOISE)
 
 
-def has_no_noise(point: Point) -> bool:
-    return point.noise_var < NO_NOISE * point.spread[0] ** 2
+def has_no_noise(point: Point, ratio: float = NO_NOISE) -> bool:
+    return point.noise_var < ratio * point.spread[0] ** 2
 
 
 def judge(objective: Objective, point: Point, method: str, trace: Sequence[float]) -> Solution:

@@ -14,7 +14,6 @@ import pandas as pd
 from device_cases import FIRST_SHARE, SIZES, of_fit, registry, results
 
 import jaxmixed as jm
-from jaxmixed.entry.collective import collective
 from jaxmixed.problem.problem import Problem
 
 ADDRESS = "127.0.0.1:29431"  # free, since the network namespace is new
@@ -62,7 +61,7 @@ def outcomes(number, own):
         "degree": fit(degree=2 + number),
         "size": fit(mean_basis=5 + number),
         "strength": fit(mean_penalty=0.01 + number),
-        "step limit": fit(entry=collective(jm.fit), max_steps=2 + number),
+        "step limit": fit(max_steps=2 + number),
         "left out": fit(devices=jax.devices()[:1]),
         "default": fit(devices=None),
         "afterwards": fit(),
