@@ -34,6 +34,7 @@ class CovariancePrior:
 
     strength: float
     target: np.ndarray
+    dof: float = 0.0  # effective parameters that reach Γ through a target fitted to the same data
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,11 @@ class Model:
     known_variances: bool = False
     has_custom_penalty: bool = False
     custom_penalty: Callable[[Any], Any] | None = None  # code, so a saved or pickled fit loses it
+
+    @property
+    def tuning_dof(self) -> float:
+        """Effective parameters that were estimated outside the objective, and are fixed within it."""
+        return sum(part.dof for part in (self.noise_shape, self.cov_prior) if part is not None)
 
     def precision(self, times: np.ndarray, weights: np.ndarray | None) -> np.ndarray | None:
         """σ² over each row's noise variance; None when that is 1 throughout."""

@@ -85,7 +85,7 @@ def degrees_of_freedom(solution: Solution, model: Model) -> tuple[float, float]:
             variances = float(
                 np.sum(symmetric_inverse(data + term.expected_hessian(state.point)[q:, q:]) * data)
             )
-    return edf, edf + variances + (model.noise_shape.dof if model.noise_shape else 0)
+    return edf, edf + variances + model.tuning_dof
 
 
 def _laplace(
@@ -96,7 +96,7 @@ def _laplace(
     sample = problem.sample
     prior, n_penalized_mean, n_penalized_cov = _log_prior_precision(solution)
     base = -2 * float(units.log_likelihood(problem, state.total.value)) - prior
-    base += (model.noise_shape.dof if model.noise_shape else 0) * np.log(sample.n_subjects)
+    base += model.tuning_dof * np.log(sample.n_subjects)
 
     def in_units(log_det: float, n_variances: int, scale: float) -> float:
         flat_dimensions = 2 * (q - n_penalized_mean) + 4 * (n_variances - n_penalized_cov)

@@ -6,18 +6,20 @@ time. The process has correlation exp(−(distance / length)^power): rough for p
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from jaxmixed.basis import Basis
+from jaxmixed.linalg import symmetric_inverse
 from jaxmixed.problem.point import Expansion, Point
 from jaxmixed.problem.problem import Problem
 from jaxmixed.solvers.newton import newton
 from jaxmixed.solvers.objective import Objective
 from jaxmixed.solvers.quadratic import Quadratic
 from jaxmixed.solvers.solution import Solution
+from jaxmixed.solvers.terms import Shrinkage
 from jaxmixed.vech import vech_indices
 
 # The shape: log sd as a cubic (4), log length, logit of power / 2, and a factor of the line's covariance (3).
@@ -112,3 +114,18 @@ def structured_point(problem: Problem, near: Point, shape: np.ndarray, total_var
 
 def fit_structure(objective: Objective, start: StructuredPoint) -> Solution:
     return newton(objective, start, tol=TOLERANCE, max_steps=60, quadratic=StructuredQuadratic)
+
+
+def target_dof(solution: Solution, shape: np.ndarray, total_var: float) -> float:
+    """The effective parameters that a shrunk Γ gains from its target having been fitted to the same data.
+
+    With F the data's information and K the penalty's, Γ follows a change in the data by (F + K)⁻¹ F directly
+    and by (F + K)⁻¹ K Π through the target, where Π projects on the structure. This is the latter's trace.
+    """
+    problem, point, q = solution.objective.problem, solution.point, solution.objective.problem.q
+    shrinkage = next(term for term in solution.objective.terms if isinstance(term, Shrinkage))
+    data, pull = (source.expected_hessian(point)[q:-1, q:-1] for source in (problem, shrinkage))
+    in_frame = replace(structured_point(problem, point, shape, total_var), **vars(point))
+    tangents = in_frame.tangents()
+    response = np.linalg.solve(tangents.T @ data @ tangents + np.diag(2 / PRIOR_SD**2), tangents.T @ data)
+    return float(np.trace(response @ symmetric_inverse(data + pull) @ pull @ tangents))

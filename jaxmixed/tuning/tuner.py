@@ -24,7 +24,14 @@ from jaxmixed.solvers.setup import make_objective, sample_for
 from jaxmixed.solvers.solution import Solution, has_no_noise
 from jaxmixed.tuning.noise import update_noise
 from jaxmixed.tuning.strengths import marginal_strengths
-from jaxmixed.tuning.structure import FIRST_SHAPE, TOLERANCE, StructuredPoint, fit_structure, structured_point
+from jaxmixed.tuning.structure import (
+    FIRST_SHAPE,
+    TOLERANCE,
+    StructuredPoint,
+    fit_structure,
+    structured_point,
+    target_dof,
+)
 
 # Strengths of the pull on Γ, in subjects: from all but imposing the structure to all but ignoring it.
 SHRINKAGE = (2048.0, 512.0, 128.0, 32.0, 8.0, 2.0)
@@ -97,11 +104,14 @@ class Tuner:
             return objective, Point(np.zeros(problem.q), np.eye(problem.m), np.ones(problem.m), noise_var)
         return objective, units.from_user(problem, *stage.parameters)
 
+    def _standard_var(self, objective: Objective) -> float:
+        return self.total_var / objective.problem.sample.scale**2
+
     def _structured(self, stage: Stage, varying_noise: bool) -> Stage:
         """Alternate between the structured covariance and the mean's and the noise's smoothing."""
         for _ in range(MAX_ROUNDS):
             objective, near = self._objective(stage)
-            total_var = self.total_var / objective.problem.sample.scale**2
+            total_var = self._standard_var(objective)
             shape = FIRST_SHAPE if stage.shape is None else stage.shape
             solution = fit_structure(objective, structured_point(objective.problem, near, shape, total_var))
             assert isinstance(solution.point, StructuredPoint)
@@ -150,7 +160,10 @@ class Tuner:
                 stage = self._retuned(stage, solution, varying_noise)
                 if stage.change < SETTLED:
                     break
-            return stage, solution
+            assert stage.shape is not None
+            dof = target_dof(solution, stage.shape, self._standard_var(solution.objective))
+            prior = CovariancePrior(strength, target, dof)
+            return replace(stage, model=replace(stage.model, cov_prior=prior)), solution
 
         stages, criteria = [], []
         for strength in SHRINKAGE:
