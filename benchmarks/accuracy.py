@@ -11,6 +11,7 @@ import pandas as pd
 from reference_data import FOLDER, NAMES, reference_table
 
 import jaxmixed as jm
+from jaxmixed.basis import BSplineBasis
 
 # Held-out RMSE on the reference folds of face 0.1-8 (face.sparse) and fdapace 0.6.0 (FPCA), with defaults.
 PEERS = {
@@ -95,11 +96,26 @@ def report(rows, columns):
 
 
 def simulation(repetitions=100):
+    true_mean = BSplineBasis(5, 0.01, 1)(np.linspace(0.01, 1, 50)) @ [-8, -2, 6, 5, 7]
     for n in (30, 50, 100):
-        tables = (jm.datasets.paper_simulation(n, seed) for seed in range(repetitions))
-        errors = [100 * np.mean((jm.smooth(table).fitted - table.truth) ** 2) for table in tables]
-        standard_error = np.std(errors, ddof=1) / np.sqrt(repetitions)
-        print(f"n = {n}: AMSE × 100 = {np.mean(errors):.3f} ± {standard_error:.3f}", flush=True)
+        rows = []
+        for seed in range(repetitions):
+            table = jm.datasets.paper_simulation(n, seed)
+            fit = jm.smooth(table)
+            curves, mean = fit.predict(table), fit.mean_curve(table.time[:50])
+            rows.append(
+                {
+                    "AMSE": np.mean((curves.estimate - table.truth) ** 2),
+                    "subjects' coverage": table.truth.between(curves.lower, curves.upper).mean(),
+                    "mean's coverage": np.mean((mean.lower < true_mean) & (true_mean < mean.upper)),
+                    "band's coverage": float(
+                        all((mean.band_lower < true_mean) & (true_mean < mean.band_upper))
+                    ),
+                }
+            )
+        results = 100 * pd.DataFrame(rows)
+        cells = (f"{name} {column.mean():.2f} ± {column.sem():.2f}" for name, column in results.items())
+        print(f"n = {n}, all × 100:", ", ".join(cells), flush=True)
 
 
 if __name__ == "__main__":

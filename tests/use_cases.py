@@ -44,7 +44,7 @@ def table_for(kind):
 def with_shape_and_prior(fit):
     basis = fit._model.random
     shape = NoiseShape(BSplineBasis(4, basis.low, basis.high), np.array([-1.0, 0.3, 0.0, 1.0]), 2.5)
-    model = replace(fit._model, noise_shape=shape, cov_prior=CovariancePrior(3.0, 2 * np.eye(4) + 1))
+    model = replace(fit._model, noise_shape=shape, cov_prior=CovariancePrior(3.0, 2 * np.eye(4) + 1, dof=0.5))
     return refit(replace(fit, _model=model), fit._data)
 
 

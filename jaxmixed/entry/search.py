@@ -75,7 +75,12 @@ class Search:
                 advance(1)
             return found
 
-        threads = self.study.cluster.threads and self.study.sample.n_obs < ROWS_FOR_PARALLEL_CANDIDATES
+        sample = self.study.sample
+        # On a common grid the time goes to Python, where threads only wait for each other.
+        worthwhile = sample.n_obs < ROWS_FOR_PARALLEL_CANDIDATES and not (
+            sample.is_common and self.method.is_exact
+        )
+        threads = self.study.cluster.threads and worthwhile
         for found in parallel_map(column, sorted(self.grid, reverse=True) if means else [], threads=threads):
             candidates += found
         return tuple(sorted(candidates, key=lambda c: (c.mean_basis, c.random_basis, c.rank))), residual_var

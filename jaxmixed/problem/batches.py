@@ -85,6 +85,11 @@ class Batch:
     def subjects_per_design(self) -> int:
         return len(self.subjects) // len(self.time)
 
+    def every(self, step: int) -> Batch:
+        """For subjects with designs of their own."""
+        arrays = (array[::step] for array in (self.subjects, self.time, self.value, self.root))
+        return Batch(*arrays, covariates=None if self.covariates is None else self.covariates[::step])  # type: ignore[misc]
+
 
 def make_batch(rows: Rows, index: RowIndex, subjects: np.ndarray, length: int) -> Batch:
     positions, real = index.positions(subjects, length)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from jaxmixed.problem.point import Point
@@ -14,6 +16,10 @@ NO_INFORMATION = 1e-11
 
 def count_unidentified(problem: Problem) -> int:
     """The number of directions in Γ that change no subject's covariance. Refuses if σ² is in one."""
+    if problem.thinned is not None:
+        with suppress(Unsupported):
+            if count_unidentified(problem.thinned) == 0:  # then more subjects can only add information
+                return 0
     if problem.common is not None:
         separable, unidentified = problem.sample.longest > problem.m, 0
     else:

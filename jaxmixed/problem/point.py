@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxmixed.threads import lazy
 from jaxmixed.vech import vech_multiplicity, vech_positions
 
 
@@ -39,7 +40,7 @@ class Point:
     def cov(self) -> np.ndarray:
         return self.factor @ self.factor.T
 
-    @property
+    @lazy
     def units(self) -> np.ndarray:
         """A typical subject's standard deviation along each axis: the natural size of a step there."""
         return np.sqrt(self.spread**2 + self.noise_var)
@@ -49,7 +50,7 @@ class Point:
         """Local coordinates Γ' with Γ = frame Γ' frameᵀ, in which all curvatures are of one size."""
         return self.axes * self.units
 
-    @property
+    @lazy
     def local_spread(self) -> np.ndarray:
         """Γ' = diag(local_spread²) at this point."""
         return self.spread / self.units

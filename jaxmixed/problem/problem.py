@@ -13,9 +13,9 @@ from jaxmixed.problem.batches import Batch
 from jaxmixed.problem.compression import Entries, compress_batch, mean_columns, most_entries, pack
 from jaxmixed.problem.kernel import Chunk, Shape, kernel, place
 from jaxmixed.problem.point import Expansion, Point
-from jaxmixed.problem.sample import Sample
+from jaxmixed.problem.sample import Sample, thin
 from jaxmixed.problem.spaces import MeanSpace, RandomSpace
-from jaxmixed.threads import parallel_map
+from jaxmixed.threads import lazy, parallel_map
 from jaxmixed.vech import vech_indices, vech_positions, vech_size
 
 # Mean models are compressed together, sharing the QR, while their chunks fit in this many bytes.
@@ -41,6 +41,13 @@ class Problem:
     def m(self) -> int:
         return self.random.basis.size
 
+    @lazy
+    def thinned(self) -> Problem | None:
+        """For a large problem, the same on a fraction of its subjects: a cheap source of start values."""
+        sample = thin(self.sample)
+        # This shape too, so that nothing more is compiled.
+        return sample and _compress(sample, [self.mean], self.random, self.shape)[0]
+
     def padded(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """The point as the kernel takes it: the frame, and θ in that frame."""
         shape = self.shape
@@ -54,7 +61,7 @@ class Problem:
     def expand(self, point: Point, *, response: float = 1.0) -> Expansion:
         """The deviance to second order. `response=0` takes the responses as zero."""
         shape, cluster, (frame, theta) = self.shape, self.sample.cluster, self.padded(point)
-        n_obs = len(self.sample.rows.time)
+        n_obs = self.sample.local_obs
         packed = np.concatenate([frame.ravel(), self.leftover.ravel(), [n_obs, response], theta])
         run = kernel(shape, cluster.devices)
         if len(self.chunks) == 1:
@@ -109,17 +116,21 @@ def make_problem(sample: Sample, mean: MeanSpace, random: RandomSpace) -> Proble
 def _compress(sample: Sample, means: list[MeanSpace], random: RandomSpace, shape: Shape) -> list[Problem]:
     m, devices = random.basis.size, sample.cluster.devices
     leftover, spanned = np.zeros((len(means), shape.mean, shape.mean)), np.zeros((m, m))
-    is_common = len(sample.batches) == 1 and sample.batches[0].deviations is not None
     common: list[Entries] = []
 
     def of_batch(batch: Batch) -> Entries:
-        return compress_batch(batch, random, mean_columns(batch, means, shape.mean))
+        key = (id(batch), shape.mean, *means)
+        if (columns := sample.mean_columns.get(key)) is None:
+            columns = mean_columns(batch, means, shape.mean)
+            if len(means) > 1 and 8 * sample.n_obs * len(means) * shape.mean < SHARED_BYTES / 4:
+                sample.mean_columns[key] = columns
+        return compress_batch(batch, random, columns)
 
     def pieces() -> Iterator[Entries]:
         for piece in parallel_map(of_batch, sample.batches, threads=sample.n_obs > 50_000):
             leftover[...] += piece.leftover
             spanned[...] += piece.spanned
-            if is_common and not sample.cluster.distributed:
+            if sample.is_common:
                 common.append(piece)
             yield piece
 

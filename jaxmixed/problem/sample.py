@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from jaxmixed.problem.cluster import Cluster
 
 # Variances are squares and the information holds fourth powers; float64 ends near 1e308.
 SCALE_LIMIT = 1e70
+THINNING = 8
+LARGE = 4096
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,16 @@ class Sample:
     n_subjects: int
     n_obs: int
     longest: int  # rows of the longest subject
+    local_obs: int  # rows in this process's batches
+    # A search needs the same whitened mean designs for every random basis, so small ones are kept.
+    mean_columns: dict[tuple, np.ndarray] = field(default_factory=dict, init=False)
+
+    @property
+    def is_common(self) -> bool:
+        """All subjects share one design."""
+        return (
+            len(self.batches) == 1 and self.batches[0].deviations is not None and not self.cluster.distributed
+        )
 
 
 def standardize(rows: Rows, cluster: Cluster, name: str = "the response") -> Sample:
@@ -47,4 +59,25 @@ def standardize(rows: Rows, cluster: Cluster, name: str = "the response") -> Sam
     rows = replace(rows, value=value, weights=None if rows.weights is None else rows.weights / weight_scale)
     batches = make_batches(rows)
     longest = int(cluster.gather(max((batch.time.shape[1] for batch in batches), default=0)).max())
-    return Sample(rows, batches, cluster, float(offset), scale, weight_scale, n_subjects, n_obs, longest)
+    return Sample(
+        rows, batches, cluster, float(offset), scale, weight_scale, n_subjects, n_obs, longest, len(value)
+    )
+
+
+def is_large(sample: Sample) -> bool:
+    """So many subjects have a design of their own that passes over them are the main cost."""
+    if sample.n_subjects < LARGE:
+        return False
+    return bool(
+        sample.cluster.sum(sum(len(b.subjects) for b in sample.batches if b.deviations is None)) >= LARGE
+    )
+
+
+def thin(sample: Sample) -> Sample | None:
+    """Every eighth of those subjects, on the same scale; None unless the sample is large."""
+    if not is_large(sample):
+        return None
+    batches = [batch.every(THINNING) for batch in sample.batches if batch.deviations is None]
+    local = sum(len(b.subjects) for b in batches), sum(np.count_nonzero(b.root) for b in batches)
+    n_subjects, n_obs = sample.cluster.sum(local).tolist()
+    return replace(sample, batches=batches, n_subjects=n_subjects, n_obs=n_obs, local_obs=int(local[1]))

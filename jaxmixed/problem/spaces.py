@@ -31,7 +31,7 @@ class Unsupported(DataError):
         self.side = side
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MeanSpace:
     """Standard coefficients are centre + whiten @ b; the solvers work on b. The centre is least squares."""
 

@@ -198,6 +198,11 @@ def _without_rows(errors: VarianceErrors, z: np.ndarray, variance: np.ndarray, q
     return _student(quantile, variance + np.maximum(gradient @ errors.shortfall, 0), wobble)
 
 
+def for_changing_noise(quantile: float, n_obs: int, shape_dof: float) -> float:
+    """Student's t over z, for a variance that at each time rests on n_obs / (1 + shape_dof) rows."""
+    return float(_student(quantile, np.ones(1), np.array([2 * (1 + shape_dof) / n_obs]))[0]) / quantile
+
+
 def _student(z: float, variance: np.ndarray, wobble: np.ndarray) -> np.ndarray:
     """t × sd on Satterthwaite's degrees of freedom, at least 2; `wobble` is the variance of `variance`.
 

@@ -20,7 +20,12 @@ from jaxmixed.errors import DataError
 from jaxmixed.results.base import FitBase, rows_of
 from jaxmixed.results.calibration import Calibration, Refits
 from jaxmixed.results.conditioning import Evidence, Targets
-from jaxmixed.results.correction import VarianceErrors, subject_half_widths, variance_errors
+from jaxmixed.results.correction import (
+    VarianceErrors,
+    for_changing_noise,
+    subject_half_widths,
+    variance_errors,
+)
 from jaxmixed.results.request import SOURCES, Request
 from jaxmixed.results.spans import reach_of
 
@@ -94,6 +99,8 @@ class Prediction(FitBase):
                 half_width[at] = subject_half_widths(
                     self, errors, evidence, targets, derivative, variance[at], quantile
                 )
+            if interval == "observation" and self._model.noise_shape is not None:
+                half_width *= for_changing_noise(quantile, self.n_obs, self._model.noise_shape.dof)
         se = np.sqrt(variance, out=variance)
         if calibration is not None:
             half_width = np.maximum(

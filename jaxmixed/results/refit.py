@@ -60,11 +60,10 @@ def refit(fit: FitBase, data: Observations) -> Fit:
     with serial_blas():
         sample = sample_for(model, rows_of(data, model.mean.encoding), fit._cluster)
         # On a common grid the closed-form start is better than any neighbour.
-        closed_form = len(sample.batches) == 1 and sample.batches[0].deviations is not None
         plain = model.rank == model.random.size and not (
             model.cov_prior or model.known_variances or model.has_custom_penalty
         )
         solution, unidentified = estimate(
-            sample, model, method, None if closed_form and plain else parameters_of(fit)
+            sample, model, method, None if sample.is_common and plain else parameters_of(fit)
         )
         return make_fit(solution, model, data, unidentified=unidentified)

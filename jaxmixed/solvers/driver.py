@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from jaxmixed.problem.point import Point
+from jaxmixed.problem.sample import is_large
 from jaxmixed.solvers.em import em
 from jaxmixed.solvers.newton import TOLERANCE, newton
-from jaxmixed.solvers.objective import Objective
+from jaxmixed.solvers.objective import Objective, State
 from jaxmixed.solvers.quadratic import Quadratic
-from jaxmixed.solvers.solution import Solution
+from jaxmixed.solvers.solution import VANISHING_NOISE, Solution, has_no_noise
 from jaxmixed.solvers.start import EM_STEPS, common_grid_start, em_start, even_start
+from jaxmixed.solvers.surrogate import jump
 from jaxmixed.solvers.terms import Shrinkage
 
 METHODS = ("auto", "em", "newton", "optax")
@@ -50,7 +52,10 @@ def solve(objective: Objective, method: Method, start: Point | None = None) -> S
     history: list[float] = []
     if start is None:
         start, history = _cold_start(objective, method)
-    solution = newton(objective, start.truncated(objective.rank), history=history, **method.limits)
+    begin: Point | State = start.truncated(objective.rank)
+    if method.is_exact and not history and is_large(problem.sample):
+        begin, history = jump(objective, start.truncated(objective.rank))
+    solution = newton(objective, begin, history=history, **method.limits)
     return replace(solution, method=method.name)
 
 
@@ -61,6 +66,12 @@ def _cold_start(objective: Objective, method: Method) -> tuple[Point, list[float
     shrunk = any(isinstance(term, Shrinkage) for term in objective.terms)
     if problem.common is not None and not shrunk:
         return common_grid_start(problem, problem.common), []
+    if problem.thinned is not None and method.is_exact:
+        # Roughly is enough: the thinned maximum differs from the real one by more than this tolerance.
+        few = Objective(problem.thinned, problem.m)
+        rough = newton(few, _cold_start(few, method)[0], tol=1.0, max_steps=30)
+        if rough.gain <= 1.0 and not has_no_noise(rough.point, VANISHING_NOISE):
+            return rough.point, []
     steps = EM_STEPS if method.max_steps is None else min(EM_STEPS, method.max_steps)
     start, history = em_start(problem, even_start(problem), steps)
     return start, [] if objective.terms else history

@@ -21,7 +21,7 @@ STALE_MEAN = 1.0
 
 def newton(
     objective: Objective,
-    start: Point,
+    start: Point | State,
     *,
     tol: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
@@ -29,13 +29,14 @@ def newton(
     quadratic: type[Quadratic] = Quadratic,
 ) -> Solution:
     """`history` is the objective before each step that led to `start`; `quadratic` sets the coordinates."""
-    state = objective.at(start)
+    state = start if isinstance(start, State) else objective.at(start)
     model = quadratic(state.total, objective.rank)
-    trace, radius = [*history, state.total.value], FIRST_RADIUS
+    trace, radius, stale = [*history, state.total.value], FIRST_RADIUS, STALE_MEAN
     while len(trace) <= max_steps and model.gain > tol and radius > 1e-12 and not has_no_noise(state.point):
-        if model.mean_gain > STALE_MEAN:
+        if model.mean_gain > stale:
+            stale = STALE_MEAN
             settled_state, settled = _look(objective, model.moved(np.zeros_like(model.gradient)), quadratic)
-            if settled is None or settled.mean_gain > model.mean_gain / 2:
+            if settled is None or settled.mean_gain > max(model.mean_gain / 2, STALE_MEAN):
                 break
             state, model = settled_state, settled
             # In the trace this finishes the step before it, if there is one.
@@ -53,7 +54,8 @@ def newton(
         else:
             accept = achieved > 0
             if not achieved > 0.25 * expected:
-                radius = length / 2.5
+                # A poor step may be the fault of a gradient taken at a slightly wrong mean.
+                radius, stale = length / 2.5, min(STALE_MEAN, expected / 2)
             elif achieved > 0.7 * expected:
                 radius = max(radius, 2 * length)
         if accept and trial is not None:
@@ -64,10 +66,12 @@ def newton(
 
 def polish(solution: Solution) -> Solution:
     """Steps beyond the tolerance, after which the parameters no longer depend on the path taken."""
-    if solution.gain < 1e-18 or not solution.converged:
+    # That leaves a relative error of about 1e-9, since the curvature grows with the number of subjects.
+    tol = 1e-18 * solution.objective.problem.sample.n_subjects
+    if solution.gain < tol or not solution.converged:
         return solution
     steps = len(solution.trace) + 2
-    return newton(solution.objective, solution.point, tol=1e-18, max_steps=steps, history=solution.trace[:-1])
+    return newton(solution.objective, solution.state, tol=tol, max_steps=steps, history=solution.trace[:-1])
 
 
 def _look(objective: Objective, point: Point, quadratic: type[Quadratic]) -> tuple[State, Quadratic | None]:

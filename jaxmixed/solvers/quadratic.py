@@ -8,12 +8,13 @@ negative curvature here are the conditions G Γ = 0 and G ⪰ 0 of a maximum.
 
 from __future__ import annotations
 
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
 from jaxmixed.linalg import symmetric_inverse
 from jaxmixed.problem.point import Expansion, Point
+from jaxmixed.threads import lazy
 from jaxmixed.vech import vech_indices, vech_multiplicity, vech_size
 
 # Curvature below this share of the largest is a flat direction: an entry of Γ that the data do not see.
@@ -75,7 +76,7 @@ class Quadratic:
     def _in_coordinates(self, expansion: Expansion) -> tuple[float, np.ndarray, np.ndarray]:
         return expansion.value, *in_factor(expansion, self.rank)
 
-    @cached_property
+    @lazy
     def _newton_step(self) -> np.ndarray | None:
         """None unless the Hessian is positive definite. This is ten times cheaper than `_spectrum`."""
         lifted = self.hessian + self.floor * np.eye(len(self.hessian))
@@ -85,12 +86,12 @@ class Quadratic:
             return None
         return -np.linalg.solve(lifted, self.gradient)
 
-    @cached_property
+    @lazy
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         curvatures, directions = np.linalg.eigh(self.hessian)
         return curvatures, directions, self.gradient @ directions
 
-    @cached_property
+    @lazy
     def gain(self) -> float:
         """An estimate of the log-likelihood still to be gained."""
         if self._newton_step is not None:

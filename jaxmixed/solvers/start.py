@@ -57,13 +57,22 @@ def common_grid_start(problem: Problem, entries: Entries) -> Point:
             squares, dof = squares + n * variance, dof + n
         noise_var = max(squares / dof, 1e-13 * variances[-1])
         totals = np.maximum(variances, noise_var)
-        rotated = axes.T @ design
-        gram = rotated.T @ (rotated / totals[:, None]) + leftover / noise_var
-        step = np.linalg.solve(gram[:q, :q], gram[:q] @ v)
-        gain = float(step @ gram[:q] @ v)
-        v[:q] -= step
-        if gain < 1e-10 or gain > previous / 4:
+        rotated = axes.T @ design / np.sqrt(totals)[:, None]
+        white, free = rotated @ v, variances > noise_var
+        slope = white @ rotated[:, :q] + leftover[:q] @ v / noise_var
+        # Where Γ is free it absorbs part of the mean's error, which flattens the deviance in β.
+        absorbed = white[free] @ rotated[free, :q]
+        weights = np.where(free, max(1 - white[free] @ white[free] / n, 1e-3), 1.0)
+        curvature = rotated[:, :q].T @ (weights[:, None] * rotated[:, :q]) + leftover[:q, :q] / noise_var
+        bend = absorbed[:, None] * absorbed / n
+        if previous < 1:
+            # Near the end the exact curvature is faster; before that, this upper bound on it is safer.
+            noisy = slope - absorbed
+            bend = -bend - 2 * noisy[:, None] * noisy / dof
+        step = np.linalg.solve(curvature + bend, slope)
+        gain = float(step @ slope)
+        if gain < 1e-10 or gain > previous:
             break
-        previous = gain
+        v[:q], previous = v[:q] - step, gain
     factor = np.linalg.solve(entries.random[0] @ problem.random.whiten, axes * np.sqrt(totals - noise_var))
     return Point.from_factor(-v[:q], factor, noise_var)

@@ -125,7 +125,9 @@ def target_dof(solution: Solution, shape: np.ndarray, total_var: float) -> float
     problem, point, q = solution.objective.problem, solution.point, solution.objective.problem.q
     shrinkage = next(term for term in solution.objective.terms if isinstance(term, Shrinkage))
     data, pull = (source.expected_hessian(point)[q:-1, q:-1] for source in (problem, shrinkage))
-    in_frame = replace(structured_point(problem, point, shape, total_var), **vars(point))
+    in_frame = replace(
+        structured_point(problem, point, shape, total_var), axes=point.axes, spread=point.spread
+    )
     tangents = in_frame.tangents()
     response = np.linalg.solve(tangents.T @ data @ tangents + np.diag(2 / PRIOR_SD**2), tangents.T @ data)
     return float(np.trace(response @ symmetric_inverse(data + pull) @ pull @ tangents))

@@ -29,7 +29,7 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
         "rank": int(model.rank),
         "reml": bool(model.reml),
         "mean_penalty": penalty and {"strength": float(penalty.strength)},
-        "cov_prior": prior and {"strength": float(prior.strength)},
+        "cov_prior": prior and {"strength": float(prior.strength), "dof": float(prior.dof)},
         "noise_shape": shape and {"basis": _write_basis(shape.basis), "dof": float(shape.dof)},
         "known_variances": bool(model.known_variances),
         "custom_penalty": bool(model.has_custom_penalty),
@@ -52,7 +52,8 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
             number(part, "strength", 0), archive.array("mean_penalty_root", range(q + 1), q)
         )
     if (part := stored["cov_prior"]) is not None:
-        prior = CovariancePrior(number(part, "strength", 0), archive.array("cov_prior_target", m, m))
+        target = archive.array("cov_prior_target", m, m)
+        prior = CovariancePrior(number(part, "strength", 0), target, number(part, "dof"))
     if (part := stored["noise_shape"]) is not None:
         basis = _read_basis(part["basis"], MAX_MEAN_BASIS)
         shape = NoiseShape(basis, archive.array("noise_shape_coef", basis.size), number(part, "dof"))
