@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 import jaxmixed as jm
 
-TABLE = irregular(n=50, rows=(6, 14), noise=0.2)
+TABLE = irregular(n=50, rows=(6, 14), noise=0.2, seed=1)
 N, Q, M, ZETA = 50, 8, 4, 0.01
 SIZES = {"mean_basis": Q, "random_basis": M}
 SUBJECTS = dense_subjects(TABLE, Q, M)

@@ -70,3 +70,11 @@ jm.select(jm.datasets.paper_simulation(20), mean_basis=5).summary()
 print([name for name in ("matplotlib", "optax", "formulaic", "sklearn") if name in sys.modules])
 """
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "[]\n"
+
+
+def test_the_shortcuts_for_many_subjects_end_at_the_same_maximum():
+    table = irregular(n=4500, m_r=4, rows=(2, 7), rank=3)
+    quick, plain = (jm.fit(table, mean_basis=5, random_basis=4, max_steps=steps) for steps in (None, 100))
+    assert quick.converged and quick.loglik == pytest.approx(plain.loglik, abs=1e-7)
+    assert quick.convergence.steps < plain.convergence.steps
+    assert_close(quick.random_cov, plain.random_cov, 1e-5)

@@ -21,6 +21,7 @@ from jaxmixed.results.refit import estimate, refuse_unbounded
 from jaxmixed.results.selection import DEFAULT_CRITERION, Candidate
 from jaxmixed.solvers.driver import Method, descend_ranks, solve
 from jaxmixed.solvers.quadratic import n_cov_params
+from jaxmixed.solvers.restarts import FOR_A_SEARCH, is_rugged, restarted
 from jaxmixed.solvers.setup import objective_on, penalized_space
 from jaxmixed.solvers.solution import Solution
 from jaxmixed.solvers.terms import Ridge
@@ -38,6 +39,7 @@ class Mean:
     root: np.ndarray | None
     space: MeanSpace
     ridge: Ridge | None
+    rugged: bool  # its likelihood is apt to have several maxima
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +96,8 @@ class Search:
             model = penalized(
                 model, root, reference_strength(self.study, root) if isinstance(given, str) else given
             )
-        return Mean(model, root, *penalized_space(self.study.sample, design, model.mean_penalty))
+        space, ridge = penalized_space(self.study.sample, design, model.mean_penalty)
+        return Mean(model, root, space, ridge, is_rugged(self.study.sample, space, FOR_A_SEARCH))
 
     def _refused(
         self, mean_size: int, m: int, error: Unsupported, ranks: Sequence[int] = ()
@@ -148,5 +151,7 @@ class Search:
             start = units.from_user(problem, *given)
         elif neighbour is not None and self.method.is_exact and problem.common is None:
             start = replace(neighbour, mean=np.zeros(problem.q))
-        full = solve(objective, self.method, start)
+        full = solve(objective, self.method, start, restart_above=np.inf)
+        if mean.rugged and given is None and self.method.is_exact:
+            full = restarted(full, default_too=start is not None)
         return descend_ranks(replace(objective, rank=min(self.grid[problem.m])), self.method, full)

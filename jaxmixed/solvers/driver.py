@@ -13,6 +13,7 @@ from jaxmixed.solvers.em import em
 from jaxmixed.solvers.newton import TOLERANCE, newton
 from jaxmixed.solvers.objective import Objective, State
 from jaxmixed.solvers.quadratic import Quadratic
+from jaxmixed.solvers.restarts import FOR_ONE_FIT, is_rugged, restarted
 from jaxmixed.solvers.solution import VANISHING_NOISE, Solution, has_no_noise
 from jaxmixed.solvers.start import EM_STEPS, common_grid_start, em_start, even_start
 from jaxmixed.solvers.surrogate import jump
@@ -38,7 +39,10 @@ class Method:
         return self.name in ("auto", "newton") and self.max_steps is None and self.tol <= TOLERANCE
 
 
-def solve(objective: Objective, method: Method, start: Point | None = None) -> Solution:
+def solve(
+    objective: Objective, method: Method, start: Point | None = None, restart_above: float = FOR_ONE_FIT
+) -> Solution:
+    """Without a `start`, data whose kurtosis exceeds `restart_above` get several."""
     problem = objective.problem
     if start is None and objective.rank < problem.m and method.name != "optax":
         return next(s for s in descend_ranks(objective, method) if s.objective.rank == objective.rank)
@@ -50,13 +54,16 @@ def solve(objective: Objective, method: Method, start: Point | None = None) -> S
         start = start or em_start(problem, even_start(problem))[0]
         return run_optax(objective, start.truncated(objective.rank), method.optimizer, **method.limits)
     history: list[float] = []
+    cold = start is None
     if start is None:
         start, history = _cold_start(objective, method)
     begin: Point | State = start.truncated(objective.rank)
     if method.is_exact and not history and is_large(problem.sample):
         begin, history = jump(objective, start.truncated(objective.rank))
-    solution = newton(objective, begin, history=history, **method.limits)
-    return replace(solution, method=method.name)
+    solution = replace(newton(objective, begin, history=history, **method.limits), method=method.name)
+    if cold and method.is_exact and is_rugged(problem.sample, problem.mean, restart_above):
+        return restarted(solution)
+    return solution
 
 
 def _cold_start(objective: Objective, method: Method) -> tuple[Point, list[float]]:
