@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -89,6 +90,9 @@ class CurveScores(TransformerMixin, BaseEstimator):
         settings = self.get_params(deep=False)
         del settings["n_components"], settings["options"]
         entry: Any = jm.smooth if None in (self.mean_basis, self.random_basis) else jm.fit
+        allowed = [name for name in inspect.signature(entry).parameters if name not in ("data", *settings)]
+        for name in self.options or {}:
+            checks.choice(f"Each of the options for {entry.__name__}", name, allowed)
         model = entry(self._long(frame)[0], **settings, **(self.options or {}))
         checks.integer("n_components", self.n_components, 1, model.random_basis)
         self.fit_: jm.Fit = model

@@ -142,6 +142,8 @@ def _add_fit(group: Any) -> None:
         metavar="N",
         help="the covariance's rank, or auto",
     )
+    add("--random-cov", type=values.matrix, metavar="JSON", help="if known: a matrix, as --json prints it")
+    add("--noise-var", type=float, metavar="X", help="if known; give both or neither")
     _add_estimation(group)
 
 

@@ -88,8 +88,15 @@ def _new_subjects_measurements(fit: Fit, new: pd.DataFrame) -> pd.DataFrame | No
 
 
 def _warn_of_unused(fitted: Observations, measured: Observations, codes: np.ndarray) -> None:
-    pairs = pd.MultiIndex.from_arrays([codes, measured.value])
-    unused = (codes >= 0) & ~pairs.isin(pd.MultiIndex.from_arrays([fitted.subject, fitted.value]))
+    order = np.argsort(measured.value)
+    ours = pd.DataFrame(
+        {"code": fitted.subject.astype(np.int64), "value": fitted.value, "near": fitted.value}
+    )
+    theirs = pd.DataFrame({"code": codes[order].astype(np.int64), "value": measured.value[order]})
+    pairs = pd.merge_asof(theirs, ours.sort_values("value"), on="value", by="code", direction="nearest")
+    unused = codes >= 0
+    # A spreadsheet keeps only 15 digits of the same measurement.
+    unused[order] &= ~np.isclose(pairs["value"], pairs["near"], rtol=1e-13, atol=0)
     if unused.any():
         label = show(fitted.labels[codes[unused.argmax()]])
         warnings.warn(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -51,6 +52,14 @@ def or_auto(convert: Callable[[str], Any], wanted: str) -> Callable[[str], Any]:
             raise argparse.ArgumentTypeError(f"{word!r} is neither {wanted} nor auto") from None
 
     return parse
+
+
+def matrix(word: str) -> Any:
+    """Rows in JSON, or one number for that multiple of the identity."""
+    try:
+        return float(word) if "[" not in word else json.loads(word)
+    except (ValueError, RecursionError):
+        raise argparse.ArgumentTypeError('give a number, or rows such as "[[2, 1], [1, 2]]"') from None
 
 
 def domain(words: Sequence[str]) -> list[Any]:

@@ -149,7 +149,8 @@ def _from_other_library(data: Any) -> pd.DataFrame:
         return arrow_to_pandas(table.to_arrow())
     if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series) and table is data:
         return arrow_to_pandas(pa.table(data))
+    remedy = " For a subjects × times array, use from_wide(array, times=...)." if is_matrix(data) else ""
     raise DataError(
         "The data must be a pandas or polars frame, an Arrow table, a mapping of arrays or a file's path, "
-        f"not {type(data).__name__}."
+        f"not {type(data).__name__}.{remedy}"
     )

@@ -10,12 +10,13 @@ import numpy as np
 
 from jaxmixed import checks
 from jaxmixed.entry.collective import collective
+from jaxmixed.entry.gaps import with_gap_note
 from jaxmixed.entry.mean_penalty import choose_strength, curve_roots, penalized
 from jaxmixed.entry.options import make_method, start_parameters
 from jaxmixed.entry.refusal import refusal
 from jaxmixed.entry.search import Search
 from jaxmixed.entry.selecting import checked_strength, rank_grid, run_search
-from jaxmixed.entry.study import convergence_warnings, open_study, warn
+from jaxmixed.entry.study import fit_warnings, open_study, warn
 from jaxmixed.errors import DataError
 from jaxmixed.model import Model
 from jaxmixed.problem.spaces import Unsupported
@@ -103,6 +104,8 @@ def fit(
             since_first=since_first, dayfirst=dayfirst, devices=devices,
         )  # fmt: skip
         q, m = study.size("mean_basis", mean_basis), study.size("random_basis", random_basis)
+        if not (rank is None or (isinstance(rank, str) and rank == "auto")):
+            rank = checks.integer("rank, unless 'auto',", rank, 1, m)
         strength, known = checked_strength(mean_penalty), random_cov is not None or noise_var is not None
         extensions = {
             "reml": checks.flag("reml", reml),
@@ -123,9 +126,7 @@ def fit(
                 )
                 result = run_search(search, reml, None)[0].best
             else:
-                model = replace(
-                    model, rank=m if rank is None else checks.integer("rank, unless 'auto',", rank, 1, m)
-                )
+                model = replace(model, rank=m if rank is None else int(rank))
                 near = start_parameters(
                     {"random_cov": random_cov, "noise_var": noise_var} if known else start, model
                 )
@@ -137,10 +138,10 @@ def fit(
                         model = penalized(model, root, strength)
                 model = replace(model, has_custom_penalty=penalty is not None, custom_penalty=penalty)
                 solution, unidentified = estimate(study.sample, model, solver, near)
-                result = study.make_fit(solution, model, unidentified)
+                result = with_gap_note(study.make_fit(solution, model, unidentified), study.sample)
         except Unsupported as error:
             raise DataError(f"The data cannot support this model: {refusal(study, q, m, error)}") from None
-    warn(convergence_warnings(result))
+    warn(fit_warnings(result))
     return result
 
 

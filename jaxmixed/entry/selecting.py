@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxmixed import checks
 from jaxmixed.entry.collective import collective
+from jaxmixed.entry.gaps import with_gap_note
 from jaxmixed.entry.options import make_method
 from jaxmixed.entry.refusal import refusal
 from jaxmixed.entry.search import Search
-from jaxmixed.entry.study import LIMITS, convergence_warnings, open_study, warn
+from jaxmixed.entry.study import LIMITS, fit_warnings, open_study, warn
 from jaxmixed.errors import DataError
 from jaxmixed.problem.spaces import Unsupported
 from jaxmixed.progress import progress_bar
@@ -160,13 +161,15 @@ def run_search(search: Search, reml: bool, progress: bool | None) -> tuple[Selec
         else:
             trace = read_only(np.append(earlier.trace[:-1], best.convergence.trace))
             best = replace(best, convergence=replace(best.convergence, trace=trace))
-            candidates = tuple(replace(c, fit=best) if c is chosen else c for c in candidates)
+    best = with_gap_note(best, search.study.sample)
+    if not reml:
+        candidates = tuple(replace(c, fit=best) if c is chosen else c for c in candidates)
     if refused := sum(candidate.fit is None for candidate in candidates):
         notes.append(
             f"The data cannot support {refused} of the {total} candidates; the table's notes say why."
         )
     selection = Selection(best, search.criterion, (*cautions, *notes), candidates)
-    return selection, cautions + convergence_warnings(best)
+    return selection, cautions + fit_warnings(best)
 
 
 def _cautions(search: Search, candidates: tuple[Candidate, ...], chosen: Candidate) -> list[str]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxmixed import checks
 from jaxmixed.entry.collective import collective
 from jaxmixed.entry.mean_penalty import curve_roots
-from jaxmixed.entry.study import MAX_MEAN_COLUMNS, Study, convergence_warnings, open_study, warn
+from jaxmixed.entry.study import MAX_MEAN_COLUMNS, Study, fit_warnings, open_study, warn
 from jaxmixed.errors import DataError
 from jaxmixed.problem.identification import count_unidentified
 from jaxmixed.problem.spaces import Unsupported, mean_space
@@ -20,12 +20,15 @@ from jaxmixed.progress import progress_bar
 from jaxmixed.results.fit import Fit
 from jaxmixed.results.refit import estimate
 from jaxmixed.solvers.driver import Method
+from jaxmixed.solvers.solution import Solution
 from jaxmixed.threads import serial_blas
 from jaxmixed.tuning.tuner import SHRINKAGE, Tuner
 
 # Each is tried only if the one before proves too coarse. The sizes fill the kernel's padded shapes.
 MEAN_SIZES = (19, 39, 79)
 RANDOM_SIZES = (12, 20, 32)
+SCHEDULE_BINS = 1000
+NO_NOISE = 1e-7  # as a share of the variance around the mean
 NOISE = ("auto", "constant", "smooth")
 
 
@@ -81,7 +84,7 @@ def smooth(
                 fit = _smooth(study, mean_basis, random_basis, noise, reml, advance)
         except Unsupported as error:
             raise DataError(f"These data cannot be smoothed: {error}.") from None
-    warn(convergence_warnings(fit))
+    warn(fit_warnings(fit))
     return fit
 
 
@@ -99,12 +102,29 @@ def _smooth(study: Study, mean_basis: Any, random_basis: Any, noise: str, reml: 
     )
     total_var = spaces[first].residual_var * sample.scale**2
     tuner = Tuner(
-        study.rows, study.cluster, total_var, lambda design: roots(design.basis.size), noise, advance
+        study.rows,
+        study.cluster,
+        total_var,
+        lambda design: roots(design.basis.size),
+        noise,
+        distinct,
+        advance,
     )
-    stage = tuner.run(designs[first:], [study.basis(size) for size in sizes])
-    model = replace(stage.model, reml=reml)
-    solution = estimate(study.sample_for(model), model, Method(), stage.parameters)[0]
-    fit = study.make_fit(solution, model, 0)
+
+    def tuned(tuner: Tuner, sizes: list[int]) -> tuple[Solution, Fit]:
+        stage = tuner.run(designs[first:], [study.basis(size) for size in sizes])
+        model = replace(stage.model, reml=reml)
+        solution = estimate(study.sample_for(model), model, Method(), stage.parameters)[0]
+        return solution, study.make_fit(solution, model, 0)
+
+    solution, fit = tuned(tuner, sizes)
+    if (
+        fit.noise_var < NO_NOISE * total_var * sample.weight_scale
+        and random_basis is None
+        and study.smallest < sample.longest <= fit.random_basis
+        and _follows_one_schedule(study)
+    ):
+        solution, fit = tuned(replace(tuner, advance=lambda steps: None), [sample.longest - 1])
     try:
         count_unidentified(solution.objective.problem)
     except Unsupported:
@@ -136,6 +156,24 @@ def _mean_sizes(study: Study, distinct: int) -> list[int]:
     return sizes + [
         size for before, size in finer if before < distinct and size <= min(largest, study.sample.n_obs / 4)
     ]
+
+
+def _follows_one_schedule(study: Study) -> bool:
+    """The times bunch around as many visits as the longest subject has rows.
+
+    Such data say hardly more than a common grid does: a basis function a visit can swallow the noise.
+    """
+    times, cluster = study.rows.time, study.cluster
+    ends = cluster.gather([times.min(initial=np.inf), times.max(initial=-np.inf)])
+    low, span = ends[:, 0].min(), ends[:, 1].max() - ends[:, 0].min()
+    bins = ((times - low) * (SCHEDULE_BINS / span)).astype(np.intp)
+    used = np.flatnonzero(cluster.sum(np.bincount(bins, minlength=SCHEDULE_BINS + 1)))
+    gaps, visits = np.diff(used), study.sample.longest
+    if len(used) <= visits:
+        return len(used) == visits
+    breaks = np.sort(np.argsort(gaps)[1 - visits :])
+    widest = max(np.ptp(visit) for visit in np.split(used, breaks + 1))
+    return bool(widest <= gaps[breaks].min() / 2)
 
 
 def _random_sizes(study: Study, distinct: int) -> list[int]:

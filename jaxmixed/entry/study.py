@@ -12,9 +12,11 @@ import numpy as np
 
 from jaxmixed import checks
 from jaxmixed.basis import BASES, Basis, smallest_size
+from jaxmixed.data.frames import is_matrix
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import as_frame, observe
 from jaxmixed.design import MeanDesign
+from jaxmixed.entry.gaps import GAP_NOTE
 from jaxmixed.entry.shares import observe_share
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.model import Model
@@ -108,6 +110,8 @@ def open_study(
     checks.choice("basis", basis, BASES)
     checks.integer("degree", degree, 0, MAX_DEGREE)
     checks.flag("since_first", roles["since_first"])
+    if roles["dayfirst"] is not None:
+        roles["dayfirst"] = checks.flag("dayfirst", roles["dayfirst"])
     cluster = Cluster.of(devices)
     if devices is None and jax.distributed.is_initialized() and jax.process_count() > 1:
         warn([_OWN_ROWS_ONLY])
@@ -125,6 +129,11 @@ def _read(
     if covariates is not None or varying is not None:
         from jaxmixed.data.covariates import formula_columns
 
+        if data is None or is_matrix(data):
+            raise DataError(
+                "covariates and varying name columns, and arrays have none. Make a table with from_wide or "
+                "from_lists, and add the covariates to it."
+            )
         data = as_frame(data, text_columns=(roles["subject"] or "subject",), dayfirst=roles["dayfirst"])
         used = formula_columns(covariates, varying, list(data.columns))
     if cluster.distributed:
@@ -183,5 +192,6 @@ def warn(messages: Iterable[str]) -> None:
         warn_user(message)
 
 
-def convergence_warnings(fit: Fit) -> list[str]:
-    return [] if fit.converged else [fit.convergence.message]
+def fit_warnings(fit: Fit) -> list[str]:
+    gaps = [note for note in fit.notes if note.startswith(GAP_NOTE)]
+    return gaps if fit.converged else [fit.convergence.message, *gaps]

@@ -34,6 +34,10 @@ _MEANINGS = {
         "No subject was followed over the whole time range. A subject's curve can be trusted near its own "
         "visits; far from them it rests on assumption, not on data."
     ),
+    r"^The data hardly determine the mean curve": (
+        "Part of the time range has too few measurements for so flexible a model, so do not rely on the "
+        "curves between the measured times. Run the smooth command, which bridges such gaps."
+    ),
     r"^There are too few times": (
         "There are so few different times that measurement error cannot be separated from real differences "
         "between subjects. The mean curve is sound; treat the subjects' curves and their bands with care."

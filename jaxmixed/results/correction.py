@@ -26,6 +26,8 @@ from jaxmixed.vech import vech_indices, vech_multiplicity, vech_positions
 MAX_SUBJECTS = 20_000
 # The mean's part takes q² numbers for each variance parameter, and is left out of a model that needs more.
 MAX_MEAN_SLOPES = 4_000_000
+# With almost no noise the expansion runs away, so it may add at most this multiple of the mean's variance.
+MAX_MEAN_EXCESS = 3.0
 NUMBERS_AT_ONCE = 1 << 20
 
 
@@ -139,7 +141,7 @@ def mean_half_widths(errors: VarianceErrors | None, roots: np.ndarray, *quantile
     """For rows of design @ mean_root, the half-widths that stand in for these normal quantiles."""
     variance, wobble = np.einsum("rk,rk->r", roots, roots), np.zeros(len(roots))
     if errors is not None:
-        variance += np.maximum(_forms(roots, errors.mean_excess), 0)
+        variance += np.clip(_forms(roots, errors.mean_excess), 0, MAX_MEAN_EXCESS * variance)
         for slope in errors.mean_slopes:
             wobble += _forms(roots, slope) ** 2
     return [_student(quantile, variance, wobble) for quantile in quantiles]

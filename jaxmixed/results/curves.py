@@ -11,7 +11,6 @@ import pandas as pd
 
 from jaxmixed import checks
 from jaxmixed.data.frames import matching_names
-from jaxmixed.data.prepare import observe_history
 from jaxmixed.design import encode_covariates
 from jaxmixed.errors import DataError
 from jaxmixed.results.bands import band_grid, band_quantile, path_length
@@ -119,7 +118,7 @@ class Curves(Prediction):
     def scores(self, history: Any, n: int | None = None, *, extrapolate: bool = False) -> pd.DataFrame:
         """The component scores of the subjects measured in `history`, a row each, without refitting."""
         n = self._n_components(n)
-        given = observe_history(history, self._description.columns, self._description.axis)
+        given = self._observed(history)
         self._check_domain(given.time, extrapolate, "history")
         effects = np.zeros((0, self.random_basis))
         if given.n_obs:

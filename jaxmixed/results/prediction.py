@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
-from jaxmixed.data.frames import has_column, resolve_column
+from jaxmixed.data.frames import as_frame, has_column, resolve_column
 from jaxmixed.data.labels import match_labels
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import observe_history, prediction_rows
 from jaxmixed.design import encode_covariates
-from jaxmixed.errors import DataError
+from jaxmixed.errors import DataError, warn_user
 from jaxmixed.results.base import FitBase, rows_of
 from jaxmixed.results.calibration import Calibration, Refits
 from jaxmixed.results.conditioning import Evidence, Targets
@@ -134,10 +134,22 @@ class Prediction(FitBase):
     def _latest_refits(self) -> dict[Any, Refits]:
         return {}
 
+    def _observed(self, history: Any) -> Observations:
+        columns = self._description.columns
+        frame = as_frame(history, text_columns=(columns.subject,))
+        given, remedy = observe_history(frame, columns, self._description.axis), None
+        if columns.weights is not None and not has_column(frame, columns.weights):
+            remedy = f"Add the column {columns.weights!r}."
+        elif columns.weights is None and self._data is not None and self._data.weights is not None:
+            remedy = "To give them, fit with the weights as a column, not an array."
+        if remedy and given.n_obs:
+            warn_user(f"The fit has weights and the history has none, so its rows get weight 1. {remedy}")
+        return given
+
     def _request(self, new: Any, history: Any, derivative: int, extrapolate: bool) -> Request:
         columns, axis, encoding = self._description.columns, self._description.axis, self._model.mean.encoding
         self._check_derivative(derivative)
-        given = None if history is None else observe_history(history, columns, axis)
+        given = None if history is None else self._observed(history)
         rows = prediction_rows(new, columns, axis, first_visit=first_visits(given, self._data))
         if given is not None and given.n_obs and len(rows.time) and not len(rows.labels):
             raise DataError(f"With history, the rows to predict need the column {columns.subject!r}.")

@@ -49,6 +49,16 @@ def test_spellings_of_values(words, expected):
     assert parsed(*words.split())[words.split()[0][2:].replace("-", "_")] == expected
 
 
+def test_known_variances(run, tmp_path):
+    study().to_csv(file := tmp_path / "study.csv", index=False)
+    fit, command = plain_fit(), ("fit", str(file), *SIZE_FLAGS, "--json", "--noise-var", "2")
+    known = jm.fit(study(), **SIZES, random_cov=fit.random_cov, noise_var=2.0)
+    record = strict(run(*command, "--random-cov", json.dumps(fit.random_cov.tolist())))
+    assert record["loglik"] == pytest.approx(known.loglik) and record["noise_var"] == pytest.approx(2)
+    for bad in ("[[1, 2]", "[[1, 2]]", '[["a"]]', "[{}]", "-1"):
+        assert run(*command, "--random-cov", bad).status == 2
+
+
 def test_the_choices_are_those_of_the_library():
     assert (parser.CRITERIA, set(parser.METHODS), set(parser.BASES)) == (CRITERIA, set(METHODS), set(BASES))
 
@@ -61,7 +71,7 @@ def test_every_python_argument_that_can_be_typed_is_an_option(command):
         *inspect.signature(getattr(jm, command)).parameters,
         *inspect.signature(jm.read_table).parameters,
     }
-    objects = {"data", "path", "devices", "optimizer", "start", "penalty", "random_cov", "noise_var"}
+    objects = {"data", "path", "devices", "optimizer", "start", "penalty"}
     own = {"help", "file", "out", "force", "json", "no_cache", "wide", "times", "keep"}
     assert options - own == arguments - objects
 
@@ -221,6 +231,11 @@ class TestPredict:
         outcome = run("predict", "model", "visits.csv", "--no-history")
         self.check(outcome, plain_fit().predict(self.visits))
         assert "mean curve stands in for 1 subject" in outcome.err
+
+    def test_the_fitted_values_rounded_by_a_spreadsheet_are_not_new(self, run):
+        study().to_csv("rounded.csv", index=False, float_format="%.15g")
+        outcome = run("predict", "model", "rounded.csv")
+        assert outcome.status == 0 and "Did not use" not in outcome.err
 
     def test_new_measurements_of_a_known_subject_are_not_ignored_in_silence(self, run):
         visits = self.visits.assign(subject=1).dropna()
