@@ -103,3 +103,8 @@ def test_held_out_error_and_coverage(name, best_peer):
     values = table.value[predicted.index]
     assert np.sqrt(np.mean((predicted.estimate - values) ** 2)) < best_peer
     assert 0.92 <= values.between(predicted.lower, predicted.upper).mean() <= 0.98
+
+
+def test_an_effect_that_looks_straight_keeps_room_to_bend():
+    fit = jm.smooth(TABLE.assign(arm=np.where(TABLE.subject % 2, "b", "a")), varying="arm")
+    assert fit.edf > jm.smooth(TABLE).edf + 4.5  # a straight line would add 2

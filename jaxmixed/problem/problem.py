@@ -46,7 +46,7 @@ class Problem:
         """For a large problem, the same on a fraction of its subjects: a cheap source of start values."""
         sample = thin(self.sample)
         # This shape too, so that nothing more is compiled.
-        return sample and _compress(sample, [self.mean], self.random, self.shape)[0]
+        return None if sample is None else _compress(sample, [self.mean], self.random, self.shape)[0]
 
     def padded(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """The point as the kernel takes it: the frame, and θ in that frame."""

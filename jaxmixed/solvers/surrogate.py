@@ -41,7 +41,8 @@ class Surrogate(Objective):
 
 def jump(objective: Objective, start: Point) -> tuple[State, list[float]]:
     """The state after as many jumps as help, and the objective before each."""
-    state, history = objective.at(start), []
+    state = objective.at(start)
+    history: list[float] = []
     while len(history) < MAX_JUMPS and Quadratic(state.total, objective.rank).gain > CLOSE_ENOUGH:
         if np.linalg.eigvalsh(state.total.hessian)[0] <= 0:
             break

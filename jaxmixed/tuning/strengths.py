@@ -13,11 +13,15 @@ WEAKEST, STRONGEST = 1e-9, 1e5
 
 
 def marginal_strengths(
-    precision: np.ndarray, moment: np.ndarray, penalties: Sequence[tuple[np.ndarray, np.ndarray]]
+    precision: np.ndarray,
+    moment: np.ndarray,
+    penalties: Sequence[tuple[np.ndarray, np.ndarray]],
+    least_free: np.ndarray | float = 0.0,
 ) -> np.ndarray:
     """The λ_j for minimizing bᵀ precision b − 2 momentᵀ b + Σ λ_j ‖K_j b + c_j‖², given pairs (K_j, c_j).
 
     These are the Fellner–Schall updates. They start rough, since an infinite λ is often a local optimum.
+    `least_free` holds each λ_j low enough to leave that many effective parameters in what it penalizes.
     """
     squares = np.array([root.T @ root for root, _ in penalties])
     pulls = np.array([root.T @ offset for root, offset in penalties])
@@ -30,10 +34,11 @@ def marginal_strengths(
         covariance = symmetric_inverse(precision + np.tensordot(strengths, squares, 1))
         estimate = covariance @ (moment - strengths @ pulls)
         roughness = np.array([np.sum((root @ estimate + offset) ** 2) for root, offset in penalties])
-        free = ranks - strengths * np.einsum("jab,ab->j", squares, covariance)
+        free = np.maximum(ranks - strengths * np.einsum("jab,ab->j", squares, covariance), 1e-12)
+        highest = np.minimum(STRONGEST * units * ranks**2, strengths * free / np.maximum(least_free, 1e-100))
         previous, strengths = (
             strengths,
-            np.clip(free / (roughness + 1e-300), WEAKEST * units, STRONGEST * units * ranks**2),
+            np.maximum(np.minimum(free / (roughness + 1e-200), highest), WEAKEST * units),
         )
         if np.abs(np.log(strengths / previous)).max() < 1e-3:
             break

@@ -39,6 +39,9 @@ HOPELESS = 25.0  # a criterion this far above the best ends the walk along them
 MAX_ROUNDS = 8
 SETTLED = 0.05  # in the log noise variance; ten times as much in log ζ
 WORTH_A_FINER_BASIS = 5.0  # in log-likelihood
+# Effective parameters that a varying effect keeps beyond a straight line. A weak effect would otherwise be
+# made exactly straight, with a band too narrow for what was smoothed away.
+EFFECT_BENDS = 3.0
 CROWDED = 0.7  # a mean that uses this share of its basis gets a finer one
 
 
@@ -62,6 +65,7 @@ class Tuner:
     total_var: float  # around a least-squares mean, in the user's units
     roots: Callable[[MeanDesign], list[np.ndarray]]  # of the roughness penalty of each curve
     noise: str
+    distinct_times: int
     advance: Callable[[int], object]
 
     def run(self, designs: Sequence[MeanDesign], bases: Sequence[Basis]) -> Stage:
@@ -129,7 +133,9 @@ class Tuner:
         precision = deviance.hessian[:q, :q] / 2
         moment = precision @ solution.point.mean - deviance.gradient[:q] / 2
         penalties = [(root @ units.mean_frame(problem), root @ units.mean_origin(problem)) for root in roots]
-        strengths = marginal_strengths(precision, moment, penalties) / problem.sample.n_subjects
+        bends = min(EFFECT_BENDS, (min(self.distinct_times, model.mean.basis.size) - 2) / 3)
+        least_free = bends * (np.arange(len(roots)) > 0)
+        strengths = marginal_strengths(precision, moment, penalties, least_free) / problem.sample.n_subjects
         root = np.vstack([np.sqrt(strength) * root for strength, root in zip(strengths, roots, strict=True)])
         assert model.mean_penalty is not None
         change = abs(np.log(strengths[0] / model.mean_penalty.strength)) / 10
