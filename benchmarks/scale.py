@@ -13,7 +13,7 @@ from cohort import cohort
 from processes import measure
 
 import jaxmixed as jm
-from jaxmixed.threads import n_workers
+from jaxmixed.threads import n_cores
 
 SIZES = {"mean_basis": 5, "random_basis": 8}
 
@@ -93,7 +93,7 @@ def roofline():
     peak = 2 * len(matrix) ** 3 / seconds(lambda: matrix @ matrix, 3)
     bandwidth = vector.nbytes / seconds(lambda: vector @ vector, 3)
     flops, traffic = kernel_flops(m, k) / each, 8 * m * (m + k) / each
-    print(f"kernel on {n_workers()} cores: {1e6 * each:.2f} µs a subject for the value, gradient and Hessian")
+    print(f"kernel on {n_cores()} cores: {1e6 * each:.2f} µs a subject for the value, gradient and Hessian")
     print(f"  {flops / 1e9:.1f} GFLOP/s, {flops / peak:.0%} of a large matrix product's {peak / 1e9:.0f}")
     print(
         f"  {traffic / 1e9:.1f} GB/s, {traffic / bandwidth:.0%} of a long dot product's {bandwidth / 1e9:.0f}"

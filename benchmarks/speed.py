@@ -57,6 +57,10 @@ def run_job(job, path, cap):
         runs["statsmodels"] = measure([*worker, "statsmodels", path, 0, *models], cap, **PEER_SETTINGS)
     fits = {tool: parse(run) for tool, run in runs.items()}
     fits["jaxmixed"] = parse(measure([*worker, "jaxmixed", path, 7, *models]))
+    if job == "cd4":
+        smooth = parse(measure([*worker, "smooth", path, 5])).seconds.item()
+        share = smooth / fits["mixedlm-rs"].seconds.sum()
+        print(f"smooth on cd4, warm: {smooth:.2f} s, {share:.3f} of mixedlm-rs's 49 fits", flush=True)
     logliks = [table.loglik for table in fits.values() if len(table)]
     if job in NAMES:
         known = pd.read_csv(FOLDER / "best_loglik.csv").query("data == @job")

@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 
-def run_jaxmixed(table, models, repeats):
+def run_jaxmixed(table, models, repeats, smooth):
     """The time includes all criteria and the data's preparation, but not the first call, which compiles."""
     import jaxmixed as jm
 
     def once():
+        if smooth:
+            return [(0, 0, jm.smooth(table).loglik)]
         if len(models) > 1:
             return jm.select(table).table[["mean_basis", "random_basis", "loglik"]].to_numpy()
         fit = jm.fit(table, mean_basis=models[0][0], random_basis=models[0][1])
@@ -27,7 +29,7 @@ def run_jaxmixed(table, models, repeats):
         once()
         seconds.append(time.perf_counter() - started)
     for result in results:
-        print(*result, np.median(seconds or [np.nan]) / len(models))
+        print(*result, np.median(seconds or [np.nan]) / len(results))
 
 
 def run_peer(tool, table, models):
@@ -63,7 +65,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     tool, path, repeats, *pairs = sys.argv[1:]
     data, sizes = pd.read_csv(path), [tuple(map(int, pair.split(","))) for pair in pairs]
-    if tool == "jaxmixed":
-        run_jaxmixed(data, sizes, int(repeats))
+    if tool in ("jaxmixed", "smooth"):
+        run_jaxmixed(data, sizes, int(repeats), tool == "smooth")
     else:
         run_peer(tool, data, sizes)

@@ -23,9 +23,13 @@ _lock = threading.Lock()
 _limits: list = []
 
 
+def n_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def n_workers() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, MAX_WORKERS)
+    """Two a core, since each spends much of its time waiting for XLA or for the interpreter lock."""
+    return min(2 * n_cores() if n_cores() > 1 else 1, MAX_WORKERS)
 
 
 def parallel_map(
@@ -39,7 +43,7 @@ def parallel_map(
     pool = ThreadPoolExecutor(n_workers(), initializer=lambda: setattr(_worker, "active", True))
     try:
         # A bounded look-ahead keeps results from piling up in memory.
-        ahead = 4 * n_workers()
+        ahead = 2 * n_workers()
         running = [pool.submit(function, item) for item in items[:ahead]]
         for item in items[ahead:]:
             running.append(pool.submit(function, item))
