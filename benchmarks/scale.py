@@ -13,6 +13,7 @@ from cohort import cohort
 from processes import measure
 
 import jaxmixed as jm
+from jaxmixed.basis import BSplineBasis
 from jaxmixed.threads import n_cores
 
 SIZES = {"mean_basis": 5, "random_basis": 8}
@@ -61,11 +62,16 @@ def growth():
 def special_designs():
     short = cohort(10_000)
     times = np.random.default_rng(0).random(100_000)
-    long = cohort(12_000, seed=2).head(100_000).assign(subject=-1, time=times)
-    long["value"] = np.sin(3 * times) + 0.7 * np.random.default_rng(1).standard_normal(len(times))
+    noise = 0.7 * np.random.default_rng(1).standard_normal(len(times))
+    typical = BSplineBasis(5, 0, 1)(times) @ [-8.0, -2.0, 6.0, 5.0, 7.0] + np.sin(3 * times) / 2
+
+    def with_long(curve):
+        return pd.concat([short, pd.DataFrame({"subject": -1, "time": times, "value": curve + noise})])
+
     tables = {
         "10,000 short subjects": short,
-        "those and one of 100,000 rows": pd.concat([short, long]),
+        "those and a typical one of 100,000 rows": with_long(typical),
+        "those and an outlying one of 100,000 rows": with_long(np.sin(3 * times)),
         "20,000 short subjects": cohort(20_000),
     }
     for name, table in tables.items():

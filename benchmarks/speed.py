@@ -88,14 +88,14 @@ def plot(results, path):
 
     cohorts = results[results.job.str.startswith("cohort")]
     cohorts = cohorts.assign(n=cohorts.job.str.removeprefix("cohort-").astype(int))
-    figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+    figure, ax = plt.subplots(figsize=(7.5, 4), layout="constrained")
     for tool, part in cohorts.groupby("tool", sort=False):
         if part["warm s"].notna().any():
             ax.loglog(part.n, part["warm s"], "o-", label=tool)
         if tool == "jaxmixed":
             ax.loglog(part.n, part["process s"], "o:", color="C0", label="jaxmixed, whole process")
     ax.set(xlabel="subjects", ylabel="seconds", title="One fit, 5 mean and 8 random basis functions")
-    ax.legend()
+    figure.legend(loc="outside right center", fontsize="small")
     figure.savefig(path, dpi=100)
 
 

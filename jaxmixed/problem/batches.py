@@ -87,8 +87,9 @@ class Batch:
 
     def every(self, step: int) -> Batch:
         """For subjects with designs of their own."""
-        arrays = (array[::step] for array in (self.subjects, self.time, self.value, self.root))
-        return Batch(*arrays, covariates=None if self.covariates is None else self.covariates[::step])  # type: ignore[misc]
+        last_of_each = slice(step - 1, None, step)
+        arrays = (array[last_of_each] for array in (self.subjects, self.time, self.value, self.root))
+        return Batch(*arrays, covariates=None if self.covariates is None else self.covariates[last_of_each])  # type: ignore[misc]
 
 
 def make_batch(rows: Rows, index: RowIndex, subjects: np.ndarray, length: int) -> Batch:

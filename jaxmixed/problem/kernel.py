@@ -22,8 +22,15 @@ Chunk = tuple[Array, Array, Array, Array]
 
 FEW_SUBJECTS = 16
 MANY_SUBJECTS = 4096
-# XLA would split our small loops over threads, at a cost above the gain. We use the cores a level higher.
-CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# For this kernel alone; an option that the installed XLA lacks is left out.
+CPU_OPTIONS = {
+    # XLA would spread our small operations over threads, at a loss. We use the cores a level higher.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,  # the older code generator compiles in half the time
+}
 
 
 @dataclass(frozen=True)
@@ -101,19 +108,30 @@ class _Kernel:
 
     def __init__(self, devices: tuple[Any, ...]) -> None:
         platform = devices[0].platform if devices else jax.default_backend()
-        function = _sharded(devices) if len(devices) > 1 else deviance_expansion
-        self._jitted = jax.jit(function, compiler_options=CPU_OPTIONS if platform == "cpu" else None)
+        self._function = _sharded(devices) if len(devices) > 1 else deviance_expansion
+        self._options = CPU_OPTIONS if platform == "cpu" else {}
+        self._compiled: Callable[[Array, Chunk], Array] | None = None
         self._first_call = threading.Lock()
-        self._compiled = False
 
     def __call__(self, packed: np.ndarray, chunk: Chunk) -> np.ndarray:
         with jax.enable_x64(True):
-            if self._compiled:
-                return np.asarray(self._jitted(packed, chunk))
-            with self._first_call:
-                result = np.asarray(self._jitted(packed, chunk))
-                self._compiled = True
-                return result
+            if self._compiled is None:
+                with self._first_call:
+                    self._compiled = self._compiled or self._compile(packed, chunk)
+            return np.asarray(self._compiled(packed, chunk))
+
+    def _compile(self, packed: np.ndarray, chunk: Chunk) -> Callable[[Array, Chunk], Array]:
+        options = self._options
+        while True:
+            try:
+                jitted = jax.jit(self._function, compiler_options=options or None)
+                jitted(packed, chunk)
+                return jitted
+            except jax.errors.JaxRuntimeError as error:
+                if not options:
+                    raise
+                unknown = [name for name in options if name in str(error)] or list(options)
+                options = {name: value for name, value in options.items() if name not in unknown}
 
 
 _kernel_for = cache(lambda shape, devices: _Kernel(devices))

@@ -77,7 +77,10 @@ def thin(sample: Sample) -> Sample | None:
     """Every eighth of those subjects, on the same scale; None unless the sample is large."""
     if not is_large(sample):
         return None
-    batches = [batch.every(THINNING) for batch in sample.batches if batch.deviations is None]
+    # A rare, very long subject is left out: it would cost and weigh eight times its share.
+    batches = [b.every(THINNING) for b in sample.batches if b.deviations is None and len(b.time) >= THINNING]
     local = sum(len(b.subjects) for b in batches), sum(np.count_nonzero(b.root) for b in batches)
     n_subjects, n_obs = sample.cluster.sum(local).tolist()
+    if n_subjects < LARGE / THINNING / 2:
+        return None
     return replace(sample, batches=batches, n_subjects=n_subjects, n_obs=n_obs, local_obs=int(local[1]))
