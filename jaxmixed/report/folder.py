@@ -17,7 +17,7 @@ from pathlib import Path
 
 from jaxmixed.errors import DataError, FitWarning
 
-MODEL, REPORT, SUMMARY = "model.npz", "report.html", "summary.json"
+MODEL, REPORT, SUMMARY = "model.jaxmixed", "report.html", "summary.json"
 TABLES = ("criteria", "mean_curve", "subject_curves", "fitted", "scores", "coefficients", "tests")
 NAMES = (MODEL, *(f"{table}.csv" for table in TABLES), REPORT, SUMMARY)
 
