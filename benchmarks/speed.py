@@ -23,7 +23,7 @@ HERE = Path(__file__).parent
 GRID = [f"{4 + (j + k) % 7},{4 + 3 * j % 7}" for k in range(7) for j in range(7)]
 COHORTS = (100, 1_000, 10_000)
 JOBS = (*NAMES, "simulation", *(f"cohort-{n}" for n in COHORTS))
-# The Python peers are faster with one BLAS thread than with their default. mixedlm-rs keeps its own threads.
+# mixedlm-rs is faster with one BLAS thread than with the default. It keeps its own threads.
 PEER_SETTINGS = {"OPENBLAS_NUM_THREADS": "1"}
 
 
