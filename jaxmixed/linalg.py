@@ -22,8 +22,8 @@ def symmetric_inverse(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.inv(matrix * scales) * scales
 
 
-def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """A factor A with A Aᵀ the inverse of such a matrix."""
+def inverse_root(matrix: np.ndarray, floor: float = 1e-16) -> np.ndarray:
+    """A factor A with A Aᵀ the inverse of such a matrix; `floor` bounds its scaled eigenvalues."""
     scale = np.abs(matrix.diagonal()) ** -0.5
     values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
-    return scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-16))
+    return scale[:, None] * vectors / np.sqrt(np.maximum(values, floor))

@@ -18,7 +18,7 @@ from jaxmixed.data.labels import match_labels
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import observe_history
 from jaxmixed.data.source import count, show
-from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.errors import DataError, FitWarning, warn_user
 from jaxmixed.report.findings import Findings, to_json
 from jaxmixed.report.folder import MODEL, check_file
 from jaxmixed.report.spreadsheet import csv_bytes, write_csv
@@ -99,27 +99,23 @@ def _warn_of_unused(fitted: Observations, measured: Observations, codes: np.ndar
     unused[order] &= ~np.isclose(pairs["value"], pairs["near"], rtol=1e-13, atol=0)
     if unused.any():
         label = show(fitted.labels[codes[unused.argmax()]])
-        warnings.warn(
+        warn_user(
             f"Did not use {count(int(unused.sum()), 'new measurement')} of subjects that the model already "
             f"knows, such as {label}: their curves come from the fitted data. To go by this file's "
-            "measurements in their place, give it as --history too.",
-            FitWarning,
-            stacklevel=2,
+            "measurements in their place, give it as --history too."
         )
 
 
 def _explain_sources(fit: Fit, table: pd.DataFrame, has_subjects: bool) -> None:
     if not has_subjects:
         subject = fit._description.columns.subject
-        warnings.warn(f"There is no column {subject!r}, so every row gets the mean curve.", FitWarning, 2)
+        warn_user(f"There is no column {subject!r}, so every row gets the mean curve.")
         return
     labels, source = table.iloc[:, 0], table["source"]
     if n_measured := labels[source == "history"].nunique():
         console.tell(f"Predicted {count(n_measured, 'subject')} from the measurements given, with no refit.")
     if len(unknown := labels[source == "mean"]):
-        warnings.warn(
+        warn_user(
             f"The mean curve stands in for {count(unknown.nunique(), 'subject')} with no measurements, such "
-            f"as {show(unknown.iloc[0])}. Check the labels, or give measurements with --history.",
-            FitWarning,
-            stacklevel=2,
+            f"as {show(unknown.iloc[0])}. Check the labels, or give measurements with --history."
         )

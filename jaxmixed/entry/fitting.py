@@ -138,7 +138,9 @@ def fit(
                         model = penalized(model, root, strength)
                 model = replace(model, has_custom_penalty=penalty is not None, custom_penalty=penalty)
                 solution, unidentified = estimate(study.sample, model, solver, near)
-                result = with_gap_note(study.make_fit(solution, model, unidentified), study.sample)
+                result = with_gap_note(
+                    study.make_fit(solution, model, unidentified), study.sample, study.time_range
+                )
         except Unsupported as error:
             raise DataError(f"The data cannot support this model: {refusal(study, q, m, error)}") from None
     warn(fit_warnings(result))

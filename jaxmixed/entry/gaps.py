@@ -15,11 +15,9 @@ USELESS = 3.0
 POINTS = 201
 
 
-def with_gap_note(fit: Fit, sample: Sample) -> Fit:
+def with_gap_note(fit: Fit, sample: Sample, time_range: tuple[float, float]) -> Fit:
     """The likelihood and the criteria see the curves only at the rows, so nothing else would tell."""
-    times = sample.rows.time
-    ends = sample.cluster.gather([times.min(initial=np.inf), times.max(initial=-np.inf)])
-    grid = np.linspace(ends[:, 0].min(), ends[:, 1].max(), POINTS)
+    grid = np.linspace(*time_range, POINTS)
     covariates = sample.rows.covariates
     if covariates is not None:
         covariates = sample.cluster.sum(covariates.sum(axis=0))[None] / sample.n_obs

@@ -161,7 +161,7 @@ def run_search(search: Search, reml: bool, progress: bool | None) -> tuple[Selec
         else:
             trace = read_only(np.append(earlier.trace[:-1], best.convergence.trace))
             best = replace(best, convergence=replace(best.convergence, trace=trace))
-    best = with_gap_note(best, search.study.sample)
+    best = with_gap_note(best, search.study.sample, search.study.time_range)
     if not reml:
         candidates = tuple(replace(c, fit=best) if c is chosen else c for c in candidates)
     if refused := sum(candidate.fit is None for candidate in candidates):

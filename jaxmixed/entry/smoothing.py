@@ -163,10 +163,8 @@ def _follows_one_schedule(study: Study) -> bool:
 
     Such data say hardly more than a common grid does: a basis function a visit can swallow the noise.
     """
-    times, cluster = study.rows.time, study.cluster
-    ends = cluster.gather([times.min(initial=np.inf), times.max(initial=-np.inf)])
-    low, span = ends[:, 0].min(), ends[:, 1].max() - ends[:, 0].min()
-    bins = ((times - low) * (SCHEDULE_BINS / span)).astype(np.intp)
+    times, cluster, (low, high) = study.rows.time, study.cluster, study.time_range
+    bins = ((times - low) * (SCHEDULE_BINS / (high - low))).astype(np.intp)
     used = np.flatnonzero(cluster.sum(np.bincount(bins, minlength=SCHEDULE_BINS + 1)))
     gaps, visits = np.diff(used), study.sample.longest
     if len(used) <= visits:

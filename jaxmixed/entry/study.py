@@ -46,6 +46,7 @@ class Study:
     data: Observations
     encoding: Encoding | None
     cluster: Cluster
+    time_range: tuple[float, float]  # of the rows of all processes; the domain may be wider
     domain: tuple[float, float]
     kind: str
     degree: int
@@ -117,9 +118,10 @@ def open_study(
         warn([_OWN_ROWS_ONLY])
     observations, encoding = _read(cluster, data, covariates, varying, roles)
     ends = cluster.gather([observations.time.min(initial=np.inf), observations.time.max(initial=-np.inf)])
-    limits = _domain(observations, domain, float(ends[:, 0].min()), float(ends[:, 1].max()))
+    time_range = float(ends[:, 0].min()), float(ends[:, 1].max())
+    limits = _domain(observations, domain, *time_range)
     n_dropped = int(cluster.sum(observations.n_dropped))
-    return Study(observations, encoding, cluster, limits, basis, int(degree), n_dropped)
+    return Study(observations, encoding, cluster, time_range, limits, basis, int(degree), n_dropped)
 
 
 def _read(

@@ -19,7 +19,8 @@ from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS, MAX_POINTS
 from jaxmixed.plots.groups import describe, held_fixed, main_factor, settings_for
 from jaxmixed.results.prediction import normal_quantile
-from jaxmixed.results.subject_curves import subject_curves, time_spans, visits
+from jaxmixed.results.spans import time_spans
+from jaxmixed.results.subject_curves import subject_curves, visits
 
 if TYPE_CHECKING:
     from jaxmixed.results.curves import Curves
@@ -95,7 +96,7 @@ def plot_subjects(fit: Curves, subjects: Any, ax: Any, n: int | None, level: flo
         codes = canvas.sample(data.n_subjects, checks.integer("n", n, 1, MAX_PANELS))
     else:
         codes = _codes(data.labels, subjects)
-    times, (first, last) = canvas.grid(fit), time_spans(fit)
+    times, (first, last) = canvas.grid(fit), time_spans(fit._subject_data("This"))
     # Each subject's ends join its grid, so that the solid line stops exactly at them.
     grids = np.sort(np.column_stack([np.tile(times, (len(codes), 1)), first[codes], last[codes]]))
     curves = subject_curves(fit, codes, grids, level=level)

@@ -17,7 +17,8 @@ from jaxmixed.report.page import render_report
 from jaxmixed.report.spreadsheet import write_csv
 from jaxmixed.results.fit import Fit
 from jaxmixed.results.prediction import table_with_keys
-from jaxmixed.results.subject_curves import predicted, subject_curves, time_spans
+from jaxmixed.results.spans import time_spans
+from jaxmixed.results.subject_curves import predicted, subject_curves
 
 MEAN_POINTS = 101
 FEWEST_POINTS, MOST_POINTS = 10, 51  # on a subject's curve
@@ -80,7 +81,8 @@ def _scores(fit: Fit) -> pd.DataFrame:
 
 
 def _subject_curves(fit: Fit) -> Iterator[pd.DataFrame]:
-    data, (first, last) = fit._subject_data("--out"), time_spans(fit)
+    data = fit._subject_data("--out")
+    first, last = time_spans(data)
     times = _grid(fit, int(np.clip(SPREADSHEET_ROWS // data.n_subjects, FEWEST_POINTS, MOST_POINTS)))
     step = ROWS_AT_ONCE // len(times)
     for start in range(0, data.n_subjects, step):

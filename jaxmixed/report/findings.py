@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed import __version__
-from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.errors import DataError, warn_user
 from jaxmixed.results.fit import Fit
 from jaxmixed.results.selection import Selection
 
@@ -94,7 +93,7 @@ class Findings:
         try:
             return compute()
         except DataError as error:
-            warnings.warn(f"Left out the {name}: {error}", FitWarning, stacklevel=2)
+            warn_user(f"Left out the {name}: {error}")
             return None
 
 

@@ -11,11 +11,10 @@ import signal
 import sys
 import tempfile
 import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.errors import DataError, warn_user
 
 MODEL, REPORT, SUMMARY = "model.jaxmixed", "report.html", "summary.json"
 TABLES = ("criteria", "mean_curve", "subject_curves", "fitted", "scores", "coefficients", "tests")
@@ -123,7 +122,7 @@ def _stale(folder: Path, new: Path) -> list[str]:
                 message = (
                     f"Kept {name}, which has been edited. It belongs to an earlier run, not to this one."
                 )
-                warnings.warn(message, FitWarning, stacklevel=2)
+                warn_user(message)
     return stale
 
 

@@ -52,7 +52,7 @@ class Calibration:
             refits = Refits.of(fit, n, seed)
             latest.clear()
             latest[key] = refits
-        refits.replicates.report(fewest, stacklevel=4)
+        refits.replicates.report(fewest)
         self._fit, self._level, self._refits = fit, level, refits
 
     def of_mean(self, design: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxmixed.linalg import triangular_factor
+from jaxmixed.linalg import inverse_root, triangular_factor
 from jaxmixed.problem.batches import ROWS_PER_BATCH, RowIndex, make_batch
 from jaxmixed.results.base import FitBase
 from jaxmixed.results.conditioning import Evidence, Targets
@@ -115,7 +115,7 @@ def variance_errors(fit: FitBase) -> VarianceErrors | None:
         information += model.cov_prior.strength * _information(np.linalg.inv(_local_cov(fit))[None], m)
     free = np.append(rows < model.rank, True)
     root = np.zeros((r, r))
-    root[np.ix_(free, free)] = _inverse_root(information[np.ix_(free, free)])
+    root[np.ix_(free, free)] = inverse_root(information[np.ix_(free, free)], floor=1e-12)
     score = np.append(leverage[rows, cols] * vech_multiplicity(m), fit.edf) / 2
     shortfall = np.zeros(r) if model.reml else root @ (root.T @ score)
     excess = shortfall[-1] * np.eye(q)
@@ -129,12 +129,6 @@ def variance_errors(fit: FitBase) -> VarianceErrors | None:
             excess += np.tensordot(both[..., m:], spread @ both[..., m:], ((0, 1), (0, 1))) / share
         slopes += root[-1, :, None, None] * np.eye(q)
     return VarianceErrors(root, shortfall, excess, slopes)
-
-
-def _inverse_root(information: np.ndarray) -> np.ndarray:
-    scale = np.sqrt(information.diagonal())
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    return vectors / np.sqrt(np.maximum(values, 1e-12)) / scale[:, None]
 
 
 def mean_half_widths(errors: VarianceErrors | None, roots: np.ndarray, *quantiles: float) -> list[np.ndarray]:

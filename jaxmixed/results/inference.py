@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
-from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.errors import DataError, warn_user
 from jaxmixed.problem import units
 from jaxmixed.results.f_tests import FTest, kenward_roger, satterthwaite, satterthwaite_df
 from jaxmixed.results.hypotheses import all_zero, smooth_part_zero, term_positions
@@ -122,7 +121,7 @@ class Inference(Prediction):
             refuse_unbounded(solution)
             if not solution.converged:
                 message = "The test's REML estimates stopped short of a maximum. Try a smaller random_basis."
-                warnings.warn(message, FitWarning, stacklevel=3)
+                warn_user(message)
         return Linearized.unpenalized(solution, model, self._evidence("test"))
 
     def _terms(self, term: str | None) -> dict[str, np.ndarray]:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.errors import DataError, warn_user
 from jaxmixed.progress import progress_bar
 from jaxmixed.results.base import FitBase
 from jaxmixed.results.refit import refit
@@ -65,15 +64,15 @@ class Replicates:
         self.n_failed += 1
         self.first_failure = self.first_failure or reason.rstrip(".")
 
-    def report(self, fewest: int, stacklevel: int) -> None:
+    def report(self, fewest: int) -> None:
         """Warn of trouble, or raise if there are not `fewest` usable replicates."""
         failed = f"{self.n_failed} of {self.n} bootstrap replicates failed (the first: {self.first_failure})"
         if self.n - self.n_failed < fewest:
             raise DataError(f"{failed}, which leaves too few. Try a smaller model or more replicates.")
         if self.n_failed:
-            warnings.warn(f"{failed}. The result rests on the others.", FitWarning, stacklevel + 1)
+            warn_user(f"{failed}. The result rests on the others.")
         if self.n_not_converged:
             message = (
                 f"{self.n_not_converged} of {self.n} bootstrap replicates did not converge; they are kept."
             )
-            warnings.warn(message, FitWarning, stacklevel + 1)
+            warn_user(message)

@@ -101,7 +101,7 @@ class Resampling(Prediction):
             samples[number] = np.where(np.isfinite(sample), sample, np.nan)
             if not np.isfinite(sample[defined]).all():
                 replicates.fail("the statistic is not finite")
-        replicates.report(fewest=2, stacklevel=2)
+        replicates.report(fewest=2)
         return Bootstrap(
             kind, level, replicates.n_failed, replicates.n_not_converged, layout, estimate, samples
         )

@@ -6,12 +6,11 @@ contrast are Satterthwaite's. Both are computed on rows whitened by the fitted c
 
 from __future__ import annotations
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.errors import DataError, warn_user
 from jaxmixed.linalg import triangular_factor
 from jaxmixed.results.f_tests import FTest, Hypothesis
 from jaxmixed.results.linearized import Linearized, Subjects
@@ -62,11 +61,9 @@ def sandwich(linear: Linearized, contrasts: np.ndarray) -> tuple[np.ndarray, np.
     for row in range(stacked.shape[1]):
         variance += _wishart_terms(stacked[:, row, None].mT @ stacked)
     if np.max(np.diagonal(contrasts.mT @ alone @ contrasts, axis1=1, axis2=2)) > 0.05:
-        warnings.warn(
+        warn_user(
             "One subject alone determines part of the mean model, so no residual shows that part's error. "
-            "The robust errors use the model's variance for it.",
-            FitWarning,
-            stacklevel=3,
+            "The robust errors use the model's variance for it."
         )
     # What a penalty contributes in place of data keeps its posterior variance too.
     cov = contrasts.mT @ (meat + alone + np.eye(d) - seen) @ contrasts

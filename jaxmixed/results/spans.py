@@ -16,11 +16,17 @@ def _cells(times: np.ndarray, basis: Basis) -> np.ndarray:
     return np.clip(position, 0, N_CELLS - 1).astype(np.int64)
 
 
-def reach_of(data: Observations, basis: Basis) -> np.ndarray:
-    """For each equal cell of the domain, the last cell of any subject first seen by then; −1 for none."""
+def time_spans(data: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's first and last time."""
     first, last = np.full(data.n_subjects, np.inf), np.full(data.n_subjects, -np.inf)
     np.minimum.at(first, data.subject, data.time)
     np.maximum.at(last, data.subject, data.time)
+    return first, last
+
+
+def reach_of(data: Observations, basis: Basis) -> np.ndarray:
+    """For each equal cell of the domain, the last cell of any subject first seen by then; −1 for none."""
+    first, last = time_spans(data)
     reach = np.full(N_CELLS, -1, dtype=np.int64)
     np.maximum.at(reach, _cells(first, basis), _cells(last, basis))
     return np.maximum.accumulate(reach)

@@ -19,15 +19,6 @@ def visits(fit: Prediction, subjects: np.ndarray) -> list[np.ndarray]:
     return np.split(rows, np.cumsum(evidence.index.sizes[subjects])[:-1])
 
 
-def time_spans(fit: Prediction) -> tuple[np.ndarray, np.ndarray]:
-    """Each subject's first and last time."""
-    data = fit._subject_data("This")
-    first, last = np.full(data.n_subjects, np.inf), np.full(data.n_subjects, -np.inf)
-    np.minimum.at(first, data.subject, data.time)
-    np.maximum.at(last, data.subject, data.time)
-    return first, last
-
-
 def predicted(fit: Prediction, rows: np.ndarray, times: np.ndarray, **options: Any) -> dict[str, np.ndarray]:
     """`predict`'s estimate, se, lower and upper for these rows' subjects and covariates, at `times`."""
     data = fit._subject_data("This")
