@@ -11,7 +11,7 @@ import pandas as pd
 from reference_data import FOLDER, NAMES, reference_table
 
 import jaxmixed as jm
-from jaxmixed.basis import BSplineBasis
+from jaxmixed.model.basis import BSplineBasis
 
 # Held-out RMSE on the reference folds of face 0.1-8 (face.sparse) and fdapace 0.6.0 (FPCA), with defaults.
 PEERS = {

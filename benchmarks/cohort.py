@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 
-from jaxmixed.basis import BSplineBasis
+from jaxmixed.model.basis import BSplineBasis
 
 
 def cohort(n, seed=0):

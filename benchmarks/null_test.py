@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmixed as jm
-from jaxmixed.basis import BSplineBasis
+from jaxmixed.model.basis import BSplineBasis
 
 N_SUBJECTS, MEAN_BASIS, RANDOM_BASIS, NOISE_SD = 60, 6, 4, 0.5
 DESIGNS = ("sparse", "grid")

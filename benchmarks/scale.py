@@ -13,7 +13,7 @@ from cohort import cohort
 from processes import measure
 
 import jaxmixed as jm
-from jaxmixed.basis import BSplineBasis
+from jaxmixed.model.basis import BSplineBasis
 from jaxmixed.threads import n_cores
 
 SIZES = {"mean_basis": 5, "random_basis": 8}

@@ -9,11 +9,11 @@ from jaxmixed.errors import DataError, FitWarning
 
 if TYPE_CHECKING:
     from jaxmixed import core, datasets
-    from jaxmixed.data.read import read_table
     from jaxmixed.data.wide import from_lists, from_wide
     from jaxmixed.entry.fitting import fit
     from jaxmixed.entry.selecting import select
     from jaxmixed.entry.smoothing import smooth
+    from jaxmixed.io.read import read_table
     from jaxmixed.results.comparison import compare
     from jaxmixed.results.fit import Fit
     from jaxmixed.results.saving import load
@@ -46,7 +46,7 @@ _HOMES = {
     "from_lists": "data.wide",
     "from_wide": "data.wide",
     "load": "results.saving",
-    "read_table": "data.read",
+    "read_table": "io.read",
     "select": "entry.selecting",
     "smooth": "entry.smoothing",
 }

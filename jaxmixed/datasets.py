@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
-from jaxmixed.basis import BSplineBasis
+from jaxmixed.model.basis import BSplineBasis
 
 __all__ = ["paper_simulation"]
 

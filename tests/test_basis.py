@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad_vec
 
-from jaxmixed.basis import BASES, BSplineBasis
+from jaxmixed.model.basis import BASES, BSplineBasis
 
 TIMES = np.r_[np.random.default_rng(0).uniform(-3, 8, 50), -3, 8]
 

@@ -99,7 +99,7 @@ def test_known_variances(rank):
     ("basis", "degree"), [("fourier", 3), ("gaussian", 3), ("bspline", 1), ("bspline", 0)]
 )
 def test_other_bases(basis, degree):
-    from jaxmixed.basis import BASES
+    from jaxmixed.model.basis import BASES
 
     fit = jm.fit(TABLE, mean_basis=5, random_basis=3, basis=basis, degree=degree, domain=(-0.1, 1.1))
     F, Z = (BASES[basis](size, -0.1, 1.1, degree)(TABLE.time) for size in (5, 3))

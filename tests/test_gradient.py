@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import jaxmixed as jm
-from jaxmixed.model import CovariancePrior
+from jaxmixed.model.model import CovariancePrior
 from jaxmixed.results.refit import estimate
 from jaxmixed.solvers import gradient
 from jaxmixed.solvers.driver import Method

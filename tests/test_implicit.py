@@ -9,7 +9,7 @@ import pytest
 
 import jaxmixed as jm
 from jaxmixed import core
-from jaxmixed.basis import BSplineBasis
+from jaxmixed.model.basis import BSplineBasis
 
 N, ROWS = 32, 5
 RNG = np.random.default_rng(3)

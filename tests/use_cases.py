@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import jaxmixed as jm
-from jaxmixed.basis import BSplineBasis
-from jaxmixed.model import CovariancePrior, NoiseShape
+from jaxmixed.model.basis import BSplineBasis
+from jaxmixed.model.model import CovariancePrior, NoiseShape
 from jaxmixed.results.refit import refit
 
 SIZES = {"mean_basis": 5, "random_basis": 4}

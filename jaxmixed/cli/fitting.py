@@ -49,7 +49,7 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
     if "wide" in options:
         used = [options["weights"]] if "weights" in options else []
         if "covariates" in options or "varying" in options:
-            from jaxmixed.data.covariates import formula_columns
+            from jaxmixed.formula.encoding import formula_columns
 
             used += formula_columns(options.get("covariates"), options.get("varying"), list(table.columns))
         names = options.get("subject"), options.get("time", "time"), options.get("value", "value")

@@ -13,12 +13,12 @@ import jaxmixed as jm
 from jaxmixed.cli import console, process
 from jaxmixed.cli.cache import compilation_cache
 from jaxmixed.cli.reading import given, lengthen, read_file
-from jaxmixed.data.frames import has_column
 from jaxmixed.data.labels import match_labels
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import observe_history
-from jaxmixed.data.source import count, show
 from jaxmixed.errors import DataError, FitWarning, warn_user
+from jaxmixed.io.frames import has_column
+from jaxmixed.io.source import count, show
 from jaxmixed.report.findings import Findings, to_json
 from jaxmixed.report.folder import MODEL, check_file
 from jaxmixed.report.spreadsheet import csv_bytes, write_csv

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmixed.data.read import read_with_labels
-from jaxmixed.data.source import ROW_NAMES
 from jaxmixed.errors import DataError
+from jaxmixed.io.read import read_with_labels
+from jaxmixed.io.source import ROW_NAMES
 
 READING = (
     "sep", "decimal", "thousands", "encoding", "sheet", "header_row", "missing", "dayfirst", "text_columns",
@@ -41,8 +41,8 @@ def lengthen(
     used: Sequence[str],
 ) -> pd.DataFrame:
     """A wide table in long form, with the subjects first. `used` are the model's other columns."""
-    from jaxmixed.data.frames import resolve_column
     from jaxmixed.data.wide import from_wide
+    from jaxmixed.io.frames import resolve_column
 
     keep = dict.fromkeys(resolve_column(table, name) for name in (*used, *options.get("keep", ())))
     return from_wide(

@@ -1,1 +1,1 @@
-"""Files and frames to validated arrays. Nothing here knows of fitting or imports JAX."""
+"""Frames to validated observations. Nothing here knows of fitting or imports JAX."""

@@ -9,9 +9,9 @@ from uuid import UUID
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.convert import EXACT_INTEGERS
 from jaxmixed.data.json_values import frame_from_json, frame_to_json, labels_from_json, labels_to_json
 from jaxmixed.errors import DataError
+from jaxmixed.io.convert import EXACT_INTEGERS
 
 __all__ = [
     "code_labels",

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.frames import as_frame, has_column, is_matrix, names_of, resolve_column
 from jaxmixed.data.labels import drop_unused, match_labels
 from jaxmixed.data.observations import Columns, Observations
 from jaxmixed.data.roles import Rows, read_rows, resolve_roles
-from jaxmixed.data.source import count, locator, show
 from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.errors import DataError, warn_user
+from jaxmixed.io.frames import as_frame, has_column, is_matrix, names_of, resolve_column
+from jaxmixed.io.source import count, locator, show
 
 __all__ = ["PredictionRows", "as_frame", "observe", "observe_history", "prediction_rows", "resolve_column"]
 

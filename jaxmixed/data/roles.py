@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.convert import as_series, to_numbers, to_times
-from jaxmixed.data.frames import get_column, resolve_column
 from jaxmixed.data.labels import code_labels
 from jaxmixed.data.observations import Columns
-from jaxmixed.data.source import Locate, Source, locator
 from jaxmixed.data.time_axis import Times
 from jaxmixed.errors import DataError
+from jaxmixed.io.convert import as_series, to_numbers, to_times
+from jaxmixed.io.frames import get_column, resolve_column
+from jaxmixed.io.source import Locate, Source, locator
 
 
 @dataclass

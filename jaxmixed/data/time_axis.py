@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.convert import as_series, to_times
-from jaxmixed.data.source import Source, by_position
 from jaxmixed.errors import DataError
+from jaxmixed.io.convert import as_series, to_times
+from jaxmixed.io.source import Source, by_position
 
 _DAY = 86_400 * 10**9
 _NANOSECONDS = {

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.convert import as_series, to_numbers
-from jaxmixed.data.frames import as_frame, get_column, has_column, is_matrix, names_of, resolve_column
-from jaxmixed.data.source import ROW_NAMES, Source, count, locator, show
 from jaxmixed.data.wide_headers import header_times
 from jaxmixed.errors import DataError, warn_user
+from jaxmixed.io.convert import as_series, to_numbers
+from jaxmixed.io.frames import as_frame, get_column, has_column, is_matrix, names_of, resolve_column
+from jaxmixed.io.source import ROW_NAMES, Source, count, locator, show
 
 _SUBJECT_LIKE = re.compile(rf"(?i:subj|patient|participant|\bid\b|_id$|^id_|^{ROW_NAMES}$)|[a-z]I[Dd]$")
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.convert import to_times
-from jaxmixed.data.date_text import is_date
-from jaxmixed.data.source import Source, show
 from jaxmixed.data.time_axis import Times
 from jaxmixed.errors import DataError
+from jaxmixed.io.convert import to_times
+from jaxmixed.io.date_text import is_date
+from jaxmixed.io.source import Source, show
 
 _NUMBERED = re.compile(r"(?P<before>\D*?)(?P<minus>[-−]?)(?P<number>\d+(?:[.,]\d+)?)(?P<after>\D*)")
 _REMEDY = "Name the columns that are not times in subject= or keep=, or give times={header: time}."

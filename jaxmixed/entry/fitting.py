@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxmixed import checks
-from jaxmixed.entry.collective import collective
+from jaxmixed.distributed.collective import collective
 from jaxmixed.entry.gaps import with_gap_note
 from jaxmixed.entry.mean_penalty import choose_strength, curve_roots, penalized
 from jaxmixed.entry.options import make_method, start_parameters
@@ -18,7 +18,7 @@ from jaxmixed.entry.search import Search
 from jaxmixed.entry.selecting import checked_strength, rank_grid, run_search
 from jaxmixed.entry.study import fit_warnings, open_study, warn
 from jaxmixed.errors import DataError
-from jaxmixed.model import Model
+from jaxmixed.model.model import Model
 from jaxmixed.problem.spaces import Unsupported
 from jaxmixed.results.fit import Fit
 from jaxmixed.results.refit import estimate

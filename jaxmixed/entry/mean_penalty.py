@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxmixed import checks
-from jaxmixed.design import MeanDesign
 from jaxmixed.entry.options import float_array, psd_root
 from jaxmixed.entry.study import Study
 from jaxmixed.errors import DataError
-from jaxmixed.model import MeanPenalty, Model, Parameters
+from jaxmixed.model.design import MeanDesign
+from jaxmixed.model.model import MeanPenalty, Model, Parameters
 from jaxmixed.problem import units
 from jaxmixed.results.criteria import criteria_of, score_trace
 from jaxmixed.results.refit import estimate

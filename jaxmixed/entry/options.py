@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxmixed import checks
+from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
-from jaxmixed.model import Model, Parameters
-from jaxmixed.problem.cluster import Cluster
+from jaxmixed.model.model import Model, Parameters
 from jaxmixed.solvers.driver import METHODS, Method
 
 PARAMETER_NAMES = ("mean_coef", "random_cov", "noise_var")

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from jaxmixed.basis import BSplineBasis
-from jaxmixed.design import MeanDesign
 from jaxmixed.entry.study import Study
+from jaxmixed.model.basis import BSplineBasis
+from jaxmixed.model.design import MeanDesign
 from jaxmixed.problem.identification import count_unidentified
 from jaxmixed.problem.problem import make_problem
 from jaxmixed.problem.spaces import Unsupported, mean_space, random_space

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmixed.entry.mean_penalty import choose_strength, curve_roots, penalized, reference_strength
 from jaxmixed.entry.options import start_parameters
 from jaxmixed.entry.study import Study
-from jaxmixed.model import Model
+from jaxmixed.model.model import Model
 from jaxmixed.problem import units
 from jaxmixed.problem.identification import count_unidentified
 from jaxmixed.problem.point import Point

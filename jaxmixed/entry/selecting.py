@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxmixed import checks
-from jaxmixed.entry.collective import collective
+from jaxmixed.distributed.collective import collective
 from jaxmixed.entry.gaps import with_gap_note
 from jaxmixed.entry.options import make_method
 from jaxmixed.entry.refusal import refusal

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxmixed import checks
-from jaxmixed.entry.collective import collective
+from jaxmixed.distributed.collective import collective
 from jaxmixed.entry.mean_penalty import curve_roots
 from jaxmixed.entry.study import MAX_MEAN_COLUMNS, Study, fit_warnings, open_study, warn
 from jaxmixed.errors import DataError

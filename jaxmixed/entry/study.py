@@ -11,17 +11,17 @@ import jax
 import numpy as np
 
 from jaxmixed import checks
-from jaxmixed.basis import BASES, Basis, smallest_size
-from jaxmixed.data.frames import is_matrix
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import as_frame, observe
-from jaxmixed.design import MeanDesign
+from jaxmixed.distributed.cluster import Cluster
+from jaxmixed.distributed.shares import observe_share
 from jaxmixed.entry.gaps import GAP_NOTE
-from jaxmixed.entry.shares import observe_share
 from jaxmixed.errors import DataError, warn_user
-from jaxmixed.model import Model
+from jaxmixed.io.frames import is_matrix
+from jaxmixed.model.basis import BASES, Basis, smallest_size
+from jaxmixed.model.design import MeanDesign
+from jaxmixed.model.model import Model
 from jaxmixed.problem.batches import Rows
-from jaxmixed.problem.cluster import Cluster
 from jaxmixed.problem.sample import Sample, standardize
 from jaxmixed.results.base import covariate_frame, rows_of
 from jaxmixed.results.fit import Fit, make_fit
@@ -29,7 +29,7 @@ from jaxmixed.solvers.setup import sample_for
 from jaxmixed.solvers.solution import Solution
 
 if TYPE_CHECKING:
-    from jaxmixed.data.covariates import Encoding
+    from jaxmixed.formula.encoding import Encoding
 
 # The Hessian has about m⁴ / 4 entries for m random basis functions.
 LIMITS = {"mean_basis": 200, "random_basis": 40}
@@ -129,7 +129,7 @@ def _read(
 ) -> tuple[Observations, Encoding | None]:
     used: tuple[str, ...] = ()
     if covariates is not None or varying is not None:
-        from jaxmixed.data.covariates import formula_columns
+        from jaxmixed.formula.encoding import formula_columns
 
         if data is None or is_matrix(data):
             raise DataError(
@@ -144,8 +144,8 @@ def _read(
         observations = observe(data, **roles, covariates=used)
     if (frame := covariate_frame(observations)) is None or not used:
         return observations, None
-    from jaxmixed.data.covariates import Encoding
-    from jaxmixed.entry.shared_encoding import learn_together
+    from jaxmixed.distributed.encoding import learn_together
+    from jaxmixed.formula.encoding import Encoding
 
     if cluster.distributed:
         return observations, learn_together(cluster, covariates, varying, frame, data)

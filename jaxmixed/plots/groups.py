@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmixed.data.frames import matching_names
 from jaxmixed.errors import DataError
+from jaxmixed.io.frames import matching_names
 from jaxmixed.plots import text
 from jaxmixed.plots.canvas import COLOURS
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
 from jaxmixed.problem.batches import Batch, Rows, make_batches
-from jaxmixed.problem.cluster import Cluster
 
 # Variances are squares and the information holds fourth powers; float64 ends near 1e308.
 SCALE_LIMIT = 1e70

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmixed.basis import Basis
-from jaxmixed.design import MeanDesign
 from jaxmixed.errors import DataError
 from jaxmixed.linalg import triangular_factor
+from jaxmixed.model.basis import Basis
+from jaxmixed.model.design import MeanDesign
 from jaxmixed.problem.batches import Batch
 from jaxmixed.problem.sample import Sample
 from jaxmixed.threads import parallel_map

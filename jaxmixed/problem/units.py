@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxmixed.model import Parameters
+from jaxmixed.model.model import Parameters
 from jaxmixed.problem.point import Point
 from jaxmixed.problem.problem import Problem
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmixed.data.protected_text import protect
+from jaxmixed.io.protected_text import protect
 
 _ROWS_AT_ONCE = 100_000
 

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from jaxmixed.basis import Basis
+from jaxmixed.model.basis import Basis
 
 POINTS_PER_FUNCTION = 40
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.data.observations import Observations
-from jaxmixed.design import encode_covariates
+from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
-from jaxmixed.model import Model
+from jaxmixed.model.design import encode_covariates
+from jaxmixed.model.model import Model
 from jaxmixed.problem import units
 from jaxmixed.problem.batches import Rows
-from jaxmixed.problem.cluster import Cluster
 from jaxmixed.results.conditioning import Conditioner, Evidence, Targets
 from jaxmixed.results.criteria import Criteria, score_trace
 from jaxmixed.results.records import Convergence, Description, Estimates, Information, read_only
@@ -25,7 +25,7 @@ from jaxmixed.threads import serial_blas
 
 if TYPE_CHECKING:
     from jaxmixed.core import Compressed, Params
-    from jaxmixed.data.covariates import Encoding
+    from jaxmixed.formula.encoding import Encoding
 
 
 def covariate_frame(data: Observations) -> pd.DataFrame | None:

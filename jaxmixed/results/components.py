@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import legendre
 
-from jaxmixed.basis import Basis
+from jaxmixed.model.basis import Basis
 from jaxmixed.results.records import Estimates
 
 # A moment of a unit function that is smaller than this is rounding, and does not decide a sign.

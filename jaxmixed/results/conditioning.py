@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmixed.linalg import triangular_factor
-from jaxmixed.model import Model
+from jaxmixed.model.model import Model
 from jaxmixed.problem.batches import ROWS_PER_BATCH, RowIndex, Rows, make_batch
 from jaxmixed.results.records import Estimates
 from jaxmixed.threads import parallel_map, serial_blas

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmixed.linalg import inverse_root, log_volume, symmetric_inverse, triangular_factor
-from jaxmixed.model import Model
+from jaxmixed.model.model import Model
 from jaxmixed.problem import units
 from jaxmixed.problem.identification import NO_INFORMATION
 from jaxmixed.problem.point import Expansion

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
-from jaxmixed.data.frames import matching_names
-from jaxmixed.design import encode_covariates
 from jaxmixed.errors import DataError
+from jaxmixed.io.frames import matching_names
+from jaxmixed.model.design import encode_covariates
 from jaxmixed.results.bands import band_grid, band_quantile, path_length
 from jaxmixed.results.base import rows_of
 from jaxmixed.results.components import Components, Covariance, component_names, eigenfunctions

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxmixed.data.observations import Observations
-from jaxmixed.model import Model
+from jaxmixed.model.model import Model
 from jaxmixed.problem import units
 from jaxmixed.results.criteria import criteria_of, mean_root
 from jaxmixed.results.curves import Curves

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxmixed.design import MeanDesign
 from jaxmixed.errors import DataError
+from jaxmixed.model.design import MeanDesign
 from jaxmixed.problem import units
 from jaxmixed.results.f_tests import Hypothesis
 from jaxmixed.results.linearized import Linearized

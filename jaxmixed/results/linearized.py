@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmixed.linalg import inverse_root, triangular_factor
-from jaxmixed.model import Model
+from jaxmixed.model.model import Model
 from jaxmixed.problem import units
 from jaxmixed.problem.batches import make_batch
 from jaxmixed.problem.problem import Problem

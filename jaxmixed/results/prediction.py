@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
-from jaxmixed.data.frames import as_frame, has_column, resolve_column
 from jaxmixed.data.labels import match_labels
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import observe_history, prediction_rows
-from jaxmixed.design import encode_covariates
 from jaxmixed.errors import DataError, warn_user
+from jaxmixed.io.frames import as_frame, has_column, resolve_column
+from jaxmixed.model.design import encode_covariates
 from jaxmixed.results.base import FitBase, rows_of
 from jaxmixed.results.calibration import Calibration, Refits
 from jaxmixed.results.conditioning import Evidence, Targets

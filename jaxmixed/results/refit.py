@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from jaxmixed.data.observations import Observations
 from jaxmixed.errors import DataError
-from jaxmixed.model import Model, Parameters
+from jaxmixed.model.model import Model, Parameters
 from jaxmixed.problem import units
 from jaxmixed.problem.identification import count_unidentified
 from jaxmixed.problem.sample import Sample

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
-from jaxmixed.data.frames import as_frame, get_column, has_column, resolve_column
 from jaxmixed.data.prepare import observe_history, prediction_rows
-from jaxmixed.data.source import Source
-from jaxmixed.design import encode_covariates
 from jaxmixed.errors import DataError
+from jaxmixed.io.frames import as_frame, get_column, has_column, resolve_column
+from jaxmixed.io.source import Source
+from jaxmixed.model.design import encode_covariates
 from jaxmixed.problem.batches import Rows
 from jaxmixed.results.base import rows_of
 from jaxmixed.results.bootstrap import Bootstrap, Layout

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxmixed.basis import Basis
 from jaxmixed.data.observations import Observations
+from jaxmixed.model.basis import Basis
 
 N_CELLS = 200
 

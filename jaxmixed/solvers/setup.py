@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmixed.design import MeanDesign
-from jaxmixed.model import MeanPenalty, Model
+from jaxmixed.distributed.cluster import Cluster
+from jaxmixed.model.design import MeanDesign
+from jaxmixed.model.model import MeanPenalty, Model
 from jaxmixed.problem.batches import Rows
-from jaxmixed.problem.cluster import Cluster
 from jaxmixed.problem.problem import Problem, make_problem
 from jaxmixed.problem.sample import Sample, standardize
 from jaxmixed.problem.spaces import MeanSpace, mean_space, random_space

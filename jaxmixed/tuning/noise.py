@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.basis import BSplineBasis
-from jaxmixed.model import Model, NoiseShape
+from jaxmixed.distributed.cluster import Cluster
+from jaxmixed.model.basis import BSplineBasis
+from jaxmixed.model.model import Model, NoiseShape
 from jaxmixed.problem.batches import Rows
-from jaxmixed.problem.cluster import Cluster
 from jaxmixed.results.conditioning import Conditioner, Evidence, Targets
 from jaxmixed.results.records import Estimates
 from jaxmixed.tuning.strengths import marginal_strengths

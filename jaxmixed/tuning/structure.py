@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial import legendre
 
-from jaxmixed.basis import Basis
 from jaxmixed.linalg import symmetric_inverse
+from jaxmixed.model.basis import Basis
 from jaxmixed.problem.point import Expansion, Point
 from jaxmixed.problem.problem import Problem
 from jaxmixed.solvers.newton import newton

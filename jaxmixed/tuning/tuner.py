@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxmixed.basis import Basis
-from jaxmixed.design import MeanDesign
+from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.linalg import symmetric_inverse
-from jaxmixed.model import CovariancePrior, MeanPenalty, Model, Parameters
+from jaxmixed.model.basis import Basis
+from jaxmixed.model.design import MeanDesign
+from jaxmixed.model.model import CovariancePrior, MeanPenalty, Model, Parameters
 from jaxmixed.problem import units
 from jaxmixed.problem.batches import Rows
-from jaxmixed.problem.cluster import Cluster
 from jaxmixed.problem.point import Point
 from jaxmixed.results.criteria import degrees_of_freedom, score_trace
 from jaxmixed.results.fit import estimates_of

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmixed as jm
-from jaxmixed.basis import BSplineBasis
+from jaxmixed.model.basis import BSplineBasis
 
 SIZES = {"mean_basis": 5, "random_basis": 4}
 FIRST_SHARE = 23  # of 150 subjects

@@ -13,7 +13,7 @@ from presentation_cases import AWKWARD_LABELS, SIZE_FLAGS, SIZES, awkward_study,
 
 import jaxmixed as jm
 from jaxmixed.cli.reading import read_file
-from jaxmixed.data.protected_text import protect, restore_text
+from jaxmixed.io.protected_text import protect, restore_text
 from jaxmixed.report import files, folder
 from jaxmixed.report.spreadsheet import csv_bytes
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmixed.data.labels import labels_from_json, labels_to_json
 from jaxmixed.data.observations import Columns
 from jaxmixed.data.time_axis import TimeAxis
-from jaxmixed.model import Model
+from jaxmixed.model.model import Model
 from jaxmixed.results.correction import VarianceErrors
 from jaxmixed.results.criteria import Criteria
 from jaxmixed.results.records import Convergence, Description, Estimates, Information

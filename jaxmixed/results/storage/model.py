@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmixed.basis import BASES, Basis, smallest_size
-from jaxmixed.design import MeanDesign
-from jaxmixed.model import CovariancePrior, MeanPenalty, Model, NoiseShape
+from jaxmixed.model.basis import BASES, Basis, smallest_size
+from jaxmixed.model.design import MeanDesign
+from jaxmixed.model.model import CovariancePrior, MeanPenalty, Model, NoiseShape
 from jaxmixed.results.storage.archive import Archive, require
 from jaxmixed.results.storage.values import count, flag, number, text
 
@@ -39,7 +39,7 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
 def read_model(stored: dict[str, Any], archive: Archive) -> Model:
     encoding = penalty = prior = shape = None
     if stored["encoding"] is not None:
-        from jaxmixed.data.covariates import Encoding
+        from jaxmixed.formula.encoding import Encoding
 
         encoding = Encoding.from_dict(stored["encoding"])
     mean = MeanDesign(_read_basis(stored["mean_basis"], MAX_MEAN_BASIS), encoding)

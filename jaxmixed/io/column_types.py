@@ -13,11 +13,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmixed.data.convert import EXACT_INTEGERS, as_series
-from jaxmixed.data.date_text import is_date, parse_times
-from jaxmixed.data.filler import drop_filler_rows, name_columns
-from jaxmixed.data.frames import matching_names, names_of, resolve_name
-from jaxmixed.data.number_text import (
+from jaxmixed.errors import DataError
+from jaxmixed.io.convert import EXACT_INTEGERS, as_series
+from jaxmixed.io.date_text import is_date, parse_times
+from jaxmixed.io.filler import drop_filler_rows, name_columns
+from jaxmixed.io.frames import matching_names, names_of, resolve_name
+from jaxmixed.io.number_text import (
     MISSING,
     blank_out,
     every,
@@ -28,8 +29,7 @@ from jaxmixed.data.number_text import (
     shown_decimal,
     some,
 )
-from jaxmixed.data.source import Source, by_position, show
-from jaxmixed.errors import DataError
+from jaxmixed.io.source import Source, by_position, show
 
 # Among words, only what programs write counts as missing: None, Nan and ? may be names or levels.
 _MISSING_WORD = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".", "\\N")

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data import formula_frozen as frozen
-from jaxmixed.data.formula_parse import Factor, dotted
 from jaxmixed.errors import DataError
+from jaxmixed.formula import frozen
+from jaxmixed.formula.parse import Factor, dotted
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxmixed.data.covariates import Encoding, formula_columns
 from jaxmixed.errors import DataError
+from jaxmixed.formula.encoding import Encoding, formula_columns
 
 
 def table(n=60, seed=0, spread=1.0):
@@ -318,7 +318,7 @@ def test_saved_expressions_outside_the_whitelist_are_refused(expression):
 
 def test_a_loaded_encoding_needs_no_formula_parser():
     script = (
-        "import json, sys, pandas; from jaxmixed.data.covariates import Encoding;"
+        "import json, sys, pandas; from jaxmixed.formula.encoding import Encoding;"
         "e = Encoding.from_dict(json.load(sys.stdin)); e.encode(pandas.DataFrame([e.reference]));"
         "assert 'formulaic' not in sys.modules"
     )

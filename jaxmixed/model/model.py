@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmixed.basis import Basis
-from jaxmixed.design import MeanDesign
+from jaxmixed.model.basis import Basis
+from jaxmixed.model.design import MeanDesign
 
 
 class Parameters(NamedTuple):

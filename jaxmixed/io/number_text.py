@@ -9,8 +9,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmixed.data.source import Locate, Source, show
 from jaxmixed.errors import DataError
+from jaxmixed.io.source import Locate, Source, show
 
 # Compared in lower case. None of these can be a number or a date.
 MISSING = (

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxmixed.data.frames import matching_names
-from jaxmixed.data.layout import SAMPLE_ROWS, find_header, is_datum
-from jaxmixed.data.source import Source, show
-from jaxmixed.data.unpack import check_size
 from jaxmixed.errors import DataError
+from jaxmixed.io.frames import matching_names
+from jaxmixed.io.layout import SAMPLE_ROWS, find_header, is_datum
+from jaxmixed.io.source import Source, show
+from jaxmixed.io.unpack import check_size
 
 _CELL_BYTES = 40  # what the reader takes for each cell of a sheet's rectangle, filled or not
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')

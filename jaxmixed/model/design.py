@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxmixed.basis import Basis
+from jaxmixed.model.basis import Basis
 
 if TYPE_CHECKING:
-    from jaxmixed.data.covariates import Encoding
+    from jaxmixed.formula.encoding import Encoding
 
 
 def encode_covariates(encoding: Encoding | None, frame: pd.DataFrame | None) -> np.ndarray | None:

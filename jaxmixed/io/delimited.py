@@ -15,7 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from jaxmixed.data.layout import (
+from jaxmixed.errors import DataError
+from jaxmixed.io.layout import (
     SAMPLE_ROWS,
     SEPARATORS,
     find_header,
@@ -24,9 +25,8 @@ from jaxmixed.data.layout import (
     records,
     sample_records,
 )
-from jaxmixed.data.number_text import looks_like_number, some
-from jaxmixed.data.source import Source, count, show
-from jaxmixed.errors import DataError
+from jaxmixed.io.number_text import looks_like_number, some
+from jaxmixed.io.source import Source, count, show
 
 _BATCH = 50_000
 

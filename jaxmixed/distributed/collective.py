@@ -10,8 +10,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
-from jaxmixed.problem.cluster import Cluster
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

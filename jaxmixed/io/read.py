@@ -8,11 +8,11 @@ from typing import IO, Any
 
 import pandas as pd
 
-from jaxmixed.data.frames import names_of
-from jaxmixed.data.protected_text import restore_text
-from jaxmixed.data.source import Source, count, show
-from jaxmixed.data.unpack import MAX_BYTES, load
 from jaxmixed.errors import DataError
+from jaxmixed.io.frames import names_of
+from jaxmixed.io.protected_text import restore_text
+from jaxmixed.io.source import Source, count, show
+from jaxmixed.io.unpack import MAX_BYTES, load
 
 _SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "space": " ", "\\s+": " ", "comma": ",", "semicolon": ";"}
 _OLD_EXCEL, _ZIP = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
@@ -83,8 +83,8 @@ def read_with_labels(
     max_bytes: int | None = None,
 ) -> pd.DataFrame:
     """`read_table` for a caller that knows which columns hold labels."""
-    from jaxmixed.data.column_types import ColumnOptions, build_frame
-    from jaxmixed.data.typed_files import read_typed, typed_format
+    from jaxmixed.io.column_types import ColumnOptions, build_frame
+    from jaxmixed.io.typed_files import read_typed, typed_format
 
     sep = _SEPARATOR_NAMES.get(sep, sep) if isinstance(sep, str) else sep
     thousands = " " if thousands == "space" else thousands
@@ -96,7 +96,7 @@ def read_with_labels(
     data, name = load(path, max_bytes)
     source = Source(name, decimal=decimal, thousands=thousands, dayfirst=dayfirst)
     if data.startswith(_ZIP):
-        from jaxmixed.data.workbook import open_zip
+        from jaxmixed.io.workbook import open_zip
 
         inner = open_zip(data, name, max_bytes)
         if inner is not None and inner.startswith(_ZIP) and open_zip(inner, name, max_bytes) is not None:
@@ -104,7 +104,7 @@ def read_with_labels(
         data = data if inner is None else inner
 
     if data.startswith((_ZIP, _OLD_EXCEL)):
-        from jaxmixed.data.workbook import read_workbook
+        from jaxmixed.io.workbook import read_workbook
 
         frame = build_frame(*read_workbook(data, sheet, header_row, expected, source), options, source)
     elif sheet is not None:
@@ -112,8 +112,8 @@ def read_with_labels(
     elif kind := typed_format(data):
         frame = read_typed(data, kind, encoding, options, max_bytes, source)
     else:
-        from jaxmixed.data.decode import encoding_doubt, to_utf8
-        from jaxmixed.data.delimited import read_delimited
+        from jaxmixed.io.decode import encoding_doubt, to_utf8
+        from jaxmixed.io.delimited import read_delimited
 
         data, guess = to_utf8(data, encoding, source)
         parts = read_delimited(data, sep, header_row, expected, source)

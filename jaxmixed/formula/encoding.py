@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data import formula_json as stored
-from jaxmixed.data.formula_frozen import Term
-from jaxmixed.data.formula_parse import FormulaLike, parse
-from jaxmixed.data.formula_terms import freeze_terms
-from jaxmixed.data.formula_values import Level, as_numbers, column_of
 from jaxmixed.errors import DataError
+from jaxmixed.formula import stored
+from jaxmixed.formula.frozen import Term
+from jaxmixed.formula.parse import FormulaLike, parse
+from jaxmixed.formula.terms import freeze_terms
+from jaxmixed.formula.values import Level, as_numbers, column_of
 
 
 def formula_columns(

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxmixed.data.column_types import ColumnOptions
-from jaxmixed.data.convert import EXACT_INTEGERS, arrow_to_pandas
-from jaxmixed.data.frames import resolve_name
-from jaxmixed.data.source import Source
-from jaxmixed.data.unpack import check_size
 from jaxmixed.errors import DataError
+from jaxmixed.io.column_types import ColumnOptions
+from jaxmixed.io.convert import EXACT_INTEGERS, arrow_to_pandas
+from jaxmixed.io.frames import resolve_name
+from jaxmixed.io.source import Source
+from jaxmixed.io.unpack import check_size
 
 _MAGIC = {
     "parquet": rb"PAR1[\x00-\x1f]",

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.covariates import Encoding
-from jaxmixed.data.formula_frozen import MAX_COLUMNS
-from jaxmixed.data.formula_parse import parse
-from jaxmixed.data.formula_values import as_numbers
 from jaxmixed.data.labels import frame_from_json, frame_to_json, labels_from_json, labels_to_json
+from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
-from jaxmixed.problem.cluster import Cluster
+from jaxmixed.formula.encoding import Encoding
+from jaxmixed.formula.frozen import MAX_COLUMNS
+from jaxmixed.formula.parse import parse
+from jaxmixed.formula.values import as_numbers
 
 # These transforms learn from a column's whole distribution, which every process must then hold.
 _LEARNING = re.compile(r"\b(center|scale|poly|bs)\s*\(")

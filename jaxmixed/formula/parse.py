@@ -7,8 +7,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from jaxmixed.data.formula_values import NUMERAL, find_column, matching_columns, quoted
 from jaxmixed.errors import DataError
+from jaxmixed.formula.values import NUMERAL, find_column, matching_columns, quoted
 
 FormulaLike = str | Sequence[str] | None
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.source import Locate, Source, show
 from jaxmixed.errors import DataError
+from jaxmixed.io.source import Locate, Source, show
 
 EXACT_INTEGERS = 2**53  # float64 holds every integer up to here
 
@@ -128,7 +128,7 @@ def to_text(column: pd.Series) -> Any:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    from jaxmixed.data.number_text import blank_out
+    from jaxmixed.io.number_text import blank_out
 
     return blank_out(pc.utf8_trim_whitespace(pa.array(column.astype("string[pyarrow]"))))
 
@@ -153,7 +153,7 @@ def _plain(column: pd.Series) -> pd.Series:
 
 
 def _mixed_to_numbers(column: pd.Series, name: str, source: Source, locate: Locate) -> np.ndarray:
-    from jaxmixed.data.number_text import parse_numbers
+    from jaxmixed.io.number_text import parse_numbers
 
     if column.dtype != object or pd.api.types.infer_dtype(column) == "string":
         return np.asarray(parse_numbers(to_text(column), name, source, locate))
@@ -182,7 +182,7 @@ def _objects_to_times(example: Any, column: pd.Series) -> pd.Index:
 def _text_to_times(
     column: pd.Series, name: str, locate: Locate, dayfirst: bool | None
 ) -> tuple[pd.Index, bool | None] | None:
-    from jaxmixed.data.date_text import is_date, is_duration, parse_times
+    from jaxmixed.io.date_text import is_date, is_duration, parse_times
 
     text = to_text(column)
     sample = text.drop_null()[:25].to_pylist()

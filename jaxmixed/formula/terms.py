@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data import formula_frozen as frozen
-from jaxmixed.data import formula_values as values
-from jaxmixed.data.formula_numeric import call_with_literals, freeze_numeric, unsupported
-from jaxmixed.data.formula_parse import Factor, Parsed, dotted
-from jaxmixed.data.formula_values import Level
 from jaxmixed.errors import DataError
+from jaxmixed.formula import frozen, values
+from jaxmixed.formula.numeric import call_with_literals, freeze_numeric, unsupported
+from jaxmixed.formula.parse import Factor, Parsed, dotted
+from jaxmixed.formula.values import Level
 
 _TREATMENT = ("contr.treatment", "Treatment")
 _OTHER_CONTRASTS = ("contr.sum", "contr.helmert", "contr.diff", "contr.poly")

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.convert import arrow_to_pandas, as_series
-from jaxmixed.data.source import Source, show
 from jaxmixed.errors import DataError
+from jaxmixed.io.convert import arrow_to_pandas, as_series
+from jaxmixed.io.source import Source, show
 
 
 def as_frame(data: Any, *, text_columns: Sequence[str] = (), **read_options: Any) -> pd.DataFrame:
@@ -23,7 +23,7 @@ def as_frame(data: Any, *, text_columns: Sequence[str] = (), **read_options: Any
     plain integers means as integers.
     """
     if is_file(data):
-        from jaxmixed.data.read import read_with_labels
+        from jaxmixed.io.read import read_with_labels
 
         return read_with_labels(data, names_of(text_columns), **read_options)
     if given := [name for name, option in read_options.items() if option is not None and name != "dayfirst"]:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.source import Locate, show
 from jaxmixed.errors import DataError
+from jaxmixed.io.source import Locate, show
 
 _CLOCK = r"(?:(?:T|,? +|:)(?P<clock>\d{1,2}:\d\d.*))?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"

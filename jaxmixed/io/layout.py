@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, takewhile
 from statistics import median_high
 
-from jaxmixed.data.frames import matching_names
-from jaxmixed.data.number_text import MISSING
+from jaxmixed.io.frames import matching_names
+from jaxmixed.io.number_text import MISSING
 
 SAMPLE_ROWS = 300
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}  # by priority

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.formula_values import Level, as_numbers, column_of, level_codes
 from jaxmixed.errors import DataError
+from jaxmixed.formula.values import Level, as_numbers, column_of, level_codes
 
 Expression = tuple[Any, ...]
 Levels = Mapping[str, tuple[Level, ...]]

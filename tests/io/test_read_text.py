@@ -15,8 +15,8 @@ import pandas as pd
 import pytest
 
 from jaxmixed.data.prepare import observe
-from jaxmixed.data.read import read_table
 from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.io.read import read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 

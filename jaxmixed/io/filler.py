@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from jaxmixed.data.number_text import exact_integers, first, looks_like_number, some
-from jaxmixed.data.source import ROW_NAMES, Source, count, show
+from jaxmixed.io.number_text import exact_integers, first, looks_like_number, some
+from jaxmixed.io.source import ROW_NAMES, Source, count, show
 
 _TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|mean|average|summe|gesamt|mittelwert|moyenne):?", re.I)
 _STATISTIC = re.compile(

@@ -8,8 +8,8 @@ from dataclasses import asdict
 from itertools import pairwise
 from typing import Any
 
-from jaxmixed.data import formula_frozen as frozen
-from jaxmixed.data.formula_values import Level
+from jaxmixed.formula import frozen
+from jaxmixed.formula.values import Level
 
 _KINDS = {
     frozen.Number: "number",

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.frames import as_frame, is_matrix
 from jaxmixed.data.observations import Columns, Observations
 from jaxmixed.data.prepare import observe
-from jaxmixed.data.source import show
 from jaxmixed.data.time_axis import TimeAxis
+from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
-from jaxmixed.problem.cluster import Cluster
+from jaxmixed.io.frames import as_frame, is_matrix
+from jaxmixed.io.source import show
 
 _NO_ROWS = ("The data has no rows", "No usable rows are left")
 

@@ -7,8 +7,8 @@ import io
 import re
 from itertools import islice
 
-from jaxmixed.data.source import Source
 from jaxmixed.errors import DataError
+from jaxmixed.io.source import Source
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -1,0 +1,1 @@
+"""One fit over several devices and processes."""

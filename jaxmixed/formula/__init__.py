@@ -1,0 +1,1 @@
+"""Formulas of covariates to design columns. Nothing here evaluates text."""

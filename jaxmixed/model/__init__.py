@@ -1,0 +1,1 @@
+"""What is fitted, in the user's units: bases, designs, noise and penalties."""
