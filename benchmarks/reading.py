@@ -15,7 +15,11 @@ import tempfile
 import time
 from pathlib import Path
 
-READERS = ("pandas", "read_table", "observe")  # observe: from the path to the checked arrays that a fit takes
+READERS = (
+    "pandas",
+    "read_table",
+    "a path as `data`",
+)
 
 
 def write_file(path: str, n_rows: int) -> None:
@@ -45,12 +49,12 @@ def measure(reader: str, path: str) -> dict[str, float]:
     from jaxmixed.data.prepare import observe
     from jaxmixed.io.read import read_table
 
-    read = {"pandas": pd.read_csv, "read_table": read_table, "observe": observe}[reader]
+    read = {"pandas": pd.read_csv, "read_table": read_table, "a path as `data`": observe}[reader]
     read(io.StringIO("subject,time,value\n1,0,1.5\n2,1,2.5\n"))  # finishes the lazy imports
     before, start = peak_bytes(), time.perf_counter()
     result = read(path)
     seconds = time.perf_counter() - start
-    n_rows = result.n_obs if reader == "observe" else len(result)
+    n_rows = result.n_obs if reader == "a path as `data`" else len(result)
     return {"seconds": seconds, "megabytes": max(peak_bytes() - before, 1) / 1e6, "rows": n_rows}
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.data.time_axis import TimeAxis
+from jaxmixed.notes import Note
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Observations:
     kept: np.ndarray | None = None  # (N,) positions in the input; None when no row was dropped
     n_dropped: int = 0
     first_visit: np.ndarray | None = None  # (n,) each subject's origin, when time counts from the first visit
-    notes: tuple[str, ...] = ()  # how the input was read and what was dropped, in plain words
+    notes: tuple[Note, ...] = ()  # how the input was read and what was dropped, in plain words
 
     @property
     def n_subjects(self) -> int:

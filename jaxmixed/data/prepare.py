@@ -11,13 +11,17 @@ import pandas as pd
 
 from jaxmixed.data.labels import drop_unused, match_labels
 from jaxmixed.data.observations import Columns, Observations
-from jaxmixed.data.roles import Rows, read_rows, resolve_roles
+from jaxmixed.data.roles import ConvertedRows, read_rows, resolve_roles
 from jaxmixed.data.time_axis import TimeAxis
+from jaxmixed.data.wide import from_arrays
 from jaxmixed.errors import DataError, warn_user
-from jaxmixed.io.frames import as_frame, has_column, is_matrix, names_of, resolve_column
+from jaxmixed.io.frames import as_frame, has_column, is_matrix
+from jaxmixed.io.names import names_of
 from jaxmixed.io.source import count, locator, show
 
-__all__ = ["PredictionRows", "as_frame", "observe", "observe_history", "prediction_rows", "resolve_column"]
+
+class NoRows(DataError):
+    """The table is empty, or every row was dropped. One process's share of the data may be so."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +55,6 @@ def observe(
     count days from 1970, so that all shares agree on the axis.
     """
     if data is None or is_matrix(data):
-        from jaxmixed.data.wide import from_arrays
-
         data, weights = from_arrays(data, subject, time, value, weights)
         subject = time = value = None
     names = Columns(
@@ -64,12 +66,12 @@ def observe(
     )
     frame = as_frame(data, text_columns=(names.subject,), dayfirst=dayfirst)
     if not len(frame):
-        raise DataError("The data has no rows.")
+        raise NoRows("The data has no rows.")
     columns = resolve_roles(frame, names)
     rows = read_rows(frame, columns, dayfirst=dayfirst, weights=weights if names.weights is None else None)
     rows, kept, n_dropped = _drop_unusable(rows, frame)
     if not len(rows.subject):
-        raise DataError(f"No usable rows are left. {' '.join(rows.warnings)}")
+        raise NoRows(f"No usable rows are left. {' '.join(rows.warnings)}")
     axis = TimeAxis.for_times(rows.time, time_unit, bool(since_first), rows.dayfirst, shared=not check)
     observations = _assemble(rows, columns, axis, kept, n_dropped)
     if check:
@@ -146,19 +148,19 @@ def _resolve_again(frame: pd.DataFrame, columns: Columns) -> Columns:
     return resolve_roles(frame, columns)
 
 
-def _drop_unusable(rows: Rows, frame: pd.DataFrame) -> tuple[Rows, np.ndarray | None, int]:
+def _drop_unusable(rows: ConvertedRows, frame: pd.DataFrame) -> tuple[ConvertedRows, np.ndarray | None, int]:
     drop = np.zeros(len(frame), dtype=bool)
     locate = locator(frame)
     if rows.missing:
         for missing in rows.missing.values():
             drop |= missing
         where = ", ".join(f"{int(missing.sum()):,} in {name!r}" for name, missing in rows.missing.items())
-        rows.warn(
+        rows.note_dropped(
             f"Dropped {count(int(drop.sum()), 'row')} of {len(frame):,} with a missing entry ({where}); "
             f"the first is {locate(int(drop.argmax()))}."
         )
     if rows.weights is not None and (zero := (rows.weights == 0) & ~drop).any():
-        rows.warn(f"Dropped {count(int(zero.sum()), 'row')} with a weight of zero.")
+        rows.note_dropped(f"Dropped {count(int(zero.sum()), 'row')} with a weight of zero.")
         drop |= zero
     if not drop.any():
         return rows, None, 0
@@ -166,7 +168,7 @@ def _drop_unusable(rows: Rows, frame: pd.DataFrame) -> tuple[Rows, np.ndarray | 
     n_labels = len(rows.labels)
     rows.subject, rows.labels = drop_unused(rows.subject[kept], rows.labels)
     if len(rows.labels) < n_labels and len(kept):
-        rows.warn(f"That left {count(n_labels - len(rows.labels), 'subject')} with no rows.")
+        rows.note_dropped(f"That left {count(n_labels - len(rows.labels), 'subject')} with no rows.")
     rows.time, rows.value = rows.time[kept], rows.value[kept]
     if rows.weights is not None:
         rows.weights = rows.weights[kept]
@@ -175,7 +177,9 @@ def _drop_unusable(rows: Rows, frame: pd.DataFrame) -> tuple[Rows, np.ndarray | 
     return rows, kept, len(frame) - len(kept)
 
 
-def _assemble(rows: Rows, columns: Columns, axis: TimeAxis, kept: np.ndarray | None, n: int) -> Observations:
+def _assemble(
+    rows: ConvertedRows, columns: Columns, axis: TimeAxis, kept: np.ndarray | None, n: int
+) -> Observations:
     time, first_visit = axis.measure(rows.time, columns.time), None
     if axis.since_first:
         first_visit = np.full(len(rows.labels), np.inf)
@@ -222,6 +226,6 @@ def _check_fittable(data: Observations) -> None:
         )
 
 
-def _warn(rows: Rows) -> None:
+def _warn(rows: ConvertedRows) -> None:
     if rows.warnings:
         warn_user(" ".join(rows.warnings))

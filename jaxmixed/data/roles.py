@@ -15,10 +15,11 @@ from jaxmixed.errors import DataError
 from jaxmixed.io.convert import as_series, to_numbers, to_times
 from jaxmixed.io.frames import get_column, resolve_column
 from jaxmixed.io.source import Locate, Source, locator
+from jaxmixed.notes import Note
 
 
 @dataclass
-class Rows:
+class ConvertedRows:
     """Every row of a table, converted. The arrays may be views of it."""
 
     labels: pd.Index
@@ -29,12 +30,12 @@ class Rows:
     weights: np.ndarray | None = None
     covariates: pd.DataFrame | None = None
     missing: dict[str, np.ndarray] = field(default_factory=dict)  # only the columns that have gaps
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+    warnings: list[Note] = field(default_factory=list)  # those of the notes that are not yet warned of
 
-    def warn(self, message: str) -> None:
-        self.notes.append(message)
-        self.warnings.append(message)
+    def note_dropped(self, message: str) -> None:
+        self.notes.append(Note("rows_dropped", message))
+        self.warnings.append(self.notes[-1])
 
     def mark(self, name: str, missing: np.ndarray) -> None:
         if missing.any():
@@ -73,7 +74,7 @@ def read_rows(
     weights: Any = None,
     fitted: Columns | None = None,
     fitted_dayfirst: bool | None = None,
-) -> Rows:
+) -> ConvertedRows:
     """`weights` is an array in place of a column. `fitted` gives the names that covariates had at the fit."""
     source, locate = Source.of(frame), locator(frame)
 
@@ -96,12 +97,17 @@ def read_rows(
         if columns.value is None
         else to_numbers(column(columns.value), columns.value, source, locate)
     )
-    rows = Rows(labels, codes, time, value, dayfirst if order is None else order, notes=list(source.notes))
+    rows = ConvertedRows(
+        labels, codes, time, value, dayfirst if order is None else order, notes=list(source.notes)
+    )
     used = (columns.subject, columns.time, columns.value, columns.weights, *columns.covariates)
-    rows.notes += [source.remarks[name] for name in used if name in source.remarks]
+    rows.notes += [Note("reading", source.remarks[name]) for name in used if name in source.remarks]
     if order is not None:
         rows.notes.append(
-            f"Dates in {columns.time!r} were read with the {'day' if order else 'month'} first."
+            Note(
+                "reading",
+                f"Dates in {columns.time!r} were read with the {'day' if order else 'month'} first.",
+            )
         )
     if columns.subject is not None:
         rows.mark(columns.subject, codes < 0)

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmixed.errors import DataError
 from jaxmixed.io.convert import as_series, to_times
 from jaxmixed.io.source import Source, by_position
+from jaxmixed.notes import Note
 
 _DAY = 86_400 * 10**9
 _NANOSECONDS = {
@@ -117,14 +118,15 @@ class TimeAxis:
         detail = self.unit if self.origin is None else self.timezone
         return f"{column_name} ({detail})" if detail else str(column_name)
 
-    def describe(self) -> str | None:
+    def describe(self) -> Note | None:
         """A sentence for the notes; None for plain numbers."""
         if self.since_first:
-            return f"Time counts {self.unit + ' ' if self.unit else ''}from each subject's first visit."
+            unit = f"{self.unit} " if self.unit else ""
+            return Note("reading", f"Time counts {unit}from each subject's first visit.")
         if self.origin is not None:
             start = self.origin.replace("T00:00:00", "") + (" UTC" if self.timezone else "")
-            return f"Time counts {self.unit} from {start}."
-        return f"Durations are measured in {self.unit}." if self.kind == "duration" else None
+            return Note("reading", f"Time counts {self.unit} from {start}.")
+        return Note("reading", f"Durations are measured in {self.unit}.") if self.kind == "duration" else None
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.data.wide_headers import header_times
-from jaxmixed.errors import DataError, warn_user
+from jaxmixed.errors import DataError
 from jaxmixed.io.convert import as_series, to_numbers
-from jaxmixed.io.frames import as_frame, get_column, has_column, is_matrix, names_of, resolve_column
+from jaxmixed.io.frames import as_frame, get_column, has_column, is_matrix, resolve_column
+from jaxmixed.io.names import names_of
 from jaxmixed.io.source import ROW_NAMES, Source, count, locator, show
 
 _SUBJECT_LIKE = re.compile(rf"(?i:subj|patient|participant|\bid\b|_id$|^id_|^{ROW_NAMES}$)|[a-z]I[Dd]$")
@@ -63,19 +64,18 @@ def from_wide(
         value_name: values[row, column],
     }
     long |= {name: get_column(frame, name, source).array.take(row) for name in kept}
-    notes = [
-        *source.notes,
-        f"The wide table has {count(len(headers), 'time')} and {count(len(row), 'value')}.",
-    ]
+    source.note(f"The wide table has {count(len(headers), 'time')} and {count(len(row), 'value')}.")
     if (repeated := labels.duplicated() & labels.notna()).any():
         at = int(repeated.argmax())
-        notes.append(
-            f"Subject {show(labels.iloc[at])} appears again at {locate(at)}; its rows count as replicates."
+        source.note(
+            f"Subject {show(labels.iloc[at])} appears again at {locate(at)}; its rows count as replicates.",
+            "doubtful_reading",
         )
-        warn_user(notes[-1])
     if empty := int(np.isnan(values).all(axis=1).sum()):
-        notes.append(f"Left out {count(empty, 'row')} of the wide table with no value at any time.")
-    return replace(source, name=None, lines="", notes=notes).attach(pd.DataFrame(long, copy=False))
+        source.note(
+            f"Left out {count(empty, 'row')} of the wide table with no value at any time.", "left_out"
+        )
+    return replace(source, name=None, lines="").attach(pd.DataFrame(long, copy=False))
 
 
 def from_lists(times: Any, values: Any, *, subjects: Any = None) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmixed.errors import DataError
 from jaxmixed.formula import stored
-from jaxmixed.formula.frozen import Term
+from jaxmixed.formula.frozen import FrozenTerm
 from jaxmixed.formula.parse import FormulaLike, parse
 from jaxmixed.formula.terms import freeze_terms
 from jaxmixed.formula.values import Level, as_numbers, column_of
@@ -37,8 +37,8 @@ class Encoding:
     covariates: str | None  # the formulas' text, for display only
     varying: str | None
     columns: tuple[str, ...]
-    _constant: tuple[Term, ...]
-    _varying: tuple[Term, ...]
+    _constant: tuple[FrozenTerm, ...]
+    _varying: tuple[FrozenTerm, ...]
     _levels: tuple[tuple[str, tuple[Level, ...]], ...]
     _means: tuple[tuple[str, float], ...]
 
@@ -63,7 +63,7 @@ class Encoding:
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The constant (N, c) and varying (N, v) columns. Each row's values depend on that row alone."""
 
-        def matrix(terms: tuple[Term, ...]) -> np.ndarray:
+        def matrix(terms: tuple[FrozenTerm, ...]) -> np.ndarray:
             return np.hstack(
                 [np.empty((len(frame), 0)), *(term.encode(frame, self.levels) for term in terms)]
             )
@@ -130,7 +130,7 @@ class Encoding:
         )
 
 
-def _positions(terms: tuple[Term, ...]) -> dict[str, tuple[int, ...]]:
+def _positions(terms: tuple[FrozenTerm, ...]) -> dict[str, tuple[int, ...]]:
     positions, start = {}, 0
     for term in terms:
         positions[term.name] = tuple(range(start, start + term.width))

@@ -156,7 +156,7 @@ Part = Number | Polynomial | Spline | Contrast
 
 
 @dataclass(frozen=True)
-class Term:
+class FrozenTerm:
     name: str
     names: tuple[str, ...]  # of its columns
     products: tuple[tuple[Part, ...], ...]  # several where an interaction also stands for absent margins

@@ -47,7 +47,7 @@ def _lists(value: Any) -> Any:
     return [_lists(item) for item in value] if isinstance(value, tuple) else value
 
 
-def write_term(term: frozen.Term) -> dict[str, Any]:
+def write_term(term: frozen.FrozenTerm) -> dict[str, Any]:
     products = [
         [{"kind": _KINDS[type(part)], **{k: _lists(v) for k, v in asdict(part).items()}} for part in parts]
         for parts in term.products
@@ -64,14 +64,14 @@ def read_levels(values: Any) -> tuple[Level, ...]:
 
 def read_terms(
     values: Any, role: str, means: Mapping[str, float], levels: frozen.Levels
-) -> tuple[frozen.Term, ...]:
+) -> tuple[frozen.FrozenTerm, ...]:
     terms = []
     for value in items(values):
         products = tuple(
             tuple(_read_part(part, means, levels) for part in items(parts))
             for parts in items(value["products"])
         )
-        term = frozen.Term(text(value["name"]), tuple(map(text, items(value["names"]))), products)
+        term = frozen.FrozenTerm(text(value["name"]), tuple(map(text, items(value["names"]))), products)
         require(products and all(products) and term.width == len(term.names), "term")
         terms.append(term)
     require(sum(term.width for term in terms) <= frozen.MAX_COLUMNS[role], "number of columns")

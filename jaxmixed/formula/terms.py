@@ -31,7 +31,7 @@ class _Coding:
 
 def freeze_terms(
     parsed: Parsed, frame: pd.DataFrame, role: str, levels: dict[str, tuple[Level, ...]]
-) -> tuple[frozen.Term, ...]:
+) -> tuple[frozen.FrozenTerm, ...]:
     """The formula's terms. The levels of the factors it meets are added to `levels`."""
     if not parsed.terms:
         return ()
@@ -50,7 +50,7 @@ def freeze_terms(
         ]
         if names:  # none when earlier terms span this one
             parts = tuple(tuple(part for part, _ in product) for product in products)
-            terms.append(frozen.Term(_name(factors), tuple(names), parts))
+            terms.append(frozen.FrozenTerm(_name(factors), tuple(names), parts))
     _check_width(sum(term.width for term in terms), role, "The formula")
     for labels in ([term.name for term in terms], [name for term in terms for name in term.names]):
         if twins := sorted({label for label in labels if labels.count(label) > 1}):

@@ -17,7 +17,7 @@ from jaxmixed.errors import DataError
 from jaxmixed.io.convert import EXACT_INTEGERS, as_series
 from jaxmixed.io.date_text import is_date, parse_times
 from jaxmixed.io.filler import drop_filler_rows, name_columns
-from jaxmixed.io.frames import matching_names, names_of, resolve_name
+from jaxmixed.io.names import matching_names, names_of, resolve_name
 from jaxmixed.io.number_text import (
     MISSING,
     blank_out,
@@ -70,7 +70,7 @@ def build_frame(
     } - {None}
     source.seen_decimal = "both" if len(shown) == 2 else next(iter(shown), None)
     if (source.decimal or source.seen_decimal) == ",":
-        source.notes.append("Numbers have decimal commas.")
+        source.note("Numbers have decimal commas.")
     typed = {}
     for i, name in enumerate(names):
         text, codes = columns.pop(0), options.codes(name, names, source)

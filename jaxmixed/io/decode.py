@@ -48,7 +48,7 @@ def to_utf8(data: bytes, encoding: str | None, source: Source) -> tuple[bytes, s
     if encoding is not None:
         data = _recode(data, encoding, source, errors="replace" if guess else "strict")
         if encoding != "utf-8" and not guess:
-            source.notes.append(f"The text was read as {encoding}.")
+            source.note(f"The text was read as {encoding}.")
     data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\0")
     if b"\0" in data:
         raise _not_text(data, source)

@@ -53,9 +53,9 @@ def read_delimited(
         raise DataError(f"{source.name} has no table in its first {SAMPLE_ROWS} lines, or is empty.")
     at = find_header(rows, expected) if header_row is None else header_row - 1
     start, end, names = sample[at]
-    source.notes.append(f"Cells are separated by {SEPARATORS.get(sep, repr(sep))}.")
+    source.note(f"Cells are separated by {SEPARATORS.get(sep, repr(sep))}.")
     if any(map(any, rows[:at])):
-        source.notes.append(f"The header is on line {start}; the lines above it were skipped.")
+        source.note(f"The header is on line {start}; the lines above it were skipped.")
 
     body = [cells for cells in rows[at + 1 :] if any(cells)]
     one_more = bool(body) and all(len(cells) == len(names) + 1 for cells in body)
@@ -146,9 +146,10 @@ def _check_short_rows(short: dict[int, int], n_short: int, columns: list[Any], s
         too_few_to_use = n_cells <= (1 if source.sep == " " else 2)
         if not too_few_to_use and (source.sep == " " or any(map(_mostly_numbers, columns[n_cells:]))):
             raise _ragged(line, n_cells, len(columns), source)
-    source.warn(
+    source.note(
         f"{source.name} has {count(n_short, 'row')} with fewer cells than the header, the first on line "
-        f"{min(short.values())}. The cells at the end were taken as empty."
+        f"{min(short.values())}. The cells at the end were taken as empty.",
+        "doubtful_reading",
     )
 
 

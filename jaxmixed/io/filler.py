@@ -30,12 +30,13 @@ def drop_filler_rows(names: list[str], columns: list[Any], lines: np.ndarray, so
 
     repeats = rows_equal_to(names)
     if repeats.any():
-        source.notes.append(f"Skipped {count(int(repeats.sum()), 'repeat')} of the header.")
+        source.note(f"Skipped {count(int(repeats.sum()), 'repeat')} of the header.")
     keep = ~(repeats | rows_equal_to([""] * len(names)))
     if (total := _summary_start(columns[0], keep)) is not None:
-        source.warn(
+        source.note(
             f"Left out {count(int(keep[total:].sum()), 'row')} at the end of {source.name} as a summary: "
-            f"{source.line_word} {lines[total]} starts with {show(columns[0][total].as_py())}."
+            f"{source.line_word} {lines[total]} starts with {show(columns[0][total].as_py())}.",
+            "rows_dropped",
         )
         keep[total:] = False
     if keep.all():
@@ -55,12 +56,13 @@ def name_columns(names: list[str], columns: list[Any], wanted: Sequence[str], so
                 continue
             name = f"column_{i + 1}" if kept or ROW_NAMES in names else ROW_NAMES
             if name == ROW_NAMES and name not in wanted and _counts_rows(column):
-                source.notes.append("The first column only numbers the rows and was left out.")
+                source.note("The first column only numbers the rows and was left out.")
                 continue
             if not any(names[i:]) and some(spilled := looks_like_number(column)):
-                source.warn(
+                source.note(
                     f"There is a number beyond the last header at {source.place(first(spilled))}. "
-                    "Check that the cells of that row are in the right columns."
+                    "Check that the cells of that row are in the right columns.",
+                    "doubtful_reading",
                 )
         kept.append((name, column))
     columns[:] = [column for _, column in kept]

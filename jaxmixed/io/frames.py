@@ -1,11 +1,9 @@
-"""Any kind of table to a pandas frame, and finding its columns by name."""
+"""Any kind of table to a pandas frame, and the columns of that frame."""
 
 from __future__ import annotations
 
-import difflib
 import os
-import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,9 @@ import pandas as pd
 
 from jaxmixed.errors import DataError
 from jaxmixed.io.convert import arrow_to_pandas, as_series
-from jaxmixed.io.source import Source, show
+from jaxmixed.io.names import matching_names, names_of, resolve_name
+from jaxmixed.io.read import read_with_labels
+from jaxmixed.io.source import Source
 
 
 def as_frame(data: Any, *, text_columns: Sequence[str] = (), **read_options: Any) -> pd.DataFrame:
@@ -23,8 +23,6 @@ def as_frame(data: Any, *, text_columns: Sequence[str] = (), **read_options: Any
     plain integers means as integers.
     """
     if is_file(data):
-        from jaxmixed.io.read import read_with_labels
-
         return read_with_labels(data, names_of(text_columns), **read_options)
     if given := [name for name, option in read_options.items() if option is not None and name != "dayfirst"]:
         raise DataError(f"{', '.join(given)} can be set only when the data is a file.")
@@ -50,21 +48,6 @@ def is_matrix(data: Any) -> bool:
     return getattr(type(data), "ndim", None) is not None and data.ndim == 2 and not hasattr(data, "columns")
 
 
-def names_of(names: Any) -> tuple[Any, ...]:
-    """One name, several or None, as a tuple."""
-    if names is None:
-        return ()
-    return tuple(names) if pd.api.types.is_list_like(names) else (names,)
-
-
-def matching_names(names: Iterable[Any], name: Any) -> list[Any]:
-    """The exact matches, or else those that differ only in case and spaces."""
-    if pd.api.types.is_list_like(name) and not isinstance(name, tuple):
-        raise DataError(f"Expected a column name but got a {type(name).__name__}. Pass the column's name.")
-    names = list(names)
-    return [n for n in names if n == name] or [n for n in names if _fold(n) == _fold(name)]
-
-
 def has_column(frame: pd.DataFrame, name: Any) -> bool:
     return bool(matching_names(_names(frame), name))
 
@@ -72,29 +55,6 @@ def has_column(frame: pd.DataFrame, name: Any) -> bool:
 def resolve_column(frame: pd.DataFrame, name: Any) -> Any:
     """The frame's own spelling of `name`. A named index level counts as a column."""
     return resolve_name(_names(frame), name, Source.of(frame))
-
-
-def resolve_name(names: Sequence[Any], name: Any, source: Source) -> Any:
-    found = matching_names(names, name)
-    if len(found) == 1:
-        return found[0]
-    if found:
-        raise DataError(
-            f"{len(found)} columns are called {name!r}: {', '.join(map(show, found))}. Rename all but one."
-        )
-    folded = {_fold(n): n for n in names}
-    near = difflib.get_close_matches(_fold(name), folded, n=3)
-    near += [n for n in folded if n not in near and len(_fold(name)) > 1 and _fold(name) in n][:2]
-    message = f"There is no column {name!r}{f' in {source.name}' if source.name else ''}."
-    if near:
-        message += f" Did you mean {' or '.join(show(folded[n]) for n in near)}?"
-    message += f" The columns are {', '.join(map(show, names[:20])) or 'none'}{', ...' * (len(names) > 20)}."
-    if source.lines and not near:
-        message += " If those are not the file's headers, set header_row= (--header-row)"
-        message += " or sep= (--sep)." if source.sep else " or sheet= (--sheet)."
-    if any(not str(n).isascii() for n in names) and "" in source.problems:
-        message += " " + source.problems[""]
-    raise DataError(message)
 
 
 def get_column(frame: pd.DataFrame, name: Any, source: Source) -> pd.Series:
@@ -110,11 +70,6 @@ def get_column(frame: pd.DataFrame, name: Any, source: Source) -> pd.Series:
 def _names(frame: pd.DataFrame) -> list[Any]:
     columns = frame.columns.tolist()
     return columns + [name for name in frame.index.names if name is not None and name not in columns]
-
-
-def _fold(name: Any) -> str:
-    text = unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").replace("\u200b", "")
-    return " ".join(text.split()).casefold()
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:

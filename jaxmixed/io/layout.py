@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, takewhile
 from statistics import median_high
 
-from jaxmixed.io.frames import matching_names
+from jaxmixed.io.names import matching_names
 from jaxmixed.io.number_text import MISSING
 
 SAMPLE_ROWS = 300

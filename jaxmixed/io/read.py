@@ -9,10 +9,11 @@ from typing import IO, Any
 import pandas as pd
 
 from jaxmixed.errors import DataError
-from jaxmixed.io.frames import names_of
+from jaxmixed.io.names import names_of
 from jaxmixed.io.protected_text import restore_text
 from jaxmixed.io.source import Source, count, show
 from jaxmixed.io.unpack import MAX_BYTES, load
+from jaxmixed.notes import Note
 
 _SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "space": " ", "\\s+": " ", "comma": ",", "semicolon": ";"}
 _OLD_EXCEL, _ZIP = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
@@ -121,7 +122,7 @@ def read_with_labels(
         frame = restore_text(build_frame(*parts, options, source))
         if guess:
             _doubt_foreign_text(frame, encoding_doubt(guess, source), source)
-    source.notes.insert(0, f"Read {count(len(frame), 'row')} from {name}.")
+    source.notes.insert(0, Note("reading", f"Read {count(len(frame), 'row')} from {name}."))
     return source.attach(frame)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.errors import warn_user
+from jaxmixed.notes import Note, warn_of
 
 Locate = Callable[[int], str]  # a row's position to words such as "line 12 of visits.csv"
 
@@ -22,7 +22,7 @@ class Source:
     """Kept in `frame.attrs` as plain JSON, because pandas copies attrs often and writes them to Parquet."""
 
     name: str | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     n_rows: int = 0
     line_word: str = "line"
     # "row:line" wherever the numbering jumps. One string, so that copying it costs nothing.
@@ -42,16 +42,21 @@ class Source:
         stored = frame.attrs.get(_KEY)
         if not isinstance(stored, dict):
             return cls()
-        return cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+        source = cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+        codes = stored.get("note_codes") or ["reading"] * len(source.notes)
+        source.notes = [Note(code, text) for code, text in zip(codes, source.notes, strict=True)]
+        return source
 
     def attach(self, frame: pd.DataFrame) -> pd.DataFrame:
         self.n_rows = len(frame)
-        frame.attrs = {_KEY: dict(vars(self))}
+        notes = {"notes": list(map(str, self.notes)), "note_codes": [note.code for note in self.notes]}
+        frame.attrs = {_KEY: vars(self) | notes}
         return frame
 
-    def warn(self, message: str) -> None:
-        self.notes.append(message)
-        warn_user(message)
+    def note(self, text: str, code: str = "reading") -> None:
+        """Keeps a note for the fit, and warns now if its kind is that severe."""
+        self.notes.append(Note(code, text))
+        warn_of(self.notes[-1:])
 
     def set_lines(self, lines: np.ndarray) -> None:
         unbroken = len(lines) > 0 and lines[-1] - lines[0] == len(lines) - 1

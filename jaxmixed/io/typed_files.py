@@ -13,7 +13,7 @@ import pyarrow as pa
 from jaxmixed.errors import DataError
 from jaxmixed.io.column_types import ColumnOptions
 from jaxmixed.io.convert import EXACT_INTEGERS, arrow_to_pandas
-from jaxmixed.io.frames import resolve_name
+from jaxmixed.io.names import resolve_name
 from jaxmixed.io.source import Source
 from jaxmixed.io.unpack import check_size
 

@@ -15,8 +15,8 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxmixed.errors import DataError
-from jaxmixed.io.frames import matching_names
 from jaxmixed.io.layout import SAMPLE_ROWS, find_header, is_datum
+from jaxmixed.io.names import matching_names
 from jaxmixed.io.source import Source, show
 from jaxmixed.io.unpack import check_size
 
@@ -84,7 +84,7 @@ def read_workbook(
         raise DataError(f"Row {header_row} of {source.name} is empty. Check header_row= (--header-row).")
     at = find_header(top, expected) if header_row is None else header_row - 1
     if any(map(any, top[:at])):
-        source.notes.append(f"The header is in row {at + 1}; the rows above it were skipped.")
+        source.note(f"The header is in row {at + 1}; the rows above it were skipped.")
     for (first, left), (last, right) in getattr(page, "merged_cell_ranges", None) or ():
         if at < first < len(rows) and left == right < len(rows[first]):  # a label merged down its rows
             for row in rows[first + 1 : last + 1]:
@@ -127,7 +127,7 @@ def _choose_sheet(
             f"{source.name} has no sheet {sheet!r}. Set sheet= (--sheet) to one of {listing}, or to its "
             "number, counting from 1."
         )
-    source.notes.append(f"The sheet is {found[0]!r}{f', of {listing}' if len(titles) > 1 else ''}.")
+    source.note(f"The sheet is {found[0]!r}{f', of {listing}' if len(titles) > 1 else ''}.")
     return found[0], book.get_sheet_by_name(found[0])
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxmixed.data.labels import (
+from jaxmixed.data.json_values import (
     frame_from_json,
     frame_to_json,
     labels_from_json,
     labels_to_json,
-    match_labels,
 )
+from jaxmixed.data.labels import match_labels
 from jaxmixed.errors import DataError
 
 LONG = 1234567890123456789

@@ -6,8 +6,9 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from jaxmixed.data.prepare import as_frame, observe, observe_history, prediction_rows, resolve_column
+from jaxmixed.data.prepare import observe, observe_history, prediction_rows
 from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.io.frames import as_frame, resolve_column
 
 pytestmark = pytest.mark.filterwarnings("error")
 
