@@ -9,7 +9,8 @@ from jaxmixed.errors import DataError, FitWarning
 
 if TYPE_CHECKING:
     from jaxmixed import core, datasets
-    from jaxmixed.data.wide import from_lists, from_wide
+    from jaxmixed.data.arrays import from_lists
+    from jaxmixed.data.wide import from_wide
     from jaxmixed.entry.fitting import fit
     from jaxmixed.entry.selecting import select
     from jaxmixed.entry.smoothing import smooth
@@ -43,7 +44,7 @@ _HOMES = {
     "Selection": "results.selection",
     "compare": "results.comparison",
     "fit": "entry.fitting",
-    "from_lists": "data.wide",
+    "from_lists": "data.arrays",
     "from_wide": "data.wide",
     "load": "results.saving",
     "read_table": "io.read",

@@ -49,9 +49,16 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
     if "wide" in options:
         used = [options["weights"]] if "weights" in options else []
         if "covariates" in options or "varying" in options:
+            from jaxmixed.data.subject_columns import GROUP
             from jaxmixed.formula.encoding import formula_columns
+            from jaxmixed.io.frames import has_column
 
-            used += formula_columns(options.get("covariates"), options.get("varying"), list(table.columns))
+            # With subjects in columns, their shared headers become a column of the long table.
+            made = [] if has_column(table, GROUP) else [GROUP]
+            named = formula_columns(
+                options.get("covariates"), options.get("varying"), [*table.columns, *made]
+            )
+            used += [name for name in named if name not in made]
         names = options.get("subject"), options.get("time", "time"), options.get("value", "value")
         table = lengthen(table, options, *names, used)
         arguments["subject"] = table.columns[0]

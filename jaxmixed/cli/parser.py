@@ -192,7 +192,11 @@ def _add_reading(parser: Any) -> None:
     add("--decimal", metavar="CHAR", help="the decimal mark")
     add("--thousands", metavar="CHAR", help='what groups digits; "" for nothing')
     add("--encoding", metavar="NAME", help="such as cp1250")
-    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by number from 1")
+    add(
+        "--sheet",
+        metavar="NAME",
+        help="a workbook's sheet or an R file's data frame: a name, or a number from 1",
+    )
     add("--header-row", type=int, metavar="N", help="the line of the column names, from 1")
     add(
         "--missing", **words(values.missing), metavar="CODE", help="missing-value codes: -999, or weight=-999"
@@ -201,7 +205,8 @@ def _add_reading(parser: Any) -> None:
     add("--text-columns", **words(list), metavar="NAME", help="columns to keep as text, such as coded groups")
     add("--max-bytes", type=int, metavar="N", help="the limit on a file's unpacked size")
     add = parser.add_argument_group("wide tables").add_argument
-    add("--wide", action="store_true", help="the file has a row for each subject and a column for each time")
+    add("--wide", action="store_true", help="the file is a table of subjects by times, either way round")
+    add("--subjects-in", choices=("rows", "columns"), help="which way round (default: told from the table)")
     add(
         "--times",
         **words(values.wide_times),

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxmixed.errors import DataError
+from jaxmixed.io.names import names_of
 from jaxmixed.io.read import read_with_labels
 from jaxmixed.io.source import ROW_NAMES
 
@@ -15,27 +16,28 @@ READING = (
     "sep", "decimal", "thousands", "encoding", "sheet", "header_row", "missing", "dayfirst", "text_columns",
     "max_bytes",
 )  # fmt: skip
-WIDE = ("wide", "times", "keep")
+WIDE = ("wide", "subjects_in", "times", "keep")
 
 
 def given(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     return {name: options[name] for name in names if name in options}
 
 
-def read_file(path: str, options: dict[str, Any], subject: str | None) -> pd.DataFrame:
+def read_file(path: str, options: dict[str, Any], subject: str | list[str] | None) -> pd.DataFrame:
     """The table as the file lays it out, with the subjects' labels as typed."""
     if "wide" not in options and given(options, WIDE):
         raise DataError(
-            "--times and --keep describe a wide table. Add --wide, or name the column with --time."
+            "--subjects-in, --times and --keep describe a wide table. Add --wide, or name the column with "
+            "--time."
         )
-    labels = ("subject", ROW_NAMES) if subject is None else (subject,)
+    labels = ("subject", ROW_NAMES) if subject is None else names_of(subject)
     return read_with_labels(path, labels, **given(options, READING))
 
 
 def lengthen(
     table: pd.DataFrame,
     options: dict[str, Any],
-    subject: str | None,
+    subject: str | list[str] | None,
     time: str,
     value: str,
     used: Sequence[str],
@@ -46,5 +48,10 @@ def lengthen(
 
     keep = dict.fromkeys(resolve_column(table, name) for name in (*used, *options.get("keep", ())))
     return from_wide(
-        table, subject=subject, times=options.get("times"), keep=list(keep), time_name=time, value_name=value
+        table,
+        subject=subject,
+        **given(options, ("times", "subjects_in")),
+        keep=list(keep),
+        time_name=time,
+        value_name=value,
     )

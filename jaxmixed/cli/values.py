@@ -34,8 +34,10 @@ def sizes(words: Sequence[str]) -> list[int]:
         if not match:
             raise ValueError(f"{part!r} is not a size such as 5, 4:10 or 4,6,8 (the file's name goes first)")
         low, high = int(match[1]), int(match[2] or match[1])
-        if not 0 <= high - low < _LONGEST_RANGE:
+        if high < low:
             raise ValueError(f"{part!r} must run from a smaller size to a larger one, such as 4:10")
+        if high - low >= _LONGEST_RANGE:
+            raise ValueError(f"{part!r} has {high - low + 1:,} sizes, too many to fit; try 4:10")
         found += range(low, high + 1)
     return found
 

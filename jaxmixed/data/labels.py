@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import datetime as dt
+from collections.abc import Sequence
+from itertools import product
 from typing import Any
 from uuid import UUID
 
@@ -44,6 +46,22 @@ def code_labels(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
     return codes, labels.rename(None)
 
 
+def combine_labels(parts: Sequence[tuple[np.ndarray, pd.Index]]) -> tuple[np.ndarray, pd.Index]:
+    """The codes and labels of several columns as those of one, whose labels are tuples."""
+    if len(parts) == 1:
+        return parts[0]
+    complete = np.flatnonzero(np.logical_and.reduce([codes >= 0 for codes, _ in parts]))
+    joint = first = np.zeros(len(complete), dtype=np.intp)
+    for codes, labels in parts:  # numbered again at each step, so that the product cannot overflow
+        _, first, joint = np.unique(
+            joint * len(labels) + codes[complete], return_index=True, return_inverse=True
+        )
+    combined = np.full(len(parts[0][0]), -1, dtype=np.intp)
+    combined[complete] = joint
+    tuples = zip(*(labels[codes[complete[first]]].tolist() for codes, labels in parts), strict=True)
+    return combined, pd.Index(list(tuples), dtype=object, tupleize_cols=False)
+
+
 def drop_unused(codes: np.ndarray, labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
     used = np.zeros(len(labels) + 1, dtype=bool)  # the last entry takes the -1s
     used[codes] = True
@@ -77,6 +95,8 @@ def match_labels(known: pd.Index, wanted: pd.Index) -> np.ndarray:
 
 def _spellings(label: Any) -> set[str]:
     """How a file would write this label."""
+    if isinstance(label, tuple):
+        return {repr(parts) for parts in product(*map(_spellings, label))}
     if isinstance(label, float | np.floating):
         if not abs(float(label)) <= EXACT_INTEGERS:
             return set()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,31 @@ class Columns:
     value: str
     weights: str | None = None
     covariates: tuple[str, ...] = ()
+    # The columns that name a subject, if several do. Labels are then tuples, and `subject` is only a title.
+    subject_parts: tuple[str, ...] = ()
+
+    @property
+    def subject_names(self) -> tuple[str, ...]:
+        """The one or several columns that name a subject."""
+        return self.subject_parts or (self.subject,)
+
+    def with_subject(self, names: Sequence[Any]) -> Columns:
+        if len(names) == 1:
+            return replace(self, subject=names[0], subject_parts=())
+        return replace(self, subject=", ".join(map(str, names)), subject_parts=tuple(names))
+
+    def label_index(self, labels: pd.Index) -> pd.Index:
+        """For a table with a row for each subject: a level for each of the subject's columns."""
+        if not self.subject_parts:
+            return labels.copy(deep=True).set_names([self.subject])
+        return pd.MultiIndex.from_tuples(labels.tolist(), names=self.subject_parts)
+
+    def label_columns(self, labels: pd.Index, rows: np.ndarray) -> dict[str, pd.Index]:
+        """The subject's columns for these positions in `labels`."""
+        if not self.subject_parts:
+            return {self.subject: labels.take(rows)}
+        index = self.label_index(labels)
+        return {name: index.get_level_values(k).take(rows) for k, name in enumerate(self.subject_parts)}
 
 
 @dataclass(frozen=True, eq=False)

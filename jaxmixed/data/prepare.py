@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmixed.data.arrays import from_arrays
+from jaxmixed.data.dose_records import dose_records
 from jaxmixed.data.labels import drop_unused, match_labels
 from jaxmixed.data.observations import Columns, Observations
+from jaxmixed.data.orientation import wide_advice
 from jaxmixed.data.roles import ConvertedRows, read_rows, resolve_roles
 from jaxmixed.data.time_axis import TimeAxis
-from jaxmixed.data.wide import from_arrays
 from jaxmixed.errors import DataError, warn_user
-from jaxmixed.io.frames import as_frame, has_column, is_matrix
+from jaxmixed.io.frames import as_frame, has_column, is_matrix, resolve_column, subject_names
 from jaxmixed.io.names import names_of
 from jaxmixed.io.source import count, locator, show
 
@@ -57,22 +59,30 @@ def observe(
     if data is None or is_matrix(data):
         data, weights = from_arrays(data, subject, time, value, weights)
         subject = time = value = None
+    subject = "subject" if subject is None else subject
+    frame = as_frame(data, text_columns=(subject,), dayfirst=dayfirst)
     names = Columns(
-        "subject" if subject is None else subject,
+        "subject",
         "time" if time is None else time,
         "value" if value is None else value,
         None if pd.api.types.is_list_like(weights) else weights,
         names_of(covariates),
-    )
-    frame = as_frame(data, text_columns=(names.subject,), dayfirst=dayfirst)
+    ).with_subject(_subject_names(subject, frame))
     if not len(frame):
         raise NoRows("The data has no rows.")
-    columns = resolve_roles(frame, names)
+    try:
+        columns = resolve_roles(frame, names)
+    except DataError as error:
+        is_long = has_column(frame, names.value) and has_column(frame, names.time)
+        raise DataError(f"{error}{'' if is_long else wide_advice(frame)}") from None
     rows = read_rows(frame, columns, dayfirst=dayfirst, weights=weights if names.weights is None else None)
-    rows, kept, n_dropped = _drop_unusable(rows, frame)
+    rows, kept, n_dropped = _drop_unusable(rows, frame, columns)
     if not len(rows.subject):
         raise NoRows(f"No usable rows are left. {' '.join(rows.warnings)}")
-    axis = TimeAxis.for_times(rows.time, time_unit, bool(since_first), rows.dayfirst, shared=not check)
+    unit = rows.unit if time_unit is None and (check or rows.counted) else time_unit
+    axis = TimeAxis.for_times(rows.time, unit, bool(since_first), rows.dayfirst, shared=not check)
+    if rows.counted:
+        axis = replace(axis, kind="number")
     observations = _assemble(rows, columns, axis, kept, n_dropped)
     if check:
         _check_fittable(observations)
@@ -82,12 +92,12 @@ def observe(
 
 def observe_history(data: Any, columns: Columns, axis: TimeAxis) -> Observations:
     """Earlier measurements of the subjects to predict, on the fit's axis. There may be none."""
-    frame = as_frame(data, text_columns=(columns.subject,))
+    frame = as_frame(data, text_columns=columns.subject_names)
     if frame.shape == (0, 0):
-        names = (columns.subject, columns.time, columns.value, *columns.covariates)
-        frame = pd.DataFrame(columns=names, dtype=float)
+        names = (*columns.subject_names, columns.time, columns.value, *columns.covariates)
+        frame = pd.DataFrame(columns=list(dict.fromkeys(names)), dtype=float)
     rows = read_rows(frame, _resolve_again(frame, columns), fitted=columns, fitted_dayfirst=axis.dayfirst)
-    rows, kept, n_dropped = _drop_unusable(rows, frame)
+    rows, kept, n_dropped = _drop_unusable(rows, frame, columns)
     if columns.weights is not None and rows.weights is None:
         rows.weights = np.ones(len(rows.subject))
     _warn(rows)
@@ -98,10 +108,10 @@ def prediction_rows(
     data: Any, columns: Columns, axis: TimeAxis, *, first_visit: pd.Series | None = None
 ) -> PredictionRows:
     """The rows to predict. `first_visit` maps labels to `Observations.first_visit`."""
-    frame = as_frame(data, text_columns=(columns.subject,))
+    frame = as_frame(data, text_columns=columns.subject_names)
     wanted = replace(columns, value=None)  # type: ignore[arg-type]
-    if not has_column(frame, columns.subject):
-        wanted = replace(wanted, subject=None)  # type: ignore[arg-type]
+    if not has_subject(frame, columns):
+        wanted = wanted.with_subject([None])
     rows = read_rows(frame, _resolve_again(frame, wanted), fitted=columns, fitted_dayfirst=axis.dayfirst)
     locate = locator(frame)
     for name, missing in rows.missing.items():
@@ -114,7 +124,7 @@ def prediction_rows(
             f"The weight at {locate(int(zero.argmax()))} is 0. Rows to predict need positive ones."
         )
     time = axis.measure(rows.time, columns.time)
-    as_at_fit = isinstance(rows.time, _TYPE_OF_KIND[axis.kind])
+    as_at_fit = isinstance(rows.time, _TYPE_OF_KIND[axis.kind]) or (rows.counted and axis.kind == "number")
     if axis.since_first and as_at_fit:
         origins = np.full(len(rows.labels) + 1, np.nan)
         if first_visit is not None:
@@ -134,6 +144,19 @@ def prediction_rows(
     return PredictionRows(frame, rows.labels, rows.subject, time, weights, rows.covariates)
 
 
+def has_subject(frame: pd.DataFrame, columns: Columns) -> bool:
+    """Whether rows are meant to name subjects. A part of the name that is a covariate is there regardless."""
+    own = [name for name in columns.subject_names if name not in columns.covariates]
+    return any(has_column(frame, name) for name in own or columns.subject_names)
+
+
+def _subject_names(subject: Any, frame: pd.DataFrame) -> tuple[Any, ...]:
+    names = subject_names(subject, frame) if isinstance(subject, list | tuple) else (subject,)
+    if not names or (len(names) == len(frame) > len(frame.columns)):
+        raise DataError("With a table as data, subject= must be a column's name, or a list of such names.")
+    return names
+
+
 _TYPE_OF_KIND = {
     "number": np.ndarray,
     "date": pd.DatetimeIndex,
@@ -148,19 +171,25 @@ def _resolve_again(frame: pd.DataFrame, columns: Columns) -> Columns:
     return resolve_roles(frame, columns)
 
 
-def _drop_unusable(rows: ConvertedRows, frame: pd.DataFrame) -> tuple[ConvertedRows, np.ndarray | None, int]:
+def _drop_unusable(
+    rows: ConvertedRows, frame: pd.DataFrame, columns: Columns
+) -> tuple[ConvertedRows, np.ndarray | None, int]:
     drop = np.zeros(len(frame), dtype=bool)
     locate = locator(frame)
-    if rows.missing:
-        for missing in rows.missing.values():
-            drop |= missing
-        where = ", ".join(f"{int(missing.sum()):,} in {name!r}" for name, missing in rows.missing.items())
-        rows.note_dropped(
-            f"Dropped {count(int(drop.sum()), 'row')} of {len(frame):,} with a missing entry ({where}); "
-            f"the first is {locate(int(drop.argmax()))}."
+    if events := dose_records(frame, resolve_column(frame, columns.value), rows.value):
+        drop, note = events
+        rows.note(note.code, note)
+    if gaps := {name: missing & ~drop for name, missing in rows.missing.items() if (missing & ~drop).any()}:
+        incomplete = np.logical_or.reduce(list(gaps.values()))
+        where = ", ".join(f"{int(missing.sum()):,} in {name!r}" for name, missing in gaps.items())
+        rows.note(
+            "rows_dropped",
+            f"Dropped {count(int(incomplete.sum()), 'row')} of {len(frame):,} with a missing entry "
+            f"({where}); the first is {locate(int(incomplete.argmax()))}.",
         )
+        drop |= incomplete
     if rows.weights is not None and (zero := (rows.weights == 0) & ~drop).any():
-        rows.note_dropped(f"Dropped {count(int(zero.sum()), 'row')} with a weight of zero.")
+        rows.note("rows_dropped", f"Dropped {count(int(zero.sum()), 'row')} with a weight of zero.")
         drop |= zero
     if not drop.any():
         return rows, None, 0
@@ -168,7 +197,7 @@ def _drop_unusable(rows: ConvertedRows, frame: pd.DataFrame) -> tuple[ConvertedR
     n_labels = len(rows.labels)
     rows.subject, rows.labels = drop_unused(rows.subject[kept], rows.labels)
     if len(rows.labels) < n_labels and len(kept):
-        rows.note_dropped(f"That left {count(n_labels - len(rows.labels), 'subject')} with no rows.")
+        rows.note("rows_dropped", f"That left {count(n_labels - len(rows.labels), 'subject')} with no rows.")
     rows.time, rows.value = rows.time[kept], rows.value[kept]
     if rows.weights is not None:
         rows.weights = rows.weights[kept]

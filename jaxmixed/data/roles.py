@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.labels import code_labels
+from jaxmixed.data import doubts
+from jaxmixed.data.labels import code_labels, combine_labels
 from jaxmixed.data.observations import Columns
 from jaxmixed.data.time_axis import Times
 from jaxmixed.errors import DataError
 from jaxmixed.io.convert import as_series, to_numbers, to_times
 from jaxmixed.io.frames import get_column, resolve_column
 from jaxmixed.io.source import Locate, Source, locator
-from jaxmixed.notes import Note
+from jaxmixed.notes import Note, Severity
 
 
 @dataclass
@@ -27,15 +28,19 @@ class ConvertedRows:
     time: Times
     value: np.ndarray
     dayfirst: bool | None
+    unit: str | None = None  # as in `ParsedTimes`
+    counted: bool = False
     weights: np.ndarray | None = None
     covariates: pd.DataFrame | None = None
     missing: dict[str, np.ndarray] = field(default_factory=dict)  # only the columns that have gaps
     notes: list[Note] = field(default_factory=list)
     warnings: list[Note] = field(default_factory=list)  # those of the notes that are not yet warned of
 
-    def note_dropped(self, message: str) -> None:
-        self.notes.append(Note("rows_dropped", message))
-        self.warnings.append(self.notes[-1])
+    def note(self, code: str, text: str | None) -> None:
+        if text is not None:
+            self.notes.append(note := Note(code, text))
+            if note.severity is Severity.WARNING:
+                self.warnings.append(note)
 
     def mark(self, name: str, missing: np.ndarray) -> None:
         if missing.any():
@@ -43,7 +48,7 @@ class ConvertedRows:
 
 
 def resolve_roles(frame: pd.DataFrame, names: Columns) -> Columns:
-    """The frame's own spelling of each name. No column may serve twice."""
+    """The frame's own spelling of each name. No column may serve twice, but for a part of the subject."""
     taken: dict[Any, str] = {}
 
     def claim(name: Any, role: str) -> Any:
@@ -57,13 +62,13 @@ def resolve_roles(frame: pd.DataFrame, names: Columns) -> Columns:
         taken[actual] = role
         return actual
 
-    return Columns(
-        claim(names.subject, "the subject"),
-        claim(names.time, "the time"),
-        claim(names.value, "the value"),
-        claim(names.weights, "the weights"),
-        tuple(claim(name, "a covariate") for name in dict.fromkeys(names.covariates)),
-    )
+    subject = [claim(name, "the subject") for name in names.subject_names]
+    time, value = claim(names.time, "the time"), claim(names.value, "the value")
+    weights = claim(names.weights, "the weights")
+    if len(subject) > 1:
+        taken = {name: role for name, role in taken.items() if name not in subject}
+    covariates = tuple(claim(name, "a covariate") for name in dict.fromkeys(names.covariates))
+    return Columns(subject[0], time, value, weights, covariates).with_subject(subject)
 
 
 def read_rows(
@@ -81,37 +86,31 @@ def read_rows(
     def column(name: str) -> pd.Series:
         return get_column(frame, name, source)
 
-    if columns.subject is None:
-        codes, labels = np.full(len(frame), -1), pd.Index([])
-    elif columns.subject in source.rounded:
-        raise DataError(
-            f"Column {columns.subject!r} has long labels that were saved as rounded numbers, such as "
-            "1.23457E+18, so subjects may have merged. Format the column as text and enter them again."
-        )
-    else:
-        codes, labels = code_labels(column(columns.subject), columns.subject)
+    parts = {name: _labels(column(name), name, source) for name in columns.subject_names if name is not None}
+    codes, labels = combine_labels(list(parts.values())) if parts else (np.full(len(frame), -1), pd.Index([]))
     dayfirst = next((flag for flag in (dayfirst, source.dayfirst, fitted_dayfirst) if flag is not None), None)
-    time, order = to_times(column(columns.time), columns.time, source, locate, dayfirst)
+    times = to_times(column(columns.time), columns.time, source, locate, dayfirst)
     value = (
         np.empty(0)
         if columns.value is None
         else to_numbers(column(columns.value), columns.value, source, locate)
     )
+    dayfirst = dayfirst if times.dayfirst is None else times.dayfirst
     rows = ConvertedRows(
-        labels, codes, time, value, dayfirst if order is None else order, notes=list(source.notes)
+        labels, codes, times.values, value, dayfirst, times.unit, times.counted, notes=list(source.notes)
     )
-    used = (columns.subject, columns.time, columns.value, columns.weights, *columns.covariates)
-    rows.notes += [Note("reading", source.remarks[name]) for name in used if name in source.remarks]
-    if order is not None:
-        rows.notes.append(
-            Note(
-                "reading",
-                f"Dates in {columns.time!r} were read with the {'day' if order else 'month'} first.",
-            )
+    if times.dayfirst is not None:
+        rows.note(
+            "reading", f"Dates in {columns.time!r} were read with the {'day' if dayfirst else 'month'} first."
         )
-    if columns.subject is not None:
-        rows.mark(columns.subject, codes < 0)
-    rows.mark(columns.time, pd.isna(time))
+    if times.note is not None:
+        rows.note(times.note.code, times.note)
+    for name, (own_codes, own_labels) in parts.items():
+        rows.mark(name, own_codes < 0)
+        rows.note("doubtful_reading", doubts.twin_labels(own_labels, name))
+        rows.note("doubtful_reading", doubts.summary_labels(own_labels, name))
+    rows.mark(columns.time, pd.isna(rows.time))
+    rows.note("doubtful_reading", doubts.past_midnight(rows.time, codes, columns.time, locate))
     rows.mark(columns.value, np.isnan(value))
     if columns.weights is not None or weights is not None:
         name = "weights" if columns.weights is None else columns.weights
@@ -126,10 +125,25 @@ def read_rows(
     if columns.covariates:
         covariates = {}
         for name, key in zip(columns.covariates, (fitted or columns).covariates, strict=True):
-            covariates[key], missing = _covariate(column(name), name, source, locate)
+            covariates[key], missing, levels = _covariate(column(name), name, source, locate)
             rows.mark(name, missing)
+            if levels is not None and name not in parts:
+                rows.note("doubtful_reading", doubts.twin_labels(levels, name))
         rows.covariates = pd.DataFrame(covariates, copy=True)
+    used: tuple[Any, ...] = (*parts, columns.time, columns.value, columns.weights, *columns.covariates)
+    for name in dict.fromkeys(used):
+        rows.note("reading", source.remarks.get(name))
+        rows.note("doubtful_reading", source.doubts.get(name))
     return rows
+
+
+def _labels(column: pd.Series, name: str, source: Source) -> tuple[np.ndarray, pd.Index]:
+    if name in source.rounded:
+        raise DataError(
+            f"Column {name!r} has long labels that were saved as rounded numbers, such as 1.23457E+18, so "
+            "subjects may have merged. Format the column as text and enter them again."
+        )
+    return code_labels(column, name)
 
 
 def _weights_column(weights: Any, frame: pd.DataFrame) -> pd.Series:
@@ -141,17 +155,21 @@ def _weights_column(weights: Any, frame: pd.DataFrame) -> pd.Series:
     return column
 
 
-def _covariate(column: pd.Series, name: str, source: Source, locate: Locate) -> tuple[pd.Series, np.ndarray]:
+def _covariate(
+    column: pd.Series, name: str, source: Source, locate: Locate
+) -> tuple[pd.Series, np.ndarray, pd.Index | None]:
+    """The column, where it is missing, and its levels if it holds words."""
     column = column.reset_index(drop=True)
     column.attrs = {}
     if isinstance(column.dtype, pd.ArrowDtype):
         column = as_series(column.array.__arrow_array__(), name)
     if column.dtype.kind in "fc" or _holds_numbers(column, name, source):
         numbers = to_numbers(column, name, source, locate)
-        return pd.Series(numbers), np.isnan(numbers)
+        return pd.Series(numbers), np.isnan(numbers), None
     if column.dtype.kind in "iubmM":
-        return column, column.isna().to_numpy()
-    return column, code_labels(column, name)[0] < 0
+        return column, column.isna().to_numpy(), None
+    codes, levels = code_labels(column, name)
+    return column, codes < 0, levels
 
 
 def _holds_numbers(column: pd.Series, name: str, source: Source) -> bool:

@@ -10,24 +10,10 @@ import pandas as pd
 
 from jaxmixed.errors import DataError
 from jaxmixed.io.convert import as_series, to_times
+from jaxmixed.io.durations import NANOSECONDS, UNIT_WORDS
 from jaxmixed.io.source import Source, by_position
 from jaxmixed.notes import Note
 
-_DAY = 86_400 * 10**9
-_NANOSECONDS = {
-    "nanoseconds": 1,
-    "microseconds": 10**3,
-    "milliseconds": 10**6,
-    "seconds": 10**9,
-    "minutes": 60 * 10**9,
-    "hours": 3_600 * 10**9,
-    "days": _DAY,
-    "weeks": 7 * _DAY,
-    "months": 1_461 * _DAY // 48,  # a twelfth of a year
-    "years": 1_461 * _DAY // 4,  # 365.25 days
-}
-_SHORT = {"ns": "nanoseconds", "us": "microseconds", "ms": "milliseconds", "s": "seconds", "min": "minutes"}
-_SHORT |= {"h": "hours", "d": "days", "w": "weeks", "y": "years"}
 _KINDS = ("number", "date", "datetime", "duration")
 
 Times: TypeAlias = np.ndarray | pd.Index  # float64, a DatetimeIndex or a TimedeltaIndex
@@ -63,7 +49,7 @@ class TimeAxis:
 
     def encode(self, values: Any, name: str = "time") -> np.ndarray:
         """Positions on the axis, NaN where missing. Plain numbers are already on it."""
-        times, _ = to_times(as_series(values, name), name, Source(), by_position, self.dayfirst)
+        times = to_times(as_series(values, name), name, Source(), by_position, self.dayfirst).values
         if self.since_first and isinstance(times, pd.DatetimeIndex):
             raise DataError(
                 f"{name!r} holds dates, but time counts from each subject's first visit. "
@@ -83,7 +69,7 @@ class TimeAxis:
                 "Give numbers, or fit with time_unit= (--time-unit)."
             )
         tick = pd.Timedelta(np.timedelta64(1, times.unit)).value
-        whole, part = times.asi8, _NANOSECONDS[str(self.unit)]
+        whole, part = times.asi8, NANOSECONDS[str(self.unit)]
         measured = whole / (part // tick) if part >= tick else whole * float(tick // part)
         measured[times.isna()] = np.nan
         return measured
@@ -91,9 +77,9 @@ class TimeAxis:
     def shift(self, measured: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """Time since `origins`. Rounding to microseconds keeps equal intervals exactly equal."""
         elapsed = measured - origins
-        if self.kind == "number" or _NANOSECONDS[str(self.unit)] < _NANOSECONDS["minutes"]:
+        if self.kind == "number" or NANOSECONDS[str(self.unit)] < NANOSECONDS["minutes"]:
             return elapsed
-        microseconds = _NANOSECONDS[str(self.unit)] // 1000
+        microseconds = NANOSECONDS[str(self.unit)] // 1000
         return np.round(elapsed * microseconds) / microseconds
 
     def decode(self, positions: Any) -> Any:
@@ -101,7 +87,7 @@ class TimeAxis:
         positions = np.atleast_1d(np.asarray(positions, dtype=np.float64))
         if self.kind == "number" or self.since_first:
             return positions
-        size = _NANOSECONDS[str(self.unit)]
+        size = NANOSECONDS[str(self.unit)]
         ticks, resolution = (size // 1000, "us") if size >= 10**9 else (size, "ns")
         spans = np.round(positions * ticks).astype(f"timedelta64[{resolution}]")
         if self.kind == "duration":
@@ -137,7 +123,7 @@ class TimeAxis:
             axis = cls(**stored)
             valid = (
                 axis.kind in _KINDS
-                and (axis.unit in _NANOSECONDS or (axis.unit is None and axis.kind == "number"))
+                and (axis.unit in NANOSECONDS or (axis.unit is None and axis.kind == "number"))
                 and isinstance(axis.origin, str) == (axis.kind in ("date", "datetime"))
                 and isinstance(axis.since_first, bool)
                 and isinstance(axis.dayfirst, bool | None)
@@ -165,17 +151,17 @@ class TimeAxis:
 
 
 def _unit_name(unit: str) -> str:
-    word = str(unit).strip().lower()
-    for name in (word, word + "s", _SHORT.get(word)):
-        if name in _NANOSECONDS and word != "m":
-            return name
-    raise DataError(f"time_unit (--time-unit) must be one of {', '.join(_NANOSECONDS)}; got {unit!r}.")
+    if name := UNIT_WORDS.get(str(unit).strip().lower()):
+        return name
+    raise DataError(f"time_unit (--time-unit) must be one of {', '.join(NANOSECONDS)}; got {unit!r}.")
 
 
 def _natural_unit(span: pd.Timedelta) -> str:
     """Days, unless the data cover less than two of them."""
     nanoseconds = span.to_timedelta64() / np.timedelta64(1, "s") * 1e9
-    fitting = [unit for unit, size in _NANOSECONDS.items() if size <= _DAY and nanoseconds >= 2 * size]
+    fitting = [
+        unit for unit, size in NANOSECONDS.items() if size <= NANOSECONDS["days"] and nanoseconds >= 2 * size
+    ]
     return fitting[-1] if fitting else "days"
 
 

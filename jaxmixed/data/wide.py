@@ -1,19 +1,22 @@
-"""Wide tables, subjects x times arrays and per-subject lists to the long form."""
+"""Wide tables to the long form."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from jaxmixed.data.arrays import from_matrix
+from jaxmixed.data.orientation import BY_COLUMNS, has_subjects_in_columns
+from jaxmixed.data.subject_columns import unstack_columns
 from jaxmixed.data.wide_headers import header_times
 from jaxmixed.errors import DataError
 from jaxmixed.io.convert import as_series, to_numbers
-from jaxmixed.io.frames import as_frame, get_column, has_column, is_matrix, resolve_column
+from jaxmixed.io.frames import as_frame, get_column, has_column, is_matrix, resolve_column, subject_names
 from jaxmixed.io.names import names_of
 from jaxmixed.io.source import ROW_NAMES, Source, count, locator, show
 
@@ -28,109 +31,89 @@ def from_wide(
     keep: Sequence[str] = (),
     time_name: str = "time",
     value_name: str = "value",
+    subjects_in: Literal["rows", "columns"] | None = None,
 ) -> pd.DataFrame:
-    """A table with a row for each subject and a column for each time, as one row for each measurement.
+    """A table of subjects by times, either way round, as one row for each measurement.
 
     An empty cell is a visit that did not happen and gives no row.
 
     Args:
-        table: A frame, a file's path or a subjects x times array.
-        subject: The column of labels; for an array, the labels. By default the first column if it plainly
-            holds labels, or else the index.
+        table: A frame, a file's path or an array.
+        subject: The column of labels, or several; for an array, the labels. By default the first column if
+            it plainly holds labels, or else the index. With subjects in columns, the result's column of them.
         times: By default read from the headers (0, 2.5, "day 7", "X12", dates). Otherwise a mapping from
-            header to time, a list of the columns to use, or a time for each column in order.
+            header to time, a list of the columns to use, or a time for each column in order. With subjects
+            in columns, a time for each row, if no column has them.
         keep: Columns to repeat on each of a subject's rows, such as covariates.
-        time_name: The result's column of times.
+        time_name: The result's column of times. With subjects in columns, also the table's, if it has it.
         value_name: The result's column of measurements.
+        subjects_in: "rows" for a row for each subject, "columns" for a column for each. By default rows,
+            unless the first column plainly holds the times.
     """
+    if subjects_in not in (None, "rows", "columns"):
+        raise DataError(f'subjects_in must be "rows" or "columns"; got {subjects_in!r}.')
     if is_matrix(table):
         if names_of(keep):
             raise DataError("An array has no named columns to keep. Pass a frame, or leave out keep=.")
         _check_distinct(["subject", time_name, value_name])
-        return _from_matrix(table, subject, times)[0].rename(columns={"time": time_name, "value": value_name})
+        long = from_matrix(table, subject, times, transpose=subjects_in == "columns")[0]
+        return long.rename(columns={"time": time_name, "value": value_name})
     frame = as_frame(table, text_columns=(ROW_NAMES if subject is None else subject,))
-    source, locate = Source.of(frame), locator(frame)
+    source = Source.of(frame)
     kept = [resolve_column(frame, name) for name in names_of(keep)]
-    subject = _find_subject(frame, kept) if subject is None else resolve_column(frame, subject)
-    labels = pd.Series(frame.index) if subject is None else get_column(frame, subject, source)
-    headers, grid = _time_columns(frame, times, [subject, *kept], source)
-    subject = "subject" if subject is None else subject
-    _check_distinct([subject, time_name, value_name, *kept])
+    index = [name for name in frame.index.names[:1] if name is not None and name not in frame.columns]
+    names = [name for name in (*index, *frame.columns) if name not in kept]
+    if subjects_in == "columns" or (
+        subjects_in is None and times is None and has_subjects_in_columns(frame, names, subject, source)
+    ):
+        if isinstance(subject, list):
+            raise DataError(
+                "With a column for each subject, the headers name them. Leave out subject= (--subject)."
+            )
+        new = ["subject" if subject is None else subject, time_name, value_name]
+        _check_distinct([*new, *kept])
+        columns = unstack_columns(frame, names, times, kept, new, source)
+    else:
+        columns = _unstack_rows(frame, subject, times, kept, time_name, value_name, source)
+    return replace(source, name=None, lines="").attach(pd.DataFrame(columns, copy=False))
+
+
+def _unstack_rows(
+    frame: pd.DataFrame,
+    subject: Any,
+    times: Any,
+    kept: list[Any],
+    time_name: str,
+    value_name: str,
+    source: Source,
+) -> dict[Any, Any]:
+    locate = locator(frame)
+    if subject is None:
+        subject = _find_subject(frame, kept)
+    names = [resolve_column(frame, name) for name in subject_names(subject, frame)]
+    labels = {name: get_column(frame, name, source) for name in names} or {"subject": pd.Series(frame.index)}
+    kept = [name for name in kept if len(names) < 2 or name not in names]
+    headers, grid = _time_columns(frame, times, [*names, *kept], source)
+    _check_distinct([*labels, time_name, value_name, *kept])
     values = np.column_stack([to_numbers(get_column(frame, h, source), h, source, locate) for h in headers])
     row, column = np.nonzero(~np.isnan(values))
-    long = {
-        subject: labels.array.take(row),
-        time_name: grid.array.take(column),
-        value_name: values[row, column],
-    }
+    long = {name: part.array.take(row) for name, part in labels.items()}
+    long |= {time_name: grid.array.take(column), value_name: values[row, column]}
     long |= {name: get_column(frame, name, source).array.take(row) for name in kept}
     source.note(f"The wide table has {count(len(headers), 'time')} and {count(len(row), 'value')}.")
-    if (repeated := labels.duplicated() & labels.notna()).any():
+    who = pd.DataFrame({k: part.array for k, part in enumerate(labels.values())})
+    if (repeated := who.duplicated() & who.notna().all(axis=1)).any():
         at = int(repeated.argmax())
+        label = ", ".join(show(part.iloc[at]) for part in labels.values())
         source.note(
-            f"Subject {show(labels.iloc[at])} appears again at {locate(at)}; its rows count as replicates.",
+            f"Subject {label} appears again at {locate(at)}; its rows count as replicates.",
             "doubtful_reading",
         )
     if empty := int(np.isnan(values).all(axis=1).sum()):
         source.note(
             f"Left out {count(empty, 'row')} of the wide table with no value at any time.", "left_out"
         )
-    return replace(source, name=None, lines="").attach(pd.DataFrame(long, copy=False))
-
-
-def from_lists(times: Any, values: Any, *, subjects: Any = None) -> pd.DataFrame:
-    """One sequence of times and one of values for each subject, as columns subject, time and value.
-
-    Args:
-        times: A sequence for each subject, or a mapping from label to sequence.
-        values: The same for the measurements.
-        subjects: The labels; by default the mapping's keys, or 0, 1, 2, ...
-    """
-    if subjects is None and isinstance(values, Mapping):
-        subjects = list(values)
-    times, values = _per_subject(times, subjects, "times"), _per_subject(values, subjects, "values")
-    if len(times) != len(values):
-        raise DataError(f"There are times for {count(len(times), 'subject')} but values for {len(values)}.")
-    labels = _labels(subjects, len(values))
-    for i, (own_times, own_values) in enumerate(zip(times, values, strict=True)):
-        if len(own_times) != len(own_values):
-            raise DataError(
-                f"Subject {show(labels.iloc[i])} has {count(len(own_times), 'time')} but "
-                f"{count(len(own_values), 'value')}. Give one time for each value."
-            )
-    subject = labels.array.repeat([len(own) for own in values])
-    return pd.DataFrame({"subject": subject, "time": _join(times, "time"), "value": _join(values, "value")})
-
-
-def from_arrays(data: Any, subject: Any, time: Any, value: Any, weights: Any) -> tuple[Any, Any]:
-    """What `observe` takes in place of a table, as a long table and its weights."""
-    if data is not None and value is not None:
-        raise DataError("An array is read as subjects x times and has no columns to name. Leave out value=.")
-    value = value if data is None else data
-    if not pd.api.types.is_list_like(value):
-        raise DataError(
-            "There is no data. Pass a table, or time= and value= with a sequence for each subject."
-        )
-    for role, given in (("subject", subject), ("time", time), ("weights", weights)):
-        if given is not None and not pd.api.types.is_list_like(given):
-            raise DataError(f"With arrays as data, {role}= must be an array too, not {given!r}.")
-    if not _is_nested(value):
-        if subject is None or time is None:
-            raise DataError(
-                "With one flat array of values, subject= and time= must be arrays of that length."
-            )
-        return {"subject": subject, "time": time, "value": value}, weights
-    if time is not None and _is_nested(time) and not (hasattr(value, "shape") and is_matrix(value)):
-        if weights is not None and _is_nested(weights):
-            weights = from_lists(time, weights, subjects=subject)["value"]
-        return from_lists(time, value, subjects=subject), weights
-    frame, present = _from_matrix(value, subject, time)
-    if weights is not None:
-        weights = _matrix(weights, "weights")
-        if weights.shape != present.shape:
-            raise DataError(f"The weights have shape {weights.shape} but the values {present.shape}.")
-        weights = weights[present]
-    return frame, weights
+    return long
 
 
 def _find_subject(frame: pd.DataFrame, kept: list[Any]) -> Any:
@@ -141,10 +124,11 @@ def _find_subject(frame: pd.DataFrame, kept: list[Any]) -> Any:
     if not isinstance(name, str) or re.search(r"\d", name):
         return None
     column = get_column(frame, resolve_column(frame, name), Source())
-    if _SUBJECT_LIKE.search(name) or (column.dtype.kind == "O" and name not in Source.of(frame).number_text):
+    if _SUBJECT_LIKE.search(name) or (column.dtype.kind in "OM" and name not in Source.of(frame).number_text):
         return name
     raise DataError(
-        f"The first column, {name!r}, could hold labels or measurements. Set subject= (--subject)."
+        f"The first column, {name!r}, could hold labels or measurements. Set subject= (--subject); or, if it "
+        f"holds the times and each other column is a subject, {BY_COLUMNS}."
     )
 
 
@@ -166,78 +150,8 @@ def _time_columns(
     headers = [resolve_column(frame, name) for name in headers]
     if not headers:
         raise DataError("The wide table has no columns of measurements. Check subject=, keep= and times=.")
-    _check_distinct([*headers, *(name for name in taken if name is not None)])
+    _check_distinct([*headers, *taken])
     return headers, pd.Series(header_times(headers, source)) if grid is None else grid
-
-
-def _from_matrix(table: Any, subjects: Any, times: Any) -> tuple[pd.DataFrame, np.ndarray]:
-    values = _matrix(table, "value")
-    present = ~np.isnan(values)
-    row, column = np.nonzero(present)
-    if times is not None and _is_nested(times):
-        if np.shape(times) != values.shape:
-            raise DataError(f"The times have shape {np.shape(times)} but the values {values.shape}.")
-        time = as_series(np.asanyarray(times)[present], "time").array
-    else:
-        grid = as_series(np.arange(values.shape[1]) if times is None else times, "time")
-        if len(grid) != values.shape[1]:
-            raise DataError(
-                f"There are {count(len(grid), 'time')} for an array of shape {values.shape}. It needs a row "
-                "for each subject and a column for each time; transpose it if it is the other way round."
-            )
-        time = grid.array.take(column)
-    subject = _labels(subjects, len(values)).array.take(row)
-    return pd.DataFrame({"subject": subject, "time": time, "value": values[present]}, copy=False), present
-
-
-def _matrix(table: Any, name: str) -> np.ndarray:
-    try:
-        array = np.asanyarray(table)
-    except ValueError:
-        raise DataError(f"The rows of {name!r} differ in length. Give each subject's times too.") from None
-    if array.ndim != 2:
-        raise DataError(f"{name!r} must be a subjects x times array, but has shape {array.shape}.")
-
-    def locate(i: int) -> str:
-        return "row {}, column {}".format(*divmod(i, array.shape[1]))
-
-    flat = array.ravel() if np.ma.isMaskedArray(array) else np.asarray(array).ravel()
-    return to_numbers(as_series(flat, name), name, Source(), locate).reshape(array.shape)
-
-
-def _labels(subjects: Any, n: int) -> pd.Series:
-    labels = as_series(np.arange(n) if subjects is None else subjects, "subject")
-    if len(labels) != n:
-        raise DataError(
-            f"There are {count(len(labels), 'label')} for {count(n, 'subject')}. Give one for each."
-        )
-    return labels
-
-
-def _is_nested(values: Any) -> bool:
-    if isinstance(values, Mapping) or getattr(values, "ndim", 1) > 1:
-        return True
-    return pd.api.types.is_list_like(next(iter(values), None))
-
-
-def _per_subject(sequences: Any, subjects: Any, name: str) -> list[Any]:
-    if isinstance(sequences, Mapping):
-        if subjects is None or set(subjects) != set(sequences):
-            raise DataError(f"The keys of {name} must be the subjects' labels, the same in times and values.")
-        sequences = [sequences[label] for label in subjects]
-    if not pd.api.types.is_list_like(sequences) or not all(
-        map(pd.api.types.is_list_like, sequences := list(sequences))
-    ):
-        raise DataError(f"{name} must hold one sequence for each subject, such as [[0, 1], [0, 2, 5]].")
-    return sequences
-
-
-def _join(sequences: list[Any], name: str) -> pd.Series:
-    sequences = [own for own in sequences if len(own)]
-    if sequences and all(type(own) is np.ndarray and own.dtype == sequences[0].dtype for own in sequences):
-        return as_series(np.concatenate([own.ravel() for own in sequences]), name)
-    plain = (own if isinstance(own, list | tuple) else as_series(own, name).tolist() for own in sequences)
-    return as_series([item for own in plain for item in own], name)
 
 
 def _check_distinct(names: list[Any]) -> None:

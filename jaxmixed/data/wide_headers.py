@@ -6,30 +6,32 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxmixed.data.time_axis import Times
 from jaxmixed.errors import DataError
 from jaxmixed.io.convert import to_times
 from jaxmixed.io.date_text import is_date
+from jaxmixed.io.durations import is_duration
+from jaxmixed.io.numbered_labels import UnclearLabel, numbers_in_labels
 from jaxmixed.io.source import Source, show
 
-_NUMBERED = re.compile(r"(?P<before>\D*?)(?P<minus>[-−]?)(?P<number>\d+(?:[.,]\d+)?)(?P<after>\D*)")
-_REMEDY = "Name the columns that are not times in subject= or keep=, or give times={header: time}."
+_REMEDY = (
+    "Name the columns that are not times in subject= (--subject) or keep= (--keep), or give each header's "
+    "time in times= (--times). If each column is a subject, "
+    'set subjects_in="columns" (--subjects-in columns).'
+)
 
 
 def header_times(headers: Sequence[Any], source: Source) -> Times:
-    """Numbers, dates, clock times, or one pattern round a number: "day 7", "X12", "week_3"."""
+    """Numbers, dates, durations, or one pattern round a number: "day 7", "X12", "hba1c_3"."""
     cells = [header.strip() if isinstance(header, str) else header for header in headers]
     if all(isinstance(cell, str) for cell in cells):
-        undone = [cell.removeprefix("X") for cell in cells]  # R puts X before a digit
-        if all(is_date(cell) or re.fullmatch(r"\d+:\d\d(:\d\d)?", cell) for cell in undone):
-            cells = undone
-        else:
-            cells = _numbers_within(cells)
+        cells = _without_words(cells)
     try:
-        times, _ = to_times(pd.Series(cells), "headers", source, lambda i: f"header {i + 1}", source.dayfirst)
+        times = to_times(
+            pd.Series(cells), "headers", source, lambda i: f"header {i + 1}", source.dayfirst
+        ).values
     except DataError as error:
         raise DataError(f"The headers are not all times. {error} {_REMEDY}") from None
     if (unclear := pd.isna(times) | pd.Index(times).duplicated()).any():
@@ -37,27 +39,16 @@ def header_times(headers: Sequence[Any], source: Source) -> Times:
     return times
 
 
-def _numbers_within(headers: list[str]) -> list[str]:
-    matches = []
-    for header in headers:
-        if not (match := _NUMBERED.fullmatch(header)):
-            raise DataError(f"The header {show(header)} does not give one clear time. {_REMEDY}")
-        matches.append(match)
-    patterns = [
-        (m["before"].strip().casefold(), m["after"].strip().casefold().removesuffix("s")) for m in matches
-    ]
-    for header, pattern in zip(headers, patterns, strict=True):
-        if pattern != patterns[0]:
-            raise DataError(
-                f"The headers {show(headers[0])} and {show(header)} follow different patterns, so they may "
-                f"differ in unit or in what was measured. {_REMEDY}"
-            )
-    before = patterns[0][0]
-    dashes = bool(before) and all(match["minus"] for match in matches)  # visit-1, visit-2
-    sizes = [float(match["number"].replace(",", ".")) for match in matches]
-    # R writes -1 as X.1; falling numbers after a dash may be negative too.
-    if before in (".", "x.") or (dashes and (np.diff(sizes) < 0).any()):
-        raise DataError(
-            f"The header {show(headers[0])} could be a negative time or a positive one. {_REMEDY}"
-        )
-    return [("-" if match["minus"] and not dashes else "") + match["number"] for match in matches]
+def _without_words(headers: list[str]) -> list[str]:
+    undone = [header.removeprefix("X") for header in headers]  # R puts X before a digit
+    if all(map(is_date, undone)):
+        return undone
+    durations = all(header == "0" or is_duration(header) for header in undone)
+    if durations and any(re.search(r"\d[^\d.]+\d|[ap]\.?m", header, re.I) for header in undone):
+        return undone  # 8:30, 1 h 15 min, 9 AM
+    try:
+        return numbers_in_labels(headers)[0]
+    except UnclearLabel as unclear:
+        if durations:
+            return undone  # 30 min, 1 h
+        raise DataError(f"The header {show(unclear.label)} {unclear.why}. {_REMEDY}") from None

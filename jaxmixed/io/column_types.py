@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from jaxmixed.errors import DataError
 from jaxmixed.io.convert import EXACT_INTEGERS, as_series
-from jaxmixed.io.date_text import is_date, parse_times
+from jaxmixed.io.date_text import is_date
 from jaxmixed.io.filler import drop_filler_rows, name_columns
 from jaxmixed.io.names import matching_names, names_of, resolve_name
 from jaxmixed.io.number_text import (
@@ -23,6 +23,7 @@ from jaxmixed.io.number_text import (
     blank_out,
     every,
     exact_integers,
+    is_percentage,
     looks_like_number,
     parse_numbers,
     plain_floats,
@@ -30,10 +31,12 @@ from jaxmixed.io.number_text import (
     some,
 )
 from jaxmixed.io.source import Source, by_position, show
+from jaxmixed.io.time_text import parse_times
 
 # Among words, only what programs write counts as missing: None, Nan and ? may be names or levels.
 _MISSING_WORD = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".", "\\N")
 _SAMPLE = 1000
+_MOST_LEVELS = 12  # with more distinct entries, numbers are measurements and not the names of groups
 _SHORTEST = r"^-?(0|[1-9]\d*)([.,]\d*[1-9])?$"
 _ROUNDED = r"^\d[.,]\d+[eE]\+[1-9]\d$"  # how a spreadsheet saves a long integer
 
@@ -58,7 +61,7 @@ def build_frame(
     """Empties `columns` as it goes, to free their memory."""
     for i, column in enumerate(columns):
         columns[i] = pc.utf8_trim_whitespace(column)
-    source.set_lines(drop_filler_rows(names, columns, lines, source))
+    source.set_lines(drop_filler_rows(names, columns, lines, options.labels, source))
     del lines, column
     names = name_columns(names, columns, (*options.labels, *options.text), source)
     as_text = {resolve_name(names, name, source) for name in options.text}
@@ -82,6 +85,13 @@ def build_frame(
         if name in labels:
             text = _blank_words(text, name, codes, source)
             column = None if name in as_text else exact_integers(text)
+            if (
+                column is None
+                and name not in as_text
+                and every(looks_like_number(text[:_SAMPLE]))
+                and not _is_code(text)
+            ):
+                source.number_text.append(name)  # a dose may be part of a subject's label and a covariate
             typed[i] = as_series(text if column is None else column, name)
         else:
             typed[i] = as_series(_convert(text, name, codes, source, may_be_labels=not labels), name)
@@ -118,13 +128,17 @@ def _convert(text: Any, name: str, codes: list[str] | None, source: Source, may_
         return cells
     if is_date(sample[0].as_py()):
         with contextlib.suppress(DataError):
-            dates, order = parse_times(cells.to_pandas(), name, source.dayfirst, by_position)
-            if order is None and dates.nunique() == pc.count_distinct(cells).as_py():
-                return dates
+            dates = parse_times(cells.to_pandas(), name, source.dayfirst, by_position)
+            if dates and dates.dayfirst is None and isinstance(dates.values, pd.DatetimeIndex):
+                return dates.values if dates.values.nunique() == pc.count_distinct(cells).as_py() else cells
         return cells
-    if pc.mean(numeric).as_py() > 0.5 and (
-        pc.count_distinct(sample).as_py() > 12 or some(pc.match_substring_regex(sample, r"^[<>≤≥]"))
-    ):
+    many = pc.count_distinct(sample).as_py() > _MOST_LEVELS
+    if many and every(percentages := is_percentage(sample)):
+        with contextlib.suppress(DataError):
+            return parse_numbers(cells, name, source, by_position)
+    if many:
+        numeric = pc.or_(numeric, percentages)
+    if pc.mean(numeric).as_py() > 0.5 and (many or some(pc.match_substring_regex(sample, r"^[<>≤≥]"))):
         source.number_text.append(name)  # measurements with a stray word, not a factor's levels
         return cells
     return _blank_words(text, name, codes, source)

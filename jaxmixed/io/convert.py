@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxmixed.errors import DataError
 from jaxmixed.io.source import Locate, Source, show
+from jaxmixed.io.time_text import ParsedTimes, parse_times
 
 EXACT_INTEGERS = 2**53  # float64 holds every integer up to here
 
@@ -96,21 +97,20 @@ def to_numbers(column: pd.Series, name: str, source: Source, locate: Locate) -> 
 
 def to_times(
     column: pd.Series, name: str, source: Source, locate: Locate, dayfirst: bool | None
-) -> tuple[np.ndarray | pd.Index, bool | None]:
-    """float64, a DatetimeIndex or a TimedeltaIndex; and the order of day and month, where it mattered."""
+) -> ParsedTimes:
     column = _plain(column)
     kind = column.dtype.kind
     if kind in "mM":
-        return pd.Index(column.array), None
+        return ParsedTimes(pd.Index(column.array))
     if kind == "b":
         raise DataError(f"Column {name!r} holds true and false, not times. Name another column as the time.")
     if kind not in "fiuc" and (present := column.notna()).any():
         if isinstance(column.iloc[present.argmax()], dt.date | dt.timedelta | np.datetime64 | np.timedelta64):
             try:
-                return _objects_to_times(column[present].iloc[0], column), None
+                return ParsedTimes(_objects_to_times(column[present].iloc[0], column))
             except (TypeError, ValueError):
                 pass  # a mixture: the text route names the cell
-        if (times := _text_to_times(column, name, locate, dayfirst)) is not None:
+        if (times := parse_times(to_text(column).to_pandas(), name, dayfirst, locate)) is not None:
             return times
     numbers = to_numbers(column, name, source, locate)
     if kind != "f" and np.fmax.reduce(np.abs(numbers), initial=0) >= EXACT_INTEGERS:
@@ -120,7 +120,7 @@ def to_times(
                 f"Column {name!r} has integers too large for floating point to tell apart. Subtract the "
                 "smallest from all of them, or convert them to dates."
             )
-    return numbers, None
+    return ParsedTimes(numbers)
 
 
 def to_text(column: pd.Series) -> Any:
@@ -177,18 +177,6 @@ def _objects_to_times(example: Any, column: pd.Series) -> pd.Index:
     if not all(isinstance(cell, kinds) for cell in column.dropna()):
         raise TypeError("mixed cells")
     return pd.TimedeltaIndex(column) if spans else pd.DatetimeIndex(column)
-
-
-def _text_to_times(
-    column: pd.Series, name: str, locate: Locate, dayfirst: bool | None
-) -> tuple[pd.Index, bool | None] | None:
-    from jaxmixed.io.date_text import is_date, is_duration, parse_times
-
-    text = to_text(column)
-    sample = text.drop_null()[:25].to_pylist()
-    if 2 * sum(is_date(cell) or is_duration(cell) for cell in sample) < max(len(sample), 1):
-        return None
-    return parse_times(text.to_pandas(), name, dayfirst, locate)
 
 
 def _wrong_cell(column: pd.Series, row: int, name: str, wanted: str, locate: Locate) -> DataError:

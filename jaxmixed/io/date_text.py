@@ -1,4 +1,4 @@
-"""Dates and durations written as text. Day and month are never guessed."""
+"""Dates written as text. Day and month are never guessed."""
 
 from __future__ import annotations
 
@@ -6,11 +6,10 @@ import calendar
 import re
 from collections.abc import Callable
 
-import numpy as np
 import pandas as pd
 
 from jaxmixed.errors import DataError
-from jaxmixed.io.source import Locate, show
+from jaxmixed.io.source import show
 
 _CLOCK = r"(?:(?:T|,? +|:)(?P<clock>\d{1,2}:\d\d.*))?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
@@ -26,12 +25,10 @@ _ONE_ORDER = [
     re.compile(rf"{_NAME}[- ](?P<year>\d{{4}})"),
 ]
 _TIME = re.compile(
-    r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([AaPp][Mm])? ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?"
+    r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s?([AaPp][Mm])? ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?"
 )
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _ZONED = re.compile(r"T.*[Z+-]")
-_SPAN = r"\d+(?:\.\d+)? ?(?:days?|d|hours?|hrs?|h|minutes?|mins?|seconds?|secs?|s|ms)"
-_DURATION = re.compile(rf"-?(?:\d+ days?,? \+?)?\d+:[0-5]\d(?::[0-5]\d(?:\.\d+)?)?|-?{_SPAN}(?: {_SPAN})*")
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBER = {name[:size]: i + 1 for i, name in enumerate(_MONTHS.split()) for size in (3, 4, 9)}
 
@@ -42,47 +39,16 @@ def is_date(cell: str) -> bool:
     return bool(_EITHER_ORDER.fullmatch(cell)) or _fixed_order_to_iso(cell) is not None
 
 
-def is_duration(cell: str) -> bool:
-    return bool(_DURATION.fullmatch(cell))
-
-
-def parse_times(
-    text: pd.Series, name: str, dayfirst: bool | None, locate: Locate
-) -> tuple[pd.Index, bool | None]:
-    """Trimmed text to dates or durations, with the order of day and month where it mattered."""
-    codes, distinct = pd.factorize(text)
-
-    def fail(cell: str, why: str) -> DataError:
-        row = int(np.argmax(codes == distinct.get_loc(cell)))
-        return DataError(f"Column {name!r} has {show(cell)} at {locate(row)}, {why}")
-
-    order = None
-    if is_duration(distinct[0]):
-        parsed = _durations(distinct.tolist(), fail)
+def parse_dates(cells: pd.Index, dayfirst: bool | None, fail: Fail) -> tuple[pd.Index, bool | None]:
+    """Distinct, trimmed text to dates, with the order of day and month where it mattered."""
+    if cells.str.fullmatch(_ISO).all():
+        parsed, order = pd.to_datetime(cells, format="ISO8601", errors="coerce"), None
     else:
-        if distinct.str.fullmatch(_ISO).all():
-            parsed = pd.to_datetime(distinct, format="ISO8601", errors="coerce")
-        else:
-            parsed, order = _dates(distinct.tolist(), dayfirst, fail)
-        if parsed.hasnans:
-            read_as = "" if order is None else f" with the {'day' if order else 'month'} first"
-            raise fail(
-                distinct[parsed.isna().argmax()], f"which is not a date{read_as}. Correct or empty it."
-            )
-    return parsed.take(codes, allow_fill=True, fill_value=pd.NaT), order
-
-
-def _durations(cells: list[str], fail: Fail) -> pd.Index:
-    spans = []
-    for cell in cells:
-        try:
-            if not is_duration(cell):
-                raise ValueError(cell)
-            full = cell + ":00" if cell.count(":") == 1 else cell
-            spans.append(pd.Timedelta(re.sub(r"(hr|min|sec)s", r"\1", re.sub(r"d\b", "D", full))))
-        except (ValueError, OverflowError):
-            raise fail(cell, "which is not a duration such as 3 days or 01:30:00. Correct it.") from None
-    return pd.TimedeltaIndex(spans)
+        parsed, order = _dates(cells.tolist(), dayfirst, fail)
+    if parsed.hasnans:
+        read_as = "" if order is None else f" with the {'day' if order else 'month'} first"
+        raise fail(cells[parsed.isna().argmax()], f"which is not a date{read_as}. Correct or empty it.")
+    return parsed, order
 
 
 def _dates(cells: list[str], dayfirst: bool | None, fail: Fail) -> tuple[pd.Index, bool | None]:

@@ -8,7 +8,7 @@ import re
 from itertools import islice
 
 from jaxmixed.errors import DataError
-from jaxmixed.io.source import Source
+from jaxmixed.io.source import Source, show
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -29,6 +29,13 @@ _WESTERN_ALPHABETS = (
     "åäöé",
     "áðéíóúýþæö",
 )
+# The same bytes are other letters further east: è is č, æ is ć, ý is ı. Read as Western, those letters stand
+# where Western spelling seldom has them.
+_EASTERN_SPELLINGS = {
+    "cp1250": r"[aeiou][æø]|æ[aiou]|[aeo]è|è[aeiouk]|iè$|[ìù]\w|[aeiou]ò$|ñ(?![aeiouáéíóú])|œ(?![uidl])"
+    r"|õ(?!e)|ã[^oes]|[a-z]{3}[³¹º]|^ð|^º[a-z]{2}",
+    "cp1254": "[ðýþ]",
+}
 _SIGNS = "°µ±²³€£‘“”„«»…®©™§‰½¼¾ºª´•"  # found beside a word, never inside one
 _BREAKS = re.compile("[\x00-@[-`{-\x7f\u00a0–—’·×]+")
 
@@ -43,6 +50,7 @@ def to_utf8(data: bytes, encoding: str | None, source: Source) -> tuple[bytes, s
     if encoding is None and not _is_utf8(data):
         if _reads_as_western(data):
             encoding = "cp1252"
+            _warn_if_eastern(data, source)
         else:
             encoding = guess = _guess(data)
     if encoding is not None:
@@ -129,6 +137,20 @@ def _reads_as_western(data: bytes) -> bool:
         ):
             return False
     return True
+
+
+def _warn_if_eastern(data: bytes, source: Source) -> None:
+    words = _BREAKS.split(_sample(data).decode("cp1252"))
+    for page, spelling in _EASTERN_SPELLINGS.items():
+        if word := next((word for word in words if re.search(spelling, word.lower())), None):
+            other = word.encode("cp1252").decode(page, "replace")
+            source.note(
+                f"{source.name} does not say how its text is encoded, and was read as Western European. If "
+                f'{show(word)} should be {show(other)}, set encoding="{page}" (--encoding {page}); if it is '
+                'right, set encoding="cp1252" (--encoding cp1252).',
+                "doubtful_reading",
+            )
+            return
 
 
 def _guess(data: bytes) -> str:

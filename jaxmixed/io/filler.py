@@ -2,48 +2,57 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 
-from jaxmixed.io.number_text import exact_integers, first, looks_like_number, some
+from jaxmixed.io.later_headers import join_tables, rows_equal_to
+from jaxmixed.io.layout import is_datum, is_unit
+from jaxmixed.io.names import matching_names
+from jaxmixed.io.number_text import MISSING, exact_integers, first, looks_like_number, some
 from jaxmixed.io.source import ROW_NAMES, Source, count, show
-
-_TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|mean|average|summe|gesamt|mittelwert|moyenne):?", re.I)
-_STATISTIC = re.compile(
-    r"(?:median|sd|sem?|st\.? ?dev\.?|min|max|n|count):?", re.I
-)  # alone, these may be names
+from jaxmixed.io.summaries import closing_summary
 
 
-def drop_filler_rows(names: list[str], columns: list[Any], lines: np.ndarray, source: Source) -> np.ndarray:
-    """Empty rows, totals at the foot, and the header again where files were joined."""
-
-    def rows_equal_to(cells: Sequence[str]) -> np.ndarray:
-        same = np.ones(len(lines), dtype=bool)
-        for cell, column in zip(cells, columns, strict=True):
-            if same.any():
-                same &= np.asarray(pc.equal(column, cell), dtype=bool)
-        return same
-
-    repeats = rows_equal_to(names)
-    if repeats.any():
-        source.note(f"Skipped {count(int(repeats.sum()), 'repeat')} of the header.")
-    keep = ~(repeats | rows_equal_to([""] * len(names)))
-    if (total := _summary_start(columns[0], keep)) is not None:
+def drop_filler_rows(
+    names: list[str], columns: list[Any], lines: np.ndarray, labels: Sequence[str], source: Source
+) -> np.ndarray:
+    """Empty rows, units under the header, later headers, and summaries at the foot. `labels` name columns."""
+    empty = rows_equal_to([""] * len(names), columns)
+    keep = ~(empty | join_tables(names, columns, lines, empty, source))
+    if keep.any() and _gives_units(columns, row := int(keep.argmax())):
+        units = ", ".join(show(cell) for column in columns if (cell := column[row].as_py()))
+        source.note(f"Skipped the units in {source.line_word} {lines[row]}: {units}.")
+        keep[row] = False
+    label_columns = [names.index(found) for name in labels for found in matching_names(names, name)]
+    if summary := closing_summary(columns, label_columns, keep):
+        start, label = summary
         source.note(
-            f"Left out {count(int(keep[total:].sum()), 'row')} at the end of {source.name} as a summary: "
-            f"{source.line_word} {lines[total]} starts with {show(columns[0][total].as_py())}.",
+            f"Left out {count(int(keep[start:].sum()), 'row')} at the end of {source.name} as a summary: "
+            f"{source.line_word} {lines[start]} starts with {show(label)}.",
             "rows_dropped",
         )
-        keep[total:] = False
+        keep[start:] = False
     if keep.all():
         return lines
     for i, column in enumerate(columns):
         columns[i] = column.filter(keep)
     return lines[keep]
+
+
+def _gives_units(columns: list[Any], row: int) -> bool:
+    """Whether this row has no number, and units where the rows below it have numbers."""
+    cells = [column[row].as_py() for column in columns]
+    if any(map(is_datum, cells)):
+        return False
+    over_numbers = []
+    for cell, column in zip(cells, columns, strict=True):
+        below = [other for other in column[row + 1 : row + 21].to_pylist() if other]
+        if cell.lower() not in MISSING and 2 * sum(map(is_datum, below)) > len(below):
+            over_numbers.append(cell)
+    return 2 * sum(map(is_unit, over_numbers)) >= max(len(over_numbers), 1)
 
 
 def name_columns(names: list[str], columns: list[Any], wanted: Sequence[str], source: Source) -> list[str]:
@@ -58,7 +67,10 @@ def name_columns(names: list[str], columns: list[Any], wanted: Sequence[str], so
             if name == ROW_NAMES and name not in wanted and _counts_rows(column):
                 source.note("The first column only numbers the rows and was left out.")
                 continue
-            if not any(names[i:]) and some(spilled := looks_like_number(column)):
+            source.unnamed.append(name)
+            # Unnamed columns between the named ones show that headers span several columns.
+            spans = not all(names[1 : max((j for j, other in enumerate(names) if other), default=0)])
+            if not any(names[i:]) and not spans and some(spilled := looks_like_number(column)):
                 source.note(
                     f"There is a number beyond the last header at {source.place(first(spilled))}. "
                     "Check that the cells of that row are in the right columns.",
@@ -75,15 +87,3 @@ def _counts_rows(text: Any) -> bool:
         return False
     numbers = np.asarray(numbers)
     return bool(numbers[0] in (0, 1) and (np.diff(numbers) == 1).all())
-
-
-def _summary_start(first_column: Any, is_data: np.ndarray) -> int | None:
-    """Where the closing rows of totals begin. A word that also starts another row is a label."""
-    start = None
-    for row in range(len(is_data) - 1, max(len(is_data) - 100, 0), -1):
-        cell = first_column[row].as_py()
-        if _TOTAL.fullmatch(cell) and pc.sum(pc.equal(first_column, cell)).as_py() == 1:
-            start = row
-        elif is_data[row] and not _STATISTIC.fullmatch(cell):
-            break
-    return start

@@ -20,10 +20,12 @@ def as_frame(data: Any, *, text_columns: Sequence[str] = (), **read_options: Any
     """A pandas frame that may share memory with `data`.
 
     If `data` is a file, those of `text_columns` that it has are read as labels: exactly as typed, which for
-    plain integers means as integers.
+    plain integers means as integers. An entry may be a list of names, as `subject` may.
     """
     if is_file(data):
-        return read_with_labels(data, names_of(text_columns), **read_options)
+        return read_with_labels(
+            data, [name for names in text_columns for name in names_of(names)], **read_options
+        )
     if given := [name for name, option in read_options.items() if option is not None and name != "dayfirst"]:
         raise DataError(f"{', '.join(given)} can be set only when the data is a file.")
     if isinstance(data, pd.DataFrame):
@@ -46,6 +48,11 @@ def is_matrix(data: Any) -> bool:
     if isinstance(data, list | tuple):
         return bool(data) and isinstance(data[0], list | tuple | np.ndarray)
     return getattr(type(data), "ndim", None) is not None and data.ndim == 2 and not hasattr(data, "columns")
+
+
+def subject_names(subject: Any, frame: pd.DataFrame) -> tuple[Any, ...]:
+    """The columns that `subject=` names. A tuple is one name only if the frame has a column of that name."""
+    return (subject,) if isinstance(subject, tuple) and has_column(frame, subject) else names_of(subject)
 
 
 def has_column(frame: pd.DataFrame, name: Any) -> bool:

@@ -9,13 +9,24 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, takewhile
 from statistics import median_high
 
+from jaxmixed.io.durations import UNIT_WORDS
 from jaxmixed.io.names import matching_names
 from jaxmixed.io.number_text import MISSING
 
 SAMPLE_ROWS = 300
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}  # by priority
-_DATUM = re.compile(r"[<>]?[+\-−]?[.,]?\d[\d.,/:T-]*(?:[eE][+-]?\d+)?(?: \d\d?:[\d:.]+)?")
-_UNIT = re.compile(r"[(\[].*[)\]]|(?:day|week|month|year|hour|min)s?|.{1,4}/.{1,4}|[mkµ]?[glms]|cm|%", re.I)
+_DATUM = re.compile(
+    r"[<>]?[+\-−]?[.,]?\d[\d.,/:T-]*(?:[eE][+-]?\d+)?"
+    r"(?:(?: days?,?)? \+?\d\d?:[\d:.]+)?(?:\s?(?:[AP]M|[ap]m|%))?"
+)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[^\s/]{1,8} ?/ ?[^\s/]{1,8}(/\S{1,8})?|[^\d]{0,8}[%°‰].{0,8}"
+    r"|[dmyhs]{1,4}([-/.: ][dmyhs]{1,4})+"
+    r"|[pnuµμmcdk]?(g|l|m|s|mol|v|a|w|j|pa|hz|iu|u|eq|cal)(\^?[23²³])?|mm ?hg|cm ?h2o|bpm|rpm|pp[mb]"
+    r"|lbs?|oz|in|ft|od ?\d*|a\.?u\.?|r[fl]u|cfu|cp[ms]|deg ?[cf]?|[cfkn]"
+    r"|units?|counts?|points?|score|ratio|percent|grams?",
+    re.I,
+)
 
 Record = tuple[int, int, list[str]]  # first line, last line, cells
 
@@ -23,6 +34,10 @@ Record = tuple[int, int, list[str]]  # first line, last line, cells
 def is_datum(cell: str) -> bool:
     """Roughly a number or a date: enough to tell data from headers."""
     return bool(_DATUM.fullmatch(cell))
+
+
+def is_unit(cell: str) -> bool:
+    return cell.lower() in UNIT_WORDS or bool(_UNIT.fullmatch(cell))
 
 
 def records(lines: Iterable[str], sep: str, first_line: int = 1) -> Iterator[Record]:
@@ -83,6 +98,8 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str] = ()) -> 
         ):
             return i
     at = next((k for k, i in enumerate(order) if len(filled[i]) >= usual), 0)
+    if not _is_wide_header(filled[order[at]]):
+        at = _below_titles([rows[i] for i in order], at, usual)
     if _has_data(filled[order[at]]):
         # Data, or a wide table's times. A header with unnamed columns may stand just above.
         above = filled[order[at - 1]] if at else []
@@ -96,11 +113,29 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str] = ()) -> 
         cells = filled[below]
         if len(cells) < usual or _has_data(cells) or any(c.lower() in MISSING for c in cells):
             return i
-        if 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells):
+        if 2 * sum(map(is_unit, cells)) >= len(cells):
             return i
         if not any(_has_data(filled[later]) for later in order[at : at + 5]):
             break
     return order[at]
+
+
+def _below_titles(rows: Sequence[Sequence[str]], at: int, usual: int) -> int:
+    """Where most columns are empty, a title has as many cells as a row of data, and so may be at `at`.
+
+    The header is then the fullest row of words above the first run of rows that are laid out like the last.
+    """
+    places = [{j for j, cell in enumerate(row) if is_datum(cell)} for row in rows]
+    last = places[len(places) // 2 :]
+    numeric = {j for j in set().union(*last) if 2 * sum(j in found for found in last) >= len(last)}
+    like_data = [2 * len(found & numeric) > len(numeric) for found in places]
+    start = next((k for k in range(len(rows)) if all(like_data[k : k + 3])), 0)
+    sizes = {}
+    for k in range(at, start):
+        words = [cell for cell in rows[k] if cell]
+        if not places[k] and len(words) >= usual and not any(word.lower() in MISSING for word in words):
+            sizes[k] = len(set(words)) if k > at else len(words)
+    return max(sizes, key=sizes.__getitem__, default=at)
 
 
 def _is_comment(cells: Sequence[str]) -> bool:

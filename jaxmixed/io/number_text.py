@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmixed.errors import DataError
-from jaxmixed.io.source import Locate, Source, show
+from jaxmixed.io.source import Locate, Source, count, show
 
 # Compared in lower case. None of these can be a number or a date.
 MISSING = (
@@ -20,6 +20,8 @@ MISSING = (
 _OTHER = {".": ",", ",": "."}
 _SPACES = " \u00a0\u202f\u2009"
 _NEUTRAL_GROUPING = _SPACES + "'\u2019"
+_PERCENT = f"[{_SPACES}%]*%$"
+DETECTION_LIMIT = r"(?i)^([<>≤≥]=? ?([-+.,]?\d|[a-z]?lo[dq])|(b[lq]{2}|bloq|bdl|[lu]?loq|lod)$)"
 _COULD_BE_GROUPED = r"^[^.,]*$|^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 
 
@@ -57,6 +59,10 @@ def looks_like_number(text: Any) -> Any:
     return pc.match_substring_regex(text, f"{number_pattern('.')}|{number_pattern(',')}")
 
 
+def is_percentage(text: Any) -> Any:
+    return pc.and_(pc.ends_with(text, "%"), looks_like_number(pc.replace_substring_regex(text, _PERCENT, "")))
+
+
 def plain_floats(text: Any) -> Any | None:
     """The fast path: every entry is a number with a decimal point and no grouping."""
     try:
@@ -90,6 +96,8 @@ def parse_numbers(text: Any, name: str, source: Source, locate: Locate, *, plain
         if stated is None and not _point_is_decimal(text, source):
             return _ungroup(text, _settle(text, name, source, locate))
         return numbers
+    if some(pc.ends_with(text, "%")):
+        return parse_numbers(_without_percent_signs(text, name, source, locate), name, source, locate)
     if some(pc.match_substring_regex(text, "[０-９]")):  # typed with an East Asian input method
         for wide, narrow in zip("０１２３４５６７８９．，－＋", "0123456789.,-+", strict=True):
             text = pc.replace_substring(text, wide, narrow)
@@ -103,6 +111,20 @@ def parse_numbers(text: Any, name: str, source: Source, locate: Locate, *, plain
     if len(marks) == 2 and some(pc.match_substring_regex(text, "[.,]")):
         marks = [_settle(text, name, source, locate)]
     return _ungroup(text, marks[0])
+
+
+def _without_percent_signs(text: Any, name: str, source: Source, locate: Locate) -> Any:
+    """10.7% is 10.7. Beside it, a bare 0.2 could be 0.2% or 20%."""
+    bare = pc.and_(looks_like_number(text), pc.match_substring_regex(text, "[1-9]"))
+    if (row := first(bare)) >= 0:
+        signed = first(pc.ends_with(text, "%"))
+        raise DataError(
+            f"Column {name!r} has {show(text[signed].as_py())} at {locate(signed)} but "
+            f"{show(text[row].as_py())} at {locate(row)}, which could be a percentage or a fraction. Write "
+            "all with % or all without."
+        )
+    source.remarks[name] = f"In {name!r}, percentages were read as written: 50% is 50."
+    return pc.replace_substring_regex(text, _PERCENT, "")
 
 
 def _ungroup(text: Any, decimal: str) -> Any:
@@ -146,6 +168,13 @@ def _settle(text: Any, name: str, source: Source, locate: Locate) -> str:
 
 def _not_numbers(text: Any, fits: dict[str, Any], name: str, locate: Locate) -> DataError:
     other = pc.invert(looks_like_number(text))
+    if (row := first(limits := pc.match_substring_regex(text, DETECTION_LIMIT))) >= 0:
+        return DataError(
+            f"Column {name!r} must hold numbers, but {locate(row)} has {show(text[row].as_py())}, a "
+            f"detection limit ({count(pc.sum(limits).as_py(), 'such cell')} in all). Leaving them out would "
+            "bias the curves. If they are few, put a number in their place, such as half of a lower limit, "
+            "and check that another choice gives much the same curves."
+        )
     if (row := first(other)) >= 0:
         more = pc.sum(other).as_py() - 1
         return DataError(

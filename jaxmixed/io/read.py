@@ -33,7 +33,7 @@ def read_table(
     text_columns: Sequence[str] = (),
     max_bytes: int = MAX_BYTES,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, SAS, SPSS or Stata file, compressed or not.
+    """Read a CSV, TSV, Excel, OpenDocument, Parquet, R, SAS, SPSS or Stata file, compressed or not.
 
     What is not set is detected. A column that conversion could damage or misread (`007`, `1,234`, `<50`,
     `01/02/2024`) stays text; a fit that uses it converts it then, or says which option settles it.
@@ -44,7 +44,7 @@ def read_table(
         decimal: "." or ",".
         thousands: The character that groups digits, or "" for none.
         encoding: For text with no byte-order mark, such as "cp1250".
-        sheet: A workbook's sheet, by name or by number from 1.
+        sheet: A workbook's sheet, by name or by number from 1; or one of an R file's data frames.
         header_row: The line or row that holds the column names, counting from 1.
         missing: Codes for a missing value, such as -999, or a mapping from column to codes. In columns of
             numbers they add to the usual spellings; in columns of labels they replace them.
@@ -97,7 +97,7 @@ def read_with_labels(
     data, name = load(path, max_bytes)
     source = Source(name, decimal=decimal, thousands=thousands, dayfirst=dayfirst)
     if data.startswith(_ZIP):
-        from jaxmixed.io.workbook import open_zip
+        from jaxmixed.io.zip_files import open_zip
 
         inner = open_zip(data, name, max_bytes)
         if inner is not None and inner.startswith(_ZIP) and open_zip(inner, name, max_bytes) is not None:
@@ -107,11 +107,13 @@ def read_with_labels(
     if data.startswith((_ZIP, _OLD_EXCEL)):
         from jaxmixed.io.workbook import read_workbook
 
-        frame = build_frame(*read_workbook(data, sheet, header_row, expected, source), options, source)
-    elif sheet is not None:
+        frame = build_frame(
+            *read_workbook(data, sheet, header_row, expected, max_bytes, source), options, source
+        )
+    elif sheet is not None and typed_format(data) != "r":
         raise DataError(f"{name} is not a workbook, so it has no sheets. Leave out sheet= (--sheet).")
     elif kind := typed_format(data):
-        frame = read_typed(data, kind, encoding, options, max_bytes, source)
+        frame = read_typed(data, kind, sheet, encoding, options, max_bytes, source)
     else:
         from jaxmixed.io.decode import encoding_doubt, to_utf8
         from jaxmixed.io.delimited import read_delimited

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -33,8 +34,10 @@ class Source:
     seen_decimal: str | None = None  # as shown by the file's unambiguous columns
     dayfirst: bool | None = None
     number_text: list[str] = field(default_factory=list)  # columns of numbers that were left as text
+    unnamed: list[str] = field(default_factory=list)  # columns that had no header
     rounded: list[str] = field(default_factory=list)  # columns with cells such as 1.23457E+18
     problems: dict[str, str] = field(default_factory=dict)  # by column: raised if that column is used
+    doubts: dict[str, str] = field(default_factory=dict)  # by column: warned of if that column is used
     remarks: dict[str, str] = field(default_factory=dict)  # by column: noted if that column is used
 
     @classmethod
@@ -42,7 +45,7 @@ class Source:
         stored = frame.attrs.get(_KEY)
         if not isinstance(stored, dict):
             return cls()
-        source = cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+        source = cls(**{f.name: copy(stored[f.name]) for f in fields(cls) if f.name in stored})
         codes = stored.get("note_codes") or ["reading"] * len(source.notes)
         source.notes = [Note(code, text) for code, text in zip(codes, source.notes, strict=True)]
         return source

@@ -1,4 +1,4 @@
-"""Files that state their own column types: Parquet, SAS, SPSS and Stata."""
+"""Files that state their own column types: Parquet, R, SAS, SPSS and Stata."""
 
 from __future__ import annotations
 
@@ -11,10 +11,12 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxmixed.errors import DataError
+from jaxmixed.io import r_files
 from jaxmixed.io.column_types import ColumnOptions
 from jaxmixed.io.convert import EXACT_INTEGERS, arrow_to_pandas
 from jaxmixed.io.names import resolve_name
-from jaxmixed.io.source import Source
+from jaxmixed.io.source import Source, count
+from jaxmixed.io.stats_times import Scale, scale_of, to_moments
 from jaxmixed.io.unpack import check_size
 
 _MAGIC = {
@@ -23,6 +25,7 @@ _MAGIC = {
     "dta": rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\x00",
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
+    "r": r_files.MAGIC,
 }
 
 
@@ -31,22 +34,46 @@ def typed_format(data: bytes) -> str | None:
 
 
 def read_typed(
-    data: bytes, kind: str, encoding: str | None, options: ColumnOptions, max_bytes: int, source: Source
+    data: bytes,
+    kind: str,
+    sheet: Any,
+    encoding: str | None,
+    options: ColumnOptions,
+    max_bytes: int,
+    source: Source,
 ) -> pd.DataFrame:
     name = str(source.name)
-    frame = (
-        _read_parquet(data, name, max_bytes)
-        if kind == "parquet"
-        else _read_stats(data, kind, encoding, name, max_bytes)
-    )
+    formats: dict[str, str] = {}
+    if kind == "parquet":
+        frame = _read_parquet(data, name, max_bytes)
+    elif kind == "r":
+        frame = r_files.read_r(data, sheet, encoding, max_bytes, source)
+    else:
+        frame, formats = _read_stats(data, kind, encoding, name, max_bytes)
     names = frame.columns.tolist()
     for column in dict.fromkeys(names):
         if codes := options.codes(column, names, source):
             numbers = pd.to_numeric(pd.Series(codes), errors="coerce").dropna().tolist()
             frame[column] = frame[column].mask(frame[column].isin([*codes, *numbers]))
+        if (scale := scale_of(formats.get(column), kind)) and pd.api.types.is_numeric_dtype(frame[column]):
+            frame[column] = _as_times(frame[column], scale, source)
+        elif kind != "parquet":
+            frame[column] = _whole_numbers_as_integers(frame[column])
     for column in (resolve_name(names, wanted, source) for wanted in options.text):
         frame[column] = frame[column].astype("string")
     return frame
+
+
+def _as_times(column: pd.Series, scale: Scale, source: Source) -> np.ndarray:
+    numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    moments = to_moments(numbers, scale)
+    if (lost := np.isnat(moments) & ~np.isnan(numbers)).any():
+        row = int(lost.argmax())
+        source.doubts[str(column.name)] = (
+            f"Column {column.name!r} has {count(int(lost.sum()), 'number')} beyond any date or duration, "
+            f"read as missing; the first is {numbers[row]:.15g} at {source.place(row)}."
+        )
+    return moments
 
 
 def _read_parquet(data: bytes, name: str, max_bytes: int) -> pd.DataFrame:
@@ -64,7 +91,10 @@ def _read_parquet(data: bytes, name: str, max_bytes: int) -> pd.DataFrame:
     return (frame.reset_index(named) if named else frame).reset_index(drop=True)
 
 
-def _read_stats(data: bytes, kind: str, encoding: str | None, name: str, max_bytes: int) -> pd.DataFrame:
+def _read_stats(
+    data: bytes, kind: str, encoding: str | None, name: str, max_bytes: int
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The stored numbers and each column's format. pyreadstat's own times wrap at 24 hours."""
     try:
         import pyreadstat
     except ImportError:
@@ -76,14 +106,12 @@ def _read_stats(data: bytes, kind: str, encoding: str | None, name: str, max_byt
     try:
         _, meta = read(io.BytesIO(data), metadataonly=True, encoding=encoding)
         check_size(8 * (meta.number_rows or 0) * meta.number_columns, name, max_bytes)
-        frame, _ = read(io.BytesIO(data), encoding=encoding)
+        frame, meta = read(io.BytesIO(data), encoding=encoding, disable_datetime_conversion=True)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
         raise DataError(
             f"{name} cannot be read ({error}). Save it again, or set encoding= (--encoding)."
         ) from None
-    for column in frame:
-        frame[column] = _whole_numbers_as_integers(frame[column])
-    return frame
+    return frame, meta.original_variable_types
 
 
 def _whole_numbers_as_integers(column: pd.Series) -> Any:

@@ -4,9 +4,6 @@ from __future__ import annotations
 
 import datetime as dt
 import io
-import re
-import zipfile
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,63 +12,30 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxmixed.errors import DataError
+from jaxmixed.io import excel_times, opendocument
 from jaxmixed.io.layout import SAMPLE_ROWS, find_header, is_datum
 from jaxmixed.io.names import matching_names
 from jaxmixed.io.source import Source, show
-from jaxmixed.io.unpack import check_size
-
-_CELL_BYTES = 40  # what the reader takes for each cell of a sheet's rectangle, filled or not
-_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
-
-
-def open_zip(data: bytes, name: str, max_bytes: int) -> bytes | None:
-    """Checks a zip file's unpacked size. Returns the one file in it, or None if it is a workbook."""
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
-            check_size(sum(member.file_size for member in members), name, max_bytes)
-            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-                for member in members:
-                    _check_member(archive, member, name, max_bytes)
-                return None
-            if len(members) != 1:
-                raise DataError(f"{name} holds {len(members)} files. Unpack it and give the one to read.")
-            with archive.open(members[0]) as file:
-                return file.read(members[0].file_size)
-    except DataError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError) as error:
-        raise DataError(f"{name} is damaged or locked ({error}). Save it again, with no password.") from None
-
-
-def _check_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str, max_bytes: int) -> None:
-    """Reading to the end verifies the stated size. One stray cell far away makes a small sheet huge."""
-    width = height = 0
-    tail = b""
-    with archive.open(member) as file:
-        while chunk := file.read(2**20):
-            if cells := _FILLED_CELL.findall(tail + chunk):
-                for letters in {letters for letters, _ in cells}:
-                    width = max(width, sum((c - 64) * 26**k for k, c in enumerate(reversed(letters))))
-                height = max(height, *(int(row[:12]) for _, row in cells))
-            tail = chunk[-200:]
-    if width * height * _CELL_BYTES > max_bytes:
-        raise DataError(
-            f"A sheet of {name} spans {height:,} rows and {width:,} columns, which passes the limit of "
-            f"{max_bytes:,} bytes. Delete stray cells far from the table, or raise max_bytes= (--max-bytes)."
-        )
+from jaxmixed.io.zip_files import restyled
 
 
 def read_workbook(
-    data: bytes, sheet: str | int | None, header_row: int | None, expected: Sequence[str], source: Source
+    data: bytes,
+    sheet: str | int | None,
+    header_row: int | None,
+    expected: Sequence[str],
+    max_bytes: int,
+    source: Source,
 ) -> tuple[list[str], list[Any], np.ndarray]:
     """Headers, a text column for each, and each row's number in the sheet."""
-    from python_calamine import CalamineError, CalamineWorkbook
+    from python_calamine import CalamineError
 
     try:
-        title, page = _choose_sheet(CalamineWorkbook.from_filelike(io.BytesIO(data)), sheet, expected, source)
-        rows = page.to_python(skip_empty_area=False)
-    except CalamineError as error:
+        title, rows, merged = _read_sheet(data, sheet, expected, max_bytes, source)
+    except BaseException as error:
+        # The reader's own faults arrive under a class that cannot be imported.
+        if not isinstance(error, CalamineError | OverflowError) and type(error).__name__ != "PanicException":
+            raise
         raise DataError(
             f"{source.name} cannot be read as a workbook ({error}). Save it again as .xlsx."
         ) from None
@@ -85,7 +49,7 @@ def read_workbook(
     at = find_header(top, expected) if header_row is None else header_row - 1
     if any(map(any, top[:at])):
         source.note(f"The header is in row {at + 1}; the rows above it were skipped.")
-    for (first, left), (last, right) in getattr(page, "merged_cell_ranges", None) or ():
+    for (first, left), (last, right) in merged:
         if at < first < len(rows) and left == right < len(rows[first]):  # a label merged down its rows
             for row in rows[first + 1 : last + 1]:
                 row[left] = rows[first][left]
@@ -96,9 +60,39 @@ def read_workbook(
     return top[at], columns, np.arange(at + 2, len(rows) + 1)
 
 
-def _choose_sheet(
-    book: Any, sheet: str | int | None, expected: Sequence[str], source: Source
-) -> tuple[str, Any]:
+def _read_sheet(
+    data: bytes, sheet: str | int | None, expected: Sequence[str], max_bytes: int, source: Source
+) -> tuple[str, list[list[Any]], list[opendocument.Range]]:
+    """The sheet's title, its cells and its merged ranges."""
+    from python_calamine import CalamineWorkbook
+
+    def read(content: bytes) -> tuple[str, Any, list[list[Any]]]:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        title = _choose_sheet(book, sheet, expected, source)
+        page = book.get_sheet_by_name(title)
+        return title, page, page.to_python(skip_empty_area=False)
+
+    def serial_numbers() -> list[list[Any]]:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(restyled(data, None)))
+        return book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+
+    is_zip = data.startswith(b"PK")
+    if is_zip and (surveys := opendocument.survey(data, str(source.name), max_bytes)) is not None:
+        title, _, rows = read(data)
+        found = surveys.get(title, opendocument.Sheet())
+        found.mend(rows)
+        return title, rows, found.merged
+    try:
+        title, page, rows = read(data)
+    except OverflowError:
+        if not is_zip:
+            raise
+        title, page, rows = read(restyled(data, excel_times.durations_as_clocks))
+    excel_times.restore_elapsed(rows, serial_numbers if is_zip else None)
+    return title, rows, page.merged_cell_ranges or []
+
+
+def _choose_sheet(book: Any, sheet: str | int | None, expected: Sequence[str], source: Source) -> str:
     from python_calamine import SheetTypeEnum, SheetVisibleEnum
 
     titles = book.sheet_names
@@ -127,8 +121,10 @@ def _choose_sheet(
             f"{source.name} has no sheet {sheet!r}. Set sheet= (--sheet) to one of {listing}, or to its "
             "number, counting from 1."
         )
-    source.note(f"The sheet is {found[0]!r}{f', of {listing}' if len(titles) > 1 else ''}.")
-    return found[0], book.get_sheet_by_name(found[0])
+    note = f"The sheet is {found[0]!r}{f', of {listing}' if len(titles) > 1 else ''}."
+    if note not in source.notes:
+        source.note(note)
+    return found[0]
 
 
 def _holds_table(page: Any, expected: Sequence[str]) -> bool:
@@ -146,6 +142,6 @@ def _text(cell: Any, decimal: str) -> str:
             return f"{cell:.16e}".replace(".", decimal)
         text = str(int(cell)) if cell.is_integer() else repr(cell)
         return text.replace(".", decimal)
-    if isinstance(cell, dt.timedelta):
+    if isinstance(cell, dt.timedelta) and abs(cell.days) < 100_000:  # pandas may hold no more
         return str(pd.Timedelta(cell))
     return str(cell)

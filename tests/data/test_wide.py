@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxmixed.data.arrays import from_lists
 from jaxmixed.data.prepare import observe
-from jaxmixed.data.wide import from_lists, from_wide
+from jaxmixed.data.wide import from_wide
 from jaxmixed.errors import DataError, FitWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -39,6 +40,13 @@ def rows_of(data=None, **options):
         (["week_1", "week_3", "week_10"], [1, 3, 10]),
         (["visit-1", "visit-2", "visit-3"], [1, 2, 3]),
         (["weight.0", "weight.2", "weight.4"], [0, 2, 4]),
+        (["hba1c_0", "hba1c_3", "hba1c_12"], [0, 3, 12]),
+        (["cd4.0", "cd4.6", "cd4.12"], [0, 6, 12]),
+        (["OD600 (0 h)", "OD600 (1.5 h)", "OD600 (4 h)"], [0, 1.5, 4]),
+        (["IL-6 d-1", "IL-6 d0", "IL-6 d7"], [-1, 0, 7]),
+        (["day -1", "day -2", "day -3"], [-1, -2, -3]),
+        (["30 min", "1 h", "4 h"], [0.5, 1, 4]),
+        (["8:00 AM", "12:00 PM", "4:30 PM"], [8, 12, 16.5]),
         (["1 day", "2 days", "7 days"], [1, 2, 7]),
         (["2024-01-01", "2024-01-08", "2024-02-01"], [0, 7, 31]),
         (["X2024.01.01", "X2024.01.08", "X2024.02.01"], [0, 7, 31]),
@@ -55,7 +63,8 @@ def test_times_from_headers(headers, times):
     [
         ["baseline", "day 1", "day 2"],
         ["day 1", "day 2", "week 1"],
-        ["cd4_0", "cd4_6", "cd4_12"],
+        ["cd4_0", "cd8_6", "cd4_12"],
+        ["cd4.1", "cd4.2", "cd4.3"],
         ["X.2", "X.1", "X0"],
         ["day-3", "day-2", "day-1"],
         ["t1", "t01", "t2"],

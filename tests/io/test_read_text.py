@@ -86,6 +86,7 @@ FORMS = {
     "padded title": lines("Growth study,,", "Exported:,2024-03-01,", ",,", HEADER, *BODY),
     "title as wide as the table": lines("Growth study, site B, final", HEADER, *BODY),
     "titles with commas over semicolons": "Study, 2024\nSite, B\n" + GERMAN,
+    "units": lines(HEADER, ",days,mg", *BODY),
     "comments": lines("# made by a, b, c", "# 1, 2, 3", HEADER, *BODY),
     "separator hint": "sep=;\n" + GERMAN,
     "header case and spaces": lines(" Subject ,TIME,Value\u00a0", *BODY),
@@ -153,7 +154,7 @@ def test_missing_codes(save):
         ["9234567890123456789", "9234567890123456788"],
         ["None", "Nan", "Ann"],
         ["NA", "JB"],
-        ["TRUE", "true"],
+        ["TRUE", "false"],
         ["2024-1-2", "2024-01-02"],
     ],
 )
@@ -211,7 +212,6 @@ REFUSALS = {
     "subject;time;value\na;0;1.5\nb;1;2,5": "mixes decimal points and commas",
     lines("Title", "", HEADER, BODY[0], "", "Bob,1,<50"): "'value'.*line 6 of visits.csv has '<50'",
     lines(HEADER + ",note", BODY[0] + ',"a\nb"', "Bob,1,<50,"): "line 4 of visits.csv has '<50'",
-    lines(HEADER, ",days,mg", *BODY): "line 2 of visits.csv has 'days'",
     CLEAN + "Bob,4,inf\n": "infinite value at line 6",
     CLEAN + "Bob,4,2,5\n": "Line 6 of visits.csv has 4 cells where the header has 3",
     lines(HEADER, "a,0,1,5", "b,1,2,5"): "Line 2 of visits.csv has 4 cells",
@@ -255,7 +255,8 @@ def test_repairs_are_announced(save, content, message):
 
 
 def test_a_subject_may_be_called_total_or_max(save):
-    assert observe(save(CLEAN.replace("Bob", "Total"))).n_obs == 4
+    with pytest.warns(FitWarning, match="'Total' among the subjects"):
+        assert observe(save(CLEAN.replace("Bob", "Total"))).n_obs == 4
     assert observe(save(CLEAN + "Max,0,1\n")).n_obs == 5
 
 

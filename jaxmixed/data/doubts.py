@@ -1,0 +1,90 @@
+"""Signs that a table does not mean what it says. Each gives the words of a warning, or None."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.io.source import Locate, count, show
+from jaxmixed.io.summaries import is_summary
+
+_MOST_LABELS_TO_READ = 5000  # a table with summaries in it was laid out by hand
+
+
+def twin_labels(labels: pd.Index, name: str) -> str | None:
+    """Labels that differ only in case or spaces, such as p3 among P3s."""
+    texts = _texts(labels)
+    folded = texts.str.normalize("NFKC").str.lower().str.replace(r"\s+", "", regex=True)
+    again = folded.duplicated()
+    if not again.any() or (again.sum() > 2 and (texts.str.len() == 1).all()):  # a to z, then A to Z
+        return None
+    first, second = texts[folded == folded[again][0]][:2]
+    return (
+        f"Column {name!r} has {count(int(again.sum()), 'label')} that only case or spaces tell from another, "
+        f"such as {show(first)} and {show(second)}. They were kept apart; if they are the same, spell them "
+        "alike."
+    )
+
+
+def summary_labels(labels: pd.Index, name: str) -> str | None:
+    """Subjects with names such as Mean, which were not at the end of a file."""
+    found = [label for label in _texts(labels[:_MOST_LABELS_TO_READ]) if is_summary(label)]
+    if not found or 2 * len(found) > len(labels):
+        return None
+    return (
+        f"Column {name!r} has {', '.join(map(show, found[:5]))} among the subjects. If such rows summarize "
+        "the others, remove them: they were taken as measurements."
+    )
+
+
+def past_midnight(times: np.ndarray | pd.Index, subject: np.ndarray, name: str, locate: Locate) -> str | None:
+    """Times of day that belong to two days, and so would be fitted in the wrong order."""
+    if not isinstance(times, pd.TimedeltaIndex):
+        return None
+    rows = np.flatnonzero(times.notna())
+    rows = rows[np.argsort(subject[rows], kind="stable")]
+    hours = np.asarray(times[rows] / pd.Timedelta(hours=1))
+    if len(hours) < 2 or hours.min() < 0 or hours.max() >= 24:
+        return None
+    steps = np.diff(hours)
+    within = subject[rows][1:] == subject[rows][:-1]
+    # Twelve hours back to zero is as likely a second series of elapsed times.
+    wraps = within & ((steps < -12) | ((steps == -12) & (hours[1:] > 0)))
+    in_order = (within & (steps < 0) & ~wraps).sum() <= wraps.sum() / 4
+    if wraps.any() and in_order:
+        at = int(wraps.argmax())
+        sign = f"goes from {_clock(hours[at])} back to {_clock(hours[at + 1])} at {locate(int(rows[at + 1]))}"
+    elif gap := _daytime_gap(np.unique(hours)):
+        sign = f"has no time between {_clock(gap[0])} and {_clock(gap[1])}"
+    else:
+        return None
+    return (
+        f"Column {name!r} {sign}, so its clock times seem to pass midnight. They were all taken as times of "
+        "one day. If they are not, write 1:00 on the next day as 25:00, or give dates with the times."
+    )
+
+
+def _daytime_gap(hours: np.ndarray) -> tuple[float, float] | None:
+    """Whatever the order of the rows, a night leaves its largest gap in the middle of the day."""
+    if len(hours) < 3:
+        return None
+    at = int(np.diff(hours).argmax())
+    morning, evening = hours[at], hours[at + 1]
+    over_midnight = 24 - hours[-1] + hours[0]
+    # The evening must last: one late sample is the end of a day of elapsed time.
+    if evening - morning >= max(8, 2 * over_midnight) and hours[-1] - evening >= 1:
+        return morning, evening
+    return None
+
+
+def _clock(hours: float) -> str:
+    return "{}:{:02}".format(*divmod(int(hours * 60 + 1e-6), 60))
+
+
+def _texts(labels: pd.Index) -> pd.Index:
+    if isinstance(labels.dtype, pd.StringDtype):
+        return labels
+    return pd.Index(
+        [label for label in labels if isinstance(label, str)] if labels.dtype == object else [],
+        dtype="string",
+    )

@@ -1,0 +1,164 @@
+"""Which way round a wide table is, and whether a table that was taken for a long one is wide."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.data.wide_headers import header_times
+from jaxmixed.errors import DataError
+from jaxmixed.io.convert import to_times
+from jaxmixed.io.date_text import is_date
+from jaxmixed.io.durations import UNIT_WORDS, is_duration
+from jaxmixed.io.frames import get_column, has_column
+from jaxmixed.io.names import matching_names
+from jaxmixed.io.source import ROW_NAMES, Source, by_position, show
+
+BY_COLUMNS = 'subjects_in="columns" (--subjects-in columns)'
+BY_ROWS = 'subjects_in="rows" (--subjects-in rows)'
+
+_TIME_WORDS = {
+    "time",
+    "times",
+    "timepoint",
+    "timestamp",
+    "datetime",
+    "elapsed",
+    "zeit",
+    "temps",
+    "tiempo",
+    "tempo",
+}
+_PERIOD_WORDS = {"date", "datum", "fecha", "age", "cycle", "visit", "tag", "tage", "jour", "jours", "woche"}
+_PERIOD_WORDS |= {word for word in UNIT_WORDS if len(word) > 2}
+_SUBJECT_WORDS = (
+    "subj(ect)?|patient|pat|participant|person|volunteer|donor|animal|mouse|rat|pig|dog|cow|fish|plant|well"
+    "|sample|id|rep(licate)?|cell|roi|tumou?r"
+)
+_SUBJECT_HEADER = re.compile(rf"({_SUBJECT_WORDS})[\W_]*[a-z]?\d+", re.I)
+_WELL = re.compile(r"[A-P](0?[1-9]|1\d|2[0-4])")
+
+
+def names_time(name: Any) -> bool:
+    """Time, "Time [s]", "Days after treatment", "t (h)"; but not "day 7" or "visit_id"."""
+    words = _words(name)
+    if not words or "id" in words or (re.search(r"\d", str(name)) and not _TIME_WORDS & set(words[:1])):
+        return False
+    if re.search(r"\d\s*$", str(name)):
+        return False
+    if words[0] in ("t", "x", "h"):
+        return all(word in UNIT_WORDS for word in words[1:])
+    return bool((_TIME_WORDS | _PERIOD_WORDS) & set(words))
+
+
+def time_column(frame: pd.DataFrame, names: Sequence[Any], source: Source) -> Any:
+    """Among the first of `names`, the one that holds a table's times; None if none seems to."""
+    leading = [name for name in names[:3] if list(frame.columns).count(name) <= 1]
+    if not leading or not (names_time(leading[0]) or _holds_times(frame, leading[0], source)):
+        return None
+    # Instruments put a cycle's number or the date before the time.
+    return next(
+        (name for name in leading if names_time(name) and _TIME_WORDS & set(_words(name))), leading[0]
+    )
+
+
+def has_subjects_in_columns(frame: pd.DataFrame, names: Sequence[Any], subject: Any, source: Source) -> bool:
+    """`names` are those of a named index and the columns, less the kept ones. Says so if it is unsure."""
+    down = time_column(frame, names, source)
+    headers = [name for name in names if name != down and not names_time(name)]
+    if len(headers) < 2:
+        return False
+    across = _kind_of_headers(headers if down is not None else headers[1:], source)
+    told_rows = subject is not None and has_column(frame, subject)
+    labelled_by_time = down is not None and (not told_rows or bool(matching_names([down], subject)))
+    if across == "times" or not (across == "subjects" or labelled_by_time):
+        return False
+    # A row for each day is a common table of curves, so dates down the side settle nothing.
+    if told_rows or down is None or (across in ("numbers", "numbered") and _holds_dates(frame, down, source)):
+        if across != "other":  # or else the error about the headers says it
+            source.note(
+                f"Each row was taken as a subject, and headers such as {show(headers[-1])} as times. If each "
+                f"column is a subject, set {BY_COLUMNS}; if this is right, set {BY_ROWS}.",
+                "doubtful_reading",
+            )
+        return False
+    if across == "numbers" and not _TIME_WORDS & set(_words(down)):
+        raise DataError(
+            f"Both column {down!r} and the headers could be the times. Set {BY_COLUMNS} if each column is a "
+            f"subject, or {BY_ROWS} if each row is."
+        )
+    return True
+
+
+def wide_advice(frame: pd.DataFrame) -> str:
+    """For the end of an error about a missing column; empty if the table does not look wide."""
+    source, names = Source.of(frame), list(frame.columns)
+    measured = [
+        name for name, dtype in frame.dtypes.items() if dtype.kind in "fiu" or name in source.number_text
+    ]
+    for headers in (measured, measured[1:], measured[-3:]):
+        if len(headers) >= 3 and _kind_of_headers(headers, source) != "other":
+            break
+    else:
+        if (
+            len(measured) < 4
+            or (down := time_column(frame, names, source)) is None
+            or not frame[down].is_unique
+        ):
+            return ""
+    return " The table seems to have a column for each time or subject: read it with from_wide (--wide)."
+
+
+def _words(name: Any) -> list[str]:
+    return (
+        re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+        if isinstance(name, str)
+        else []
+    )
+
+
+def _holds_times(frame: pd.DataFrame, name: Any, source: Source) -> bool:
+    column = get_column(frame, name, Source()).dropna()[:100]
+    try:
+        parsed = to_times(column, "", source, by_position, source.dayfirst or False)
+    except DataError:
+        return False
+    if isinstance(parsed.values, np.ndarray):  # without a header, only a rising scale that is no mere count
+        numbers, steps = parsed.values, np.diff(parsed.values)
+        if name != ROW_NAMES or len(steps) < 2 or not (steps > 0).all():
+            return False
+        return bool((numbers % 1 != 0).any() or (numbers[0] == 0 and steps.max() > 1))
+    # D1 and 1h may be labels; Day 1 and 1 h are not.
+    return not (
+        column.dtype.kind == "O" and column.astype(str).str.fullmatch(r"[A-Za-z]\d+|\d+[A-Za-z]").all()
+    )
+
+
+def _holds_dates(frame: pd.DataFrame, name: Any, source: Source) -> bool:
+    column = get_column(frame, name, Source()).dropna()
+    return column.dtype.kind == "M" or (len(column) > 0 and is_date(str(column.iloc[0])))
+
+
+def _kind_of_headers(headers: Sequence[Any], source: Source) -> str:
+    """One of "times" or "subjects" beyond doubt; "numbers"; "numbered", as M1 and M2 are; "other"."""
+    texts = [str(header).strip() for header in headers]
+    if all(_SUBJECT_HEADER.fullmatch(text) for text in texts):
+        return "subjects"
+    if len(texts) >= 6 and all(_WELL.fullmatch(text) and text[0] in "ABC" for text in texts[:6]):
+        return "subjects"
+    try:
+        times = header_times(headers, source)
+    except DataError:
+        return "other"
+    words = set(_words(texts[0]))
+    if (
+        not isinstance(times, np.ndarray)
+        or words & (_TIME_WORDS | _PERIOD_WORDS)
+        or all(map(is_duration, texts))
+    ):
+        return "times"
+    return "numbered" if words else "numbers"

@@ -1,0 +1,68 @@
+"""Elapsed times in Excel's clock formats.
+
+A cell holds a number of days, and its format says how to show them. Under h:mm the reader gives 30 hours as
+6:00 on the first day of Excel's calendar, and -30 minutes as 23:30.
+"""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+Cells = list[list[Any]]
+
+# Day 0 of Excel's two calendars. Elapsed times are looked for in the two years that follow.
+_DAY_ZERO = {1900: dt.datetime(1899, 12, 31), 1904: dt.datetime(1904, 1, 1)}
+_HEADER_ROWS = 300
+
+
+def restore_elapsed(rows: Cells, serial_numbers: Callable[[], Cells] | None) -> None:
+    """Makes durations of them, in place. `serial_numbers` reads the stored days, where the format allows."""
+    places = {(i, j) for j, column in enumerate(zip(*rows, strict=True)) for i in _elapsed(column)}
+    places |= {(i, j) for i, row in enumerate(rows[:_HEADER_ROWS]) for j in _elapsed(row) if _is_header(row)}
+    stored = serial_numbers() if places and serial_numbers else None
+    for i, j in places:
+        cell, days = rows[i][j], stored[i][j] if stored else None
+        if isinstance(cell, dt.time) and not (isinstance(days, float) and days < 0):
+            continue
+        if not isinstance(days, float):
+            rows[i][j] = _since_day_zero(cell)
+        elif abs(days) < dt.timedelta.max.days:
+            rows[i][j] = dt.timedelta(milliseconds=round(days * 86_400_000))
+        else:
+            rows[i][j] = days
+
+
+def durations_as_clocks(styles: bytes) -> bytes:
+    """For a workbook with a number too large for a duration, at which the reader gives up the whole sheet."""
+    styles = re.sub(rb"\[(h+|m+|s+)\]", rb"\1", styles, flags=re.I)
+    return styles.replace(b'numFmtId="46"', b'numFmtId="21"')
+
+
+def _elapsed(line: Sequence[Any]) -> list[int]:
+    """The positions of a column's or a row's times, if they are elapsed times and not dates."""
+    dates = [cell for cell in line if isinstance(cell, dt.date)]
+    clocks = any(isinstance(cell, dt.time | dt.timedelta) for cell in line)
+    if not all(cell.year in (1900, 1901, 1904, 1905) for cell in dates):
+        return []
+    if not clocks and not (
+        any(isinstance(cell, dt.datetime) for cell in dates) and min(map(_since_day_zero, dates)).days < 3
+    ):
+        return []
+    return [k for k, cell in enumerate(line) if isinstance(cell, dt.date | dt.time)]
+
+
+def _is_header(row: Sequence[Any]) -> bool:
+    """Of a wide table, whose times run across."""
+    times = sum(isinstance(cell, dt.date | dt.time | dt.timedelta) for cell in row)
+    return times > 2 and not any(isinstance(cell, float) for cell in row)
+
+
+def _since_day_zero(date: dt.date) -> dt.timedelta:
+    moment = date if isinstance(date, dt.datetime) else dt.datetime.combine(date, dt.time())
+    if moment.year >= 1904:
+        return moment - _DAY_ZERO[1904]
+    # Excel counts a 29 February 1900.
+    return moment - _DAY_ZERO[1900] + dt.timedelta(days=moment >= dt.datetime(1900, 3, 1))
