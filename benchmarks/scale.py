@@ -14,6 +14,7 @@ from processes import measure
 
 import jaxmixed as jm
 from jaxmixed.model.basis import BSplineBasis
+from jaxmixed.results.fit import record_of
 from jaxmixed.threads import n_cores
 
 SIZES = {"mean_basis": 5, "random_basis": 8}
@@ -77,7 +78,7 @@ def special_designs():
     for name, table in tables.items():
         print(f"{name}: {seconds(lambda table=table: jm.fit(table, **SIZES), 5):.3f} s")
     for n in (100, 100_000):
-        solution = jm.fit(jm.datasets.paper_simulation(n), **SIZES)._solution("the benchmark")
+        solution = record_of(jm.fit(jm.datasets.paper_simulation(n), **SIZES)).solution("the benchmark")
         print(
             f"common grid, n = {n:,}: {1e6 * seconds(lambda s=solution: s.objective.at(s.point), 200):.0f} "
             "µs an iteration"
@@ -93,7 +94,7 @@ def kernel_flops(m, k):
 
 def roofline():
     n, m, k = 100_000, SIZES["random_basis"], SIZES["mean_basis"] + 1
-    solution = jm.fit(cohort(n), **SIZES)._solution("the benchmark")
+    solution = record_of(jm.fit(cohort(n), **SIZES)).solution("the benchmark")
     each = seconds(lambda: solution.objective.at(solution.point), 7) / n
     matrix, vector = np.ones((3000, 3000)), np.ones(100_000_000)
     peak = 2 * len(matrix) ** 3 / seconds(lambda: matrix @ matrix, 3)

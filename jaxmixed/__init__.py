@@ -11,13 +11,13 @@ if TYPE_CHECKING:
     from jaxmixed import core, datasets
     from jaxmixed.data.arrays import from_lists
     from jaxmixed.data.wide import from_wide
+    from jaxmixed.entry.comparing import compare
     from jaxmixed.entry.fitting import fit
+    from jaxmixed.entry.loading import load
     from jaxmixed.entry.selecting import select
     from jaxmixed.entry.smoothing import smooth
     from jaxmixed.io.read import read_table
-    from jaxmixed.results.comparison import compare
     from jaxmixed.results.fit import Fit
-    from jaxmixed.results.saving import load
     from jaxmixed.results.selection import Selection
 
 __version__ = "0.1.0"
@@ -42,11 +42,11 @@ __all__ = [
 _HOMES = {
     "Fit": "results.fit",
     "Selection": "results.selection",
-    "compare": "results.comparison",
+    "compare": "entry.comparing",
     "fit": "entry.fitting",
     "from_lists": "data.arrays",
     "from_wide": "data.wide",
-    "load": "results.saving",
+    "load": "entry.loading",
     "read_table": "io.read",
     "select": "entry.selecting",
     "smooth": "entry.smoothing",

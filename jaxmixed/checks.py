@@ -48,3 +48,27 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise DataError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
+
+
+def float_array(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise DataError(f"{name} must hold numbers; got {values!r}.") from None
+    if not np.isfinite(array).all():
+        raise DataError(f"{name} must hold finite numbers.")
+    return array
+
+
+def psd_root(name: str, matrix: np.ndarray, size: int) -> np.ndarray:
+    """K with independent rows and Kᵀ K = matrix, which must be symmetric and positive semi-definite."""
+    if matrix.shape != (size, size):
+        raise DataError(f"{name} must be {size} × {size}; got shape {matrix.shape}.")
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale[scale == 0] = scale.max() or 1.0
+    unit = matrix / scale / scale[:, None]
+    values, vectors = np.linalg.eigh((unit + unit.T) / 2)
+    if np.abs(unit - unit.T).max() > 1e-8 or values[0] < -1e-8:
+        raise DataError(f"{name} must be symmetric and positive semi-definite.")
+    positive = values > 1e-14 * size
+    return (vectors[:, positive] * np.sqrt(values[positive])).T[::-1] * scale

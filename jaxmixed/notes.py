@@ -1,6 +1,7 @@
 """What a fit has to say: each kind of note, with its severity and its plain words.
 
-Code tells notes apart by `Note.code`, never by their wording.
+Code tells notes apart by `Note.code`, never by their wording. Saved models hold the codes, so one that has
+been released stays.
 """
 
 from __future__ import annotations
@@ -34,6 +35,49 @@ KINDS = {
 # Notes on the model and its fit.
 KINDS |= {
     "remark": Kind(Severity.REMARK),
+    "numeric_codes": Kind(Severity.CAUTION),
+    "not_converged": Kind(
+        Severity.WARNING,
+        "The calculation stopped before it found the best fit, so do not rely on these curves yet. Allow "
+        "more steps with --max-steps, or try smaller basis sizes.",
+    ),
+    "unidentified": Kind(
+        Severity.CAUTION,
+        "No subject was followed over the whole time range. A subject's curve can be trusted near its own "
+        "visits; far from them it rests on assumption, not on data.",
+    ),
+    "mean_undetermined": Kind(
+        Severity.WARNING,
+        "Part of the time range has too few measurements for so flexible a model, so do not rely on the "
+        "curves between the measured times. Run the smooth command, which bridges such gaps.",
+    ),
+    "few_times": Kind(
+        Severity.CAUTION,
+        "There are so few different times that measurement error cannot be separated from real differences "
+        "between subjects. The mean curve is sound; treat the subjects' curves and their bands with care.",
+    ),
+    "no_noise": Kind(
+        Severity.CAUTION,
+        "The curves pass almost exactly through the measurements, so the intervals may be too narrow. Check "
+        "that the values are raw measurements, not already smoothed or filled in.",
+    ),
+}
+
+# Notes on a selection.
+KINDS |= {
+    "top_of_range": Kind(
+        Severity.WARNING,
+        "The best model was among the most flexible that were tried, so the curves may miss some detail. Run "
+        "the smooth command, which finds the flexibility itself, or allow larger sizes with --mean-basis and "
+        "--random-basis.",
+    ),
+    "criterion_undefined": Kind(
+        Severity.WARNING, "Some of the models could not be given a score, so they could not be chosen."
+    ),
+    "candidates_not_converged": Kind(
+        Severity.WARNING,
+        "The calculation did not finish for some of the models, which may therefore have scored too badly.",
+    ),
 }
 
 
@@ -66,3 +110,8 @@ def warn_of(notes: Iterable[Note]) -> None:
     for note in notes:
         if note.severity is Severity.WARNING:
             warn_user(note)
+
+
+def texts_of(notes: Iterable[Note]) -> tuple[str, ...]:
+    """Plain strings, to hand to users."""
+    return tuple(map(str, notes))

@@ -21,7 +21,7 @@ import jaxmixed as jm
 from jaxmixed import checks
 from jaxmixed.data.prepare import as_frame
 from jaxmixed.errors import DataError
-from jaxmixed.results.components import component_names
+from jaxmixed.posterior.components import component_names
 
 __all__ = ["CurveScores", "by_subject"]
 

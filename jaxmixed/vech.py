@@ -9,6 +9,11 @@ def vech_size(m: int) -> int:
     return m * (m + 1) // 2
 
 
+def n_cov_params(m: int, rank: int) -> int:
+    """The free entries of a covariance of that rank: the first `rank` rows of its vech."""
+    return vech_size(m) - vech_size(m - rank)
+
+
 @cache
 def vech_indices(m: int) -> tuple[np.ndarray, np.ndarray]:
     """Row and column of each entry of vech."""

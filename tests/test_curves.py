@@ -11,6 +11,7 @@ from shared_data import shared_path
 from use_cases import KINDS, SIZES, dense_designs, dense_subjects, fitted, study, table_for
 
 import jaxmixed as jm
+from jaxmixed.results.fit import record_of
 
 GRID = np.linspace(0, 10, 401)
 TREATED, CONTROL = {"arm": "treated", "dose": 1.0}, {"arm": "control", "dose": -0.5}
@@ -73,7 +74,7 @@ def test_bad_input(call, message):
 @pytest.mark.parametrize("kind", ["plain", "shaped", "rank_one", "zero", "fourier"])
 def test_components_are_the_l2_decomposition(kind):
     fit = fitted(kind)
-    parts, Z = fit.components(4, GRID), fit._model.random(GRID)
+    parts, Z = fit.components(4, GRID), record_of(fit).model.random(GRID)
     functions = parts.functions.to_numpy()
     assert_allclose(simpson(functions[:, :, None] * functions[:, None], x=GRID, axis=0), np.eye(4), atol=1e-6)
     assert_allclose(functions * parts.eigenvalues @ functions.T, Z @ fit.random_cov @ Z.T, atol=1e-9)
@@ -116,8 +117,10 @@ def test_spanned_follows_each_subjects_own_times(tmp_path):
 
 def test_a_time_column_named_like_a_result_is_kept():
     fit = fitted("plain")
-    description = replace(fit._description, columns=replace(fit._description.columns, time="se"))
-    assert replace(fit, _description=description).mean_curve([2.0])["se_"].tolist() == [2.0]
+    description = replace(
+        record_of(fit).description, columns=replace(record_of(fit).description.columns, time="se")
+    )
+    assert jm.Fit(replace(record_of(fit), description=description)).mean_curve([2.0])["se_"].tolist() == [2.0]
 
 
 def test_girls_have_their_growth_spurt_two_years_before_boys():

@@ -10,9 +10,11 @@ import pytest
 
 import jaxmixed as jm
 from jaxmixed.model.model import CovariancePrior
-from jaxmixed.results.refit import estimate
+from jaxmixed.results.fit import record_of
 from jaxmixed.solvers import gradient
 from jaxmixed.solvers.driver import Method
+from jaxmixed.solvers.estimate import estimate
+from jaxmixed.solvers.terms.ridge import Ridge
 
 DATA = jm.datasets.paper_simulation(n=40, seed=1)
 DATA["value"] = 300 + 50 * DATA["value"]
@@ -40,7 +42,7 @@ def test_default_optimizer_reaches_the_maximum(options, singular):
 
 def test_second_fit_compiles_nothing():
     jm.fit(DATA, **SINGULAR, method="optax")
-    run = gradient._compiled(gradient._default_optimizer(), None)
+    run = gradient._compiled(gradient._default_optimizer(), (Ridge.traced,))
     before = run._cache_size()
     other = jm.fit(jm.datasets.paper_simulation(n=55, seed=2), mean_basis=7, random_basis=5, method="optax")
     assert other.converged and run._cache_size() == before > 0
@@ -53,8 +55,8 @@ def test_leaves_a_start_without_any_spread():
 
 def test_reml_with_penalties_on_mean_and_covariance():
     fit = jm.fit(DATA, **SINGULAR, mean_penalty=1e-3, reml=True)
-    model = replace(fit._model, cov_prior=CovariancePrior(3.0, 500 * (np.eye(8) + 0.5)))
-    sample = fit._solution("test").objective.problem.sample
+    model = replace(record_of(fit).model, cov_prior=CovariancePrior(3.0, 500 * (np.eye(8) + 0.5)))
+    sample = record_of(fit).solution("test").objective.problem.sample
     exact, found = (estimate(sample, model, Method(name))[0] for name in ("auto", "optax"))
     assert found.converged
     # The trace is the JAX form of the terms, and the state is their NumPy form.

@@ -13,6 +13,7 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 import jaxmixed as jm
+from jaxmixed.results.fit import record_of
 
 MODEL = SIZES | {"covariates": "age + dose", "varying": "group", "weights": "w"}
 TERMS = {"group": range(5, 10), "age": [10], "dose": [11]}
@@ -206,7 +207,7 @@ def test_refusals(fit):
         jm.fit(DATA, **SIZES).test()
     for method in ("coefficients", "test", "influence"):
         with pytest.raises(jm.DataError, match=f"{method} needs the subjects' rows"):
-            getattr(replace(fit, _data=None), method)()
+            getattr(jm.Fit(replace(record_of(fit), data=None)), method)()
 
 
 def test_influence_is_exact_deletion_at_the_fitted_variances(fit):

@@ -8,7 +8,8 @@ from scipy import stats
 from use_cases import KINDS, SIZES, dense_designs, dense_subjects, dense_weights, fitted, study, table_for
 
 import jaxmixed as jm
-from jaxmixed.results import correction
+from jaxmixed.posterior import correction
+from jaxmixed.results.fit import record_of
 
 NUMBERS = ["estimate", "se", "lower", "upper"]
 HISTORY = study(2, seed=5).assign(subject=lambda rows: rows.subject + 100)
@@ -133,7 +134,11 @@ def test_bad_options(options, message):
 
 def test_the_correction_equals_finite_differences_of_dense_formulas():
     fit = fitted("plain")
-    subjects, errors, frame = dense_subjects(fit, study()), fit._errors, fit._information.cov_frame
+    subjects, errors, frame = (
+        dense_subjects(fit, study()),
+        correction.variance_errors(record_of(fit)),
+        record_of(fit).information.cov_frame,
+    )
 
     def change(error):
         """(vech D, τ) as a change in (vech Γ, σ²)."""
@@ -209,7 +214,7 @@ def test_full_uncertainty_is_seeded_wider_and_the_same_row_by_row():
     assert_frame_equal(full[["estimate", "se"]], default[["estimate", "se"]])
     assert (full.upper >= default.upper).all() and (full.upper > default.upper).any()
     assert (full.upper - full.estimate < 4 * full.se).all()
-    fit._latest_refits.clear()
+    record_of(fit).memo.clear()
     assert_frame_equal(fit.predict(NEW.iloc[[1, 5]], HISTORY, **options), full.iloc[[1, 5]])
     curve = fit.mean_curve(**options)
     assert (curve.band_upper >= curve.upper).all() and (curve.upper >= fit.mean_curve().upper).all()
@@ -219,7 +224,7 @@ def test_full_uncertainty_is_seeded_wider_and_the_same_row_by_row():
 
 
 def test_calibration_finds_students_t():
-    from jaxmixed.results.calibration import _covering
+    from jaxmixed.posterior.calibration import _covering
 
     sds = np.sqrt(stats.chi2.ppf((np.arange(2000) + 0.5) / 2000, 5) / 5)[:, None]
     assert _covering(0 * sds, sds, np.ones(1), 0.95)[0] == pytest.approx(stats.t.ppf(0.975, 5), rel=2e-3)

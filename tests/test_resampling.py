@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 from use_cases import KINDS, dense_designs, dense_weights, fitted, study, table_for
 
 import jaxmixed as jm
-from jaxmixed.results import replicates
+from jaxmixed.posterior import replicates
 
 
 def test_simulated_moments_are_the_models():

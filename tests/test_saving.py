@@ -21,8 +21,9 @@ from use_cases import KINDS, SIZES, fitted, study, table_for
 
 import jaxmixed as jm
 from jaxmixed.atomic import atomic_path
-from jaxmixed.entry import study as limits
-from jaxmixed.results.storage import model as format_limits
+from jaxmixed.model import limits
+from jaxmixed.notes import Note
+from jaxmixed.results.fit import record_of
 
 FIXTURES = Path(__file__).parent / "fixtures" / "saved"
 KNOWN = SIZES | {"random_cov": 1.0, "noise_var": 1.0}
@@ -35,10 +36,14 @@ def path(tmp_path):
 
 def assert_same(first, second):
     """Field by field, so that a field added to a fit and not to the file fails here."""
-    if dataclasses.is_dataclass(first):
+    if isinstance(first, jm.Fit):
+        assert_same(record_of(first), record_of(second))
+    elif isinstance(first, tuple) and first and isinstance(first[0], Note):
+        assert [(note.code, note) for note in first] == [(note.code, note) for note in second]
+    elif dataclasses.is_dataclass(first):
         assert type(first) is type(second)
         for field in dataclasses.fields(first):
-            if not field.name.startswith("_saved"):
+            if field.name != "saved":
                 assert_same(getattr(first, field.name), getattr(second, field.name))
     elif isinstance(first, pd.DataFrame):
         assert_frame_equal(first, second, check_exact=True)
@@ -152,7 +157,7 @@ def huge_header():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"edit": lambda d: d.update(version=2, model=None)}, "newer format 2.*Upgrade"),
+        ({"edit": lambda d: d.update(version=3, model=None)}, "newer format 3.*Upgrade"),
         ({"edit": lambda d: d["model"]["random_basis"].update(size=10**6)}, "size: it must be 4 to 40"),
         ({"edit": lambda d: d["model"]["mean_basis"].update(size=6)}, "shape"),
         ({"edit": lambda d: d["model"]["mean_basis"].update(high=1e9)}, "domains"),
@@ -196,11 +201,9 @@ def test_a_changed_byte_is_refused_or_harmless(path):
             assert_same(original, jm.load(path))
 
 
-def test_the_format_holds_the_largest_model():
-    assert limits.LIMITS["mean_basis"] <= format_limits.MAX_MEAN_BASIS
-    assert limits.LIMITS["random_basis"] <= format_limits.MAX_RANDOM_BASIS
-    assert limits.MAX_MEAN_COLUMNS <= format_limits.MAX_MEAN_COLUMNS
-    assert limits.MAX_DEGREE <= format_limits.MAX_DEGREE
+def test_the_limits_admit_the_largest_model_ever_saved():
+    assert limits.MAX_SIZE["mean_basis"] >= 200 and limits.MAX_SIZE["random_basis"] >= 40
+    assert limits.MAX_MEAN_COLUMNS >= 500 and limits.MAX_DEGREE >= 7
 
 
 def test_a_failed_write_leaves_the_old_file(path):

@@ -10,13 +10,14 @@ import pytest
 from designs import assert_close, irregular
 
 import jaxmixed as jm
+from jaxmixed.results.fit import record_of
 
 SIZES = {"mean_basis": 5, "random_basis": 8}
 
 
 def kernel_entries(table):
-    problem = jm.fit(table, **SIZES)._solution("the test").objective.problem
-    return problem.shape.width * problem.shape.rows * sum(int(chunk[3][0]) for chunk in problem.chunks)
+    problem = record_of(jm.fit(table, **SIZES)).solution("the test").objective.problem
+    return problem.shape.width * problem.shape.rows * sum(int(chunk.used[0]) for chunk in problem.chunks)
 
 
 def test_new_data_of_a_similar_size_compiles_nothing():

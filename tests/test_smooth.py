@@ -6,6 +6,7 @@ from designs import assert_close, dense_loglik, dense_subjects, irregular
 from shared_data import reference_table, shared_path
 
 import jaxmixed as jm
+from jaxmixed.results.fit import record_of
 
 TABLE = irregular(n=80, rows=(3, 10), m_r=5)
 
@@ -18,7 +19,7 @@ def test_the_result_maximizes_its_penalized_likelihood():
     fit = jm.smooth(TABLE)
     assert isinstance(fit, jm.Fit) and fit.converged and np.isfinite([fit.aic, fit.bic_i, fit.gic]).all()
     assert fit.loglik == pytest.approx(dense_loglik(fit, TABLE), abs=1e-6)
-    subjects, prior = dense_subjects(TABLE, fit.mean_basis, fit.random_basis), fit._model.cov_prior
+    subjects, prior = dense_subjects(TABLE, fit.mean_basis, fit.random_basis), record_of(fit).model.cov_prior
 
     def objective(beta, factor, noise_var):
         ratio = np.linalg.solve(factor @ factor.T, prior.target)

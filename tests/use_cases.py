@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 import jaxmixed as jm
+from jaxmixed.fitted.making import refit
 from jaxmixed.model.basis import BSplineBasis
-from jaxmixed.model.model import CovariancePrior, NoiseShape
-from jaxmixed.results.refit import refit
+from jaxmixed.model.model import CovariancePrior
+from jaxmixed.model.noise import ChangingNoise
+from jaxmixed.results.fit import record_of
 
 SIZES = {"mean_basis": 5, "random_basis": 4}
 GROUPS = {"covariates": "dose", "varying": "arm", "weights": "w"}
@@ -42,10 +44,12 @@ def table_for(kind):
 
 
 def with_shape_and_prior(fit):
-    basis = fit._model.random
-    shape = NoiseShape(BSplineBasis(4, basis.low, basis.high), np.array([-1.0, 0.3, 0.0, 1.0]), 2.5)
-    model = replace(fit._model, noise_shape=shape, cov_prior=CovariancePrior(3.0, 2 * np.eye(4) + 1, dof=0.5))
-    return refit(replace(fit, _model=model), fit._data)
+    basis = record_of(fit).model.random
+    shape = ChangingNoise(BSplineBasis(4, basis.low, basis.high), np.array([-1.0, 0.3, 0.0, 1.0]), 2.5)
+    model = replace(
+        record_of(fit).model, noise=shape, cov_prior=CovariancePrior(3.0, 2 * np.eye(4) + 1, dof=0.5)
+    )
+    return jm.Fit(refit(replace(record_of(fit), model=model), record_of(fit).data))
 
 
 @cache
@@ -75,8 +79,12 @@ def dense_designs(fit, rows, derivative=0):
 
 def dense_weights(fit, rows):
     weights = rows.w.to_numpy() if len(fit.mean_coef) > 5 else np.ones(len(rows))
-    shape = fit._model.noise_shape
-    return weights / np.exp(dense.bspline(rows.time, 4, 0, 10) @ shape.coef) if shape else weights
+    noise = record_of(fit).model.noise
+    return (
+        weights / np.exp(dense.bspline(rows.time, 4, 0, 10) @ noise.coef)
+        if noise.changes_with_time
+        else weights
+    )
 
 
 def dense_subjects(fit, rows):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,10 +22,7 @@ from jaxmixed.io.source import count, show
 from jaxmixed.report.findings import Findings, to_json
 from jaxmixed.report.folder import MODEL, check_file
 from jaxmixed.report.spreadsheet import csv_bytes, write_csv
-
-if TYPE_CHECKING:
-    from jaxmixed.results.fit import Fit
-
+from jaxmixed.results.fit import Fit, record_of
 
 FOR_PYTHON = ("level", "derivative", "interval", "extrapolate", "uncertainty", "replicates", "seed")
 
@@ -48,7 +45,7 @@ def run_predict(options: dict[str, Any], warned: list[str]) -> None:
         history = None if "no_history" in options else _new_subjects_measurements(fit, new)
     with compilation_cache("no_cache" not in options):
         table = fit.predict(new, history, **given(options, FOR_PYTHON))
-    _explain_sources(fit, table, has_subjects=has_column(new, fit._description.columns.subject))
+    _explain_sources(fit, table, has_subjects=has_column(new, record_of(fit).description.columns.subject))
     if target is not None:
         with process.cleaning_up():
             write_csv(target, [table])
@@ -62,7 +59,7 @@ def run_predict(options: dict[str, Any], warned: list[str]) -> None:
 
 def _read(fit: Fit, path: str, options: dict[str, Any], is_history: bool) -> pd.DataFrame:
     """With --history, --wide describes that file, since a wide table has only times that were measured."""
-    columns = fit._description.columns
+    columns = record_of(fit).description.columns
     table = read_file(path, options, columns.subject)
     if "wide" not in options or (not is_history and "history" in options and has_column(table, columns.time)):
         return table
@@ -72,17 +69,17 @@ def _read(fit: Fit, path: str, options: dict[str, Any], is_history: bool) -> pd.
 
 def _new_subjects_measurements(fit: Fit, new: pd.DataFrame) -> pd.DataFrame | None:
     """The rows of `new` that hold a value for a subject whom the model has not seen."""
-    columns = fit._description.columns
+    columns = record_of(fit).description.columns
     if not (has_column(new, columns.value) and has_column(new, columns.subject)):
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # an empty value marks a row to predict, not one to drop
-        measured = observe_history(new, columns, fit._description.axis)
+        measured = observe_history(new, columns, record_of(fit).description.axis)
     is_new = np.ones(measured.n_obs, dtype=bool)
-    if fit._data is not None and measured.n_obs:
-        codes = match_labels(fit._data.labels, measured.labels)[measured.subject]
+    if (known := record_of(fit).data) is not None and measured.n_obs:
+        codes = match_labels(known.labels, measured.labels)[measured.subject]
         is_new = codes < 0
-        _warn_of_unused(fit._data, measured, codes)
+        _warn_of_unused(known, measured, codes)
     positions = np.arange(measured.n_obs) if measured.kept is None else measured.kept
     return new.iloc[positions[is_new]] if is_new.any() else None
 
@@ -108,7 +105,7 @@ def _warn_of_unused(fitted: Observations, measured: Observations, codes: np.ndar
 
 def _explain_sources(fit: Fit, table: pd.DataFrame, has_subjects: bool) -> None:
     if not has_subjects:
-        subject = fit._description.columns.subject
+        subject = record_of(fit).description.columns.subject
         warn_user(f"There is no column {subject!r}, so every row gets the mean curve.")
         return
     labels, source = table.iloc[:, 0], table["source"]

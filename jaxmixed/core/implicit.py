@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmixed.core.local_model import FLAT, Chart, LocalModel, rough_units
+from jaxmixed.core.local_model import FLAT, FactorChart, LocalModel, rough_units
 from jaxmixed.core.params import Array, Params, require_float64
 
 # In units of LocalModel.gain, which is about the square of the parameters' relative error.
@@ -112,7 +112,7 @@ def _newton(loss: Callable[[Params], Array], start: Params, rank: int, max_steps
         trial = model.chart(model.directions @ step)
         return _Search(model, trial, expected, jnp.linalg.norm(step), radius, search.steps + 1, done)
 
-    chart = Chart.at(start, rough_units(start), rank)
+    chart = FactorChart.at(start, rough_units(start), rank)
     start, zero = chart(chart.origin), jnp.zeros(())
     unknown = jax.tree.map(lambda part: jnp.full(part.shape, jnp.nan, part.dtype), look.eval_shape(start))
     search = _Search(unknown, start, zero, zero, zero, jnp.zeros((), int), jnp.zeros((), bool))

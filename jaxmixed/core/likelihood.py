@@ -10,6 +10,7 @@ from jaxmixed.core.compressed import Compressed
 from jaxmixed.core.elimination import inverse_factor
 from jaxmixed.core.params import Array, Params, require_float64, to_vector
 from jaxmixed.core.subject_sum import subject_sum
+from jaxmixed.theta import theta_layout
 
 
 def vector_log_likelihood(theta: Array, data: Compressed, response: Array = 1.0) -> Array:
@@ -17,10 +18,10 @@ def vector_log_likelihood(theta: Array, data: Compressed, response: Array = 1.0)
 
     With `response=0` its derivatives are the design's own sums, such as the expected information.
     """
-    n_mean = len(data.leftover) - 1
-    noise_var = theta[-1]
-    w = jnp.append(-theta[:n_mean], response) / jnp.sqrt(noise_var)
-    subjects = subject_sum(jnp.concatenate([theta[n_mean:-1] / noise_var, w]), data.blocks)
+    layout = theta_layout(len(data.leftover) - 1)
+    noise_var = theta[layout.noise]
+    w = jnp.append(-theta[layout.mean], response) / jnp.sqrt(noise_var)
+    subjects = subject_sum(jnp.concatenate([theta[layout.cov] / noise_var, w]), data.blocks)
     normalizer = data.n_obs * jnp.log(2 * np.pi * noise_var) - data.log_weight
     return -(normalizer + subjects + w @ data.leftover @ w) / 2
 

@@ -15,7 +15,8 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from jaxmixed.core.params import Array, Params, from_vector, to_vector
-from jaxmixed.vech import vech_indices, vech_positions, vech_size
+from jaxmixed.theta import theta_layout
+from jaxmixed.vech import n_cov_params, vech_indices, vech_positions
 
 # Scaled curvature below this is a flat direction: an entry of Γ that the objective does not see.
 FLAT = 1e-10
@@ -27,7 +28,7 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-class Chart(NamedTuple):
+class FactorChart(NamedTuple):
     mean_coef: Array
     frame: Array  # (m, m)
     spread: Array  # (rank,)
@@ -35,12 +36,12 @@ class Chart(NamedTuple):
     scaling: Array  # from the argument z to (β, T, log σ²)
 
     @classmethod
-    def at(cls, params: Params, units: Array, rank: int) -> Chart:
+    def at(cls, params: Params, units: Array, rank: int) -> FactorChart:
         """`units` (m,) are the standard deviations at which the random coefficients begin to matter."""
         variances, axes = _eigh(params.random_cov / units / units[:, None])
         variances, axes = jnp.maximum(variances[::-1], 0), axes[:, ::-1]
         frame = units[:, None] * axes * jnp.sqrt(variances + 1)
-        size = len(params.mean_coef) + vech_size(len(units)) - vech_size(len(units) - rank) + 1
+        size = theta_layout(len(params.mean_coef)).size(n_cov_params(len(units), rank))
         spread = jnp.sqrt(variances / (variances + 1))[:rank]
         return cls(params.mean_coef, frame, spread, params.noise_var, jnp.eye(size))
 
@@ -49,18 +50,22 @@ class Chart(NamedTuple):
         return jnp.zeros(len(self.scaling))
 
     def __call__(self, z: Array) -> Params:
-        step, q, m = self.scaling @ z, len(self.mean_coef), len(self.frame)
-        column, row = (index[: len(z) - q - 1] for index in vech_indices(m))
+        step, layout, m = self.scaling @ z, theta_layout(len(self.mean_coef)), len(self.frame)
+        column, row = (index[: layout.n_cov(len(z))] for index in vech_indices(m))
         factor = self.frame @ (np.eye(m, len(self.spread)) * self.spread[None]).at[row, column].add(
-            step[q:-1]
+            step[layout.cov]
         )
-        return Params(self.mean_coef + step[:q], factor @ factor.T, self.noise_var * jnp.exp(step[-1]))
+        return Params(
+            self.mean_coef + step[layout.mean],
+            factor @ factor.T,
+            self.noise_var * jnp.exp(step[layout.noise]),
+        )
 
 
 class LocalModel(NamedTuple):
     """loss(chart(z)) ≈ value + size (slopes · y + curvatures · y² / 2), for z = directions @ y."""
 
-    chart: Chart
+    chart: FactorChart
     value: Array
     size: Array
     slopes: Array
@@ -69,24 +74,26 @@ class LocalModel(NamedTuple):
 
     @classmethod
     def of(cls, loss: Callable[[Params], Array], params: Params, rank: int) -> LocalModel:
-        q, m = len(params.mean_coef), len(params.random_cov)
+        layout, m = theta_layout(len(params.mean_coef)), len(params.random_cov)
 
         def slope(theta: Array) -> tuple[Array, tuple[Array, Array]]:
             value, gradient = jax.value_and_grad(lambda at: loss(from_vector(at, m)))(theta)
             return gradient, (value, gradient)
 
         hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(to_vector(params))
-        chart = Chart.at(params, _units(params, gradient, hessian), rank)
+        chart = FactorChart.at(params, _units(params, gradient, hessian), rank)
         tangents = jax.jacfwd(lambda z: to_vector(chart(z)))(chart.origin)
         bend = jax.hessian(lambda z: gradient @ to_vector(chart(z)))(chart.origin)
         gradient, hessian = gradient @ tangents, tangents.T @ hessian @ tangents + bend
 
         diagonal = jnp.abs(hessian.diagonal())
-        size = jnp.median(diagonal[np.append(q + vech_positions(m).diagonal()[:rank], -1)])
-        size = jnp.where(size > 0, size, jnp.maximum(diagonal[q:].max(), 1e-300))
+        size = jnp.median(
+            diagonal[np.append(layout.cov.start + vech_positions(m).diagonal()[:rank], layout.noise)]
+        )
+        size = jnp.where(size > 0, size, jnp.maximum(diagonal[layout.variances].max(), 1e-300))
         # Stiff variance directions are scaled down, but flat ones must not be scaled up to look real.
         scaling = jnp.diag(jnp.maximum(diagonal / size, 1) ** -0.5)
-        scaling = scaling.at[:q, :q].set(_whitening(hessian[:q, :q] / size))
+        scaling = scaling.at[layout.mean_block].set(_whitening(hessian[layout.mean_block] / size))
         curvatures, directions = _eigh(scaling.T @ hessian @ scaling / size)
         slopes = gradient @ scaling @ directions / size
         return cls(chart._replace(scaling=scaling), value, size, slopes, curvatures, directions)
@@ -104,8 +111,12 @@ class LocalModel(NamedTuple):
 
 def _units(params: Params, gradient: Array, hessian: Array) -> Array:
     """Curvature in Γ_jj falls as the fourth power of that unit; the one in log σ² gives the constant."""
-    entries = len(params.mean_coef) + vech_positions(len(params.random_cov)).diagonal()
-    reference = jnp.abs(hessian[-1, -1]) * params.noise_var**2 + jnp.abs(gradient[-1]) * params.noise_var
+    layout = theta_layout(len(params.mean_coef))
+    entries = layout.cov.start + vech_positions(len(params.random_cov)).diagonal()
+    reference = (
+        jnp.abs(hessian[layout.noise_block]) * params.noise_var**2
+        + jnp.abs(gradient[layout.noise]) * params.noise_var
+    )
     units = (reference / jnp.abs(hessian[entries, entries])) ** 0.25
     return jnp.where(jnp.isfinite(units) & (units > 0), units, rough_units(params))
 

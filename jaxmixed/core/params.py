@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmixed.theta import VARIANCES, theta_layout
 from jaxmixed.vech import vech_indices, vech_positions, vech_size
 
 Array = Any  # a NumPy array, a JAX array or a tracer
@@ -46,15 +47,15 @@ def vech(matrix: Array) -> Array:
 def to_vector(params: Params) -> Array:
     """θ = (β, vech Γ, σ²), with vech in `np.triu_indices` order."""
     require_float64(params)
-    return jnp.concatenate(
-        [jnp.asarray(params.mean_coef), vech(params.random_cov), jnp.reshape(params.noise_var, 1)]
-    )
+    layout = theta_layout(len(params.mean_coef))
+    return layout.join(params.mean_coef, vech(params.random_cov), params.noise_var, jnp)
 
 
 def from_vector(theta: Array, random_basis: int) -> Params:
     """The inverse of `to_vector`, for a Γ with `random_basis` rows."""
     require_float64(theta)
-    n_mean = len(theta) - vech_size(random_basis) - 1
+    n_mean = len(theta) - VARIANCES.size(vech_size(random_basis))
     if n_mean < 0:
         raise ValueError(f"θ has {len(theta)} entries, too few for a Γ with {random_basis} rows.")
-    return Params(theta[:n_mean], theta[n_mean:-1][vech_positions(random_basis)], theta[-1])
+    layout = theta_layout(n_mean)
+    return Params(theta[layout.mean], theta[layout.cov][vech_positions(random_basis)], theta[layout.noise])

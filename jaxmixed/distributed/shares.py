@@ -9,14 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.data.observations import Columns, Observations
-from jaxmixed.data.prepare import observe
+from jaxmixed.data.prepare import NoRows, observe
 from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
 from jaxmixed.io.frames import as_frame, is_matrix
 from jaxmixed.io.source import show
-
-_NO_ROWS = ("The data has no rows", "No usable rows are left")
 
 
 def observe_share(cluster: Cluster, data: Any, covariates: tuple[str, ...], **roles: Any) -> Observations:
@@ -25,9 +23,7 @@ def observe_share(cluster: Cluster, data: Any, covariates: tuple[str, ...], **ro
         data = as_frame(data, text_columns=(roles["subject"] or "subject",), dayfirst=roles["dayfirst"])
     try:
         share = observe(data, **roles, covariates=covariates, check=False)
-    except DataError as error:
-        if not str(error).startswith(_NO_ROWS):
-            raise
+    except NoRows:
         share = _empty(0 if data is None else len(data), covariates, roles)
     _require_distinct_subjects(cluster, share)
     return _on_common_axis(cluster, share, roles)

@@ -1,1 +1,1 @@
-"""The entry points `fit`, `select` and `smooth`: validation, then the search. They know nothing of plots."""
+"""The functions that users call. They validate, then hand over to the folders below."""

@@ -9,20 +9,23 @@ from typing import Any
 import numpy as np
 
 from jaxmixed import checks
+from jaxmixed.choose.candidates import CRITERIA
+from jaxmixed.choose.gaps import with_gap_note
+from jaxmixed.choose.mean_penalty import choose_strength, curve_roots, penalized
+from jaxmixed.choose.outcome import run_search
+from jaxmixed.choose.refusal import refusal
+from jaxmixed.choose.search import Search
 from jaxmixed.distributed.collective import collective
-from jaxmixed.entry.gaps import with_gap_note
-from jaxmixed.entry.mean_penalty import choose_strength, curve_roots, penalized
-from jaxmixed.entry.options import make_method, start_parameters
-from jaxmixed.entry.refusal import refusal
-from jaxmixed.entry.search import Search
-from jaxmixed.entry.selecting import checked_strength, rank_grid, run_search
-from jaxmixed.entry.study import fit_warnings, open_study, warn
+from jaxmixed.entry.opening import open_study
+from jaxmixed.entry.options import make_method
+from jaxmixed.entry.selecting import checked_strength, rank_grid
 from jaxmixed.errors import DataError
 from jaxmixed.model.model import Model
+from jaxmixed.model.params import start_parameters
+from jaxmixed.notes import warn_of
 from jaxmixed.problem.spaces import Unsupported
 from jaxmixed.results.fit import Fit
-from jaxmixed.results.refit import estimate
-from jaxmixed.results.selection import CRITERIA
+from jaxmixed.solvers.estimate import estimate
 from jaxmixed.solvers.newton import TOLERANCE
 from jaxmixed.threads import serial_blas
 
@@ -124,7 +127,7 @@ def fit(
                 search = Search(
                     study, rank_grid([m], rank), [q], solver, criterion, strength, penalty_matrix, start
                 )
-                result = run_search(search, reml, None)[0].best
+                result = run_search(search, reml, None).best
             else:
                 model = replace(model, rank=m if rank is None else int(rank))
                 near = start_parameters(
@@ -139,12 +142,12 @@ def fit(
                 model = replace(model, has_custom_penalty=penalty is not None, custom_penalty=penalty)
                 solution, unidentified = estimate(study.sample, model, solver, near)
                 result = with_gap_note(
-                    study.make_fit(solution, model, unidentified), study.sample, study.time_range
+                    study.make_record(solution, model, unidentified), study.sample, study.time_range
                 )
         except Unsupported as error:
             raise DataError(f"The data cannot support this model: {refusal(study, q, m, error)}") from None
-    warn(fit_warnings(result))
-    return result
+    warn_of(result.notes_on_result)
+    return Fit(result)
 
 
 def _check_combination(

@@ -3,33 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from jaxmixed import checks
+from jaxmixed.choose.candidates import CRITERIA
+from jaxmixed.choose.outcome import MAX_CANDIDATES, run_search
+from jaxmixed.choose.refusal import refusal
+from jaxmixed.choose.search import Search
 from jaxmixed.distributed.collective import collective
-from jaxmixed.entry.gaps import with_gap_note
+from jaxmixed.entry.opening import open_study
 from jaxmixed.entry.options import make_method
-from jaxmixed.entry.refusal import refusal
-from jaxmixed.entry.search import Search
-from jaxmixed.entry.study import LIMITS, fit_warnings, open_study, warn
 from jaxmixed.errors import DataError
+from jaxmixed.model.limits import MAX_SIZE
+from jaxmixed.notes import warn_of
 from jaxmixed.problem.spaces import Unsupported
-from jaxmixed.progress import progress_bar
-from jaxmixed.results.records import read_only
-from jaxmixed.results.refit import estimate, parameters_of
-from jaxmixed.results.selection import CRITERIA, Candidate, Selection, choose
+from jaxmixed.results.selection import Selection
 from jaxmixed.solvers.newton import TOLERANCE
 from jaxmixed.threads import serial_blas
-
-MAX_CANDIDATES = 5000
-REML_NOTE = (
-    "The candidates were compared by maximum likelihood, since REML likelihoods of different mean models "
-    "cannot be compared. The chosen one was then fitted by REML."
-)
 
 
 @collective
@@ -90,17 +81,17 @@ def select(
             "rank": rank is not None,
             "mean_penalty": bool(strength),
         }
-        mean_sizes = _sizes("mean_basis", mean_basis, study.smallest, LIMITS["mean_basis"])
-        grid = rank_grid(_sizes("random_basis", random_basis, study.smallest, LIMITS["random_basis"]), rank)
+        mean_sizes = _sizes("mean_basis", mean_basis, study.smallest, MAX_SIZE["mean_basis"])
+        grid = rank_grid(_sizes("random_basis", random_basis, study.smallest, MAX_SIZE["random_basis"]), rank)
         solver = make_method(method, tol, max_steps, optimizer, study.cluster, **extensions)
         search = Search(study, grid, mean_sizes, solver, criterion, strength, penalty_matrix, start)
         try:
-            selection, cautions = run_search(search, reml, progress)
+            choice = run_search(search, reml, progress)
         except Unsupported as error:
             cause = refusal(study, mean_sizes[0], min(grid), error)
             raise DataError(f"The data support none of the candidates: {cause}") from None
-    warn(cautions)
-    return selection
+    warn_of([*choice.notes, *choice.best.notes_on_result])
+    return Selection(choice)
 
 
 def checked_strength(mean_penalty: Any) -> float | str:
@@ -137,64 +128,3 @@ def rank_grid(random_sizes: Sequence[int], rank: Any) -> dict[int, Sequence[int]
         else _sizes("rank, unless 'auto',", rank, 1, max(random_sizes))
     )
     return {m: [k for k in ranks if k <= m] for m in random_sizes if m >= ranks[0]}
-
-
-def run_search(search: Search, reml: bool, progress: bool | None) -> tuple[Selection, list[str]]:
-    """The selection, and those of its notes that deserve a warning."""
-    total = len(search.mean_sizes) * sum(map(len, search.grid.values()))
-    if total > MAX_CANDIDATES:
-        raise DataError(f"That is {total:,} candidates; the limit is {MAX_CANDIDATES:,}. Search fewer sizes.")
-    with progress_bar(total, "Fitting candidates", progress) as advance:
-        candidates, residual_var = search.run(advance)
-    if all(candidate.fit is None for candidate in candidates):
-        raise candidates[0].refusal or AssertionError
-    chosen = choose(candidates, search.criterion)
-    assert chosen.fit is not None
-    best, cautions, notes = chosen.fit, _cautions(search, candidates, chosen), []
-    if reml or (search.method.is_exact and best.converged):
-        # The candidates stop at the tolerance; the one that is returned goes on to full precision.
-        model = replace(best._model, reml=reml)
-        solution, unidentified = estimate(search.study.sample, model, search.method, parameters_of(best))
-        earlier, best = best.convergence, search.study.make_fit(solution, model, unidentified, residual_var)
-        if reml:
-            notes.append(REML_NOTE)
-        else:
-            trace = read_only(np.append(earlier.trace[:-1], best.convergence.trace))
-            best = replace(best, convergence=replace(best.convergence, trace=trace))
-    best = with_gap_note(best, search.study.sample, search.study.time_range)
-    if not reml:
-        candidates = tuple(replace(c, fit=best) if c is chosen else c for c in candidates)
-    if refused := sum(candidate.fit is None for candidate in candidates):
-        notes.append(
-            f"The data cannot support {refused} of the {total} candidates; the table's notes say why."
-        )
-    selection = Selection(best, search.criterion, (*cautions, *notes), candidates)
-    return selection, cautions + fit_warnings(best)
-
-
-def _cautions(search: Search, candidates: tuple[Candidate, ...], chosen: Candidate) -> list[str]:
-    cautions, fits = [], [candidate for candidate in candidates if candidate.fit is not None]
-    ranks = sorted({rank for ranks in search.grid.values() for rank in ranks})
-    ranges = {"mean_basis": search.mean_sizes, "random_basis": sorted(search.grid)}
-    if chosen.rank < chosen.random_basis:
-        ranges["rank"] = ranks
-    at_top = [
-        f"{name}={sizes[-1]}"
-        for name, sizes in ranges.items()
-        if len(sizes) > 1 and getattr(chosen, name) == sizes[-1]
-    ]
-    if at_top:
-        cautions.append(
-            f"The choice lies at the top of the searched range ({', '.join(at_top)}), so a larger model may "
-            "be better. Widen the range, or use smooth."
-        )
-    if undefined := sum(np.isnan(candidate.score(search.criterion)) for candidate in fits):
-        cautions.append(
-            f"{search.criterion} is undefined for {undefined} of the {len(candidates)} candidates, which "
-            "could not be chosen. The table's notes say why."
-        )
-    if search.method.is_exact and (short := sum(not c.fit.converged for c in fits if c.fit is not None)):
-        cautions.append(
-            f"{short} of the {len(candidates)} candidates stopped short of a maximum; see the table."
-        )
-    return cautions

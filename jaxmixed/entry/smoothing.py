@@ -10,16 +10,20 @@ from typing import Any
 import numpy as np
 
 from jaxmixed import checks
+from jaxmixed.choose.mean_penalty import curve_roots
+from jaxmixed.choose.study import Study
 from jaxmixed.distributed.collective import collective
-from jaxmixed.entry.mean_penalty import curve_roots
-from jaxmixed.entry.study import MAX_MEAN_COLUMNS, Study, fit_warnings, open_study, warn
+from jaxmixed.entry.opening import open_study
 from jaxmixed.errors import DataError
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.model.limits import MAX_MEAN_COLUMNS
+from jaxmixed.notes import Note, warn_of
 from jaxmixed.problem.identification import count_unidentified
 from jaxmixed.problem.spaces import Unsupported, mean_space
 from jaxmixed.progress import progress_bar
 from jaxmixed.results.fit import Fit
-from jaxmixed.results.refit import estimate
 from jaxmixed.solvers.driver import Method
+from jaxmixed.solvers.estimate import estimate
 from jaxmixed.solvers.solution import Solution
 from jaxmixed.threads import serial_blas
 from jaxmixed.tuning.tuner import SHRINKAGE, Tuner
@@ -84,11 +88,11 @@ def smooth(
                 fit = _smooth(study, mean_basis, random_basis, noise, reml, advance)
         except Unsupported as error:
             raise DataError(f"These data cannot be smoothed: {error}.") from None
-    warn(fit_warnings(fit))
-    return fit
+    warn_of(fit.notes_on_result)
+    return Fit(fit)
 
 
-def _smooth(study: Study, mean_basis: Any, random_basis: Any, noise: str, reml: bool, advance: Any) -> Fit:
+def _smooth(study: Study, mean_basis: Any, random_basis: Any, noise: str, reml: bool, advance: Any) -> Fitted:
     sample, distinct = study.sample, _distinct_times(study)
     roots = cache(lambda size: curve_roots(study, study.design(size), "difference"))
     sizes = _mean_sizes(study, distinct) if mean_basis is None else [study.size("mean_basis", mean_basis)]
@@ -111,28 +115,29 @@ def _smooth(study: Study, mean_basis: Any, random_basis: Any, noise: str, reml: 
         advance,
     )
 
-    def tuned(tuner: Tuner, sizes: list[int]) -> tuple[Solution, Fit]:
+    def tuned(tuner: Tuner, sizes: list[int]) -> tuple[Solution, Fitted]:
         stage = tuner.run(designs[first:], [study.basis(size) for size in sizes])
         model = replace(stage.model, reml=reml)
         solution = estimate(study.sample_for(model), model, Method(), stage.parameters)[0]
-        return solution, study.make_fit(solution, model, 0)
+        return solution, study.make_record(solution, model, 0)
 
     solution, fit = tuned(tuner, sizes)
     if (
-        fit.noise_var < NO_NOISE * total_var * sample.weight_scale
+        fit.estimates.noise_var < NO_NOISE * total_var * sample.weight_scale
         and random_basis is None
-        and study.smallest < sample.longest <= fit.random_basis
+        and study.smallest < sample.longest <= fit.model.random.size
         and _follows_one_schedule(study)
     ):
         solution, fit = tuned(replace(tuner, advance=lambda steps: None), [sample.longest - 1])
     try:
         count_unidentified(solution.objective.problem)
     except Unsupported:
-        note = (
+        note = Note(
+            "few_times",
             "There are too few times to tell noise from differences between subjects by the data alone; "
-            "their split rests on the assumption that the subjects' curves are smooth."
+            "their split rests on the assumption that the subjects' curves are smooth.",
         )
-        fit = replace(fit, notes=(*fit.notes, note))
+        fit = fit.with_note(note)
     return fit
 
 

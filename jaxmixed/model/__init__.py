@@ -1,1 +1,1 @@
-"""What is fitted, in the user's units: bases, designs, noise and penalties."""
+"""What is fitted, in the user's units: bases, designs, noise, penalties, and the rows that they take."""

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cache
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.polynomial import hermite_e, legendre, polynomial
+
+from jaxmixed import checks
+from jaxmixed.model.limits import MAX_DEGREE
+from jaxmixed.stored import count, number, require, text
 
 
 @dataclass(frozen=True)
 class Basis(ABC):
     """`size` functions on [low, high]. Call it with times of any shape to get shape (..., size)."""
 
-    kind: ClassVar[str]
+    kind: ClassVar[str]  # its key in BASES
+    plural: ClassVar[str]  # what its functions are called
     size: int
     low: float
     high: float
@@ -45,6 +51,52 @@ class Basis(ABC):
         values = self(nodes, derivative)
         return values.T @ (weights[:, None] * values)
 
+    @classmethod
+    def smallest_size(cls, degree: int) -> int:
+        return 1
+
+    @property
+    def highest_derivative(self) -> float:
+        return math.inf
+
+    @property
+    def display_name(self) -> str:
+        return self.plural
+
+    def centres(self) -> np.ndarray:
+        """For each coefficient, the time at which it is close to the curve's value."""
+        return self.low + (self.high - self.low) * self.unit_centres()
+
+    def unit_centres(self) -> np.ndarray:
+        """The same with the domain taken as [0, 1]."""
+        raise TypeError(f"The coefficients of {self.plural} do not belong to single times.")
+
+    def roughness_root(self) -> np.ndarray:
+        """K, with independent rows, such that ‖K c‖² is the roughness of the curve with coefficients c."""
+        return self.curvature_root()
+
+    def curvature_root(self) -> np.ndarray:
+        """K for the integral of the squared second derivative."""
+        return checks.psd_root("The curvature penalty", self.gram(derivative=2), self.size)
+
+    def difference_root(self) -> np.ndarray:
+        """K for the squared second differences of the coefficients."""
+        return np.diff(np.eye(self.size), n=2, axis=0)
+
+    def to_stored(self) -> dict[str, Any]:
+        """Plain JSON. A subclass with more fields extends this and `stored_fields`."""
+        domain = {"low": float(self.low), "high": float(self.high)}
+        return {"kind": self.kind, "size": int(self.size), **domain, "degree": int(self.degree)}
+
+    @classmethod
+    def stored_fields(cls, stored: dict[str, Any], largest: int) -> dict[str, Any]:
+        """The constructor's arguments, checked."""
+        degree = count(stored, "degree", 0, MAX_DEGREE)
+        low, high = float(number(stored, "low")), float(number(stored, "high"))
+        require(0 < high - low < math.inf, "domain")
+        size = count(stored, "size", cls.smallest_size(degree), largest)
+        return {"size": size, "low": low, "high": high, "degree": degree}
+
     def _gauss_legendre(self, pieces: int, order: int) -> tuple[np.ndarray, np.ndarray]:
         nodes, weights = legendre.leggauss(order)
         step = (self.high - self.low) / pieces
@@ -60,6 +112,26 @@ class BSplineBasis(Basis):
     """
 
     kind: ClassVar[str] = "bspline"
+    plural: ClassVar[str] = "B-splines"
+
+    @classmethod
+    def smallest_size(cls, degree: int) -> int:
+        return degree + 1
+
+    @property
+    def highest_derivative(self) -> float:
+        return self.degree
+
+    @property
+    def display_name(self) -> str:
+        return f"{self.plural} of degree {self.degree}"
+
+    def unit_centres(self) -> np.ndarray:
+        """Greville's points. The outermost lie beyond the domain, as the knots do."""
+        return (np.arange(self.size) - (self.degree - 1) / 2) / (self.size - self.degree)
+
+    def roughness_root(self) -> np.ndarray:
+        return self.difference_root()
 
     @property
     def constant(self) -> np.ndarray:
@@ -106,6 +178,7 @@ class FourierBasis(Basis):
     """1, sin, cos, sin, cos, ... of rising frequency. The period is the length of the domain."""
 
     kind: ClassVar[str] = "fourier"
+    plural: ClassVar[str] = "Fourier terms"
 
     def _on_unit_interval(self, unit: np.ndarray, derivative: int) -> np.ndarray:
         index = np.arange(self.size)
@@ -119,6 +192,7 @@ class GaussianBasis(Basis):
     """A constant and size − 1 equally spaced Gaussian bumps, each as wide (one sd) as their spacing."""
 
     kind: ClassVar[str] = "gaussian"
+    plural: ClassVar[str] = "Gaussian radial functions"
 
     def _on_unit_interval(self, unit: np.ndarray, derivative: int) -> np.ndarray:
         bumps = self.size - 1
@@ -135,5 +209,8 @@ BASES: dict[str, type[Basis]] = {
 }
 
 
-def smallest_size(kind: str, degree: int) -> int:
-    return degree + 1 if kind == "bspline" else 1
+def basis_from_stored(stored: dict[str, Any], largest: int) -> Basis:
+    """ValueError unless `stored` is what `to_stored` writes for a basis of at most `largest` functions."""
+    require(text(stored, "kind") in BASES, "kind of basis")
+    kind = BASES[stored["kind"]]
+    return kind(**kind.stored_fields(stored, largest))

@@ -4,20 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.design import MeanDesign
-
-
-class Parameters(NamedTuple):
-    """β, a factor L with Γ = L Lᵀ, and σ², in the user's units and the paper's basis."""
-
-    mean_coef: Any  # as a start value it may be None, for least squares
-    cov_factor: np.ndarray
-    noise_var: float
+from jaxmixed.model.noise import CONSTANT_NOISE, Noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,18 +31,6 @@ class CovariancePrior:
 
 
 @dataclass(frozen=True, eq=False)
-class NoiseShape:
-    """The noise variance is σ² exp(basis(t) @ coef), held level beyond the domain."""
-
-    basis: Basis
-    coef: np.ndarray
-    dof: float
-
-    def __call__(self, times: np.ndarray) -> np.ndarray:
-        return np.exp(self.basis(np.clip(times, self.basis.low, self.basis.high)) @ self.coef)
-
-
-@dataclass(frozen=True, eq=False)
 class Model:
     mean: MeanDesign
     random: Basis
@@ -57,7 +38,7 @@ class Model:
     reml: bool = False
     mean_penalty: MeanPenalty | None = None
     cov_prior: CovariancePrior | None = None
-    noise_shape: NoiseShape | None = None
+    noise: Noise = CONSTANT_NOISE
     known_variances: bool = False
     has_custom_penalty: bool = False
     custom_penalty: Callable[[Any], Any] | None = None  # code, so a saved or pickled fit loses it
@@ -65,10 +46,9 @@ class Model:
     @property
     def tuning_dof(self) -> float:
         """Effective parameters that were estimated outside the objective, and are fixed within it."""
-        return sum(part.dof for part in (self.noise_shape, self.cov_prior) if part is not None)
+        return self.noise.dof + (self.cov_prior.dof if self.cov_prior else 0)
 
-    def precision(self, times: np.ndarray, weights: np.ndarray | None) -> np.ndarray | None:
-        """σ² over each row's noise variance; None when that is 1 throughout."""
-        if self.noise_shape is None:
-            return weights
-        return (1.0 if weights is None else weights) / self.noise_shape(times)
+    @property
+    def mean_strength(self) -> float:
+        """ζ; 0 without a penalty on the mean."""
+        return self.mean_penalty.strength if self.mean_penalty else 0.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.dates
 import numpy as np
@@ -12,10 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
 from jaxmixed.errors import DataError
+from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots import text
-
-if TYPE_CHECKING:
-    from jaxmixed.results.base import FitBase
 
 # Okabe and Ito's palette, which stays distinct under colour blindness, with a grey for its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
@@ -52,27 +50,27 @@ def panels(ax: Any, count: int, size: tuple[float, float], shared: bool = False)
     return axes[:count]
 
 
-def grid(fit: FitBase, points: int = GRID_POINTS) -> np.ndarray:
-    return np.linspace(fit._model.random.low, fit._model.random.high, points)
+def grid(fit: Fitted, points: int = GRID_POINTS) -> np.ndarray:
+    return np.linspace(fit.model.random.low, fit.model.random.high, points)
 
 
-def _shows_dates(fit: FitBase) -> bool:
-    axis = fit._description.axis
+def _shows_dates(fit: Fitted) -> bool:
+    axis = fit.description.axis
     return axis.origin is not None and not axis.since_first
 
 
-def placed(fit: FitBase, times: np.ndarray) -> np.ndarray:
+def placed(fit: Fitted, times: np.ndarray) -> np.ndarray:
     """Positions on the model's axis as the plot's coordinates."""
     if not _shows_dates(fit):
         return times
-    instants = pd.DatetimeIndex(fit._description.axis.decode(times.ravel()))
+    instants = pd.DatetimeIndex(fit.description.axis.decode(times.ravel()))
     instants = instants if instants.tz is None else instants.tz_convert(None)
     return matplotlib.dates.date2num(instants.to_numpy()).reshape(times.shape)
 
 
-def time_axis(fit: FitBase, axis: Axis, ticks: int = 8) -> None:
+def time_axis(fit: Fitted, axis: Axis, ticks: int = 8) -> None:
     """Names the axis, and shows dates as dates."""
-    description = fit._description
+    description = fit.description
     if _shows_dates(fit):
         zone = description.axis.timezone and pd.Timestamp(0, tz=description.axis.timezone).tz
         axis.axis_date(zone)
@@ -82,8 +80,8 @@ def time_axis(fit: FitBase, axis: Axis, ticks: int = 8) -> None:
     text.write(axis.label, description.axis.label(text.name(description.columns.time)))
 
 
-def value_name(fit: FitBase, derivative: int = 0) -> str:
-    description = fit._description
+def value_name(fit: Fitted, derivative: int = 0) -> str:
+    description = fit.description
     value = text.name(description.columns.value)
     unit = (description.axis.unit or "").removesuffix("s") or f"unit of {text.name(description.columns.time)}"
     return (value, f"change in {value} per {unit}", f"change in {value} per {unit}²")[derivative]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,12 +10,9 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.patches import Patch, Rectangle
 
 from jaxmixed import checks
+from jaxmixed.choose.candidates import CRITERIA, Candidate, Choice, choose
 from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS
-from jaxmixed.results.selection import CRITERIA, Candidate, choose
-
-if TYPE_CHECKING:
-    from jaxmixed.results.selection import Selection
 
 MAX_LABELLED = 13  # cells along a side that still have room for their numbers
 MARKS: dict[str, dict[str, Any]] = {
@@ -26,9 +23,9 @@ MARKS: dict[str, dict[str, Any]] = {
 }
 
 
-def plot_criterion(selection: Selection, criterion: str | None, ax: Axes | None) -> Axes:
-    criterion = selection.criterion if criterion is None else checks.choice("criterion", criterion, CRITERIA)
-    candidates = selection._candidates
+def plot_criterion(choice: Choice, criterion: str | None, ax: Axes | None) -> Axes:
+    criterion = choice.criterion if criterion is None else checks.choice("criterion", criterion, CRITERIA)
+    candidates = choice.candidates
     best = choose(candidates, criterion)
     ranked = any(candidate.rank < candidate.random_basis for candidate in candidates)
     sides = ["random_basis", "mean_basis"]
@@ -69,7 +66,7 @@ def plot_criterion(selection: Selection, criterion: str | None, ax: Axes | None)
     text.label(ax, *sides)
     ticks = [tick for tick in (0, 5, *10 ** np.arange(1, 12)) if tick <= worst]
     text.label(ax.figure.colorbar(mesh, ax=ax, ticks=ticks, format="%g").ax, y=f"{criterion} above the best")
-    names = {"chosen": "chosen" if criterion == selection.criterion else f"best by {criterion}"}
+    names = {"chosen": "chosen" if criterion == choice.criterion else f"best by {criterion}"}
     entries = [(Patch(**MARKS[mark]), names.get(mark, mark)) for mark in reversed(MARKS) if mark in used]
     title = "Each cell shows its best rank." if ranked and not single else None
     text.legend(
@@ -89,4 +86,4 @@ def _marks(candidate: Candidate, excess: float, is_best: bool) -> list[str]:
         return ["the data cannot support it"]
     if np.isnan(excess):
         return ["criterion undefined"]
-    return ["not converged"] * (not candidate.fit.converged) + ["chosen"] * is_best
+    return ["not converged"] * (not candidate.fit.convergence.converged) + ["chosen"] * is_best

@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxmixed.errors import DataError
+from jaxmixed.fitted.record import Fitted
 from jaxmixed.io.frames import matching_names
 from jaxmixed.plots import text
 from jaxmixed.plots.canvas import COLOURS
 
-if TYPE_CHECKING:
-    from jaxmixed.results.base import FitBase
-
 Setting = Mapping[str, Any]  # covariate values by column
 
 
-def settings_for(fit: FitBase, by: Any) -> list[Setting]:
+def settings_for(fit: Fitted, by: Any) -> list[Setting]:
     """`by` is None, a covariate's name, or the settings themselves."""
     if by is None:
         return [{}]
@@ -28,7 +26,7 @@ def settings_for(fit: FitBase, by: Any) -> list[Setting]:
         if not by or not all(isinstance(setting, Mapping) for setting in by):
             raise DataError(f"by must name one covariate, or list mappings of covariate values; got {by!r}.")
         return list(by)
-    encoding = fit._model.mean.encoding
+    encoding = fit.model.mean.encoding
     columns = encoding.columns if encoding else ()
     if encoding is None or len(found := matching_names(columns, by)) != 1:
         raise DataError(
@@ -37,11 +35,11 @@ def settings_for(fit: FitBase, by: Any) -> list[Setting]:
     column = found[0]
     if column in encoding.levels:
         return [{column: level} for level in encoding.levels[column]]
-    if fit._data is None or fit._data.covariates is None:
+    if fit.data is None or fit.data.covariates is None:
         raise DataError(
             f"This model has no rows to take values of {by!r} from. Give by=[{{{by!r}: ...}}, ...]."
         )
-    numbers = fit._data.covariates[column].to_numpy(dtype=float)
+    numbers = fit.data.covariates[column].to_numpy(dtype=float)
     values = np.unique(numbers)
     if len(values) > 4:
         typical = np.unique(np.quantile(numbers, [0.1, 0.5, 0.9], method="nearest"))
@@ -49,9 +47,9 @@ def settings_for(fit: FitBase, by: Any) -> list[Setting]:
     return [{column: value} for value in values.tolist()]
 
 
-def main_factor(fit: FitBase) -> str | None:
+def main_factor(fit: Fitted) -> str | None:
     """The factor to colour by: one with few levels, and a curve for each if there is one."""
-    encoding = fit._model.mean.encoding
+    encoding = fit.model.mean.encoding
     if encoding is None:
         return None
     factors = [column for column, levels in encoding.levels.items() if len(levels) <= len(COLOURS)]
@@ -66,9 +64,9 @@ def describe(setting: Setting, *, with_columns: bool = True) -> str:
     return ", ".join(parts) or "reference"
 
 
-def held_fixed(fit: FitBase, settings: list[Setting]) -> str:
+def held_fixed(fit: Fitted, settings: list[Setting]) -> str:
     """A sentence on the covariates that the settings leave at their reference values."""
-    encoding = fit._model.mean.encoding
+    encoding = fit.model.mean.encoding
     fixed = {
         column: float(f"{value:.4g}") if isinstance(value, float) else value
         for column, value in (encoding.reference if encoding else {}).items()

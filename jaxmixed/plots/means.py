@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,21 +10,20 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS
 from jaxmixed.plots.groups import Setting, describe, held_fixed, settings_for
-
-if TYPE_CHECKING:
-    from jaxmixed.results.curves import Curves
+from jaxmixed.posterior.curves import difference, mean_curve
 
 DASHES = ("-", "--", "-.")
 OUTLINE: dict[str, Any] = {"linestyle": ":", "linewidth": 0.8}
 INNER, OUTER = 0.22, 0.12  # the opacities of the pointwise interval and of the band beneath it
 
 
-def plot_mean(fit: Curves, by: Any, derivative: int, ax: Axes | None, level: float) -> Axes:
+def plot_mean(fit: Fitted, by: Any, derivative: int, ax: Axes | None, level: float) -> Axes:
     settings, times = settings_for(fit, by), canvas.grid(fit)
-    curves = [fit.mean_curve(times, level, derivative, at=setting) for setting in settings]
+    curves = [mean_curve(fit, times, level, derivative, at=setting) for setting in settings]
     ax = canvas.one_axes(ax)
     one_column = len({tuple(setting) for setting in settings}) == 1 and len(settings[0]) == 1
     entries, crowded = [], len(curves) > 2
@@ -46,10 +45,10 @@ def plot_mean(fit: Curves, by: Any, derivative: int, ax: Axes | None, level: flo
 
 
 def plot_difference(
-    fit: Curves, first: Setting, second: Setting, ax: Axes | None, derivative: int, level: float
+    fit: Fitted, first: Setting, second: Setting, ax: Axes | None, derivative: int, level: float
 ) -> Axes:
     times = canvas.grid(fit)
-    curve = fit.difference(first, second, times, level, derivative)
+    curve = difference(fit, first, second, times, level, derivative)
     ax, x = canvas.one_axes(ax), canvas.placed(fit, times)
     entries = [(_draw(ax, x, curve, COLOURS[0], "-"), "difference"), *_band_entries(COLOURS[0], level)]
     ax.axhline(0, color="0.4", linewidth=0.8, zorder=1)

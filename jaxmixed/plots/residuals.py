@@ -2,36 +2,34 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
+from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS, MAX_POINTS
-
-if TYPE_CHECKING:
-    from jaxmixed.results.base import FitBase
 
 TAIL = 100  # the most extreme residuals of each sign are always on the quantile plot
 ROWS_PER_BIN = 40
 
 
-def left_out(fit: FitBase) -> tuple[np.ndarray, np.ndarray]:
+def left_out(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
     """Each row's prediction from all the other rows, and its standardized error.
 
     The two are independent under the model. Against ordinary fitted values, which are shrunk toward the
     mean, even a true model's residuals would show a slope.
     """
-    data, (estimate, error) = fit._subject_data("plot_residuals"), fit._at_rows
-    noise, residuals = fit._noise_variance(data.time, data.weights), data.value - estimate
+    data, (estimate, error) = fit.subject_data("plot_residuals"), fit.at_rows
+    noise, residuals = fit.noise_variance(fit.rows), data.value - estimate
     variance = np.maximum(noise - error, 1e-8 * noise)
     return data.value - residuals * noise / variance, residuals / np.sqrt(variance)
 
 
-def plot_residuals(fit: FitBase, ax: Any) -> np.ndarray:
-    data, (predicted, residuals) = fit._subject_data("plot_residuals"), left_out(fit)
+def plot_residuals(fit: Fitted, ax: Any) -> np.ndarray:
+    data, (predicted, residuals) = fit.subject_data("plot_residuals"), left_out(fit)
     axes = canvas.panels(ax, 3, (3.6, 3.0))
     by_time, by_prediction, quantiles = axes.flat[:3]
     _scatter(by_time, canvas.placed(fit, data.time), residuals)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,34 +15,34 @@ from matplotlib.patheffects import withStroke
 from jaxmixed import checks
 from jaxmixed.data.labels import match_labels
 from jaxmixed.errors import DataError
+from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS, MAX_POINTS
 from jaxmixed.plots.groups import describe, held_fixed, main_factor, settings_for
-from jaxmixed.results.prediction import normal_quantile
-from jaxmixed.results.spans import time_spans
-from jaxmixed.results.subject_curves import subject_curves, visits
-
-if TYPE_CHECKING:
-    from jaxmixed.results.curves import Curves
+from jaxmixed.posterior.components import covariance
+from jaxmixed.posterior.curves import mean_curve
+from jaxmixed.posterior.spans import time_spans
+from jaxmixed.posterior.subject_curves import subject_curves, visits
+from jaxmixed.posterior.tables import normal_quantile
 
 MAX_CURVES = 400
 MAX_PANELS = 100
 PANELS = 12
 
 
-def plot_overview(fit: Curves, ax: Axes | None) -> Axes:
+def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
     factor, times = main_factor(fit), canvas.grid(fit)
     settings, ax, x = settings_for(fit, factor), canvas.one_axes(ax), canvas.placed(fit, times)
     entries: list[tuple[Any, str]] = []
     for setting, colour in zip(settings, COLOURS if factor else ("black",), strict=False):
-        mean = fit.mean_curve(times, at=setting)["estimate"].to_numpy()
+        mean = mean_curve(fit, times, at=setting)["estimate"].to_numpy()
         outline = [withStroke(linewidth=4.5, foreground="white")]
         (line,) = ax.plot(x, mean, color=colour, linewidth=2.5, zorder=4, path_effects=outline)
         entries.append((line, f"mean, {describe(setting)}" if factor else "mean"))
-        if fit._data is None:
-            half = normal_quantile(0.95) * np.sqrt(fit.covariance(times).covariance.diagonal())
+        if fit.data is None:
+            half = normal_quantile(0.95) * np.sqrt(covariance(fit, times).covariance.diagonal())
             ax.fill_between(x, mean - half, mean + half, color=colour, alpha=0.12, linewidth=0)
-    if fit._data is None:
+    if fit.data is None:
         said = ""
         entries.append((Patch(color="black", alpha=0.12, linewidth=0), "95% of subjects' curves"))
     else:
@@ -57,15 +57,15 @@ def plot_overview(fit: Curves, ax: Axes | None) -> Axes:
     return ax
 
 
-def _draw_subjects(fit: Curves, ax: Axes, factor: str | None) -> str:
+def _draw_subjects(fit: Fitted, ax: Axes, factor: str | None) -> str:
     """Each curve runs only over its subject's own times. Returns what to say about sampling."""
-    data, encoding = fit._subject_data("plot"), fit._model.mean.encoding
+    data, encoding = fit.subject_data("plot"), fit.model.mean.encoding
     subjects = canvas.sample(data.n_subjects, MAX_CURVES)
     own = visits(fit, subjects)
     rows = np.concatenate(own)
     shown = rows[canvas.sample(len(rows), MAX_POINTS)]
     first, last = (np.array([positions[end] for positions in own]) for end in (0, -1))
-    times = np.linspace(data.time[first], data.time[last], max(60, 4 * fit.mean_basis), axis=1)
+    times = np.linspace(data.time[first], data.time[last], max(60, 4 * fit.model.mean.basis.size), axis=1)
 
     def colours(at: np.ndarray, plain: str) -> Any:
         if factor is None or encoding is None or data.covariates is None:
@@ -76,7 +76,7 @@ def _draw_subjects(fit: Curves, ax: Axes, factor: str | None) -> str:
 
     estimates = subject_curves(fit, subjects, times, uncertainty="plugin")["estimate"]
     lines = np.stack([canvas.placed(fit, times), estimates], axis=-1)
-    overlap = np.sum(times[:, -1] - times[:, 0]) / (fit._model.random.high - fit._model.random.low)
+    overlap = np.sum(times[:, -1] - times[:, 0]) / (fit.model.random.high - fit.model.random.low)
     style: dict[str, Any] = {"linewidths": 0.7, "alpha": canvas.faint(int(overlap), 12), "zorder": 2}
     ax.add_collection(LineCollection(list(lines), colors=colours(first, COLOURS[0]), **style))
     style = {"s": 6, "linewidths": 0, "alpha": canvas.faint(len(shown), 200), "zorder": 1}
@@ -89,19 +89,19 @@ def _draw_subjects(fit: Curves, ax: Axes, factor: str | None) -> str:
     ).strip()
 
 
-def plot_subjects(fit: Curves, subjects: Any, ax: Any, n: int | None, level: float) -> np.ndarray:
-    data = fit._subject_data("plot_subjects")
+def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: float) -> np.ndarray:
+    data = fit.subject_data("plot_subjects")
     if subjects is None:
         n = (PANELS if ax is None else np.size(ax)) if n is None else n
         codes = canvas.sample(data.n_subjects, checks.integer("n", n, 1, MAX_PANELS))
     else:
         codes = _codes(data.labels, subjects)
-    times, (first, last) = canvas.grid(fit), time_spans(fit._subject_data("This"))
+    times, (first, last) = canvas.grid(fit), time_spans(fit.subject_data("This"))
     # Each subject's ends join its grid, so that the solid line stops exactly at them.
     grids = np.sort(np.column_stack([np.tile(times, (len(codes), 1)), first[codes], last[codes]]))
     curves = subject_curves(fit, codes, grids, level=level)
     axes = canvas.panels(ax, len(codes), (2.4, 1.9), shared=True)
-    mean = None if fit._model.mean.encoding else fit.mean_curve(times)["estimate"].to_numpy()
+    mean = None if fit.model.mean.encoding else mean_curve(fit, times)["estimate"].to_numpy()
     for k, (code, rows, at) in enumerate(zip(codes, visits(fit, codes), grids, strict=True)):
         panel, estimate = axes.flat[k], curves["estimate"][k]
         x, seen = canvas.placed(fit, at), (first[code] <= at) & (at <= last[code])

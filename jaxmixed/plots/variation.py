@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from jaxmixed import checks
+from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS
-
-if TYPE_CHECKING:
-    from jaxmixed.results.curves import Curves
+from jaxmixed.posterior.components import covariance, principal_components
 
 NO_VARIATION = "The subjects' curves do not differ from the mean."
 UNSPANNED = "No subject spans some pairs of times, so these shapes rest partly on assumption."
 
 
-def plot_components(fit: Curves, ax: Axes | None, n: int | None) -> Axes:
+def plot_components(fit: Fitted, ax: Axes | None, n: int | None) -> Axes:
     times = canvas.grid(fit)
-    components = fit.components(n, times)
+    components = principal_components(fit, n, times)
     shares = components.share
     # By default, as many as it takes to reach 99% of the variance, up to four.
     count = len(shares) if n is not None else min(4, len(shares), int(np.sum(np.cumsum(shares) < 0.99)) + 1)
@@ -35,17 +34,19 @@ def plot_components(fit: Curves, ax: Axes | None, n: int | None) -> Axes:
     canvas.time_axis(fit, ax.xaxis)
     text.label(ax, y=f"shift in {canvas.value_name(fit)} at +1 sd")
     text.remark(
-        ax, NO_VARIATION * (fit.rank == 0), UNSPANNED * (fit.rank > 0 and not fit._description.spanned.all())
+        ax,
+        NO_VARIATION * (fit.estimates.fitted_rank == 0),
+        UNSPANNED * (fit.estimates.fitted_rank > 0 and not fit.description.spanned.all()),
     )
     if entries:
         text.legend(ax, entries, "share of variance")
     return ax
 
 
-def plot_covariance(fit: Curves, correlation: bool, ax: Axes | None) -> Axes:
+def plot_covariance(fit: Fitted, correlation: bool, ax: Axes | None) -> Axes:
     checks.flag("correlation", correlation)
     times = canvas.grid(fit, 121)
-    surface = fit.covariance(times)
+    surface = covariance(fit, times)
     values, unspanned = surface.correlation if correlation else surface.covariance, ~surface.spanned
     # The colours are scaled to where there are data: elsewhere the surface may be anything.
     known = values[surface.spanned & np.isfinite(values)]
@@ -65,5 +66,5 @@ def plot_covariance(fit: Curves, correlation: bool, ax: Axes | None) -> Axes:
     canvas.time_axis(fit, ax.yaxis, ticks=6)
     bar = ax.figure.colorbar(mesh, ax=ax)
     text.label(bar.ax, y=f"{'correlation' if correlation else 'covariance'} of {canvas.value_name(fit)}")
-    text.remark(ax, NO_VARIATION * (fit.rank == 0))
+    text.remark(ax, NO_VARIATION * (fit.estimates.fitted_rank == 0))
     return ax

@@ -7,71 +7,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-ROWS_PER_BATCH = 1 << 14
+from jaxmixed.model.noise import CONSTANT_NOISE, Noise
+from jaxmixed.model.rows import RowIndex, Rows, Schedule
+
 # Sharing replaces k subjects by at most m + 1 rows of the kernel, so small groups gain nothing.
 SMALLEST_SHARED_GROUP = 16
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Long-format arrays. `subject` holds codes from 0 to n_subjects − 1."""
-
-    subject: np.ndarray
-    time: np.ndarray
-    value: np.ndarray
-    weights: np.ndarray | None
-    covariates: np.ndarray | None
-    n_subjects: int
-
-    def by_subject(self) -> RowIndex:
-        return RowIndex.of(self.subject, self.n_subjects)
-
-
-@dataclass(frozen=True)
-class RowIndex:
-    """Finds each subject's rows."""
-
-    order: np.ndarray | None  # None when the rows are already grouped
-    starts: np.ndarray
-    sizes: np.ndarray
-
-    @classmethod
-    def of(cls, subject: np.ndarray, n_subjects: int) -> RowIndex:
-        sizes = np.bincount(subject, minlength=n_subjects)
-        grouped = bool(np.all(subject[1:] >= subject[:-1]))
-        return cls(None if grouped else np.argsort(subject, kind="stable"), sizes.cumsum() - sizes, sizes)
-
-    def rows_of(self, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The row numbers of these subjects, and for each row its owner's position in `subjects`."""
-        sizes = self.sizes[subjects]
-        owners = np.repeat(np.arange(len(subjects)), sizes)
-        rows = (self.starts[subjects] - (sizes.cumsum() - sizes))[owners] + np.arange(len(owners))
-        return rows if self.order is None else self.order[rows], owners
-
-    def positions(self, subjects: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-        """(len(subjects), length) row numbers, and which are real; padding repeats a subject's last row."""
-        sizes, offsets = self.sizes[subjects, None], np.arange(length)
-        positions = self.starts[subjects, None] + np.minimum(offsets, sizes - 1)
-        return positions if self.order is None else self.order[positions], offsets < sizes
-
-    def similar_lengths(self, subjects: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
-        """Split subjects into groups of bounded size in which padding adds at most half the rows."""
-        sizes = self.sizes[subjects]
-        classes = np.ceil(2 * np.log2(sizes)).astype(np.uint8)
-        for size_class in np.flatnonzero(np.bincount(classes)):
-            members = subjects[classes == size_class]
-            length = int(self.sizes[members].max())
-            step = max(1, ROWS_PER_BATCH // length)
-            for start in range(0, len(members), step):
-                yield members[start : start + step], length
 
 
 @dataclass(frozen=True)
 class Batch:
     """Subjects padded to one length, or a single design that many subjects share.
 
-    Rows are to be multiplied by `root`: the square root of the weight, and zero for padding. A shared design
-    holds its subjects' mean values, with root also carrying the square root of their number.
+    Rows are to be multiplied by `root`: the square root of the precision, and zero for padding. A shared
+    design holds its subjects' mean values, with root also carrying the square root of their number.
     """
 
     subjects: np.ndarray
@@ -92,21 +40,29 @@ class Batch:
         return Batch(*arrays, covariates=None if self.covariates is None else self.covariates[last_of_each])  # type: ignore[misc]
 
 
-def make_batch(rows: Rows, index: RowIndex, subjects: np.ndarray, length: int) -> Batch:
-    positions, real = index.positions(subjects, length)
-    root = real * (1.0 if rows.weights is None else np.sqrt(rows.weights[positions]))
-    covariates = None if rows.covariates is None else rows.covariates[positions]
-    return Batch(subjects, rows.time[positions], rows.value[positions], root, covariates)
+def make_batch(rows: Rows, noise: Noise, subjects: np.ndarray, length: int) -> Batch:
+    """These subjects' rows, padded to `length` and weighted by the noise's precision."""
+    positions, real = rows.index.positions(subjects, length)
+    own = rows.take(positions)
+    return Batch(subjects, own.time, rows.value[positions], real * _root(noise, own), own.covariates)
+
+
+def _root(noise: Noise, rows: Schedule) -> np.ndarray | float:
+    precision = noise.precision(rows)
+    return 1.0 if precision is None else np.sqrt(precision)
 
 
 def make_batches(rows: Rows, *, share: bool = True) -> list[Batch]:
-    index = rows.by_subject()
+    """For a sample's rows, whose weights are already precisions."""
+    index = rows.index
     alone = index.sizes > 0
     batches = []
     for group in _same_design(rows, index) if share else ():
         batches.append(_shared_batch(rows, index, group))
         alone[batches[-1].subjects] = False
-    return batches + [make_batch(rows, index, *part) for part in index.similar_lengths(np.flatnonzero(alone))]
+    return batches + [
+        make_batch(rows, CONSTANT_NOISE, *part) for part in index.similar_lengths(np.flatnonzero(alone))
+    ]
 
 
 def _design_columns(rows: Rows) -> list[np.ndarray]:
@@ -142,11 +98,10 @@ def _shared_batch(rows: Rows, index: RowIndex, group: np.ndarray) -> Batch:
     for column in _design_columns(rows):
         equal &= np.all(column[positions] == column[positions[0]], axis=1)
     group, positions = group[equal], positions[equal]
-    first = positions[:1]
-    root = np.ones((1, length)) if rows.weights is None else np.sqrt(rows.weights[first])
+    first = rows.take(positions[:1])
+    root = np.ones((1, length)) * _root(CONSTANT_NOISE, first)
     values = rows.value[positions]
     mean = values.mean(axis=0, keepdims=True)
-    covariates = None if rows.covariates is None else rows.covariates[first]
     return Batch(
-        group, rows.time[first], mean, root * np.sqrt(len(group)), covariates, (values - mean) * root
+        group, first.time, mean, root * np.sqrt(len(group)), first.covariates, (values - mean) * root
     )

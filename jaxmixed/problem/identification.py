@@ -6,9 +6,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from jaxmixed.problem.point import Point
+from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.problem import Problem
 from jaxmixed.problem.spaces import Unsupported
+from jaxmixed.theta import VARIANCES
 
 # Information below this share of the largest, in whitened coordinates, counts as none.
 NO_INFORMATION = 1e-11
@@ -24,12 +25,17 @@ def count_unidentified(problem: Problem) -> int:
         separable, unidentified = problem.sample.longest > problem.m, 0
     else:
         # Whether a direction has information does not depend on the point, so take the best conditioned.
-        origin = Point(np.zeros(problem.q), np.eye(problem.m), np.zeros(problem.m), 1.0)
-        information = problem.expected_hessian(origin)[problem.q :, problem.q :]
-        values, vectors = np.linalg.eigh(information[:-1, :-1])
+        origin = WhitenedPoint(np.zeros(problem.q), np.eye(problem.m), np.zeros(problem.m), 1.0)
+        information = problem.expected_hessian(origin)[problem.layout.variance_block]
+        values, vectors = np.linalg.eigh(information[VARIANCES.cov_block])
         seen = values > NO_INFORMATION * values[-1]
-        explained = np.sum((information[-1, :-1] @ vectors[:, seen]) ** 2 / values[seen])
-        separable, unidentified = explained < (1 - 1e-9) * information[-1, -1], int(np.sum(~seen))
+        explained = np.sum(
+            (information[VARIANCES.noise, VARIANCES.cov] @ vectors[:, seen]) ** 2 / values[seen]
+        )
+        separable, unidentified = (
+            explained < (1 - 1e-9) * information[VARIANCES.noise_block],
+            int(np.sum(~seen)),
+        )
     if not separable:
         raise Unsupported(
             f"with random_basis={problem.m} σ² is not separable from Γ: the subjects' curves can pass "

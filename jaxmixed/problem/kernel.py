@@ -16,9 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmixed.core.compressed import Blocks, Compressed
 from jaxmixed.core.likelihood import vector_log_likelihood
 from jaxmixed.core.params import Array
-
-# A chunk is (random, mean, count, used): the first four fields of Blocks, with `used` of shape (devices,).
-Chunk = tuple[Array, Array, Array, Array]
+from jaxmixed.theta import ThetaLayout, theta_layout
 
 FEW_SUBJECTS = 16
 MANY_SUBJECTS = 4096
@@ -52,21 +50,25 @@ class Shape:
         width, blocks = (FEW_SUBJECTS, 1) if entries <= FEW_SUBJECTS else (32, 64 if many else 16)
         return cls(random, rows, mean, width, blocks)
 
+    @property
+    def layout(self) -> ThetaLayout:
+        return theta_layout(self.mean - 1)
+
 
 def _round_up(size: int, smallest: int) -> int:
     step = 2 if size <= 12 else 4 if size <= 32 else 16
     return max(smallest, -(-size // step) * step)
 
 
-def deviance_expansion(packed: Array, chunk: Chunk) -> Array:
+def deviance_expansion(packed: Array, chunk: Blocks) -> Array:
     """One chunk's share of −2 l and its derivatives in θ, as [[value, gradient], [gradient, Hessian]].
 
     `packed` is (frame, leftover, n_obs, response, θ), flattened: each argument of a call costs time.
+    The chunk's `used` has an entry for each device, of which this call sees one.
     """
-    random, mean, count, used = chunk
-    m, k = random.shape[1], mean.shape[2]
+    m, k = chunk.random.shape[1], chunk.mean.shape[2]
     frame, leftover, (n_obs, response), theta = jnp.split(packed, np.cumsum([m * m, k * k, 2]))
-    blocks = Blocks(random, mean, count, used[0], frame.reshape(m, m))
+    blocks = chunk._replace(used=jnp.asarray(chunk.used)[0], frame=frame.reshape(m, m))
     data = Compressed(blocks, leftover.reshape(k, k), n_obs, 0.0)
 
     def bordered(point: Array) -> Array:
@@ -88,9 +90,9 @@ def place(arrays: Any, devices: tuple[Any, ...]) -> Any:
         return jax.device_put(arrays, devices[0] if devices else None)
 
 
-def _sharded(devices: tuple[Any, ...]) -> Callable[[Array, Chunk], Array]:
-    def on_device(packed: Array, chunk: Chunk) -> Array:
-        m, k = chunk[0].shape[1], chunk[1].shape[2]
+def _sharded(devices: tuple[Any, ...]) -> Callable[[Array, Blocks], Array]:
+    def on_device(packed: Array, chunk: Blocks) -> Array:
+        m, k = chunk.random.shape[1], chunk.mean.shape[2]
         # The pooled terms (leftover and n_obs) must be counted once, not once a device.
         position = np.arange(len(packed))
         pooled = (position >= m * m) & (position <= m * m + k * k)
@@ -110,17 +112,17 @@ class _Kernel:
         platform = devices[0].platform if devices else jax.default_backend()
         self._function = _sharded(devices) if len(devices) > 1 else deviance_expansion
         self._options = CPU_OPTIONS if platform == "cpu" else {}
-        self._compiled: Callable[[Array, Chunk], Array] | None = None
+        self._compiled: Callable[[Array, Blocks], Array] | None = None
         self._first_call = threading.Lock()
 
-    def __call__(self, packed: np.ndarray, chunk: Chunk) -> np.ndarray:
+    def __call__(self, packed: np.ndarray, chunk: Blocks) -> np.ndarray:
         with jax.enable_x64(True):
             if self._compiled is None:
                 with self._first_call:
                     self._compiled = self._compiled or self._compile(packed, chunk)
             return np.asarray(self._compiled(packed, chunk))
 
-    def _compile(self, packed: np.ndarray, chunk: Chunk) -> Callable[[Array, Chunk], Array]:
+    def _compile(self, packed: np.ndarray, chunk: Blocks) -> Callable[[Array, Blocks], Array]:
         options = self._options
         while True:
             try:

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxmixed.theta import ThetaLayout, theta_layout
 from jaxmixed.threads import lazy
 from jaxmixed.vech import vech_multiplicity, vech_positions
 
 
 @dataclass(frozen=True)
-class Point:
+class WhitenedPoint:
     """Whitened parameters, with Γ = axes diag(spread²) axesᵀ and the spreads in falling order."""
 
     mean: np.ndarray
@@ -20,7 +21,7 @@ class Point:
     noise_var: float
 
     @classmethod
-    def from_factor(cls, mean: np.ndarray, factor: np.ndarray, noise_var: float) -> Point:
+    def from_factor(cls, mean: np.ndarray, factor: np.ndarray, noise_var: float) -> WhitenedPoint:
         """Γ = factor factorᵀ."""
         axes, spread, _ = np.linalg.svd(factor)
         if len(spread) < len(axes):
@@ -28,9 +29,13 @@ class Point:
         return cls(mean, axes, spread, float(noise_var))
 
     @classmethod
-    def from_cov(cls, mean: np.ndarray, cov: np.ndarray, noise_var: float) -> Point:
+    def from_cov(cls, mean: np.ndarray, cov: np.ndarray, noise_var: float) -> WhitenedPoint:
         variances, axes = np.linalg.eigh(cov)
         return cls(mean, axes[:, ::-1], np.sqrt(np.maximum(variances[::-1], 0)), float(noise_var))
+
+    @property
+    def layout(self) -> ThetaLayout:
+        return theta_layout(len(self.mean))
 
     @property
     def factor(self) -> np.ndarray:
@@ -55,7 +60,12 @@ class Point:
         """Γ' = diag(local_spread²) at this point."""
         return self.spread / self.units
 
-    def truncated(self, rank: int) -> Point:
+    @property
+    def fitted_rank(self) -> int:
+        """The directions in which subjects differ by more than a ten-thousandth of the noise."""
+        return int(np.sum(self.local_spread > 1e-4))
+
+    def truncated(self, rank: int) -> WhitenedPoint:
         return replace(self, spread=self.spread * (np.arange(len(self.spread)) < rank))
 
 
@@ -63,7 +73,7 @@ class Point:
 class Expansion:
     """A function's value, gradient and Hessian at a point, in (b, vech Γ', σ² / point.noise_var)."""
 
-    point: Point
+    point: WhitenedPoint
     value: float
     gradient: np.ndarray
     hessian: np.ndarray
@@ -74,7 +84,15 @@ class Expansion:
         )
 
     @property
+    def mean_gradient(self) -> np.ndarray:
+        return self.gradient[self.point.layout.mean]
+
+    @property
+    def mean_hessian(self) -> np.ndarray:
+        return self.hessian[self.point.layout.mean_block]
+
+    @property
     def cov_gradient(self) -> np.ndarray:
         """The symmetric matrix G with d value = tr(G dΓ')."""
-        q, m = len(self.point.mean), len(self.point.spread)
-        return (self.gradient[q:-1] / vech_multiplicity(m))[vech_positions(m)]
+        m = len(self.point.spread)
+        return (self.gradient[self.point.layout.cov] / vech_multiplicity(m))[vech_positions(m)]

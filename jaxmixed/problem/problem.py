@@ -9,12 +9,14 @@ from itertools import groupby
 
 import numpy as np
 
+from jaxmixed.core.compressed import Blocks
 from jaxmixed.problem.batches import Batch
 from jaxmixed.problem.compression import Entries, compress_batch, mean_columns, most_entries, pack
-from jaxmixed.problem.kernel import Chunk, Shape, kernel, place
-from jaxmixed.problem.point import Expansion, Point
+from jaxmixed.problem.kernel import Shape, kernel, place
+from jaxmixed.problem.point import Expansion, WhitenedPoint
 from jaxmixed.problem.sample import Sample, thin
 from jaxmixed.problem.spaces import MeanSpace, RandomSpace
+from jaxmixed.theta import ThetaLayout, theta_layout
 from jaxmixed.threads import lazy, parallel_map
 from jaxmixed.vech import vech_indices, vech_positions, vech_size
 
@@ -28,7 +30,7 @@ class Problem:
     mean: MeanSpace
     random: RandomSpace
     shape: Shape
-    chunks: list[Chunk]  # this process's subjects
+    chunks: list[Blocks]  # this process's subjects
     leftover: np.ndarray  # of this process, padded
     spanned: np.ndarray  # (m, m): subjects of all processes seen under both of two basis functions
     common: Entries | None  # when all subjects share one design: its entries, for this mean model alone
@@ -41,6 +43,10 @@ class Problem:
     def m(self) -> int:
         return self.random.basis.size
 
+    @property
+    def layout(self) -> ThetaLayout:
+        return theta_layout(self.q)
+
     @lazy
     def thinned(self) -> Problem | None:
         """For a large problem, the same on a fraction of its subjects: a cheap source of start values."""
@@ -48,17 +54,18 @@ class Problem:
         # This shape too, so that nothing more is compiled.
         return None if sample is None else _compress(sample, [self.mean], self.random, self.shape)[0]
 
-    def padded(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    def padded(self, point: WhitenedPoint) -> tuple[np.ndarray, np.ndarray]:
         """The point as the kernel takes it: the frame, and θ in that frame."""
         shape = self.shape
         frame = np.zeros((shape.random, shape.random))
         frame[: self.m, : self.m] = self.random.whiten @ point.frame
-        theta = np.zeros(shape.mean + vech_size(shape.random))
-        theta[: self.q], theta[-1] = point.mean, point.noise_var
-        theta[shape.mean - 1 + vech_positions(shape.random).diagonal()[: self.m]] = point.local_spread**2
+        layout = shape.layout
+        theta = np.zeros(layout.size(vech_size(shape.random)))
+        theta[: self.q], theta[layout.noise] = point.mean, point.noise_var
+        theta[layout.cov][vech_positions(shape.random).diagonal()[: self.m]] = point.local_spread**2
         return frame, theta
 
-    def expand(self, point: Point, *, response: float = 1.0) -> Expansion:
+    def expand(self, point: WhitenedPoint, *, response: float = 1.0) -> Expansion:
         """The deviance to second order. `response=0` takes the responses as zero."""
         shape, cluster, (frame, theta) = self.shape, self.sample.cluster, self.padded(point)
         n_obs = self.sample.local_obs
@@ -76,24 +83,28 @@ class Problem:
         real = unpadded(self.q, self.m, shape)
         at = point.mean, point.axes, point.spread, point.noise_var, response
         total = np.array(cluster.sum(total.take(real, axis=0).take(real, axis=1), at))
-        total[-1] *= point.noise_var
-        total[:, -1] *= point.noise_var
-        return Expansion(point, float(total[0, 0]), total[0, 1:], total[1:, 1:])
+        gradient, hessian, noise = total[0, 1:], total[1:, 1:], point.layout.noise
+        gradient[noise] *= point.noise_var
+        hessian[noise] *= point.noise_var
+        hessian[:, noise] *= point.noise_var
+        return Expansion(point, float(total[0, 0]), gradient, hessian)
 
-    def expected_hessian(self, point: Point) -> np.ndarray:
+    def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
         """The expectation of the deviance's Hessian under the model at `point`."""
         # With no residuals only log|W| is left, and the variances' expected block is minus its Hessian.
-        without_data = Point(np.zeros(self.q), point.axes, point.spread, point.noise_var)
+        without_data = WhitenedPoint(np.zeros(self.q), point.axes, point.spread, point.noise_var)
         hessian = self.expand(without_data, response=0.0).hessian
-        hessian[self.q :, self.q :] *= -1
+        hessian[self.layout.variance_block] *= -1
         return hessian
 
 
 @cache
 def unpadded(q: int, m: int, shape: Shape) -> np.ndarray:
     """Positions of the value and of the real parameters in the kernel's result."""
-    cov = shape.mean + vech_positions(shape.random)[vech_indices(m)]
-    return np.r_[: q + 1, cov, shape.mean + vech_size(shape.random)]
+    layout = shape.layout
+    padded = 1 + np.arange(layout.size(vech_size(shape.random)))
+    cov = padded[layout.cov][vech_positions(shape.random)[vech_indices(m)]]
+    return np.append(0, layout.join(padded[layout.mean][:q], cov, padded[layout.noise]))
 
 
 def make_problems(sample: Sample, means: Sequence[MeanSpace], random: RandomSpace) -> Iterator[Problem]:
@@ -134,11 +145,11 @@ def _compress(sample: Sample, means: list[MeanSpace], random: RandomSpace, shape
                 common.append(piece)
             yield piece
 
-    chunks: list[list[Chunk]] = [[] for _ in means]
+    chunks: list[list[Blocks]] = [[] for _ in means]
     for random_part, mean_parts, count, used in pack(pieces(), shape, len(means), max(1, len(devices))):
         random_part, count, used, *placed = place([random_part, count, used, *mean_parts], devices)
         for of_model, mean_part in zip(chunks, placed, strict=True):
-            of_model.append((random_part, mean_part, count, used))
+            of_model.append(Blocks(random_part, mean_part, count, used))
     spanned = sample.cluster.sum(spanned)
     return [
         Problem(

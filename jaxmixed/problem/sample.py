@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
-from jaxmixed.problem.batches import Batch, Rows, make_batches
+from jaxmixed.model.noise import Noise
+from jaxmixed.model.rows import Rows
+from jaxmixed.problem.batches import Batch, make_batches
 
 # Variances are squares and the information holds fourth powers; float64 ends near 1e308.
 SCALE_LIMIT = 1e70
@@ -18,7 +20,7 @@ LARGE = 4096
 
 @dataclass(frozen=True)
 class Sample:
-    """Standard value = (user's value − offset) / scale; standard weight = user's weight / weight_scale."""
+    """Standard value = (user's value − offset) / scale; standard weight = precision / weight_scale."""
 
     rows: Rows
     batches: list[Batch]
@@ -41,9 +43,10 @@ class Sample:
         )
 
 
-def standardize(rows: Rows, cluster: Cluster, name: str = "the response") -> Sample:
+def standardize(rows: Rows, noise: Noise, cluster: Cluster, name: str = "the response") -> Sample:
     """`rows` in the user's units. `name` is for messages."""
-    log_weight = 0.0 if rows.weights is None else np.log(rows.weights).sum()
+    precision = noise.precision(rows)
+    log_weight = 0.0 if precision is None else np.log(precision).sum()
     with np.errstate(over="ignore", invalid="ignore"):
         totals = cluster.sum([rows.n_subjects, len(rows.value), rows.value.sum(), log_weight])
         n_subjects, n_obs, offset = int(totals[0]), int(totals[1]), totals[2] / totals[1]
@@ -56,7 +59,7 @@ def standardize(rows: Rows, cluster: Cluster, name: str = "the response") -> Sam
         )
     value /= scale
     weight_scale = float(np.exp(totals[3] / n_obs))
-    rows = replace(rows, value=value, weights=None if rows.weights is None else rows.weights / weight_scale)
+    rows = replace(rows, value=value, weights=None if precision is None else precision / weight_scale)
     batches = make_batches(rows)
     longest = int(cluster.gather(max((batch.time.shape[1] for batch in batches), default=0)).max())
     return Sample(

@@ -12,7 +12,7 @@ from jaxmixed.core.likelihood import vector_log_likelihood
 from jaxmixed.core.params import Array
 from jaxmixed.problem.batches import make_batches
 from jaxmixed.problem.compression import compress_batch, mean_columns
-from jaxmixed.problem.point import Point
+from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.problem import Problem, unpadded
 
 SUBJECTS_PER_CALL = 64
@@ -27,7 +27,7 @@ def _scores(theta: Array, frame: Array, subjects: tuple[Array, ...]) -> Array:
     return jax.vmap(of_subject)(*subjects)
 
 
-def subject_scores(problem: Problem, point: Point) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def subject_scores(problem: Problem, point: WhitenedPoint) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Pairs of subject codes (k,) and gradients (k, p) in an Expansion's coordinates; this process's only."""
     shape, (frame, theta) = problem.shape, problem.padded(point)
     real = unpadded(problem.q, problem.m, shape)[1:] - 1
@@ -48,5 +48,5 @@ def subject_scores(problem: Problem, point: Point) -> Iterator[tuple[np.ndarray,
                 for start in range(0, n, SUBJECTS_PER_CALL)
             ]
         scores = np.concatenate([np.asarray(part) for part in parts])[:n, real]
-        scores[:, -1] *= point.noise_var
+        scores[:, problem.layout.noise] *= point.noise_var
         yield batch.subjects, scores

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxmixed.model.model import Parameters
-from jaxmixed.problem.point import Point
+from jaxmixed.linalg import inverse_root
+from jaxmixed.model.params import FactoredParams
+from jaxmixed.problem.point import Expansion, WhitenedPoint
 from jaxmixed.problem.problem import Problem
 
 
@@ -28,24 +29,26 @@ def noise_unit(problem: Problem) -> float:
     return problem.sample.scale**2 * problem.sample.weight_scale
 
 
-def to_user(problem: Problem, point: Point) -> Parameters:
-    return Parameters(
+def to_user(problem: Problem, point: WhitenedPoint) -> FactoredParams:
+    return FactoredParams(
         mean_origin(problem) + mean_frame(problem) @ point.mean,
         cov_frame(problem) @ point.factor,
         point.noise_var * noise_unit(problem),
     )
 
 
-def from_user(
-    problem: Problem, mean_coef: np.ndarray | None, cov_factor: np.ndarray, noise_var: float
-) -> Point:
+def from_user(problem: Problem, params: FactoredParams) -> WhitenedPoint:
     """With no `mean_coef`, the least-squares mean."""
     mean = np.zeros(problem.q)
-    if mean_coef is not None:
-        mean = np.linalg.solve(mean_frame(problem), mean_coef - mean_origin(problem))
-    return Point.from_factor(
-        mean, np.linalg.solve(cov_frame(problem), cov_factor), noise_var / noise_unit(problem)
-    )
+    if params.mean_coef is not None:
+        mean = np.linalg.solve(mean_frame(problem), params.mean_coef - mean_origin(problem))
+    factor = np.linalg.solve(cov_frame(problem), params.cov_factor)
+    return WhitenedPoint.from_factor(mean, factor, params.noise_var / noise_unit(problem))
+
+
+def mean_root(problem: Problem, total: Expansion) -> np.ndarray:
+    """A factor of the covariance of the user's β; the posterior one if `total` includes a penalty."""
+    return mean_frame(problem) @ inverse_root(total.mean_hessian / 2)
 
 
 def log_likelihood(problem: Problem, deviance: float | np.ndarray) -> float | np.ndarray:

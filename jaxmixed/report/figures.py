@@ -13,9 +13,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots.groups import Setting, describe, main_factor, settings_for
+from jaxmixed.posterior.curves import difference
 from jaxmixed.report.findings import Findings
-from jaxmixed.results.fit import Fit
+from jaxmixed.results.fit import Fit, record_of
+from jaxmixed.results.selection import choice_of
 
 WIDE, HALF, SMALL = (7.6, 4.4), (5.4, 3.9), (3.5, 2.7)
 DOTS_PER_INCH = 140
@@ -33,7 +36,7 @@ class Picture:
 
 def draw_pictures(findings: Findings) -> dict[str, list[Picture]]:
     """The pictures of each section; an empty list for one that does not apply."""
-    fit, selection = findings.fit, findings.selection
+    fit, record, selection = findings.fit, findings.fitted, findings.selection
     pictures: dict[str, list[Picture]] = {"subjects": [], "residuals": [], "criterion": []}
     # The page should look the same whatever style the caller has set; the context restores that style.
     with matplotlib.style.context("default"):
@@ -41,58 +44,57 @@ def draw_pictures(findings: Findings) -> dict[str, list[Picture]]:
         pictures["mean"] = _means(fit)
         pictures["differences"] = [
             _picture(fit.plot_difference, HALF, f"{describe(first)} minus {describe(second)}", first, second)
-            for first, second in _comparisons(fit)[:MAX_DIFFERENCES]
+            for first, second in _comparisons(record)[:MAX_DIFFERENCES]
         ]
         pictures["variation"] = [
             _picture(fit.plot_components, HALF, "The main ways in which subjects differ"),
             _picture(fit.plot_covariance, HALF, "The correlation between two times", True),
         ]
-        if fit._data is not None:
-            pictures["subjects"] = _subjects(fit, min(SUBJECT_PANELS, fit._data.n_subjects))
+        if record.data is not None:
+            pictures["subjects"] = _subjects(fit, min(SUBJECT_PANELS, record.data.n_subjects))
             axes = fit.plot_residuals([_axes(SMALL) for _ in range(3)])
             against = ("time", "predictions", "normal quantiles")
             pictures["residuals"] = [
                 _save(ax, f"Residuals against {x}") for ax, x in zip(axes, against, strict=True)
             ]
-        if selection is not None and len(selection._candidates) > 1:
+        if selection is not None and len(choice_of(selection).candidates) > 1:
             pictures["criterion"] = [_picture(selection.plot, (6.4, 4.8), "The candidates' scores")]
     return pictures
 
 
 def _means(fit: Fit) -> list[Picture]:
-    factor, basis = main_factor(fit), fit._model.random
+    record = record_of(fit)
+    factor, basis = main_factor(record), record.model.random
     pictures = [_picture(fit.plot_mean, HALF, "The mean curve", factor)]
-    if basis.kind != "bspline" or basis.degree > 0:
-        encoding = fit._model.mean.encoding  # groups that differ by a constant change at the same rate
+    if basis.highest_derivative > 0:
+        encoding = record.model.mean.encoding  # groups that differ by a constant change at the same rate
         by = factor if encoding and encoding.varying_names else None
         pictures.append(_picture(fit.plot_mean, HALF, "The mean curve's rate of change", by, 1))
-    others = [column for column in _plotted_covariates(fit) if column != factor]
+    others = [column for column in _plotted_covariates(record) if column != factor]
     return pictures + [
         _picture(fit.plot_mean, HALF, f"The mean curve by {column}", column) for column in others
     ]
 
 
-def _plotted_covariates(fit: Fit) -> list[str]:
-    encoding = fit._model.mean.encoding
+def _plotted_covariates(fit: Fitted) -> list[str]:
+    encoding = fit.model.mean.encoding
     if encoding is None:
         return []
     levels = encoding.levels
     usable = [
-        c
-        for c in encoding.columns
-        if (len(levels[c]) <= MAX_LEVELS if c in levels else fit._data is not None)
+        c for c in encoding.columns if (len(levels[c]) <= MAX_LEVELS if c in levels else fit.data is not None)
     ]
     return sorted(usable, key=lambda column: column not in encoding.varying_terms)[:MAX_COVARIATES]
 
 
-def _comparisons(fit: Fit) -> list[tuple[Setting, Setting]]:
+def _comparisons(fit: Fitted) -> list[tuple[Setting, Setting]]:
     """For effects that are curves: each level against the first, or a high value against a low one."""
-    encoding, pairs = fit._model.mean.encoding, []
+    encoding, pairs = fit.model.mean.encoding, []
     for column in _plotted_covariates(fit):
         assert encoding is not None
         first, *others = settings_for(fit, column)
         for other in others if column in encoding.levels else others[-1:]:
-            se = fit.difference(other, first)["se"].to_numpy()
+            se = difference(fit, other, first)["se"].to_numpy()
             if np.ptp(se) > 1e-9 * se.max():  # constant effects are in the table
                 pairs.append((other, first))
     return pairs

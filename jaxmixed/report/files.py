@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.errors import DataError
+from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots.canvas import grid
 from jaxmixed.plots.groups import main_factor, settings_for
+from jaxmixed.posterior.components import principal_components
+from jaxmixed.posterior.curves import mean_curve
+from jaxmixed.posterior.spans import time_spans
+from jaxmixed.posterior.subject_curves import predicted, subject_curves
+from jaxmixed.posterior.tables import table_with_keys
 from jaxmixed.report.findings import Findings, to_json
 from jaxmixed.report.folder import MODEL, REPORT, SUMMARY, checksum, staged
 from jaxmixed.report.page import render_report
 from jaxmixed.report.spreadsheet import write_csv
-from jaxmixed.results.fit import Fit
-from jaxmixed.results.prediction import table_with_keys
-from jaxmixed.results.spans import time_spans
-from jaxmixed.results.subject_curves import predicted, subject_curves
 
 MEAN_POINTS = 101
 FEWEST_POINTS, MOST_POINTS = 10, 51  # on a subject's curve
@@ -27,7 +29,7 @@ ROWS_AT_ONCE = 250_000
 
 
 def write_files(findings: Findings, name: str, force: bool, inputs: Sequence[str]) -> None:
-    fit, labels = findings.fit, findings.fit._subject_data("--out").labels
+    fit, labels = findings.fitted, findings.fitted.subject_data("--out").labels
     page = render_report(findings)
     tables = {"criteria": findings.criteria, "mean_curve": _mean_curves(fit), "scores": _scores(fit)}
     for table_name, key, table in (
@@ -38,7 +40,7 @@ def write_files(findings: Findings, name: str, force: bool, inputs: Sequence[str
             tables[table_name] = table.reset_index(names=key)
     with staged(name, force, inputs) as folder:
         try:
-            fit.save(folder / MODEL)
+            findings.fit.save(folder / MODEL)
             for table_name, table in tables.items():
                 write_csv(folder / f"{table_name}.csv", [table])
             write_csv(folder / "subject_curves.csv", _subject_curves(fit), labels)
@@ -50,38 +52,38 @@ def write_files(findings: Findings, name: str, force: bool, inputs: Sequence[str
         (folder / SUMMARY).write_text(to_json(findings.record() | {"files": files}) + "\n", encoding="ascii")
 
 
-def _time_column(fit: Fit, times: np.ndarray) -> dict[str, Any]:
+def _time_column(fit: Fitted, times: np.ndarray) -> dict[str, Any]:
     """Time since the first visit gets its own header, so that nobody takes it for the file's own time."""
-    axis, name = fit._description.axis, fit._description.columns.time
+    axis, name = fit.description.axis, fit.description.columns.time
     return {axis.label(name) if axis.since_first else name: axis.decode(times)}
 
 
-def _grid(fit: Fit, points: int) -> np.ndarray:
+def _grid(fit: Fitted, points: int) -> np.ndarray:
     """Even over the domain, on whole days where the data have dates and there are enough days."""
-    times, axis = grid(fit, points), fit._description.axis
+    times, axis = grid(fit, points), fit.description.axis
     if axis.kind != "date" or axis.since_first:
         return times
     days = axis.encode(pd.DatetimeIndex(axis.decode(times)).round("D"))
     return np.clip(days, times[0], times[-1]) if len(np.unique(days)) == points else times
 
 
-def _mean_curves(fit: Fit) -> pd.DataFrame:
+def _mean_curves(fit: Fitted) -> pd.DataFrame:
     """One curve, or one for each level of the main factor. The covariates' values stand beside it."""
-    times, encoding, curves = _grid(fit, MEAN_POINTS), fit._model.mean.encoding, []
+    times, encoding, curves = _grid(fit, MEAN_POINTS), fit.model.mean.encoding, []
     for setting in settings_for(fit, main_factor(fit)):
         keys = _time_column(fit, times) | (encoding.reference if encoding else {}) | dict(setting)
-        curves.append(table_with_keys(keys, dict(fit.mean_curve(times, at=setting).iloc[:, 1:])))
+        curves.append(table_with_keys(keys, dict(mean_curve(fit, times, at=setting).iloc[:, 1:])))
     return pd.concat(curves, ignore_index=True)
 
 
-def _scores(fit: Fit) -> pd.DataFrame:
-    scores = fit.components().scores
+def _scores(fit: Fitted) -> pd.DataFrame:
+    scores = principal_components(fit, None, None).scores
     assert scores is not None
     return table_with_keys({scores.index.name: scores.index}, dict(scores.reset_index(drop=True)))
 
 
-def _subject_curves(fit: Fit) -> Iterator[pd.DataFrame]:
-    data = fit._subject_data("--out")
+def _subject_curves(fit: Fitted) -> Iterator[pd.DataFrame]:
+    data = fit.subject_data("--out")
     first, last = time_spans(data)
     times = _grid(fit, int(np.clip(SPREADSHEET_ROWS // data.n_subjects, FEWEST_POINTS, MOST_POINTS)))
     step = ROWS_AT_ONCE // len(times)
@@ -94,8 +96,8 @@ def _subject_curves(fit: Fit) -> Iterator[pd.DataFrame]:
         yield table_with_keys(keys, results | {"within_visits": within.ravel()})
 
 
-def _fitted(fit: Fit) -> Iterator[pd.DataFrame]:
-    data = fit._subject_data("--out")
+def _fitted(fit: Fitted) -> Iterator[pd.DataFrame]:
+    data = fit.subject_data("--out")
     for start in range(0, data.n_obs, ROWS_AT_ONCE):
         rows = np.arange(start, min(start + ROWS_AT_ONCE, data.n_obs))
         keys = {data.columns.subject: data.labels[data.subject[rows]]} | _time_column(fit, data.time[rows])

@@ -14,8 +14,10 @@ import pandas as pd
 
 from jaxmixed import __version__
 from jaxmixed.errors import DataError, warn_user
-from jaxmixed.results.fit import Fit
-from jaxmixed.results.selection import Selection
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.notes import Note, texts_of
+from jaxmixed.results.fit import Fit, record_of
+from jaxmixed.results.selection import Selection, choice_of
 
 _IDENTITY = ("mean_basis", "random_basis", "loglik", "n_subjects", "n_obs")
 _CRITERIA = ("n_params", "aic", "bic", "bic_i", "bic_i_scaled", "converged", "singular")
@@ -47,15 +49,22 @@ class Findings:
         return self.result.best if isinstance(self.result, Selection) else self.result
 
     @property
-    def notes(self) -> list[str]:
-        return list(dict.fromkeys([*self.fit.notes, *self.result.notes]))
+    def fitted(self) -> Fitted:
+        return record_of(self.fit)
+
+    @property
+    def notes(self) -> list[Note]:
+        on_choice = () if self.selection is None else choice_of(self.selection).notes
+        return list(dict.fromkeys([*self.fitted.notes, *on_choice]))
 
     @property
     def criteria(self) -> pd.DataFrame:
         """A row for each candidate; a single fit is its own only candidate."""
         if self.selection is not None:
             return self.selection.table
-        return pd.DataFrame([self._attributes(_IDENTITY[:3] + _CRITERIA) | {"note": self.fit._criteria.note}])
+        return pd.DataFrame(
+            [self._attributes(_IDENTITY[:3] + _CRITERIA) | {"note": self.fitted.criteria.note}]
+        )
 
     @cached_property
     def coefficients(self) -> pd.DataFrame | None:
@@ -67,7 +76,7 @@ class Findings:
 
     @property
     def constant_effects(self) -> pd.DataFrame | None:
-        count = len(self.fit._model.mean.constant_names)
+        count = len(self.fitted.model.mean.constant_names)
         return self.coefficients.tail(count) if count and self.coefficients is not None else None
 
     def identity(self) -> dict[str, Any]:
@@ -81,14 +90,14 @@ class Findings:
             record["coefficients"] = self.coefficients.reset_index(names="name")
         if self.tests is not None:
             record["tests"] = self.tests.reset_index(names="term")
-        return record | {"notes": self.notes, "warnings": self.warnings, "version": __version__}
+        return record | {"notes": texts_of(self.notes), "warnings": self.warnings, "version": __version__}
 
     def _attributes(self, names: Sequence[str]) -> dict[str, Any]:
         return {name: getattr(self.fit, name) for name in names}
 
     def _inference(self, name: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame | None:
         """None without covariates. A refusal here must not cost the curves."""
-        if self.fit._model.mean.encoding is None:
+        if self.fitted.model.mean.encoding is None:
             return None
         try:
             return compute()

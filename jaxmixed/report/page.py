@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from functools import cache
 from typing import Any
 
@@ -10,8 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed import __version__
+from jaxmixed.atomic import atomic_path
 from jaxmixed.report.findings import Findings, format_cell
 from jaxmixed.report.plain_words import CRITERION_NAMES, sort_notes
+from jaxmixed.results.fit import Fit
+from jaxmixed.results.selection import Selection
 from jaxmixed.results.summary import facts
 
 MAX_TABLE_ROWS = 50
@@ -36,14 +40,20 @@ def _templates() -> jinja2.Environment:
     return environment
 
 
-def render_summary(findings: Findings) -> str:
-    fit = findings.fit
+def write_report(result: Fit | Selection, path: str | os.PathLike[str]) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(render_report(Findings(result)))
+
+
+def render_summary(result: Fit | Selection) -> str:
+    findings = Findings(result)
+    fit = findings.fitted
     return (
         _templates()
         .get_template("summary.html")
         .render(
             facts=facts(fit),
-            notes=findings.notes + [f"{fit._criteria.note}."] * bool(fit._criteria.note),
+            notes=[*findings.notes, *[f"{fit.criteria.note}."] * bool(fit.criteria.note)],
             selection=findings.selection,
             ranking=_ranking(findings, 5),
         )
@@ -53,21 +63,21 @@ def render_summary(findings: Findings) -> str:
 def render_report(findings: Findings) -> bytes:
     from jaxmixed.report.figures import draw_pictures
 
-    fit = findings.fit
+    fit = findings.fitted
     effects, tests = _table(findings.constant_effects), _table(findings.tests)  # these may add warnings
     cautions, reading, notes = sort_notes(findings)
-    visits = None if fit._data is None else np.bincount(fit._data.subject)
+    visits = None if fit.data is None else np.bincount(fit.data.subject)
     page = (
         _templates()
         .get_template("report.html")
         .render(
             version=__version__,
-            fit=fit,
-            columns=fit._description.columns,
-            encoding=fit._model.mean.encoding,
-            smoothed=fit._model.cov_prior is not None,
+            fit=findings.fit,
+            columns=fit.description.columns,
+            encoding=fit.model.mean.encoding,
+            smoothed=fit.model.cov_prior is not None,
             domain=[_time(end) for end in fit.domain],
-            time_label=fit._description.axis.label(fit._description.columns.time),
+            time_label=fit.description.axis.label(fit.description.columns.time),
             visits=None if visits is None else (visits.min(), f"{np.median(visits):g}", visits.max()),
             facts=facts(fit),
             cautions=cautions,

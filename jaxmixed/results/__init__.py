@@ -1,1 +1,1 @@
-"""What a fit is and what can be done with it. Nothing here knows of the command line."""
+"""What users hold: `Fit` and `Selection`, which delegate to the folders below."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmixed.problem.point import Point
+from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.sample import is_large
 from jaxmixed.solvers.em import em
 from jaxmixed.solvers.newton import TOLERANCE, newton
@@ -17,7 +17,6 @@ from jaxmixed.solvers.restarts import FOR_ONE_FIT, is_rugged, restarted
 from jaxmixed.solvers.solution import VANISHING_NOISE, Solution, has_no_noise
 from jaxmixed.solvers.start import EM_STEPS, common_grid_start, em_start, even_start
 from jaxmixed.solvers.surrogate import jump
-from jaxmixed.solvers.terms import Shrinkage
 
 METHODS = ("auto", "em", "newton", "optax")
 
@@ -40,7 +39,10 @@ class Method:
 
 
 def solve(
-    objective: Objective, method: Method, start: Point | None = None, restart_above: float = FOR_ONE_FIT
+    objective: Objective,
+    method: Method,
+    start: WhitenedPoint | None = None,
+    restart_above: float = FOR_ONE_FIT,
 ) -> Solution:
     """Without a `start`, data whose kurtosis exceeds `restart_above` get several."""
     problem = objective.problem
@@ -57,7 +59,7 @@ def solve(
     cold = start is None
     if start is None:
         start, history = _cold_start(objective, method)
-    begin: Point | State = start.truncated(objective.rank)
+    begin: WhitenedPoint | State = start.truncated(objective.rank)
     if method.is_exact and not history and is_large(problem.sample):
         begin, history = jump(objective, start.truncated(objective.rank))
     solution = replace(newton(objective, begin, history=history, **method.limits), method=method.name)
@@ -66,12 +68,11 @@ def solve(
     return solution
 
 
-def _cold_start(objective: Objective, method: Method) -> tuple[Point, list[float]]:
+def _cold_start(objective: Objective, method: Method) -> tuple[WhitenedPoint, list[float]]:
     problem = objective.problem
     if method.name == "newton":
         return even_start(problem), []
-    shrunk = any(isinstance(term, Shrinkage) for term in objective.terms)
-    if problem.common is not None and not shrunk:
+    if problem.common is not None and not objective.shrinks_cov:
         return common_grid_start(problem, problem.common), []
     if problem.thinned is not None and method.is_exact:
         # Roughly is enough: the thinned maximum differs from the real one by more than this tolerance.
@@ -95,22 +96,17 @@ def descend_ranks(objective: Objective, method: Method, full: Solution | None = 
     for rank in range(m - 1, objective.rank - 1, -1):
         above = solutions[-1].point
         starts = [above]
-        if rank < fitted_rank(above):
+        if rank < above.fitted_rank:
             swapped = np.r_[: rank - 1, rank, rank - 1, rank + 1 : m]
             starts.append(replace(above, axes=above.axes[:, swapped], spread=above.spread[swapped]))
-            if rank + 1 < fitted_rank(solutions[0].point):
+            if rank + 1 < solutions[0].point.fitted_rank:
                 starts.append(solutions[0].point)
         tried = [solve(replace(objective, rank=rank), method, start) for start in starts]
         solutions.append(min(tried, key=lambda s: (s.unbounded, round(s.state.total.value, 6))))
     return solutions
 
 
-def fitted_rank(point: Point) -> int:
-    """The directions in which subjects differ by more than a ten-thousandth of the noise."""
-    return int(np.sum(point.local_spread > 1e-4))
-
-
-def solve_mean(objective: Objective, point: Point) -> Solution:
+def solve_mean(objective: Objective, point: WhitenedPoint) -> Solution:
     """The best β for the variances of `point`, which stay as they are."""
     model = Quadratic(objective.at(point).total, objective.rank)
     state = objective.at(replace(point, mean=point.mean + model.mean_step))

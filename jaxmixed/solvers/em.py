@@ -10,7 +10,7 @@ from jaxmixed.core.compressed import Compressed
 from jaxmixed.core.em import em_step
 from jaxmixed.core.likelihood import log_likelihood
 from jaxmixed.core.params import Array, Params
-from jaxmixed.problem.point import Point
+from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.solvers.objective import Objective
 from jaxmixed.solvers.solution import Solution, has_no_noise, judge
 from jaxmixed.solvers.whitened import padded_params, unpadded_point, whitened_data
@@ -30,7 +30,7 @@ def _run(params: Params, data: Compressed, steps: Array) -> tuple[Params, Array]
     return jax.lax.fori_loop(0, steps, step, (params, jnp.zeros(STRETCH)))
 
 
-def em(objective: Objective, start: Point, *, tol: float, max_steps: int = MAX_STEPS) -> Solution:
+def em(objective: Objective, start: WhitenedPoint, *, tol: float, max_steps: int = MAX_STEPS) -> Solution:
     problem = objective.problem
     trace = [problem.expand(start).value]
     solution = None

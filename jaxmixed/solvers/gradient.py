@@ -14,11 +14,10 @@ import optax
 
 from jaxmixed.core.params import Array
 from jaxmixed.errors import DataError
-from jaxmixed.problem.point import Point
-from jaxmixed.solvers.custom_penalty import CustomPenalty
+from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.solvers.objective import Objective
 from jaxmixed.solvers.solution import Solution, has_no_noise, judge
-from jaxmixed.solvers.traced import Chart, Traced
+from jaxmixed.solvers.traced import PaddedChart, Traced
 
 MAX_STEPS = 10_000
 # The test for a maximum needs a Hessian, so it is made only this often.
@@ -38,14 +37,15 @@ class _Walk(NamedTuple):
 
 
 def run_optax(
-    objective: Objective, start: Point, optimizer: Any, *, tol: float, max_steps: int = MAX_STEPS
+    objective: Objective, start: WhitenedPoint, optimizer: Any, *, tol: float, max_steps: int = MAX_STEPS
 ) -> Solution:
     """The best point visited. A given optimizer keeps its state and one set of coordinates throughout."""
     if optimizer is not None:
         return _descend(objective, start, _checked(optimizer), tol, max_steps)
     found = _descend(objective, start, _default_optimizer(), tol, max_steps, restarts=True)
     left = min(KINK_STEPS, max_steps + 1 - len(found.trace))
-    if found.converged or found.unbounded or not left or _custom_penalty(objective) is None:
+    kinked = any(term.may_have_kinks for term in objective.terms)
+    if found.converged or found.unbounded or not left or not kinked:
         return found
     # A line search jams at a penalty's kink. Steps of a set, shrinking size slide along it.
     slid = _descend(objective, found.point, _kink_optimizer(), tol, left)
@@ -53,7 +53,13 @@ def run_optax(
 
 
 def _descend(
-    objective: Objective, start: Point, optimizer: Any, tol: float, max_steps: int, *, restarts: bool = False
+    objective: Objective,
+    start: WhitenedPoint,
+    optimizer: Any,
+    tol: float,
+    max_steps: int,
+    *,
+    restarts: bool = False,
 ) -> Solution:
     best = _judged(objective, start)
     trace = [best.state.total.value]
@@ -61,15 +67,15 @@ def _descend(
         return replace(best, trace=tuple(trace))
     lifted = _judged(objective, _lifted(start, objective.rank))
     centre = lifted if _is_finite(lifted) else best
-    run = _compiled(optimizer, _custom_penalty(objective))
     per_subject = 0.5 / objective.problem.sample.n_subjects
     # In Newton's coordinates the squared gradient is proportional to the gain.
     level = 0.4 * tol * per_subject if restarts else 0.0
     with jax.enable_x64(True):
         traced, walk = Traced.of(objective), None
+        run = _compiled(optimizer, traced.forms)
         while len(trace) <= max_steps:
             if walk is None or restarts:
-                chart = Chart.around(objective, centre.state.total, newton=restarts)
+                chart = PaddedChart.around(objective, centre.state.total, newton=restarts)
                 z = np.zeros(len(chart.origin))
                 walk = _Walk(z, jax.device_get(_initial_state(optimizer)(z)), z, np.float64(np.inf))
             steps = min(DEFAULT_STRETCH if restarts else STRETCH, max_steps + 1 - len(trace))
@@ -97,9 +103,8 @@ def _descend(
 
 def _stretch(
     optimizer: Any,
-    custom: CustomPenalty | None,
     walk: _Walk,
-    chart: Chart,
+    chart: PaddedChart,
     traced: Traced,
     per_subject: Array,
     level: Array,
@@ -109,7 +114,7 @@ def _stretch(
 
     @jax.jit  # traced once, though a line search calls it too
     def loss(z: Array) -> Array:
-        return per_subject * traced(chart.params(z), custom)
+        return per_subject * traced(chart.params(z))
 
     def visit(carry: tuple[Array, Array, _Walk, Array]) -> tuple[Array, Array, _Walk, Array]:
         index, _, walk, values = carry
@@ -140,8 +145,9 @@ def _stretch(
 
 
 @lru_cache(maxsize=8)
-def _compiled(optimizer: Any, custom: CustomPenalty | None) -> Callable:
-    return jax.jit(partial(_stretch, optimizer, custom))
+def _compiled(optimizer: Any, forms: tuple[Callable, ...]) -> Callable:
+    """One for each `forms`, so that the compilation for a user's penalty is let go with its entry."""
+    return jax.jit(partial(_stretch, optimizer))
 
 
 @lru_cache(maxsize=8)
@@ -159,10 +165,6 @@ def _kink_optimizer() -> Any:
     return optax.adam(optax.exponential_decay(0.1, KINK_STEPS, 1e-6), b1=0.97)
 
 
-def _custom_penalty(objective: Objective) -> CustomPenalty | None:
-    return next((term for term in objective.terms if isinstance(term, CustomPenalty)), None)
-
-
 def _checked(optimizer: Any) -> Any:
     if not isinstance(optimizer, optax.GradientTransformation):
         raise DataError(
@@ -172,18 +174,17 @@ def _checked(optimizer: Any) -> Any:
     return optimizer
 
 
-def _lifted(point: Point, rank: int) -> Point:
+def _lifted(point: WhitenedPoint, rank: int) -> WhitenedPoint:
     least = LEAST_SPREAD * np.sqrt(point.noise_var)
     return replace(point, spread=np.maximum(point.spread, least)).truncated(rank)
 
 
-def _judged(objective: Objective, point: Point) -> Solution:
+def _judged(objective: Objective, point: WhitenedPoint) -> Solution:
     """`judge`, for points where a penalty may be neither finite nor convex in β."""
-    q = objective.problem.q
     try:
         with np.errstate(all="ignore"):
             solution = judge(objective, point, "optax", ())
-            np.linalg.cholesky(solution.state.total.hessian[:q, :q])
+            np.linalg.cholesky(solution.state.total.mean_hessian)
     except np.linalg.LinAlgError:
         return Solution(objective, objective.at(point), "optax", np.inf, ())
     return solution if np.isfinite(solution.gain) else replace(solution, gain=np.inf)

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmixed.problem.point import Point
+from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.solvers.objective import Objective, State
 from jaxmixed.solvers.quadratic import Quadratic
 from jaxmixed.solvers.solution import Solution, has_no_noise
+from jaxmixed.theta import VARIANCES
 
 TOLERANCE = 1e-9
 MAX_STEPS = 500
@@ -21,7 +22,7 @@ STALE_MEAN = 1.0
 
 def newton(
     objective: Objective,
-    start: Point | State,
+    start: WhitenedPoint | State,
     *,
     tol: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
@@ -43,7 +44,7 @@ def newton(
             trace[max(len(trace) - 1, len(history) + 1) :] = [state.total.value]
             continue
         step = model.step(radius)
-        step *= LARGEST_NOISE_STEP / max(LARGEST_NOISE_STEP, abs(step[-1]))
+        step *= LARGEST_NOISE_STEP / max(LARGEST_NOISE_STEP, abs(step[VARIANCES.noise]))
         trial_state, trial = _look(objective, model.moved(step), quadratic)
         expected, length = model.decrease(step), float(np.sqrt(step @ step))
         achieved = -np.inf if trial is None else model.value - trial.value
@@ -74,7 +75,9 @@ def polish(solution: Solution) -> Solution:
     return newton(solution.objective, solution.state, tol=tol, max_steps=steps, history=solution.trace[:-1])
 
 
-def _look(objective: Objective, point: Point, quadratic: type[Quadratic]) -> tuple[State, Quadratic | None]:
+def _look(
+    objective: Objective, point: WhitenedPoint, quadratic: type[Quadratic]
+) -> tuple[State, Quadratic | None]:
     state = objective.at(point)
     if not (np.isfinite(state.total.value) and np.isfinite(state.total.hessian).all()):
         return state, None

@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
 
-from jaxmixed.problem.point import Expansion, Point
+import numpy as np
+
+from jaxmixed.problem.point import Expansion, WhitenedPoint
 from jaxmixed.problem.problem import Problem
-
-
-class Term(Protocol):
-    """Something added to the deviance."""
-
-    def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
-        """The term at `so_far.point`; `so_far` is the deviance with the terms before this one."""
+from jaxmixed.solvers.terms.term import Term
 
 
 @dataclass(frozen=True)
@@ -22,7 +17,7 @@ class State:
     total: Expansion  # with the terms added
 
     @property
-    def point(self) -> Point:
+    def point(self) -> WhitenedPoint:
         return self.deviance.point
 
 
@@ -32,8 +27,22 @@ class Objective:
     rank: int
     terms: tuple[Term, ...] = ()
 
-    def at(self, point: Point) -> State:
+    def at(self, point: WhitenedPoint) -> State:
         total = deviance = self.problem.expand(point)
         for term in self.terms:
             total = total + term.expand(self.problem, total)
         return State(deviance, total)
+
+    @property
+    def shrinks_mean(self) -> bool:
+        return any(term.shrinks_mean for term in self.terms)
+
+    @property
+    def shrinks_cov(self) -> bool:
+        return any(term.shrinks_cov for term in self.terms)
+
+    def with_terms(self, expected: np.ndarray, point: WhitenedPoint) -> np.ndarray:
+        """The deviance's expected Hessian with those of the terms added."""
+        for term in self.terms:
+            expected = expected + term.expected_hessian(point)
+        return expected

@@ -13,16 +13,13 @@ from functools import cache
 import numpy as np
 
 from jaxmixed.linalg import symmetric_inverse
-from jaxmixed.problem.point import Expansion, Point
+from jaxmixed.problem.point import Expansion, WhitenedPoint
+from jaxmixed.theta import VARIANCES
 from jaxmixed.threads import lazy
-from jaxmixed.vech import vech_indices, vech_multiplicity, vech_size
+from jaxmixed.vech import n_cov_params, vech_indices, vech_multiplicity, vech_size
 
 # Curvature below this share of the largest is a flat direction: an entry of Γ that the data do not see.
 FLAT = 1e-10
-
-
-def n_cov_params(m: int, rank: int) -> int:
-    return vech_size(m) - vech_size(m - rank)
 
 
 @cache
@@ -33,28 +30,28 @@ def _same_column(m: int, rank: int) -> tuple[np.ndarray, ...]:
     return first, second, row[first], row[second]
 
 
-def factor_coordinates(point: Point, rank: int) -> tuple[np.ndarray, np.ndarray]:
+def factor_coordinates(point: WhitenedPoint, rank: int) -> tuple[np.ndarray, np.ndarray]:
     """For each of (b, T, log σ²): the one local parameter that it moves to first order, and how fast."""
-    q, m = len(point.mean), len(point.spread)
+    layout, m = point.layout, len(point.spread)
     n_cov = n_cov_params(m, rank)
-    speeds = np.ones(q + n_cov + 1)
-    speeds[q:-1] = (2 * point.local_spread[vech_indices(m)[0]] / vech_multiplicity(m))[:n_cov]
-    moved = np.arange(q + n_cov + 1)
-    moved[-1] = q + vech_size(m)
+    speeds = np.ones(layout.size(n_cov))
+    speeds[layout.cov] = (2 * point.local_spread[vech_indices(m)[0]] / vech_multiplicity(m))[:n_cov]
+    moved = np.arange(layout.size(n_cov))
+    moved[layout.noise] += vech_size(m) - n_cov
     return moved, speeds
 
 
 def in_factor(expansion: Expansion, rank: int) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and Hessian in (b, T, log σ²)."""
-    q, m = len(expansion.point.mean), len(expansion.point.spread)
+    layout, m = expansion.point.layout, len(expansion.point.spread)
     moved, speeds = factor_coordinates(expansion.point, rank)
     gradient, hessian = expansion.gradient, expansion.hessian
     if rank < m:
         gradient, hessian = gradient[moved], hessian[np.ix_(moved, moved)]
     gradient, hessian = gradient * speeds, hessian * speeds * speeds[:, None]
     first, second, first_row, second_row = _same_column(m, rank)
-    hessian[q + first, q + second] += 2 * expansion.cov_gradient[first_row, second_row]
-    hessian[-1, -1] += gradient[-1]
+    hessian[layout.cov_block][first, second] += 2 * expansion.cov_gradient[first_row, second_row]
+    hessian[layout.noise_block] += gradient[layout.noise]
     return gradient, hessian
 
 
@@ -63,14 +60,14 @@ class Quadratic:
 
     def __init__(self, expansion: Expansion, rank: int) -> None:
         self.point, self.rank = expansion.point, rank
-        q = len(self.point.mean)
+        mean, variances = self.point.layout.mean, self.point.layout.variances
         value, gradient, hessian = self._in_coordinates(expansion)
-        inverse = symmetric_inverse(hessian[:q, :q])
-        self.mean_step, self.coupling = -inverse @ gradient[:q], -inverse @ hessian[:q, q:]
-        self.mean_gain = float(-gradient[:q] @ self.mean_step / 2)
+        inverse = symmetric_inverse(hessian[mean, mean])
+        self.mean_step, self.coupling = -inverse @ gradient[mean], -inverse @ hessian[mean, variances]
+        self.mean_gain = float(-gradient[mean] @ self.mean_step / 2)
         self.value = value - self.mean_gain
-        self.gradient = gradient[q:] + gradient[:q] @ self.coupling
-        self.hessian = hessian[q:, q:] + hessian[q:, :q] @ self.coupling
+        self.gradient = gradient[variances] + gradient[mean] @ self.coupling
+        self.hessian = hessian[variances, variances] + hessian[variances, mean] @ self.coupling
         self.floor = FLAT * float(np.abs(self.hessian.diagonal()).max())
 
     def _in_coordinates(self, expansion: Expansion) -> tuple[float, np.ndarray, np.ndarray]:
@@ -123,12 +120,12 @@ class Quadratic:
     def decrease(self, step: np.ndarray) -> float:
         return -float(step @ (self.gradient + self.hessian @ step / 2))
 
-    def moved(self, step: np.ndarray) -> Point:
+    def moved(self, step: np.ndarray) -> WhitenedPoint:
         point, m = self.point, len(self.point.spread)
-        column, row = (index[: len(step) - 1] for index in vech_indices(m))
+        column, row = (index[: VARIANCES.n_cov(len(step))] for index in vech_indices(m))
         factor = np.diag(point.local_spread)
-        factor[row, column] += step[:-1]
+        factor[row, column] += step[VARIANCES.cov]
         mean = point.mean + self.mean_step + self.coupling @ step
-        return Point.from_factor(
-            mean, point.frame @ factor[:, : self.rank], point.noise_var * np.exp(step[-1])
+        return WhitenedPoint.from_factor(
+            mean, point.frame @ factor[:, : self.rank], point.noise_var * np.exp(step[VARIANCES.noise])
         )

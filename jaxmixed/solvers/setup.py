@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.model import MeanPenalty, Model
-from jaxmixed.problem.batches import Rows
 from jaxmixed.problem.problem import Problem, make_problem
-from jaxmixed.problem.sample import Sample, standardize
+from jaxmixed.problem.sample import Sample
 from jaxmixed.problem.spaces import MeanSpace, mean_space, random_space
 from jaxmixed.problem.units import cov_frame
-from jaxmixed.solvers.objective import Objective, Term
-from jaxmixed.solvers.terms import Restriction, Ridge, Shrinkage, with_ridge
-
-
-def sample_for(model: Model, rows: Rows, cluster: Cluster) -> Sample:
-    """`rows` carry the user's weights; the sample's include the model's noise shape."""
-    return standardize(replace(rows, weights=model.precision(rows.time, rows.weights)), cluster)
+from jaxmixed.solvers.objective import Objective
+from jaxmixed.solvers.terms.custom import CustomPenalty
+from jaxmixed.solvers.terms.restriction import Restriction
+from jaxmixed.solvers.terms.ridge import Ridge, with_ridge
+from jaxmixed.solvers.terms.shrinkage import Shrinkage
+from jaxmixed.solvers.terms.term import Term
 
 
 def penalized_space(
@@ -34,13 +29,11 @@ def penalized_space(
 def objective_on(problem: Problem, model: Model, ridge: Ridge | None) -> Objective:
     terms: list[Term] = [] if ridge is None else [ridge]
     if model.reml:
-        terms.append(Restriction())
+        terms.append(Restriction(ridge))
     if model.cov_prior is not None:
         factor = np.linalg.solve(cov_frame(problem), np.linalg.cholesky(model.cov_prior.target))
         terms.append(Shrinkage(model.cov_prior.strength, factor))
     if model.custom_penalty is not None:
-        from jaxmixed.solvers.custom_penalty import CustomPenalty
-
         terms.append(CustomPenalty(model.custom_penalty))
     return Objective(problem, model.rank, tuple(terms))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from jaxmixed.problem.point import Point
+from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.solvers.objective import Objective, State
 from jaxmixed.solvers.quadratic import Quadratic
 
@@ -26,7 +26,7 @@ class Solution:
     trace: tuple[float, ...]  # the objective at the start and after each step
 
     @property
-    def point(self) -> Point:
+    def point(self) -> WhitenedPoint:
         return self.state.point
 
     @property
@@ -39,11 +39,11 @@ class Solution:
         return not self.converged and has_no_noise(self.point, VANISHING_NOISE)
 
 
-def has_no_noise(point: Point, ratio: float = NO_NOISE) -> bool:
+def has_no_noise(point: WhitenedPoint, ratio: float = NO_NOISE) -> bool:
     return point.noise_var < ratio * point.spread[0] ** 2
 
 
-def judge(objective: Objective, point: Point, method: str, trace: Sequence[float]) -> Solution:
+def judge(objective: Objective, point: WhitenedPoint, method: str, trace: Sequence[float]) -> Solution:
     """The solution at a point that another method found."""
     state = objective.at(point)
     return Solution(objective, state, method, Quadratic(state.total, objective.rank).gain, tuple(trace))

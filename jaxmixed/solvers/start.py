@@ -6,23 +6,25 @@ import numpy as np
 
 from jaxmixed.linalg import symmetric_inverse
 from jaxmixed.problem.compression import Entries
-from jaxmixed.problem.point import Point
+from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.problem import Problem
 
 EM_STEPS = 3
 COMMON_GRID_ROUNDS = 20
 
 
-def even_start(problem: Problem) -> Point:
+def even_start(problem: Problem) -> WhitenedPoint:
     """The least-squares mean, with its residual variance split evenly between subjects and noise."""
     sample, half = problem.sample, problem.mean.residual_var / 2
     spread = np.sqrt(half * sample.n_obs / (sample.n_subjects * problem.m))
-    return Point(np.zeros(problem.q), np.eye(problem.m), np.full(problem.m, spread), half)
+    return WhitenedPoint(np.zeros(problem.q), np.eye(problem.m), np.full(problem.m, spread), half)
 
 
-def em_start(problem: Problem, point: Point, steps: int = EM_STEPS) -> tuple[Point, list[float]]:
+def em_start(
+    problem: Problem, point: WhitenedPoint, steps: int = EM_STEPS
+) -> tuple[WhitenedPoint, list[float]]:
     """EM steps, and the deviance before each. They are read off the gradient, so nothing new is compiled."""
-    sample, q, trace = problem.sample, problem.q, []
+    sample, trace = problem.sample, []
     for _ in range(steps):
         expansion = problem.expand(point)
         trace.append(expansion.value)
@@ -31,15 +33,15 @@ def em_start(problem: Problem, point: Point, steps: int = EM_STEPS) -> tuple[Poi
             np.diag(variances) - variances[:, None] * expansion.cov_gradient * variances / sample.n_subjects
         )
         values, vectors = np.linalg.eigh(local)
-        point = Point.from_factor(
-            point.mean - symmetric_inverse(expansion.hessian[:q, :q]) @ expansion.gradient[:q],
+        point = WhitenedPoint.from_factor(
+            point.mean - symmetric_inverse(expansion.mean_hessian) @ expansion.mean_gradient,
             point.frame @ vectors * np.sqrt(np.maximum(values, 0)),
-            point.noise_var * max(1 - expansion.gradient[-1] / sample.n_obs, 1e-4),
+            point.noise_var * max(1 - expansion.gradient[point.layout.noise] / sample.n_obs, 1e-4),
         )
     return point, trace
 
 
-def common_grid_start(problem: Problem, entries: Entries) -> Point:
+def common_grid_start(problem: Problem, entries: Entries) -> WhitenedPoint:
     """When all subjects share a design, Γ and σ² given β have a closed form, as does β given them."""
     q, m, n, n_obs = problem.q, problem.m, problem.sample.n_subjects, problem.sample.n_obs
     real = np.r_[:q, -1]
@@ -75,4 +77,4 @@ def common_grid_start(problem: Problem, entries: Entries) -> Point:
             break
         v[:q], previous = v[:q] - step, gain
     factor = np.linalg.solve(entries.random[0] @ problem.random.whiten, axes * np.sqrt(totals - noise_var))
-    return Point.from_factor(-v[:q], factor, noise_var)
+    return WhitenedPoint.from_factor(-v[:q], factor, noise_var)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmixed.problem.point import Expansion, Point
+from jaxmixed.problem.point import Expansion, WhitenedPoint
 from jaxmixed.solvers.newton import newton
 from jaxmixed.solvers.objective import Objective, State
 from jaxmixed.solvers.quadratic import Quadratic
@@ -24,13 +24,14 @@ CLOSE_ENOUGH = 1e-9  # in log-likelihood
 class Surrogate(Objective):
     around: Expansion
 
-    def at(self, point: Point) -> State:
-        around, centre, q = self.around, self.around.point, len(point.mean)
+    def at(self, point: WhitenedPoint) -> State:
+        around, centre, layout = self.around, self.around.point, point.layout
         change = centre.axes.T @ point.frame / centre.units[:, None]
         jacobian = np.eye(len(around.gradient))
-        jacobian[q:-1, q:-1], jacobian[-1, -1] = congruence(change), point.noise_var / centre.noise_var
+        noise_ratio = point.noise_var / centre.noise_var
+        jacobian[layout.cov_block], jacobian[layout.noise_block] = congruence(change), noise_ratio
         cov = (change * point.local_spread**2) @ change.T - np.diag(centre.local_spread**2)
-        step = np.concatenate([point.mean - centre.mean, cov[vech_indices(len(cov))], [jacobian[-1, -1] - 1]])
+        step = layout.join(point.mean - centre.mean, cov[vech_indices(len(cov))], noise_ratio - 1)
         bend = around.hessian @ step
         value, gradient = around.value + step @ (around.gradient + bend / 2), around.gradient + bend
         expansion = Expansion(
@@ -39,7 +40,7 @@ class Surrogate(Objective):
         return State(expansion, expansion)
 
 
-def jump(objective: Objective, start: Point) -> tuple[State, list[float]]:
+def jump(objective: Objective, start: WhitenedPoint) -> tuple[State, list[float]]:
     """The state after as many jumps as help, and the objective before each."""
     state = objective.at(start)
     history: list[float] = []

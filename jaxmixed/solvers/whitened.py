@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmixed.core.compressed import Blocks, Compressed
 from jaxmixed.core.params import Array, Params
-from jaxmixed.problem.point import Point
+from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.problem import Problem
 
 
@@ -18,11 +18,10 @@ def _whiten(random: Array, whiten: Array) -> Array:
 
 
 def whitened_data(problem: Problem) -> Compressed:
-    """The data in the coordinates of a Point, padded like the kernel's."""
+    """The data in the coordinates of a WhitenedPoint, padded like the kernel's."""
     shape = problem.shape
-    random, mean, count, _ = (
-        parts[0] if len(parts) == 1 else jnp.concatenate(parts) for parts in zip(*problem.chunks, strict=True)
-    )
+    of_chunks = zip(*(chunk[:3] for chunk in problem.chunks), strict=True)
+    random, mean, count = (parts[0] if len(parts) == 1 else jnp.concatenate(parts) for parts in of_chunks)
     whiten = np.pad(problem.random.whiten, (0, shape.random - problem.m))
     # A unit cross-product for each padding column keeps the normal equations regular and its coefficient 0.
     padding = np.arange(shape.mean) >= problem.q
@@ -33,12 +32,12 @@ def whitened_data(problem: Problem) -> Compressed:
     )
 
 
-def padded_params(problem: Problem, point: Point) -> Params:
+def padded_params(problem: Problem, point: WhitenedPoint) -> Params:
     shape = problem.shape
     mean = np.pad(point.mean, (0, shape.mean - 1 - problem.q))
     return Params(mean, np.pad(point.cov, (0, shape.random - problem.m)), np.float64(point.noise_var))
 
 
-def unpadded_point(problem: Problem, params: Params) -> Point:
+def unpadded_point(problem: Problem, params: Params) -> WhitenedPoint:
     mean, cov, noise_var = (np.asarray(part) for part in params)
-    return Point.from_cov(mean[: problem.q], cov[: problem.m, : problem.m], float(noise_var))
+    return WhitenedPoint.from_cov(mean[: problem.q], cov[: problem.m, : problem.m], float(noise_var))

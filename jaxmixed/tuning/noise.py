@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmixed.distributed.cluster import Cluster
+from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.model.basis import BSplineBasis
-from jaxmixed.model.model import Model, NoiseShape
-from jaxmixed.problem.batches import Rows
-from jaxmixed.results.conditioning import Conditioner, Evidence, Targets
-from jaxmixed.results.records import Estimates
+from jaxmixed.model.model import Model
+from jaxmixed.model.noise import ChangingNoise
+from jaxmixed.model.params import Estimates
+from jaxmixed.model.rows import Rows
 from jaxmixed.tuning.strengths import marginal_strengths
 
 SIZE = 7
@@ -20,7 +21,7 @@ LOG_RANGE = 5.0
 
 
 class NoiseUpdate(NamedTuple):
-    shape: NoiseShape
+    shape: ChangingNoise
     level: float  # the factor by which σ² changes along with the shape
     evidence: float  # against a constant variance: a deviance, deflated for heavy tails
     change: float  # the largest change in the log variance
@@ -32,11 +33,12 @@ def update_noise(model: Model, estimates: Estimates, rows: Rows, cluster: Cluste
     Its fixed point sets the restricted likelihood's score in the log variance against the penalty.
     """
     basis = BSplineBasis(SIZE, model.random.low, model.random.high)
-    fitted, variance = Conditioner(model, estimates).curves(
-        Evidence(rows), Targets(rows.subject, rows.time, rows.covariates)
-    )
+    fitted, variance = Conditioner(model, estimates).curves(rows, rows)
     weights = (1.0 if rows.weights is None else rows.weights) / estimates.noise_var
-    design, before = basis(rows.time), np.zeros(SIZE) if model.noise_shape is None else model.noise_shape.coef
+    design, before = (
+        basis(rows.time),
+        model.noise.coef if isinstance(model.noise, ChangingNoise) else np.zeros(SIZE),
+    )
     squares = weights * (rows.value - fitted) ** 2
     free = np.clip(1 - weights * variance * np.exp(-design @ before), 1e-8, 1)
     information = cluster.sum(design.T @ (free[:, None] * design)) / 2
@@ -63,5 +65,5 @@ def update_noise(model: Model, estimates: Estimates, rows: Rows, cluster: Cluste
         [squares.sum(), free.sum(), squares @ np.exp(-log_variance) + free @ log_variance]
     )
     evidence = (dof * (1 + np.log(total / dof)) - deviance) / dispersion
-    shape = NoiseShape(basis, coef, float(np.sum(inverse * information)) - 1)
+    shape = ChangingNoise(basis, coef, float(np.sum(inverse * information)) - 1)
     return NoiseUpdate(shape, float(np.exp(level)), float(evidence), float(np.abs(coef - before).max()))

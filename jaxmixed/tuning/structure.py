@@ -13,13 +13,12 @@ from numpy.polynomial import legendre
 
 from jaxmixed.linalg import symmetric_inverse
 from jaxmixed.model.basis import Basis
-from jaxmixed.problem.point import Expansion, Point
+from jaxmixed.problem.point import Expansion, WhitenedPoint
 from jaxmixed.problem.problem import Problem
 from jaxmixed.solvers.newton import newton
 from jaxmixed.solvers.objective import Objective
 from jaxmixed.solvers.quadratic import Quadratic
 from jaxmixed.solvers.solution import Solution
-from jaxmixed.solvers.terms import Shrinkage
 from jaxmixed.vech import vech_indices
 
 # The shape: log sd as a cubic (4), log length, logit of power / 2, and a factor of the line's covariance (3).
@@ -34,8 +33,7 @@ TOLERANCE = 1e-3
 
 def structured_cov(basis: Basis, shape: np.ndarray) -> np.ndarray:
     """(..., m, m) for shapes (..., 9). It is analytic, so complex steps give its derivatives."""
-    # A B-spline coefficient is close to the curve's value at the centre of that function's support.
-    centres = (np.arange(basis.size) - (basis.degree - 1) / 2) / (basis.size - basis.degree)
+    centres = basis.unit_centres()
     centred = 2 * centres - 1
     sd = np.exp(shape[..., :4] @ legendre.legvander(np.clip(centred, -1, 1), 3).T)
     length, power = np.exp(shape[..., 4, None]), 2 / (1 + np.exp(-shape[..., 5, None]))
@@ -56,7 +54,7 @@ def _slopes(basis: Basis, shape: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class StructuredPoint(Point):
+class StructuredPoint(WhitenedPoint):
     shape: np.ndarray
     basis: Basis
     to_whitened: np.ndarray  # the point's Γ is to_whitened @ structured_cov @ to_whitenedᵀ
@@ -99,14 +97,16 @@ class StructuredQuadratic(Quadratic):
         hessian[-1, -1] += gradient[-1]
         return expansion.value + float(distance @ distance), gradient, hessian
 
-    def moved(self, step: np.ndarray) -> Point:
+    def moved(self, step: np.ndarray) -> WhitenedPoint:
         point = self.point
         mean = point.mean + self.mean_step + self.coupling @ step
         shape = np.clip(point.shape + step[:-1], PRIOR_MEAN - 12 * PRIOR_SD, PRIOR_MEAN + 12 * PRIOR_SD)
         return point.at(mean, shape, point.noise_var * np.exp(step[-1]), point.basis, point.to_whitened)
 
 
-def structured_point(problem: Problem, near: Point, shape: np.ndarray, total_var: float) -> StructuredPoint:
+def structured_point(
+    problem: Problem, near: WhitenedPoint, shape: np.ndarray, total_var: float
+) -> StructuredPoint:
     """`total_var` is the variance, on the standard scale, that the shape is relative to."""
     to_whitened = np.sqrt(total_var) * np.linalg.inv(problem.random.whiten)
     return StructuredPoint.at(near.mean, shape, near.noise_var, problem.random.basis, to_whitened)
@@ -122,9 +122,9 @@ def target_dof(solution: Solution, shape: np.ndarray, total_var: float) -> float
     With F the data's information and K the penalty's, Γ follows a change in the data by (F + K)⁻¹ F directly
     and by (F + K)⁻¹ K Π through the target, where Π projects on the structure. This is the latter's trace.
     """
-    problem, point, q = solution.objective.problem, solution.point, solution.objective.problem.q
-    shrinkage = next(term for term in solution.objective.terms if isinstance(term, Shrinkage))
-    data, pull = (source.expected_hessian(point)[q:-1, q:-1] for source in (problem, shrinkage))
+    problem, point = solution.objective.problem, solution.point
+    expected, block = problem.expected_hessian(point), problem.layout.cov_block
+    data, pull = expected[block], solution.objective.with_terms(np.zeros_like(expected), point)[block]
     in_frame = replace(
         structured_point(problem, point, shape, total_var), axes=point.axes, spread=point.spread
     )

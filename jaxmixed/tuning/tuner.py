@@ -8,19 +8,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxmixed.distributed.cluster import Cluster
+from jaxmixed.fitted.criteria import degrees_of_freedom, score_trace
+from jaxmixed.fitted.making import estimates_of
 from jaxmixed.linalg import symmetric_inverse
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.design import MeanDesign
-from jaxmixed.model.model import CovariancePrior, MeanPenalty, Model, Parameters
+from jaxmixed.model.model import CovariancePrior, MeanPenalty, Model
+from jaxmixed.model.noise import CONSTANT_NOISE
+from jaxmixed.model.params import FactoredParams
+from jaxmixed.model.rows import Rows
 from jaxmixed.problem import units
-from jaxmixed.problem.batches import Rows
-from jaxmixed.problem.point import Point
-from jaxmixed.results.criteria import degrees_of_freedom, score_trace
-from jaxmixed.results.fit import estimates_of
-from jaxmixed.results.refit import refuse_unbounded
+from jaxmixed.problem.point import WhitenedPoint
+from jaxmixed.problem.sample import standardize
+from jaxmixed.solvers.estimate import refuse_unbounded
 from jaxmixed.solvers.newton import newton
 from jaxmixed.solvers.objective import Objective
-from jaxmixed.solvers.setup import make_objective, sample_for
+from jaxmixed.solvers.setup import make_objective
 from jaxmixed.solvers.solution import Solution, has_no_noise
 from jaxmixed.tuning.noise import update_noise
 from jaxmixed.tuning.strengths import marginal_strengths
@@ -50,7 +53,7 @@ class Stage:
     """A model part-way through tuning, with start values for its next fit."""
 
     model: Model
-    parameters: Parameters | None = None
+    parameters: FactoredParams | None = None
     shape: np.ndarray | None = None
     loglik: float = -np.inf
     edf: float = 0.0
@@ -82,9 +85,9 @@ class Tuner:
             if finer.loglik < stage.loglik + WORTH_A_FINER_BASIS:
                 break
             stage = finer
-        shape = stage.model.noise_shape
-        if self.noise == "auto" and shape is not None and stage.noise_evidence < 6 + 2 * shape.dof:
-            stage = self._structured(replace(stage, model=replace(stage.model, noise_shape=None)), False)
+        noise = stage.model.noise
+        if self.noise == "auto" and noise.changes_with_time and stage.noise_evidence < 6 + 2 * noise.dof:
+            stage = self._structured(replace(stage, model=replace(stage.model, noise=CONSTANT_NOISE)), False)
         self.advance(1)
         return self._shrunk(stage)
 
@@ -95,18 +98,20 @@ class Tuner:
         model = Model(design, basis, basis.size, mean_penalty=MeanPenalty(strength, np.sqrt(strength) * root))
         if earlier is None or earlier.parameters is None:
             return Stage(model)
-        parameters = Parameters(None, np.eye(basis.size), earlier.parameters.noise_var)
-        return Stage(replace(model, noise_shape=earlier.model.noise_shape), parameters, earlier.shape)
+        parameters = FactoredParams(None, np.eye(basis.size), earlier.parameters.noise_var)
+        return Stage(replace(model, noise=earlier.model.noise), parameters, earlier.shape)
 
-    def _objective(self, stage: Stage) -> tuple[Objective, Point]:
+    def _objective(self, stage: Stage) -> tuple[Objective, WhitenedPoint]:
         objective = make_objective(
-            sample_for(stage.model, self.rows, self.cluster), stage.model, structured=True
+            standardize(self.rows, stage.model.noise, self.cluster), stage.model, structured=True
         )
         problem = objective.problem
         if stage.parameters is None:
             noise_var = problem.mean.residual_var / 4
-            return objective, Point(np.zeros(problem.q), np.eye(problem.m), np.ones(problem.m), noise_var)
-        return objective, units.from_user(problem, *stage.parameters)
+            return objective, WhitenedPoint(
+                np.zeros(problem.q), np.eye(problem.m), np.ones(problem.m), noise_var
+            )
+        return objective, units.from_user(problem, stage.parameters)
 
     def _standard_var(self, objective: Objective) -> float:
         return self.total_var / objective.problem.sample.scale**2
@@ -129,9 +134,9 @@ class Tuner:
         if has_no_noise(solution.point):
             refuse_unbounded(replace(solution, gain=np.inf))
         problem, deviance, model = solution.objective.problem, solution.state.deviance, stage.model
-        q, roots = problem.q, self.roots(model.mean)
-        precision = deviance.hessian[:q, :q] / 2
-        moment = precision @ solution.point.mean - deviance.gradient[:q] / 2
+        roots = self.roots(model.mean)
+        precision = deviance.mean_hessian / 2
+        moment = precision @ solution.point.mean - deviance.mean_gradient / 2
         penalties = [(root @ units.mean_frame(problem), root @ units.mean_origin(problem)) for root in roots]
         bends = min(EFFECT_BENDS, (min(self.distinct_times, model.mean.basis.size) - 2) / 3)
         least_free = bends * (np.arange(len(roots)) > 0)
@@ -143,12 +148,12 @@ class Tuner:
         if varying_noise:
             update = update_noise(model, estimates_of(solution), self.rows, self.cluster)
             model, evidence, change = (
-                replace(model, noise_shape=update.shape),
+                replace(model, noise=update.shape),
                 update.evidence,
                 max(change, update.change),
             )
-            parameters = parameters._replace(noise_var=parameters.noise_var * update.level)
-        edf = np.sum(symmetric_inverse(solution.state.total.hessian[:q, :q]) * deviance.hessian[:q, :q])
+            parameters = replace(parameters, noise_var=parameters.noise_var * update.level)
+        edf = np.sum(symmetric_inverse(solution.state.total.mean_hessian) * deviance.mean_hessian)
         loglik = float(units.log_likelihood(problem, deviance.value))
         model = replace(model, mean_penalty=MeanPenalty(float(strengths[0]), root))
         return Stage(model, parameters, stage.shape, loglik, float(edf), evidence, change)
@@ -157,7 +162,7 @@ class Tuner:
         """Free Γ from the structure by as much as an estimate of leave-one-subject-out error supports."""
         assert stage.parameters is not None
         target = stage.parameters.cov_factor @ stage.parameters.cov_factor.T
-        varying_noise = stage.model.noise_shape is not None
+        varying_noise = stage.model.noise.changes_with_time
 
         def refitted(stage: Stage, strength: float, rounds: int) -> tuple[Stage, Solution]:
             stage = replace(stage, model=replace(stage.model, cov_prior=CovariancePrior(strength, target)))

@@ -5,6 +5,7 @@ import pandas as pd
 
 import jaxmixed as jm
 from jaxmixed.model.basis import BSplineBasis
+from jaxmixed.results.fit import record_of
 
 SIZES = {"mean_basis": 5, "random_basis": 4}
 FIRST_SHARE = 23  # of 150 subjects
@@ -33,10 +34,14 @@ def of_fit(fit):
     names = "mean_coef", "random_cov", "noise_var", "loglik", "n_subjects", "n_obs", "converged"
     return {name: np.asarray(getattr(fit, name)).tolist() for name in names} | {
         "information": fit.information().tolist(),
-        "text": repr((fit._description.axis, fit._model.mean.names)),
-        "domain": [fit._model.random.low, fit._model.random.high],
+        "text": repr((record_of(fit).description.axis, record_of(fit).model.mean.names)),
+        "domain": [record_of(fit).model.random.low, record_of(fit).model.random.high],
         "reference": list(
-            (fit._model.mean.encoding.to_dict()["means"] if fit._model.mean.encoding else {}).values()
+            (
+                record_of(fit).model.mean.encoding.to_dict()["means"]
+                if record_of(fit).model.mean.encoding
+                else {}
+            ).values()
         ),
     }
 

@@ -7,14 +7,14 @@ import pytest
 import jaxmixed as jm
 from jaxmixed import core
 from jaxmixed.problem.kernel import deviance_expansion
+from jaxmixed.results.fit import record_of
 from jaxmixed.solvers.whitened import padded_params, whitened_data
 
 
 @pytest.mark.parametrize("name", ["likelihood", "hessian kernel", "em step"])
 def test_lowers_for_cuda(name):
-    solution = jm.fit(jm.datasets.paper_simulation(n=20, seed=0), mean_basis=5, random_basis=4)._solution(
-        "test"
-    )
+    fit = jm.fit(jm.datasets.paper_simulation(n=20, seed=0), mean_basis=5, random_basis=4)
+    solution = record_of(fit).solution("test")
     problem, point = solution.objective.problem, solution.point
     frame, theta = problem.padded(point)
     packed = np.concatenate([frame.ravel(), problem.leftover.ravel(), [problem.sample.n_obs, 1.0], theta])

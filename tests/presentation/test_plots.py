@@ -10,7 +10,8 @@ from presentation_cases import SIZES, awkward_study, grouped_fit, plain_fit, stu
 
 import jaxmixed as jm
 from jaxmixed.plots import canvas, residuals
-from jaxmixed.results.subject_curves import subject_curves
+from jaxmixed.posterior.subject_curves import subject_curves
+from jaxmixed.results.fit import record_of
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.filterwarnings("ignore::jaxmixed.FitWarning")]
 SINGLE = ("plot", "plot_mean", "plot_components", "plot_covariance")
@@ -40,7 +41,7 @@ def test_plots_use_the_given_axes_and_leave_the_settings_alone():
 
 
 def test_group_means_and_differences_show_both_bands():
-    fit, times = grouped_fit(), canvas.grid(grouped_fit())
+    fit, times = grouped_fit(), canvas.grid(record_of(grouped_fit()))
     ax = fit.plot_mean("arm", derivative=1)
     assert legend_of(ax) == ["control", "drug", "95% pointwise", "95% simultaneous"]
     assert "Mean at age = " in ax.get_title("left")
@@ -74,7 +75,9 @@ def test_a_changing_covariate_is_carried_forward():
     fit, own = jm.fit(data, **SIZES, covariates="age"), data[:7].sort_values("time")
     times = np.append(fit.domain[0], own["time"] + 1e-3)
     expected = fit.predict({"subject": 1, "time": times, "age": np.append(own["age"].iloc[0], own["age"])})
-    np.testing.assert_allclose(subject_curves(fit, np.array([0]), times)["estimate"][0], expected["estimate"])
+    np.testing.assert_allclose(
+        subject_curves(record_of(fit), np.array([0]), times)["estimate"][0], expected["estimate"]
+    )
 
 
 @pytest.mark.parametrize("as_dates", [False, True])
@@ -83,7 +86,7 @@ def test_curves_in_time_since_the_first_visit(as_dates):
     if as_dates:
         data["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data["time"] * 100, "D")
     fit = jm.fit(data, **SIZES, since_first=True)
-    curves = subject_curves(fit, np.array([0]), fit._data.time[:7])
+    curves = subject_curves(record_of(fit), np.array([0]), record_of(fit).data.time[:7])
     np.testing.assert_allclose(curves["estimate"][0], fit.fitted[:7])
 
 
@@ -94,7 +97,7 @@ def test_residuals_are_those_of_leaving_a_row_out():
     row = (
         jm.fit(data.drop(5), **SIZES, weights="w", **known).predict(data[5:6], interval="observation").iloc[0]
     )
-    predicted, standardized = residuals.left_out(fit)
+    predicted, standardized = residuals.left_out(record_of(fit))
     assert predicted[5] == pytest.approx(row["estimate"])
     assert standardized[5] == pytest.approx((data["value"][5] - row["estimate"]) / row["se"])
 

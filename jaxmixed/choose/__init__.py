@@ -1,0 +1,1 @@
+"""Choosing sizes, ranks and penalty strengths for one study."""

@@ -1,0 +1,43 @@
+"""The message for basis sizes that the data cannot support."""
+
+from __future__ import annotations
+
+from jaxmixed.choose.study import Study
+from jaxmixed.model.basis import BSplineBasis
+from jaxmixed.model.design import MeanDesign
+from jaxmixed.problem.identification import count_unidentified
+from jaxmixed.problem.problem import make_problem
+from jaxmixed.problem.spaces import Unsupported, mean_space, random_space
+
+
+def refusal(study: Study, mean_size: int, random_size: int, error: Unsupported) -> str:
+    """Why the data cannot support the model, and the largest size that they can."""
+    if error.side is None:
+        return f"{error}."
+    sample = study.sample
+
+    def usable(side: str, size: int) -> bool:
+        try:
+            if side == "mean_basis":
+                mean_space(sample, study.design(size))
+            else:
+                # Any mean will do for the variances, and a constant always can be fitted.
+                level = mean_space(sample, MeanDesign(BSplineBasis(1, *study.domain, 0)))
+                count_unidentified(make_problem(sample, level, random_space(sample, study.basis(size))))
+        except Unsupported:
+            return False
+        return True
+
+    remedies = []
+    for side, asked in (("mean_basis", mean_size), ("random_basis", random_size)):
+        if side == error.side or (side == "random_basis" and not usable(side, asked)):
+            largest = next(
+                (size for size in range(asked - 1, study.smallest - 1, -1) if usable(side, size)), None
+            )
+            remedies.append(
+                f"The largest usable {side} is {largest}."
+                if largest
+                else f"No {side} up to {asked} is usable"
+                + ("; a lower degree allows smaller ones." if study.smallest > 1 else ".")
+            )
+    return f"{error}. {' '.join(remedies)}"

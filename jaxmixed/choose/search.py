@@ -1,0 +1,157 @@
+"""Fits a grid of candidate models, sharing all the work that they have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxmixed.choose.candidates import DEFAULT_CRITERION, Candidate
+from jaxmixed.choose.mean_penalty import choose_strength, curve_roots, penalized, reference_strength
+from jaxmixed.choose.study import Study
+from jaxmixed.model.model import Model
+from jaxmixed.model.params import start_parameters
+from jaxmixed.problem import units
+from jaxmixed.problem.identification import count_unidentified
+from jaxmixed.problem.point import WhitenedPoint
+from jaxmixed.problem.problem import Problem, make_problems
+from jaxmixed.problem.spaces import MeanSpace, Unsupported, random_space
+from jaxmixed.solvers.driver import Method, descend_ranks, solve
+from jaxmixed.solvers.estimate import estimate, refuse_unbounded
+from jaxmixed.solvers.restarts import FOR_A_SEARCH, is_rugged, restarted
+from jaxmixed.solvers.setup import objective_on, penalized_space
+from jaxmixed.solvers.solution import Solution
+from jaxmixed.solvers.terms.ridge import Ridge
+from jaxmixed.threads import parallel_map
+from jaxmixed.vech import n_cov_params
+
+# With more rows, threads work inside one candidate instead, and only one is held in memory.
+ROWS_FOR_PARALLEL_CANDIDATES = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """A mean model that the data support."""
+
+    model: Model  # its random basis is a placeholder
+    root: np.ndarray | None
+    space: MeanSpace
+    ridge: Ridge | None
+    rugged: bool  # its likelihood is apt to have several maxima
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    study: Study
+    grid: dict[int, Sequence[int]]  # the ranks for each random size
+    mean_sizes: Sequence[int]
+    method: Method
+    given_criterion: str | None
+    mean_penalty: float | str
+    penalty_matrix: Any
+    start: Any
+
+    @property
+    def criterion(self) -> str:
+        """BIC_I charges too little for a weak extra direction of Γ, so BIC is the default among ranks."""
+        several_ranks = any(len(ranks) > 1 for ranks in self.grid.values())
+        return self.given_criterion or ("bic" if several_ranks else DEFAULT_CRITERION)
+
+    def run(self, advance: Callable[[int], object]) -> tuple[tuple[Candidate, ...], float]:
+        """All candidates in order of size, and the s² of `bic_i_scaled`, on the standard scale."""
+        means, candidates = [], []
+        for size in sorted(self.mean_sizes, reverse=True):
+            try:
+                means.append(self._mean(size))
+            except Unsupported as error:
+                candidates += [c for m in self.grid for c in self._refused(size, m, error)]
+        advance(len(candidates))
+        residual_var = means[0].space.residual_var if means else float("nan")
+
+        def column(m: int) -> list[Candidate]:
+            found = []
+            for candidate in self._column(means, m, residual_var):
+                found.append(candidate)
+                advance(1)
+            return found
+
+        sample = self.study.sample
+        # On a common grid the time goes to Python, where threads only wait for each other.
+        worthwhile = sample.n_obs < ROWS_FOR_PARALLEL_CANDIDATES and not (
+            sample.is_common and self.method.is_exact
+        )
+        threads = self.study.cluster.threads and worthwhile
+        for found in parallel_map(column, sorted(self.grid, reverse=True) if means else [], threads=threads):
+            candidates += found
+        return tuple(sorted(candidates, key=lambda c: (c.mean_basis, c.random_basis, c.rank))), residual_var
+
+    def _mean(self, size: int) -> Mean:
+        design, root = self.study.design(size), None
+        model = Model(design, design.basis, size)
+        if self.mean_penalty:
+            root = np.vstack(curve_roots(self.study, design, self.penalty_matrix))
+            given = self.mean_penalty
+            model = penalized(
+                model, root, reference_strength(self.study, root) if isinstance(given, str) else given
+            )
+        space, ridge = penalized_space(self.study.sample, design, model.mean_penalty)
+        return Mean(model, root, space, ridge, is_rugged(self.study.sample, space, FOR_A_SEARCH))
+
+    def _refused(
+        self, mean_size: int, m: int, error: Unsupported, ranks: Sequence[int] = ()
+    ) -> list[Candidate]:
+        q = self.study.design(mean_size).size
+        return [
+            Candidate(mean_size, m, k, q + n_cov_params(m, k) + 1, None, error.with_traceback(None))
+            for k in ranks or self.grid[m]
+        ]
+
+    def _column(self, means: list[Mean], m: int, residual_var: float) -> Iterator[Candidate]:
+        """The candidates with m random basis functions. Each starts from the one before it."""
+        study, basis = self.study, self.study.basis(m)
+        try:
+            problems = make_problems(
+                study.sample, [mean.space for mean in means], random_space(study.sample, basis)
+            )
+            first = [next(problems)]
+            unidentified = count_unidentified(first[0])
+        except Unsupported as error:
+            yield from (c for mean in means for c in self._refused(mean.model.mean.basis.size, m, error))
+            return
+        neighbour = None
+        for mean in means:
+            size = mean.model.mean.basis.size
+            solutions = self._solve(first.pop() if first else next(problems), mean, neighbour)
+            neighbour = solutions[0].point if solutions[0].converged else None
+            while solutions:
+                solution = solutions.pop()
+                rank = solution.objective.rank
+                model = replace(mean.model, random=basis, rank=rank)
+                if rank not in self.grid[m]:
+                    continue
+                try:
+                    refuse_unbounded(solution)
+                    if self.mean_penalty == "auto" and mean.root is not None:
+                        near = units.to_user(solution.objective.problem, solution.point)
+                        model, near = choose_strength(study, model, mean.root, self.given_criterion, near)
+                        solution = estimate(study.sample, model, self.method, near)[0]
+                    fit = study.make_record(solution, model, unidentified, residual_var)
+                    yield Candidate(size, m, rank, fit.criteria.n_params, fit)
+                except Unsupported as error:
+                    yield from self._refused(size, m, error, [rank])
+            del solution  # it holds the compressed data, which may be large
+
+    def _solve(self, problem: Problem, mean: Mean, neighbour: WhitenedPoint | None) -> list[Solution]:
+        """Solutions at full rank, then down to the lowest rank in the grid."""
+        model = replace(mean.model, random=problem.random.basis, rank=problem.m)
+        objective, start = objective_on(problem, model, mean.ridge), None
+        if (given := start_parameters(self.start, model)) is not None:
+            start = units.from_user(problem, given)
+        elif neighbour is not None and self.method.is_exact and problem.common is None:
+            start = replace(neighbour, mean=np.zeros(problem.q))
+        full = solve(objective, self.method, start, restart_above=np.inf)
+        if mean.rugged and given is None and self.method.is_exact:
+            full = restarted(full, default_too=start is not None)
+        return descend_ranks(replace(objective, rank=min(self.grid[problem.m])), self.method, full)

@@ -1,0 +1,84 @@
+"""The data and the options that all entry points share, validated and ready to fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from jaxmixed import checks
+from jaxmixed.data.observations import Observations
+from jaxmixed.distributed.cluster import Cluster
+from jaxmixed.errors import DataError
+from jaxmixed.fitted.making import make_record
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.model.basis import BASES, Basis
+from jaxmixed.model.design import MeanDesign
+from jaxmixed.model.limits import MAX_MEAN_COLUMNS, MAX_SIZE
+from jaxmixed.model.model import Model
+from jaxmixed.model.noise import CONSTANT_NOISE
+from jaxmixed.model.rows import Rows, rows_of
+from jaxmixed.problem.sample import Sample, standardize
+from jaxmixed.solvers.solution import Solution
+
+if TYPE_CHECKING:
+    from jaxmixed.formula.encoding import Encoding
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    data: Observations
+    encoding: Encoding | None
+    cluster: Cluster
+    time_range: tuple[float, float]  # of the rows of all processes; the domain may be wider
+    domain: tuple[float, float]
+    kind: str
+    degree: int
+    n_dropped: int  # in all processes
+
+    @cached_property
+    def rows(self) -> Rows:
+        return rows_of(self.data, self.encoding)
+
+    @cached_property
+    def sample(self) -> Sample:
+        return standardize(self.rows, CONSTANT_NOISE, self.cluster, f"column {self.data.columns.value!r}")
+
+    @property
+    def smallest(self) -> int:
+        return BASES[self.kind].smallest_size(self.degree)
+
+    def size(self, name: str, value: Any) -> int:
+        """`name` is "mean_basis" or "random_basis"."""
+        return checks.integer(name, value, self.smallest, MAX_SIZE[name])
+
+    def basis(self, size: int) -> Basis:
+        return BASES[self.kind](size, *self.domain, self.degree)
+
+    def design(self, size: int) -> MeanDesign:
+        design = MeanDesign(self.basis(size), self.encoding)
+        if design.size > MAX_MEAN_COLUMNS:
+            raise DataError(
+                f"The mean model would have {design.size:,} columns; the limit is {MAX_MEAN_COLUMNS}. "
+                "Use a smaller mean_basis or fewer varying effects."
+            )
+        return design
+
+    def sample_for(self, model: Model) -> Sample:
+        return (
+            self.sample
+            if model.noise == CONSTANT_NOISE
+            else standardize(self.rows, model.noise, self.cluster)
+        )
+
+    def make_record(
+        self, solution: Solution, model: Model, unidentified: int, residual_var: float | None = None
+    ) -> Fitted:
+        return make_record(
+            solution,
+            model,
+            self.data,
+            unidentified=unidentified,
+            residual_var=residual_var,
+            n_dropped=self.n_dropped,
+        )

@@ -1,0 +1,126 @@
+"""From the user's data and the options that all entry points share to a `Study`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxmixed import checks
+from jaxmixed.choose.study import Study
+from jaxmixed.data.observations import Observations
+from jaxmixed.data.prepare import as_frame, observe
+from jaxmixed.distributed.cluster import Cluster
+from jaxmixed.distributed.shares import observe_share
+from jaxmixed.errors import DataError, warn_user
+from jaxmixed.io.frames import is_matrix
+from jaxmixed.model.basis import BASES
+from jaxmixed.model.limits import MAX_DEGREE
+from jaxmixed.model.rows import covariate_frame
+from jaxmixed.notes import Note
+
+if TYPE_CHECKING:
+    from jaxmixed.formula.encoding import Encoding
+
+_OWN_ROWS_ONLY = (
+    "JAX runs on several processes, but without devices this fit uses only this process's rows. Give "
+    "devices=jax.devices() for one fit to the rows of all, or devices=jax.local_devices() for a fit each."
+)
+
+
+def open_study(
+    data: Any,
+    *,
+    covariates: Any,
+    varying: Any,
+    devices: Sequence[Any] | None,
+    domain: Any,
+    basis: str = "bspline",
+    degree: int = 3,
+    **roles: Any,
+) -> Study:
+    """`roles` are the arguments of `observe`: the columns, and how to read time."""
+    checks.choice("basis", basis, BASES)
+    checks.integer("degree", degree, 0, MAX_DEGREE)
+    checks.flag("since_first", roles["since_first"])
+    if roles["dayfirst"] is not None:
+        roles["dayfirst"] = checks.flag("dayfirst", roles["dayfirst"])
+    cluster = Cluster.of(devices)
+    if devices is None and jax.distributed.is_initialized() and jax.process_count() > 1:
+        warn_user(_OWN_ROWS_ONLY)
+    observations, encoding = _read(cluster, data, covariates, varying, roles)
+    ends = cluster.gather([observations.time.min(initial=np.inf), observations.time.max(initial=-np.inf)])
+    time_range = float(ends[:, 0].min()), float(ends[:, 1].max())
+    limits = _domain(observations, domain, *time_range)
+    n_dropped = int(cluster.sum(observations.n_dropped))
+    return Study(observations, encoding, cluster, time_range, limits, basis, int(degree), n_dropped)
+
+
+def _read(
+    cluster: Cluster, data: Any, covariates: Any, varying: Any, roles: dict[str, Any]
+) -> tuple[Observations, Encoding | None]:
+    used: tuple[str, ...] = ()
+    if covariates is not None or varying is not None:
+        from jaxmixed.formula.encoding import formula_columns
+
+        if data is None or is_matrix(data):
+            raise DataError(
+                "covariates and varying name columns, and arrays have none. Make a table with from_wide or "
+                "from_lists, and add the covariates to it."
+            )
+        data = as_frame(data, text_columns=(roles["subject"] or "subject",), dayfirst=roles["dayfirst"])
+        used = formula_columns(covariates, varying, list(data.columns))
+    if cluster.distributed:
+        observations = observe_share(cluster, data, used, **roles)
+    else:
+        observations = observe(data, **roles, covariates=used)
+    if (frame := covariate_frame(observations)) is None or not used:
+        return observations, None
+    from jaxmixed.distributed.encoding import learn_together
+    from jaxmixed.formula.encoding import Encoding
+
+    if cluster.distributed:
+        return observations, learn_together(cluster, covariates, varying, frame, data)
+    encoding = Encoding.learn(covariates, varying, frame)
+    notes = [
+        Note(
+            "numeric_codes",
+            f"Column {name!r} enters as a number, with an equal effect for each step. If its few values name "
+            f"groups, write C({name}) in the formula.",
+        )
+        for name in encoding.columns
+        if name not in encoding.levels and _looks_like_codes(frame[name].to_numpy(dtype=np.float64))
+    ]
+    return replace(observations, notes=(*observations.notes, *notes)), encoding
+
+
+def _looks_like_codes(values: np.ndarray) -> bool:
+    """0, 1, 2, ... or 1, 2, 3, ..., up to a few. Two codes give the same fit as a number or as groups."""
+    low, high = values.min(), values.max()
+    return (
+        low in (0, 1) and 2 <= high - low < 8 and np.array_equal(np.unique(values), np.arange(low, high + 1))
+    )
+
+
+def _domain(data: Observations, domain: Any, first: float, last: float) -> tuple[float, float]:
+    name = data.columns.time
+    if domain is None:
+        if not 1e-100 < last - first < 1e100:
+            raise DataError(
+                f"Column {name!r} spans {last - first:g}, which is too extreme. Change its units."
+            )
+        return first, last
+    ends = data.axis.encode(domain, "domain")
+    if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
+        raise DataError(f"domain must be two times, the earlier first; got {domain!r}.")
+    slack = 1e-9 * (ends[1] - ends[0])
+    if first < ends[0] - slack or last > ends[1] + slack:
+        low, high = data.axis.decode([first, last])
+        raise DataError(
+            f"Column {name!r} runs from {low} to {high}, beyond domain={domain!r}. Widen the domain, or "
+            "remove the rows outside it."
+        )
+    return float(ends[0]), float(ends[1])

@@ -1,0 +1,132 @@
+"""Subjects' curves given their rows: Gaussian conditioning in square-root form, batched over subjects.
+
+With γ = L e and e ~ N(0, I), one QR of [[Z L, F, x − F β] / σ; [I, 0, 0]] gives a triangle T and columns
+B, c. For a = T⁻ᵀ Lᵀ z, the curve at a row (f, z) is f β + a·c, with error variance ‖a‖² + d Cov(β) dᵀ,
+where d = f − aᵀ B. That is Henderson's prediction error, and it needs no inverse of Γ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmixed.linalg import triangular_factor
+from jaxmixed.model.model import Model
+from jaxmixed.model.params import Estimates, FactoredParams
+from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
+from jaxmixed.problem.batches import Batch, make_batch
+from jaxmixed.threads import parallel_map, serial_blas
+
+
+class Conditioned(NamedTuple):
+    """Of some columns C, for each subject."""
+
+    triangle: np.ndarray  # (subjects, k, k): T, where e given the rows has covariance (Tᵀ T)⁻¹
+    carried: np.ndarray  # (subjects, k, columns): T⁻¹ times this is what the columns, as data, say of e
+    whitened: np.ndarray  # (subjects, rows, columns): upper triangular, with cross-products Cᵀ W⁻¹ C
+
+
+def condition(
+    model: Model,
+    params: FactoredParams,
+    rows: Rows,
+    part: tuple[np.ndarray, int],
+    columns: Callable[[Batch, np.ndarray], list[np.ndarray]],
+) -> Conditioned:
+    """The one routine that conditions on rows outside `core`. `part` is subjects and their padded length.
+
+    `columns` makes C, unweighted and in blocks, from the subjects' batch and their random design.
+    """
+    (subjects, length), factor = part, params.cov_factor
+    batch, k = make_batch(rows, model.noise, subjects, length), factor.shape[1]
+    random = model.random(batch.time)
+    blocks = [random @ factor, *columns(batch, random)]
+    stacked = np.zeros((len(subjects), length + k, sum(block.shape[-1] for block in blocks)))
+    np.concatenate(blocks, axis=-1, out=stacked[:, :length])
+    stacked[:, :length] *= (batch.root / np.sqrt(params.noise_var))[..., None]
+    stacked[:, length:, :k] = np.eye(k)
+    reduced = triangular_factor(stacked)
+    return Conditioned(reduced[:, :k, :k], reduced[:, :k, k:], reduced[:, k:, k:])
+
+
+def leading(params: FactoredParams, k: int) -> FactoredParams:
+    """With only the first k columns of L, but at least one."""
+    return FactoredParams(params.mean_coef, params.cov_factor[:, : max(1, k)], params.noise_var)
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioner:
+    """Curves under one model and one set of estimates, given any subjects' rows: the `evidence`."""
+
+    model: Model
+    estimates: Estimates
+
+    @cached_property
+    def _params(self) -> FactoredParams:
+        """Without the columns of L that are zero."""
+        return leading(self.estimates, int(self.estimates.cov_factor.any(axis=0).sum()))
+
+    def _solved(self, rows: Rows, part: tuple[np.ndarray, int]) -> tuple[np.ndarray, np.ndarray]:
+        """T⁻¹ and [B c] of each subject."""
+
+        def columns(batch: Batch, random: np.ndarray) -> list[np.ndarray]:
+            design = self.model.mean(batch.time, batch.covariates)
+            return [design, (batch.value - design @ self.estimates.mean_coef)[..., None]]
+
+        triangle, carried, _ = condition(self.model, self._params, rows, part, columns)
+        return np.linalg.inv(triangle), carried
+
+    def effects(self, evidence: Rows) -> np.ndarray:
+        """The BLUPs γ_i, (subjects, m)."""
+        effects = np.zeros((evidence.n_subjects, len(self._params.cov_factor)))
+
+        def fill(part: tuple[np.ndarray, int]) -> None:
+            inverse, carried = self._solved(evidence, part)
+            effects[part[0]] = np.einsum("sjk,sk->sj", inverse, carried[..., -1]) @ self._params.cov_factor.T
+
+        with serial_blas():
+            list(parallel_map(fill, evidence.index.similar_lengths(np.flatnonzero(evidence.index.sizes))))
+        return effects
+
+    def curves(self, evidence: Rows, targets: Schedule, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate and its error variance at each target, whose subject must have rows."""
+        estimate, variance = np.empty(len(targets.time)), np.empty(len(targets.time))
+
+        def fill(part: tuple[np.ndarray, int]) -> None:
+            inverse, carried = self._solved(evidence, part)
+            rows, owners = targets.index.rows_of(part[0])
+            for start in range(0, len(rows), ROWS_PER_BATCH // 4):
+                piece = slice(start, start + ROWS_PER_BATCH // 4)
+                at, own = rows[piece], owners[piece]
+                design, loadings = self._designs(targets.take(at), derivative)
+                a = np.einsum("rj,rjk->rk", loadings, inverse[own])
+                moved = np.einsum("rk,rkc->rc", a, carried[own])
+                estimate[at] = design @ self.estimates.mean_coef + moved[:, -1]
+                variance[at] = _squares(a) + _squares((design - moved[:, :-1]) @ self.estimates.mean_root)
+
+        with serial_blas():
+            parts = evidence.index.similar_lengths(np.flatnonzero(targets.index.sizes))
+            list(parallel_map(fill, parts, threads=len(targets.time) > ROWS_PER_BATCH))
+        return estimate, variance
+
+    def prior_curves(self, targets: Schedule, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The same for subjects without rows: the mean curve, with the variance between subjects."""
+        estimate, variance = np.empty(len(targets.time)), np.empty(len(targets.time))
+        for start in range(0, len(estimate), ROWS_PER_BATCH):
+            at = slice(start, start + ROWS_PER_BATCH)
+            design, loadings = self._designs(targets.take(at), derivative)
+            estimate[at] = design @ self.estimates.mean_coef
+            variance[at] = _squares(loadings) + _squares(design @ self.estimates.mean_root)
+        return estimate, variance
+
+    def _designs(self, targets: Schedule, derivative: int) -> tuple[np.ndarray, np.ndarray]:
+        loadings = self.model.random(targets.time, derivative) @ self._params.cov_factor
+        return self.model.mean(targets.time, targets.covariates, derivative), loadings
+
+
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("rk,rk->r", rows, rows)

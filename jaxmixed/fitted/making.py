@@ -1,0 +1,98 @@
+"""Making the record from a solution, and fitting its model again to other data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxmixed.data.observations import Observations
+from jaxmixed.fitted.criteria import criteria_of
+from jaxmixed.fitted.parts import Convergence, Description, Information, read_only
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.model.model import Model
+from jaxmixed.model.params import Estimates
+from jaxmixed.model.rows import rows_of
+from jaxmixed.notes import Note
+from jaxmixed.problem import units
+from jaxmixed.problem.sample import standardize
+from jaxmixed.solvers.driver import Method
+from jaxmixed.solvers.estimate import estimate
+from jaxmixed.solvers.solution import Solution
+from jaxmixed.threads import serial_blas
+
+
+def estimates_of(solution: Solution) -> Estimates:
+    problem, point = solution.objective.problem, solution.point
+    params, root = units.to_user(problem, point), units.mean_root(problem, solution.state.total)
+    return Estimates(params.mean_coef, params.cov_factor, params.noise_var, root, point.fitted_rank)
+
+
+def make_record(
+    solution: Solution,
+    model: Model,
+    data: Observations,
+    *,
+    unidentified: int,
+    residual_var: float | None = None,
+    n_dropped: int | None = None,
+) -> Fitted:
+    """`residual_var` is s² of `bic_i_scaled` on the standard scale; by default that of the fit's own mean."""
+    problem, point = solution.objective.problem, solution.point
+    sample, estimates = problem.sample, estimates_of(solution)
+    criteria = criteria_of(solution, model, residual_var or problem.mean.residual_var, unidentified)
+    information = Information(
+        solution.state.deviance.hessian / (2 * sample.n_subjects),
+        units.mean_frame(problem),
+        units.cov_frame(problem) @ point.frame,
+    )
+    n_dropped = data.n_dropped if n_dropped is None else n_dropped
+    description = Description(
+        data.columns, data.axis, sample.n_subjects, sample.n_obs, n_dropped, problem.spanned > 0, unidentified
+    )
+    trace = np.asarray(units.log_likelihood(problem, np.array(solution.trace)))
+    trace += sum(term.change_of_units(problem) for term in solution.objective.terms)
+    convergence = Convergence(solution.method, solution.converged, solution.gain, read_only(trace))
+    notes = (*data.notes, *_notes(solution, model, description))
+    return Fitted(
+        model, estimates, criteria, information, description, data, convergence, notes, sample.cluster
+    )
+
+
+def _notes(solution: Solution, model: Model, description: Description) -> list[Note]:
+    notes, sample = [], solution.objective.problem.sample
+    if description.unidentified or not description.spanned.all():
+        settled = "the penalty settles them" if model.cov_prior else "those parts of a curve are arbitrary"
+        notes.append(
+            Note(
+                "unidentified",
+                "Some entries of Γ are unidentified, because no subject spans both of their times. "
+                "Fitted values do not depend on them, but a subject's curve far from its own times "
+                f"does: {settled}.",
+            )
+        )
+    signal = np.sum(solution.point.spread**2) * sample.n_subjects / sample.n_obs
+    if solution.point.noise_var < 1e-7 * signal and not model.known_variances:
+        notes.append(
+            Note(
+                "no_noise",
+                "The noise variance is estimated as almost zero: the subjects' curves pass "
+                "through their rows.",
+            )
+        )
+    return notes
+
+
+def refit(fit: Fitted, data: Observations) -> Fitted:
+    """The same model, knots and penalty strengths on other data. DataError if they cannot support it."""
+    model = fit.model
+    fit.require_penalty_function("Refitting")
+    method = Method("optax" if model.has_custom_penalty else "auto")
+    with serial_blas():
+        sample = standardize(rows_of(data, model.mean.encoding), model.noise, fit.cluster)
+        # On a common grid the closed-form start is better than any neighbour.
+        plain = model.rank == model.random.size and not (
+            model.cov_prior or model.known_variances or model.has_custom_penalty
+        )
+        solution, unidentified = estimate(
+            sample, model, method, None if sample.is_common and plain else fit.estimates
+        )
+        return make_record(solution, model, data, unidentified=unidentified)

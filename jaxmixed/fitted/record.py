@@ -1,0 +1,189 @@
+"""The one immutable record of a fitted model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, wraps
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmixed.core.compressed import Compressed, compress
+from jaxmixed.core.params import Params
+from jaxmixed.data.observations import Observations
+from jaxmixed.distributed.cluster import Cluster
+from jaxmixed.errors import DataError
+from jaxmixed.fitted.conditioning import Conditioner
+from jaxmixed.fitted.criteria import Criteria, score_trace
+from jaxmixed.fitted.parts import Convergence, Description, Information, RowSummaries, read_only
+from jaxmixed.model.model import Model
+from jaxmixed.model.params import Estimates
+from jaxmixed.model.rows import Rows, Schedule, rows_of
+from jaxmixed.notes import Note
+from jaxmixed.problem import units
+from jaxmixed.problem.sample import standardize
+from jaxmixed.solvers.setup import make_objective
+from jaxmixed.solvers.solution import Solution, judge
+from jaxmixed.threads import serial_blas
+
+Result = TypeVar("Result")
+
+# These criteria need another pass over the subjects, so they are computed only when asked for.
+ON_REQUEST = ("gic", "caic")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fitted:
+    """Everything else about a fit is a function of this. `purpose` names the caller in a refusal."""
+
+    model: Model
+    estimates: Estimates
+    criteria: Criteria
+    information: Information
+    description: Description
+    data: Observations | None  # None once saved without subjects; this process's share in a distributed fit
+    convergence: Convergence
+    notes: tuple[Note, ...] = ()
+    cluster: Cluster = field(default_factory=Cluster)
+    saved: RowSummaries | None = None  # for a record read from a file
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return state | {"cluster": Cluster(), "model": replace(self.model, custom_penalty=None)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickling and copying make arrays writable again, and this one is handed out as it is.
+        convergence = replace(state["convergence"], trace=read_only(state["convergence"].trace))
+        vars(self).update(state, convergence=convergence)
+
+    @property
+    def domain(self) -> tuple[Any, Any]:
+        low, high = self.description.axis.decode([self.model.random.low, self.model.random.high])
+        return (float(low), float(high)) if isinstance(low, float) else (low, high)
+
+    @property
+    def singular(self) -> bool:
+        return self.estimates.fitted_rank < self.model.rank
+
+    def with_note(self, note: Note) -> Fitted:
+        return replace(self, notes=(*self.notes, note))
+
+    @property
+    def notes_on_result(self) -> list[Note]:
+        """Without those on the input, which were warned of as it was read."""
+        on_input = () if self.data is None else self.data.notes
+        return [*self.convergence.notes, *(note for note in self.notes if note not in on_input)]
+
+    def score(self, criterion: str) -> float:
+        return getattr(self if criterion in ON_REQUEST else self.criteria, criterion)
+
+    @cached_property
+    def gic(self) -> float:
+        if self.model.reml:
+            return float("nan")
+        with serial_blas():
+            return -2 * self.criteria.loglik + 2 * score_trace(self.solution("gic"), self.model)
+
+    @cached_property
+    def caic(self) -> float:
+        rows = self.rows_for("caic")
+        self.require_all_subjects("caic")
+        estimate, variance = self.at_rows
+        noise = np.broadcast_to(self.noise_variance(rows), estimate.shape)
+        # The diagonal of the hat matrix is a row's prediction error variance over its noise variance.
+        terms = np.log(2 * np.pi * noise) + ((rows.value - estimate) ** 2 + 2 * variance) / noise
+        n_noise = (not self.model.known_variances) + self.model.noise.dof
+        return float(self.cluster.sum(terms.sum())) + 2 * n_noise
+
+    def subject_data(self, purpose: str) -> Observations:
+        if self.data is None:
+            raise DataError(
+                f"{purpose} needs the subjects' rows, and this model was saved without them. "
+                "Use the full model, or give subjects' rows to predict as history."
+            )
+        return self.data
+
+    def labels(self, purpose: str) -> pd.Index:
+        return self.subject_data(purpose).labels.rename(self.description.columns.subject)
+
+    def require_all_subjects(self, purpose: str) -> None:
+        is_share = self.subject_data(purpose).n_subjects < self.description.n_subjects
+        if is_share and not self.cluster.distributed:
+            raise DataError(
+                f"{purpose} needs all subjects, and this fit holds one process's share. "
+                "Ask for it in every process of the distributed run."
+            )
+
+    def require_penalty_function(self, purpose: str) -> None:
+        if self.model.has_custom_penalty and self.model.custom_penalty is None:
+            raise DataError(f"{purpose} needs the penalty function, which is not saved. Fit the model again.")
+
+    def rows_for(self, purpose: str) -> Rows:
+        self.subject_data(purpose)
+        return self.rows
+
+    @cached_property
+    def rows(self) -> Rows:
+        return rows_of(self.subject_data("This"), self.model.mean.encoding)
+
+    @cached_property
+    def conditioner(self) -> Conditioner:
+        return Conditioner(self.model, self.estimates)
+
+    @cached_property
+    def effects(self) -> np.ndarray:
+        return self.conditioner.effects(self.rows)
+
+    @cached_property
+    def at_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The curves' estimates and error variances at the kept rows."""
+        return self.conditioner.curves(self.rows, self.rows)
+
+    def noise_variance(self, rows: Schedule) -> np.ndarray | float:
+        return self.model.noise.variance(self.estimates.noise_var, rows)
+
+    def in_input_order(self, values: np.ndarray) -> np.ndarray:
+        data = self.subject_data("This")
+        if data.kept is None:
+            return read_only(values)
+        spread = np.full(data.n_obs + data.n_dropped, np.nan)
+        spread[data.kept] = values
+        return read_only(spread)
+
+    def solution(self, purpose: str) -> Solution:
+        """The solver's view of this fit. It is rebuilt on demand, since it is far larger than the fit."""
+        self.require_all_subjects(purpose)
+        self.require_penalty_function(purpose)
+        objective = make_objective(standardize(self.rows, self.model.noise, self.cluster), self.model)
+        point = units.from_user(objective.problem, self.estimates)
+        return judge(objective, point, self.convergence.method, ())
+
+    def to_core(self) -> tuple[Params, Compressed]:
+        rows, model = self.rows_for("to_core"), self.model
+        designs = model.mean(rows.time, rows.covariates), model.random(rows.time)
+        params = Params(
+            self.estimates.mean_coef, self.estimates.random_cov, np.float64(self.estimates.noise_var)
+        )
+        with jax.enable_x64(True):
+            data = compress(*designs, rows.value, rows.subject, model.noise.precision(rows))
+            return jax.device_put(params), data
+
+    @cached_property
+    def memo(self) -> dict[Callable, Any]:
+        """For `remembered`."""
+        return {}
+
+
+def remembered(function: Callable[[Fitted], Result]) -> Callable[[Fitted], Result]:
+    """Computes a function of a record once, and keeps the result as long as the record lives."""
+
+    @wraps(function)
+    def once(fit: Fitted) -> Result:
+        if function not in fit.memo:
+            fit.memo[function] = function(fit)
+        return fit.memo[function]
+
+    return once

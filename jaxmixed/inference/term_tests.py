@@ -1,0 +1,77 @@
+"""F tests that a term of the formulas is zero."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed import checks
+from jaxmixed.errors import DataError, warn_user
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.inference.f_tests import FTest, kenward_roger, satterthwaite
+from jaxmixed.inference.hypotheses import all_zero, smooth_part_zero, term_positions
+from jaxmixed.inference.linearized import Linearized
+from jaxmixed.inference.sandwich import hotelling, sandwich
+from jaxmixed.problem import units
+from jaxmixed.solvers.estimate import refuse_unbounded
+from jaxmixed.solvers.newton import newton
+from jaxmixed.solvers.setup import make_objective
+from jaxmixed.threads import serial_blas
+
+TEST_METHODS = ("kenward-roger", "satterthwaite")
+
+
+def term_tests(fit: Fitted, term: str | None, robust: bool, method: str | None) -> pd.DataFrame:
+    terms = _terms(fit, term)
+    if method is not None:
+        checks.choice("method", method, TEST_METHODS)
+    if checks.flag("robust", robust) and method is not None:
+        raise DataError("The robust test has its own degrees of freedom. Give robust=True or method.")
+    adjusted = not (robust or method == "satterthwaite" or fit.model.known_variances)
+    with serial_blas():
+        linear = _for_testing(fit, reml=adjusted)
+        hypotheses = [
+            smooth_part_zero(linear, at, name) if fit.model.mean_penalty else all_zero(linear, at)
+            for name, at in terms.items()
+        ]
+        if robust:
+            tests = []
+            for name, hypothesis in zip(terms, hypotheses, strict=True):
+                cov, df = sandwich(linear, hypothesis.directions[None])
+                tests.append(hotelling(hypothesis, cov[0], df[0], name))
+        elif adjusted:
+            tests = kenward_roger(linear, hypotheses)
+        else:
+            tests = [satterthwaite(linear, hypothesis) for hypothesis in hypotheses]
+    table = pd.DataFrame(tests, index=pd.Index(list(terms), name="term"))
+    return table.assign(p_value=[_upper_tail(test) for test in tests])
+
+
+def _for_testing(fit: Fitted, *, reml: bool) -> Linearized:
+    solution, model = fit.solution("test"), fit.model
+    if reml and not (model.reml or model.has_custom_penalty):
+        model = replace(model, reml=True)
+        objective = make_objective(solution.objective.problem.sample, model)
+        solution = newton(objective, units.from_user(objective.problem, fit.estimates).truncated(model.rank))
+        refuse_unbounded(solution)
+        if not solution.converged:
+            message = "The test's REML estimates stopped short of a maximum. Try a smaller random_basis."
+            warn_user(message)
+    return Linearized.unpenalized(solution, model, fit.rows_for("test"))
+
+
+def _terms(fit: Fitted, term: str | None) -> dict[str, np.ndarray]:
+    terms = term_positions(fit.model.mean)
+    if not terms:
+        raise DataError("This model has no term to test. Fit it with covariates= or varying=.")
+    return terms if term is None else {term: terms[checks.choice("term", term, terms)]}
+
+
+def _upper_tail(test: FTest) -> float:
+    from scipy.special import chdtrc, fdtrc
+
+    if test.df_den > 1e12:
+        return float(chdtrc(test.df_num, test.df_num * test.statistic))
+    return float(fdtrc(test.df_num, test.df_den, test.statistic))

@@ -1,0 +1,103 @@
+"""Long-format rows as a model takes them: plain arrays, with subjects as codes and covariates encoded."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.model.design import encode_covariates
+from jaxmixed.threads import lazy
+
+if TYPE_CHECKING:
+    from jaxmixed.data.observations import Observations
+    from jaxmixed.formula.encoding import Encoding
+
+ROWS_PER_BATCH = 1 << 14
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Rows without values: where curves are predicted, or measurements drawn."""
+
+    subject: np.ndarray  # codes from 0 to n_subjects − 1
+    time: np.ndarray
+    weights: np.ndarray | None  # the user's; `Noise.precision` makes precisions of them
+    covariates: np.ndarray | None
+    n_subjects: int
+
+    @staticmethod
+    def at(times: np.ndarray) -> Schedule:
+        """One subject's rows of weight 1."""
+        return Schedule(np.zeros(len(times), np.intp), times, None, None, 1)
+
+    @lazy
+    def index(self) -> RowIndex:
+        return RowIndex.of(self.subject, self.n_subjects)
+
+    def take(self, at: np.ndarray | slice) -> Schedule:
+        """Some of the rows. With a matrix of positions, each array gets those two axes."""
+        weights = None if self.weights is None else self.weights[at]
+        covariates = None if self.covariates is None else self.covariates[at]
+        return Schedule(self.subject[at], self.time[at], weights, covariates, self.n_subjects)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows(Schedule):
+    """Rows with their measured values: what is fitted, or conditioned on."""
+
+    value: np.ndarray
+
+
+@dataclass(frozen=True)
+class RowIndex:
+    """Finds each subject's rows."""
+
+    order: np.ndarray | None  # None when the rows are already grouped
+    starts: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, subject: np.ndarray, n_subjects: int) -> RowIndex:
+        sizes = np.bincount(subject, minlength=n_subjects)
+        grouped = bool(np.all(subject[1:] >= subject[:-1]))
+        return cls(None if grouped else np.argsort(subject, kind="stable"), sizes.cumsum() - sizes, sizes)
+
+    def rows_of(self, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row numbers of these subjects, and for each row its owner's position in `subjects`."""
+        sizes = self.sizes[subjects]
+        owners = np.repeat(np.arange(len(subjects)), sizes)
+        rows = (self.starts[subjects] - (sizes.cumsum() - sizes))[owners] + np.arange(len(owners))
+        return rows if self.order is None else self.order[rows], owners
+
+    def positions(self, subjects: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+        """(len(subjects), length) row numbers, and which are real; padding repeats a subject's last row."""
+        sizes, offsets = self.sizes[subjects, None], np.arange(length)
+        positions = self.starts[subjects, None] + np.minimum(offsets, sizes - 1)
+        return positions if self.order is None else self.order[positions], offsets < sizes
+
+    def similar_lengths(self, subjects: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+        """Split subjects into groups of bounded size in which padding adds at most half the rows."""
+        sizes = self.sizes[subjects]
+        classes = np.ceil(2 * np.log2(sizes)).astype(np.uint8)
+        for size_class in np.flatnonzero(np.bincount(classes)):
+            members = subjects[classes == size_class]
+            length = int(self.sizes[members].max())
+            step = max(1, ROWS_PER_BATCH // length)
+            for start in range(0, len(members), step):
+                yield members[start : start + step], length
+
+
+def rows_of(data: Observations, encoding: Encoding | None) -> Rows:
+    covariates = encode_covariates(encoding, covariate_frame(data))
+    return Rows(data.subject, data.time, data.weights, covariates, data.n_subjects, data.value)
+
+
+def covariate_frame(data: Observations) -> pd.DataFrame | None:
+    """The covariates, indexed by the input's row positions so that errors name the right row."""
+    if data.covariates is None or data.kept is None:
+        return data.covariates
+    return data.covariates.set_axis(data.kept)

@@ -1,0 +1,1 @@
+"""Curves, intervals and draws from a fitted model, as functions of its record."""

@@ -1,0 +1,205 @@
+"""What estimating Γ and σ² adds to an interval, to second order.
+
+This is Kackar and Harville's mean squared error, with the bias of maximum likelihood removed. Prasad and Rao,
+and Kenward and Roger, double its extra term; where Γ is often singular, as here, that overshoots.
+
+An error in the variances is written (D, τ): a subject's covariance W changes by Z D Zᵀ + τ W. All else
+follows from P = Zᵀ W⁻¹ Z and A = Zᵀ W⁻¹ F. Z is taken in the local frame of the fit's information, where a
+typical subject has P near I.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxmixed.fitted.conditioning import condition, leading
+from jaxmixed.fitted.parts import VarianceErrors, expected_sandwich
+from jaxmixed.fitted.record import Fitted, remembered
+from jaxmixed.linalg import inverse_root
+from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
+from jaxmixed.problem.batches import Batch
+from jaxmixed.theta import VARIANCES
+from jaxmixed.threads import serial_blas
+from jaxmixed.vech import vech_indices, vech_multiplicity, vech_positions
+
+# The correction falls as 1 / n. Beyond this it is not worth a pass over the subjects.
+MAX_SUBJECTS = 20_000
+# The mean's part takes q² numbers for each variance parameter, and is left out of a model that needs more.
+MAX_MEAN_SLOPES = 4_000_000
+# With almost no noise the expansion runs away, so it may add at most this multiple of the mean's variance.
+MAX_MEAN_EXCESS = 3.0
+NUMBERS_AT_ONCE = 1 << 20
+
+
+def _chunks(fit: Fitted, evidence: Rows, subjects: np.ndarray) -> list[tuple[np.ndarray, int]]:
+    step = max(1, NUMBERS_AT_ONCE // (fit.model.random.size * (fit.model.random.size + fit.model.mean.size)))
+    parts = evidence.index.similar_lengths(subjects)
+    return [(part[j : j + step], length) for part, length in parts for j in range(0, len(part), step)]
+
+
+def _precisions(fit: Fitted, evidence: Rows, part: tuple[np.ndarray, int], mean: bool) -> np.ndarray:
+    """P of each subject; with `mean`, [P A] where F is in units of `mean_root`."""
+    model, m = fit.model, fit.model.random.size
+
+    def columns(batch: Batch, random: np.ndarray) -> list[np.ndarray]:
+        of_mean = [model.mean(batch.time, batch.covariates) @ fit.estimates.mean_root] if mean else []
+        return [random @ fit.information.cov_frame, *of_mean]
+
+    whitened = condition(
+        model, leading(fit.estimates, fit.estimates.fitted_rank), evidence, part, columns
+    ).whitened[:, :m]
+    return whitened[..., :m].mT @ whitened
+
+
+def _local_cov(fit: Fitted) -> np.ndarray:
+    factor = np.linalg.solve(fit.information.cov_frame, fit.estimates.cov_factor)
+    return factor @ factor.T
+
+
+def _information(precisions: np.ndarray, n_rows: float) -> np.ndarray:
+    """The expected information in (vech D, τ) of subjects with these P."""
+    (n, m, _), (rows, cols) = precisions.shape, vech_indices(precisions.shape[1])
+    flat, half = precisions.reshape(n, m * m), vech_multiplicity(m) / 2
+    products, h, k = (flat.T @ flat).reshape(m, m, m, m), rows[:, None], cols[:, None]
+    within = (products[h, rows, k, cols] + products[h, cols, k, rows]) * np.outer(half, half)
+    across = precisions.sum(axis=0)[rows, cols] * half
+    return np.block([[within, across[:, None]], [across, n_rows / 2]])
+
+
+@remembered
+def variance_errors(fit: Fitted) -> VarianceErrors | None:
+    """None where there is nothing to correct."""
+    return _estimate_errors(fit) if fit.saved is None else fit.saved.errors
+
+
+@serial_blas()
+def _estimate_errors(fit: Fitted) -> VarianceErrors | None:
+    model, m, q = fit.model, fit.model.random.size, fit.model.mean.size
+    if model.known_variances or fit.description.n_subjects > MAX_SUBJECTS:
+        return None
+    evidence, (rows, cols) = fit.rows_for("This"), vech_indices(m)
+    parts = _chunks(fit, evidence, np.arange(evidence.n_subjects))
+    share = evidence.n_subjects / fit.description.n_subjects  # below 1 in a distributed fit
+    r = VARIANCES.size(len(rows))
+    information, leverage = np.zeros((r, r)), np.zeros((m, m))
+    slopes = np.zeros((r if r * q * q <= MAX_MEAN_SLOPES else 0, q, q))
+    for part in parts:
+        both = _precisions(fit, evidence, part, mean=True)
+        cross = both[..., m:]
+        information += _information(both[..., :m], evidence.index.sizes[part[0]].sum()) / share
+        leverage += np.tensordot(cross, cross, ((0, 2), (0, 2))) / share
+        if len(slopes):
+            pairs = np.tensordot(cross, cross, (0, 0))[rows, :, cols] / share
+            slopes[VARIANCES.cov] += (pairs + pairs.mT) * (vech_multiplicity(m) / 2)[:, None, None]
+    # One imagined subject keeps the errors in entries without information to the size of Γ itself.
+    information += _information(np.eye(m)[None], m)
+    if model.cov_prior:
+        information += model.cov_prior.strength * _information(np.linalg.inv(_local_cov(fit))[None], m)
+    free = np.append(rows < model.rank, True)
+    root = np.zeros((r, r))
+    root[np.ix_(free, free)] = inverse_root(information[np.ix_(free, free)], floor=1e-12)
+    score = np.append(leverage[rows, cols] * vech_multiplicity(m), fit.criteria.edf) / 2
+    shortfall = np.zeros(r) if model.reml else root @ (root.T @ score)
+    excess = shortfall[VARIANCES.noise] * np.eye(q)
+    if len(slopes):
+        excess += np.tensordot(shortfall, slopes, 1)
+        slopes, sandwich = np.tensordot(root.T, slopes, 1), expected_sandwich(root)
+        excess -= np.tensordot(slopes, slopes, ((0, 1), (0, 1)))
+        for part in parts:
+            both = _precisions(fit, evidence, part, mean=True)
+            spread = (both[..., :m].reshape(-1, m * m) @ sandwich).reshape(-1, m, m)
+            excess += np.tensordot(both[..., m:], spread @ both[..., m:], ((0, 1), (0, 1))) / share
+        slopes += root[VARIANCES.noise, :, None, None] * np.eye(q)
+    return VarianceErrors(root, shortfall, excess, slopes)
+
+
+def mean_half_widths(errors: VarianceErrors | None, roots: np.ndarray, *quantiles: float) -> list[np.ndarray]:
+    """For rows of design @ mean_root, the half-widths that stand in for these normal quantiles."""
+    variance, wobble = np.einsum("rk,rk->r", roots, roots), np.zeros(len(roots))
+    if errors is not None:
+        variance += np.clip(_forms(roots, errors.mean_excess), 0, MAX_MEAN_EXCESS * variance)
+        for slope in errors.mean_slopes:
+            wobble += _forms(roots, slope) ** 2
+    return [_student(quantile, variance, wobble) for quantile in quantiles]
+
+
+@serial_blas()
+def subject_half_widths(
+    fit: Fitted,
+    errors: VarianceErrors,
+    evidence: Rows | None,
+    targets: Schedule,
+    derivative: int,
+    variance: np.ndarray,
+    quantile: float,
+) -> np.ndarray:
+    """For subjects' curves, or measurements, whose error variance at known Γ and σ² is `variance`."""
+    m, half_widths = fit.model.random.size, np.empty(len(variance))
+    step = min(ROWS_PER_BATCH, NUMBERS_AT_ONCE // m**2)
+
+    def loadings(at: np.ndarray | slice) -> np.ndarray:
+        return fit.model.random(targets.time[at], derivative) @ fit.information.cov_frame
+
+    if evidence is None:
+        for start in range(0, len(variance), step):
+            piece = slice(start, start + step)
+            half_widths[piece] = _without_rows(errors, loadings(piece), variance[piece], quantile)
+        return half_widths
+    wanted, cov = targets.index, _local_cov(fit)
+    for part in _chunks(fit, evidence, np.flatnonzero(wanted.sizes)):
+        precisions = _precisions(fit, evidence, part, mean=False)
+        # With u = (I − P Γ) z, the estimate moves by uᵀ D Zᵀ W⁻¹ (x − F β), and its variance by uᵀ D u.
+        unknown = np.eye(m) - precisions @ cov
+        spread = (precisions.reshape(-1, m * m) @ errors.sandwich).reshape(-1, m, m)
+        forms = unknown.mT @ (spread + errors.shortfall[vech_positions(m)]) @ unknown
+        positions, owners = wanted.rows_of(part[0])
+        for start in range(0, len(positions), step):
+            at, own = positions[start : start + step], owners[start : start + step]
+            z = loadings(at)
+            corrected = variance[at] + np.maximum(
+                _own_forms(z, forms[own]) + errors.shortfall[VARIANCES.noise] * variance[at], 0
+            )
+            half_widths[at] = quantile * np.sqrt(corrected)
+            # The expansion can run away where Γ is unidentified. Rows never leave less known than no rows.
+            wide = corrected > _forms(z, cov)
+            explained = np.maximum(_own_forms(z[wide] @ cov, precisions[own[wide]]), 0)
+            limit = _without_rows(errors, z[wide], variance[at[wide]] + explained, quantile)
+            half_widths[at[wide]] = np.minimum(half_widths[at[wide]], limit)
+    return half_widths
+
+
+def _without_rows(errors: VarianceErrors, z: np.ndarray, variance: np.ndarray, quantile: float) -> np.ndarray:
+    """The estimate does not depend on Γ, but its variance is Γ itself: the case for Student's t."""
+    rows, cols = vech_indices(z.shape[1])
+    gradient = np.column_stack([z[:, rows] * z[:, cols] * vech_multiplicity(z.shape[1]), variance])
+    wobble = np.sum((gradient @ errors.root) ** 2, axis=1)
+    return _student(quantile, variance + np.maximum(gradient @ errors.shortfall, 0), wobble)
+
+
+def for_changing_noise(quantile: float, n_obs: int, shape_dof: float) -> float:
+    """Student's t over z, for a variance that at each time rests on n_obs / (1 + shape_dof) rows."""
+    return float(_student(quantile, np.ones(1), np.array([2 * (1 + shape_dof) / n_obs]))[0]) / quantile
+
+
+def _student(z: float, variance: np.ndarray, wobble: np.ndarray) -> np.ndarray:
+    """t × sd on Satterthwaite's degrees of freedom, at least 2; `wobble` is the variance of `variance`.
+
+    Fisher's series for t in the normal quantile z is far faster than inverting the distribution row by row.
+    """
+    inverse_df = np.minimum(np.sqrt(wobble) / np.where(variance > 0, variance, np.inf), 1) ** 2 / 2
+    series = [
+        z,
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
+    ]
+    return np.polynomial.polynomial.polyval(inverse_df, series) * np.sqrt(variance)
+
+
+def _forms(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return np.einsum("rk,rk->r", rows @ matrix, rows)
+
+
+def _own_forms(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    return np.einsum("rj,rj->r", np.einsum("rjk,rk->rj", matrices, rows), rows)

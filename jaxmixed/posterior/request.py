@@ -1,0 +1,107 @@
+"""Rows to predict, grouped by what is known of their subjects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.data.labels import match_labels
+from jaxmixed.data.observations import Observations
+from jaxmixed.data.prepare import observe_history, prediction_rows
+from jaxmixed.errors import DataError, warn_user
+from jaxmixed.fitted.conditioning import Conditioner
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.io.frames import as_frame, has_column
+from jaxmixed.model.design import encode_covariates
+from jaxmixed.model.rows import Rows, Schedule, rows_of
+from jaxmixed.posterior.times import check_derivative, check_domain
+
+SOURCES = ("fit", "history", "mean")
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """It can be answered for any estimates."""
+
+    frame: pd.DataFrame  # as the user gave it
+    rows: Schedule
+    source: np.ndarray  # positions in SOURCES
+    groups: list[tuple[np.ndarray | slice, Rows | None, Schedule]]
+    derivative: int
+
+    def answer(self, conditioner: Conditioner) -> tuple[np.ndarray, np.ndarray]:
+        """The curves' estimates and error variances."""
+        estimate, variance = np.empty(len(self.source)), np.empty(len(self.source))
+        for at, evidence, targets in self.groups:
+            if evidence is None:
+                answers = conditioner.prior_curves(targets, self.derivative)
+            else:
+                answers = conditioner.curves(evidence, targets, self.derivative)
+            if len(self.groups) == 1:
+                return answers
+            estimate[at], variance[at] = answers
+        return estimate, variance
+
+
+def make_request(fit: Fitted, new: Any, history: Any, derivative: int, extrapolate: bool) -> Request:
+    columns, axis, encoding = fit.description.columns, fit.description.axis, fit.model.mean.encoding
+    check_derivative(fit, derivative)
+    given = None if history is None else read_history(fit, history)
+    rows = prediction_rows(new, columns, axis, first_visit=first_visits(given, fit.data))
+    if given is not None and given.n_obs and len(rows.time) and not len(rows.labels):
+        raise DataError(f"With history, the rows to predict need the column {columns.subject!r}.")
+    check_domain(fit, rows.time, extrapolate)
+    covariates = encode_covariates(encoding, rows.covariates)
+    schedule = Schedule(rows.subject, rows.time, rows.weights, covariates, len(rows.labels))
+    # One more entry than labels: the last serves rows without a subject, whose code is −1.
+    source = np.full(len(rows.labels) + 1, SOURCES.index("mean"), dtype=np.int8)
+    code = np.zeros(len(source), dtype=np.intp)
+    evidence: dict[str, Rows] = {}
+    if fit.data is not None:
+        evidence["fit"] = fit.rows
+    if given is not None and given.n_obs:
+        check_domain(fit, given.time, extrapolate, "history")
+        evidence["history"] = rows_of(given, encoding)
+    for name, known in (("fit", fit.data), ("history", given)):
+        if known is not None and name in evidence:
+            positions = match_labels(known.labels, rows.labels)
+            found = np.flatnonzero(positions >= 0)
+            source[found], code[found] = SOURCES.index(name), positions[found]
+    source, groups = source[rows.subject], []
+    for number, name in enumerate(SOURCES):
+        if (mask := source == number).any():
+            at: np.ndarray | slice = slice(None) if mask.all() else np.flatnonzero(mask)
+            given_rows = evidence.get(name)
+            n_subjects = 1 if given_rows is None else given_rows.n_subjects
+            targets = replace(schedule.take(at), subject=code[rows.subject[at]], n_subjects=n_subjects)
+            groups.append((at, given_rows, targets))
+    return Request(rows.frame, schedule, source, groups, derivative)
+
+
+def read_history(fit: Fitted, history: Any) -> Observations:
+    columns = fit.description.columns
+    frame = as_frame(history, text_columns=(columns.subject,))
+    given, remedy = observe_history(frame, columns, fit.description.axis), None
+    if columns.weights is not None and not has_column(frame, columns.weights):
+        remedy = f"Add the column {columns.weights!r}."
+    elif columns.weights is None and fit.data is not None and fit.data.weights is not None:
+        remedy = "To give them, fit with the weights as a column, not an array."
+    if remedy and given.n_obs:
+        warn_user(f"The fit has weights and the history has none, so its rows get weight 1. {remedy}")
+    return given
+
+
+def first_visits(*tables: Observations | None) -> pd.Series | None:
+    """Each subject's origin of time, from the first table that has the subject."""
+    known = [
+        pd.Series(t.first_visit, t.labels)
+        for t in tables
+        if t is not None and t.first_visit is not None and t.n_obs
+    ]
+    if len(known) < 2:
+        return known[0] if known else None
+    others = known[1][match_labels(known[0].index, known[1].index) < 0]
+    return pd.concat([known[0], others])

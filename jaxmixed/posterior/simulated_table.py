@@ -1,0 +1,80 @@
+"""New subjects drawn from a fitted model, as a table in the columns that it was fitted to."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed import checks
+from jaxmixed.data.prepare import observe_history, prediction_rows
+from jaxmixed.errors import DataError
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.io.frames import as_frame, get_column, has_column, resolve_column
+from jaxmixed.io.source import Source
+from jaxmixed.model.design import encode_covariates
+from jaxmixed.model.rows import Schedule, rows_of
+from jaxmixed.posterior.request import first_visits
+from jaxmixed.posterior.simulation import draw, generator, resampled_observations
+from jaxmixed.posterior.times import check_domain
+
+MAX_SIMULATED_SUBJECTS = 100_000_000
+
+
+# Rows to draw, and the subjects' labels, the times and the covariates as the user writes them.
+Design = tuple[Schedule, pd.Index, Any, pd.DataFrame | None]
+
+
+def simulated_table(fit: Fitted, design: Any, seed: Any, n_subjects: int | None) -> pd.DataFrame:
+    rng, columns = generator(seed), fit.description.columns
+    if n_subjects is not None:
+        n_subjects = checks.integer("n_subjects", n_subjects, 1, MAX_SIMULATED_SUBJECTS)
+    rows, labels, times, covariates = (
+        _own_design(fit, n_subjects, rng) if design is None else _given_design(fit, design, n_subjects)
+    )
+    truth, values = draw(fit, rows, rng)
+    table = {columns.subject: labels.take(rows.subject), columns.time: times, columns.value: values}
+    for name, column in () if covariates is None else covariates.items():
+        table.setdefault(name, column.array.copy())
+    if rows.weights is not None:
+        name = _unused("weights", table) if columns.weights is None else columns.weights
+        table.setdefault(name, rows.weights.copy())
+    return pd.DataFrame(table | {_unused("truth", table): truth}, copy=False)
+
+
+def _own_design(fit: Fitted, n_subjects: int | None, rng: np.random.Generator) -> Design:
+    if (data := fit.data) is None:
+        raise DataError("This model was saved without its subjects' rows. Give simulate a design.")
+    if n_subjects is not None:
+        data = resampled_observations(fit, rng.integers(data.n_subjects, size=n_subjects))
+    times = data.time.copy() if data.first_visit is None else data.time + data.first_visit[data.subject]
+    shown = replace(data.axis, since_first=False).decode(times)
+    return rows_of(data, fit.model.mean.encoding), data.labels, shown, data.covariates
+
+
+def _given_design(fit: Fitted, design: Any, n_subjects: int | None) -> Design:
+    columns, axis = fit.description.columns, fit.description.axis
+    frame = as_frame(design, text_columns=(columns.subject,))
+    if has_column(frame, columns.subject) == (n_subjects is not None):
+        raise DataError(f"Give either a column {columns.subject!r} in the design or n_subjects, not both.")
+    if n_subjects is not None:
+        labels = np.repeat(np.arange(1, n_subjects + 1), len(frame))
+        frame = frame.take(np.tile(np.arange(len(frame)), n_subjects))
+        frame[columns.subject] = labels
+    origins = None
+    if axis.since_first:
+        measured = frame.copy(deep=False)
+        measured[columns.value] = 0.0
+        origins = first_visits(observe_history(measured, columns, axis))
+    given = prediction_rows(frame, columns, axis, first_visit=origins)
+    check_domain(fit, given.time, None, "design")
+    encoded = encode_covariates(fit.model.mean.encoding, given.covariates)
+    rows = Schedule(given.subject, given.time, given.weights, encoded, len(given.labels))
+    times = get_column(frame, resolve_column(frame, columns.time), Source.of(frame))
+    return rows, given.labels, times.array.copy(), given.covariates
+
+
+def _unused(name: str, table: dict[Any, Any]) -> str:
+    return _unused(f"{name}_", table) if name in table else name

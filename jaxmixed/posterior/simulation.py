@@ -1,0 +1,59 @@
+"""Data drawn from a fit: from its model, or from its subjects."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed import checks
+from jaxmixed.data.observations import Observations
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.model.rows import ROWS_PER_BATCH, Schedule
+
+
+def generator(seed: Any) -> np.random.Generator:
+    if isinstance(seed, np.random.Generator):
+        return seed
+    return np.random.default_rng(None if seed is None else checks.integer("seed", seed, 0))
+
+
+def draw(fit: Fitted, rows: Schedule, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The true curves and the measurements at these rows."""
+    model, estimates = fit.model, fit.estimates
+    # The symmetric root is unique, so a seed's draws do not hang on the signs in the solver's factor.
+    vectors, spread, _ = np.linalg.svd(estimates.cov_factor)
+    effects = rng.standard_normal((rows.n_subjects, model.random.size)) @ (vectors * spread @ vectors.T)
+    truth, values = np.empty(len(rows.time)), rng.standard_normal(len(rows.time))
+    for start in range(0, len(truth), ROWS_PER_BATCH):
+        at = slice(start, start + ROWS_PER_BATCH)
+        own = rows.take(at)
+        truth[at] = model.mean(own.time, own.covariates) @ fit.estimates.mean_coef
+        truth[at] += np.einsum("rk,rk->r", model.random(own.time), effects[own.subject])
+        values[at] = truth[at] + values[at] * np.sqrt(fit.noise_variance(own))
+    return truth, values
+
+
+def simulated_observations(fit: Fitted, rng: np.random.Generator) -> Observations:
+    """The fit's own rows, with values drawn from the fitted model."""
+    values = draw(fit, fit.rows_for("Simulating"), rng)[1]
+    return replace(fit.subject_data("Simulating"), value=values)
+
+
+def resampled_observations(fit: Fitted, chosen: np.ndarray) -> Observations:
+    """The rows of the chosen subjects, labelled 1, 2, ... so that one chosen twice counts as two."""
+    data = fit.subject_data("Resampling")
+    rows, subject = fit.rows.index.rows_of(chosen)
+    return Observations(
+        data.columns,
+        data.axis,
+        pd.Index(np.arange(1, len(chosen) + 1)),
+        subject,
+        data.time[rows],
+        data.value[rows],
+        None if data.weights is None else data.weights[rows],
+        None if data.covariates is None else data.covariates.iloc[rows].reset_index(drop=True),
+        first_visit=None if data.first_visit is None else data.first_visit[chosen],
+    )

@@ -1,0 +1,52 @@
+"""The times at which curves are asked for, checked against the model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxmixed import checks
+from jaxmixed.errors import DataError
+from jaxmixed.fitted.record import Fitted
+
+GRID_POINTS = 101
+
+
+def positions_of(fit: Fitted, times: Any, extrapolate: bool | None = False) -> np.ndarray:
+    """The user's times on the model's axis, checked."""
+    positions = fit.description.axis.encode(times, "times")
+    if not np.isfinite(positions).all():
+        raise DataError(f"times has a missing value at position {np.isfinite(positions).argmin()}.")
+    check_domain(fit, positions, extrapolate, "times")
+    return positions
+
+
+def grid_or_positions(fit: Fitted, times: Any, extrapolate: bool | None = None) -> np.ndarray:
+    if times is None:
+        return np.linspace(fit.model.random.low, fit.model.random.high, GRID_POINTS)
+    return positions_of(fit, times, extrapolate)
+
+
+def check_domain(fit: Fitted, times: np.ndarray, extrapolate: bool | None, table: str = "new") -> None:
+    """`extrapolate` is None for a method that has no such option."""
+    basis = fit.model.random
+    slack = 1e-9 * (basis.high - basis.low)
+    if (extrapolate is not None and checks.flag("extrapolate", extrapolate)) or not len(times):
+        return
+    if times.min() < basis.low - slack or times.max() > basis.high + slack:
+        outside = (times < basis.low - slack) | (times > basis.high + slack)
+        first, (low, high) = fit.description.axis.decode(times[outside][:1])[0], fit.domain
+        remedy = "Pass extrapolate=True (--extrapolate) to continue the curves there"
+        raise DataError(
+            f"{fit.description.columns.time!r} is outside the domain [{low}, {high}] in "
+            f"{outside.sum()} of the rows of {table}, first with {first}. "
+            f"{'Keep to the domain' if extrapolate is None else remedy}, or fit with a wider domain."
+        )
+
+
+def check_derivative(fit: Fitted, derivative: int) -> None:
+    checks.integer("derivative", derivative, 0, 2)
+    basis = fit.model.random
+    if derivative > basis.highest_derivative:
+        raise DataError(f"Splines of degree {basis.degree} have no derivative {derivative}. Raise degree.")

@@ -1,0 +1,1 @@
+"""What may be added to the deviance, a class and a file each."""

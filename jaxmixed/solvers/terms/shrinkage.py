@@ -1,0 +1,65 @@
+"""The pull of Γ toward a target."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmixed.core.compressed import Compressed
+from jaxmixed.core.elimination import inverse_factor
+from jaxmixed.core.params import Array, Params
+from jaxmixed.linalg import triangular_factor
+from jaxmixed.problem.point import Expansion, WhitenedPoint
+from jaxmixed.problem.problem import Problem
+from jaxmixed.solvers.terms.term import LOG_2PI, Prior, Term
+from jaxmixed.vech import trace_form, vech_indices, vech_multiplicity, vech_size
+
+
+@dataclass(frozen=True, eq=False)
+class Shrinkage(Term):
+    """strength × (tr(Γ⁻¹ Γ₀) − log|Γ⁻¹ Γ₀| − m), for the whitened target Γ₀ = factor factorᵀ."""
+
+    strength: float
+    factor: np.ndarray
+
+    shrinks_cov: ClassVar[bool] = True
+
+    def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
+        point, m = so_far.point, problem.m
+        precision = np.diag(np.maximum(point.local_spread, 1e-50) ** -2)
+        local = point.axes.T @ self.factor / point.units[:, None]
+        pulled = precision @ local @ local.T @ precision
+        log_ratio = 2 * np.linalg.slogdet(local)[1] + np.log(precision.diagonal()).sum()
+        value = np.sum(precision.diagonal()[:, None] * local**2) - log_ratio - m
+        gradient = (precision - pulled)[vech_indices(m)] * vech_multiplicity(m)
+        hessian = trace_form(precision, 2 * pulled - precision)
+        gradient, hessian = (self.strength * point.layout.from_cov(part) for part in (gradient, hessian))
+        return Expansion(point, self.strength * float(value), gradient, hessian)
+
+    def padded(self, problem: Problem) -> tuple[Array, Array, Array]:
+        """The strength, a triangular factor of the target, and the identity on the padding."""
+        size = problem.shape.random
+        padding = np.diag(np.arange(size) >= problem.m).astype(np.float64)
+        lower = triangular_factor(self.factor.T).T
+        return np.float64(self.strength), np.pad(lower, (0, size - problem.m)) + padding, padding
+
+    @staticmethod
+    def traced(arrays: tuple[Array, Array, Array], params: Params, data: Compressed) -> Array:
+        strength, factor, padding = arrays
+        pivots, inverse = inverse_factor(params.random_cov + padding)
+        log_ratio = jnp.sum(jnp.log(factor.diagonal() ** 2 / pivots))
+        return strength * (jnp.sum((inverse @ factor) ** 2 / pivots[:, None]) - log_ratio - len(factor))
+
+    def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
+        """The information in Γ of `strength` subjects seen without noise."""
+        precision = np.diag(point.local_spread**-2)
+        return point.layout.from_cov(self.strength * trace_form(precision, precision))
+
+    def prior(self, problem: Problem) -> Prior:
+        m, n_cov = problem.m, vech_size(problem.m)
+        log_target = 2 * (np.linalg.slogdet(self.factor)[1] + problem.random.log_det)
+        log_det = n_cov * (np.log(self.strength) - LOG_2PI) - m * np.log(2) - (m + 1) * log_target
+        return Prior(float(log_det), n_cov=n_cov)

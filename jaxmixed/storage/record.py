@@ -1,0 +1,147 @@
+"""A whole fit, to and from the file. Names are spelled out, so renaming a field cannot change the format."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.data.labels import labels_from_json, labels_to_json
+from jaxmixed.data.observations import Columns
+from jaxmixed.data.time_axis import TimeAxis
+from jaxmixed.fitted.criteria import Criteria
+from jaxmixed.fitted.parts import Convergence, Description, Information, RowSummaries, VarianceErrors
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.model.model import Model
+from jaxmixed.model.params import Estimates
+from jaxmixed.posterior.correction import variance_errors
+from jaxmixed.posterior.spans import N_CELLS, reach_of
+from jaxmixed.posterior.times import check_domain
+from jaxmixed.storage.archive import Archive
+from jaxmixed.storage.model import read_model, write_model
+from jaxmixed.storage.notes import read_notes, write_notes
+from jaxmixed.storage.subjects import read_subjects, write_subjects
+from jaxmixed.stored import LARGEST_COUNT, any_number, count, flag, number, require, text, write_number
+from jaxmixed.theta import theta_layout
+from jaxmixed.vech import vech_size
+
+STORED_CRITERIA = ("loglik", "n_params", "edf", "aic", "bic", "bic_i", "bic_i_scaled")
+COUNTS = ("n_subjects", "n_obs", "n_dropped", "unidentified")
+
+
+def write_fit(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np.ndarray | None]]:
+    estimates, description, convergence, data = fit.estimates, fit.description, fit.convergence, fit.data
+    arrays: dict[str, np.ndarray | None] = {
+        "mean_coef": estimates.mean_coef,
+        "mean_root": estimates.mean_root,
+        "cov_factor": estimates.cov_factor,
+        "information": fit.information.local,
+        "information_mean_frame": fit.information.mean_frame,
+        "information_cov_frame": fit.information.cov_frame,
+        "spanned": description.spanned,
+        "reach": reach_of(fit),
+        "trace": convergence.trace,
+    }
+    if (errors := variance_errors(fit)) is not None:
+        arrays["correction/root"], arrays["correction/shortfall"] = errors.root, errors.shortfall
+        arrays["correction/mean_excess"] = errors.mean_excess
+        arrays["correction/mean_slopes"] = errors.mean_slopes
+    # Notes on the input may name a label, a row or a file.
+    private = set() if subjects or data is None else set(data.notes) - {description.axis.describe()}
+    columns = description.columns
+    names = [columns.subject, columns.time, columns.value, columns.weights, *columns.covariates]
+    document = {
+        "model": write_model(fit.model, arrays),
+        "estimates": {"noise_var": float(estimates.noise_var), "rank": int(estimates.fitted_rank)},
+        "criteria": {name: write_number(getattr(fit.criteria, name)) for name in STORED_CRITERIA}
+        | {"note": fit.criteria.note},
+        "convergence": {
+            "method": convergence.method,
+            "converged": bool(convergence.converged),
+            "gain": write_number(convergence.gain),
+        },
+        "data": {name: int(getattr(description, name)) for name in COUNTS}
+        | {
+            "columns": labels_to_json(pd.Index(names, dtype=object, tupleize_cols=False)),
+            "time_axis": description.axis.to_dict(),
+        },
+        "correction": errors is not None,
+        "notes": write_notes(note for note in fit.notes if note not in private),
+        "subjects": write_subjects(data, arrays) if subjects and data is not None else None,
+    }
+    return document, arrays
+
+
+def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
+    model = read_model(document["model"], archive)
+    q, m = model.mean.size, model.random.size
+    estimates = Estimates(
+        archive.array("mean_coef", q),
+        archive.array("cov_factor", m, m),
+        float(number(document["estimates"], "noise_var", np.finfo(float).tiny)),
+        archive.array("mean_root", q, q),
+        count(document["estimates"], "rank", 0, model.rank),
+    )
+    scores: dict[str, Any] = {name: any_number(document["criteria"], name) for name in STORED_CRITERIA}
+    criteria = Criteria(**scores, note=text(document["criteria"], "note"))
+    p = theta_layout(q).size(vech_size(m))
+    information = Information(
+        archive.array("information", p, p, finite=False),
+        archive.array("information_mean_frame", q, q),
+        archive.array("information_cov_frame", m, m),
+    )
+    convergence = Convergence(
+        text(document["convergence"], "method"),
+        flag(document["convergence"], "converged"),
+        any_number(document["convergence"], "gain"),
+        archive.array("trace", range(LARGEST_COUNT), finite=False),
+    )
+    description = _read_description(document["data"], archive, model)
+    data = None if document["subjects"] is None else read_subjects(document["subjects"], archive, description)
+    reach = archive.array("reach", N_CELLS, kind="i")
+    require(reach.min() >= -1 and reach.max() < N_CELLS, "values in reach")
+    errors = _read_errors(archive, q, p - q) if flag(document, "correction") else None
+    notes = read_notes(document)
+    fit = Fitted(
+        model,
+        estimates,
+        criteria,
+        information,
+        description,
+        data,
+        convergence,
+        notes,
+        saved=RowSummaries(reach, errors),
+    )
+    if data is not None:
+        check_domain(fit, data.time, None, "the saved subjects")
+        fit.rows_for("Loading")  # encodes the covariates, which refuses levels that the model lacks
+    archive.finish()
+    return fit
+
+
+def _read_errors(archive: Archive, q: int, r: int) -> VarianceErrors:
+    return VarianceErrors(
+        archive.array("correction/root", r, r),
+        archive.array("correction/shortfall", r),
+        archive.array("correction/mean_excess", q, q),
+        archive.array("correction/mean_slopes", range(0, r + 1, r), q, q),
+    )
+
+
+def _read_description(stored: dict[str, Any], archive: Archive, model: Model) -> Description:
+    subject, time, value, weights, *covariates = labels_from_json(stored["columns"]).tolist()
+    encoding, m = model.mean.encoding, model.random.size
+    require(None not in (subject, time, value), "column names")
+    require(set(covariates) == set(encoding.columns if encoding else ()), "names of the covariates")
+    n_subjects = count(stored, "n_subjects", 1)
+    return Description(
+        Columns(subject, time, value, weights, tuple(covariates)),
+        TimeAxis.from_dict(stored["time_axis"]),
+        n_subjects,
+        count(stored, "n_obs", n_subjects),
+        count(stored, "n_dropped"),
+        archive.array("spanned", m, m, kind="b"),
+        count(stored, "unidentified", 0, vech_size(m) + 1),
+    )

@@ -1,0 +1,81 @@
+"""Everything that is about single subjects, to and from the file."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.data.labels import labels_from_json, labels_to_json
+from jaxmixed.data.observations import Observations
+from jaxmixed.fitted.parts import Description
+from jaxmixed.storage.archive import Archive
+from jaxmixed.storage.notes import read_notes, write_notes
+from jaxmixed.stored import count, flag, require
+
+
+def write_subjects(data: Observations, arrays: dict[str, np.ndarray | None]) -> dict[str, Any]:
+    optional = {"weights": data.weights, "kept": data.kept, "first_visit": data.first_visit}
+    for name, array in ({"subject": data.subject, "time": data.time, "value": data.value} | optional).items():
+        arrays[f"subjects/{name}"] = array
+    covariates: list[dict[str, Any] | None] = []
+    for j, (_, column) in enumerate(() if data.covariates is None else data.covariates.items()):
+        if column.dtype == np.float64:
+            arrays[f"subjects/covariate_{j}"], distinct = column.to_numpy(), None
+        else:
+            arrays[f"subjects/covariate_{j}"], distinct = pd.factorize(column)
+        covariates.append(None if distinct is None else labels_to_json(distinct))
+    return {
+        "labels": labels_to_json(data.labels),
+        "weighted": data.weights is not None,
+        "n_dropped": int(data.n_dropped),
+        "covariates": covariates,
+        "notes": write_notes(data.notes),
+    }
+
+
+def read_subjects(stored: dict[str, Any], archive: Archive, description: Description) -> Observations:
+    labels, columns = labels_from_json(stored["labels"]), description.columns
+    # A process of a distributed fit holds fewer subjects than the fit has.
+    require(0 < len(labels) <= description.n_subjects and labels.is_unique, "subject labels")
+    whole = len(labels) == description.n_subjects
+    n_rows = description.n_obs if whole else range(1, description.n_obs)
+    subject = _codes(archive, "subjects/subject", n_rows, len(labels))
+    require(np.bincount(subject, minlength=len(labels)).all(), "subjects: one has no rows")
+    n_rows, n_dropped = len(subject), count(stored, "n_dropped", 0, description.n_dropped)
+    weights = kept = first_visit = covariates = None
+    if flag(stored, "weighted"):
+        weights = archive.array("subjects/weights", n_rows)
+        require((weights > 0).all(), "weights")
+    if n_dropped:
+        kept = _codes(archive, "subjects/kept", n_rows, n_rows + n_dropped)
+        require((kept[1:] > kept[:-1]).all(), "order of the kept rows")
+    if description.axis.since_first:
+        first_visit = archive.array("subjects/first_visit", len(labels))
+    require(len(stored["covariates"]) == len(columns.covariates), "number of covariates")
+    if columns.covariates:
+        covariates = pd.DataFrame(
+            {
+                name: _covariate(archive, f"subjects/covariate_{j}", n_rows, stored["covariates"][j])
+                for j, name in enumerate(columns.covariates)
+            }
+        )
+    time, value = archive.array("subjects/time", n_rows), archive.array("subjects/value", n_rows)
+    return Observations(
+        columns, description.axis, labels, subject, time, value, weights, covariates, kept, n_dropped,
+        first_visit, read_notes(stored),
+    )  # fmt: skip
+
+
+def _codes(archive: Archive, name: str, length: int | range, limit: int) -> np.ndarray:
+    codes = archive.array(name, length, kind="i")
+    require(codes.min() >= 0 and codes.max() < limit, f"values in {name}")
+    return codes
+
+
+def _covariate(archive: Archive, name: str, n_rows: int, stored: dict[str, Any] | None) -> pd.Series:
+    if stored is None:
+        return pd.Series(archive.array(name, n_rows))
+    distinct = labels_from_json(stored)
+    return pd.Series(distinct.take(_codes(archive, name, n_rows, len(distinct))), dtype=distinct.dtype)
