@@ -25,7 +25,7 @@ from jaxmixed.model import limits
 from jaxmixed.notes import Note
 from jaxmixed.results.fit import record_of
 
-FIXTURES = Path(__file__).parent / "fixtures" / "saved"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "saved"
 KNOWN = SIZES | {"random_cov": 1.0, "noise_var": 1.0}
 
 

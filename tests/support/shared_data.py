@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-FOLDER = Path(os.environ.get("JAXMIXED_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+FOLDER = Path(os.environ.get("JAXMIXED_DATA", Path(__file__).resolve().parents[3] / "shared" / "data"))
 
 
 def shared_path(name):
