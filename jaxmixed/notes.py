@@ -30,6 +30,7 @@ KINDS = {
     "left_out": Kind(Severity.CAUTION),
     "rows_dropped": Kind(Severity.WARNING),
     "doubtful_reading": Kind(Severity.WARNING),
+    "term_dropped": Kind(Severity.WARNING),
 }
 
 # Notes on the model and its fit.

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmixed.errors import DataError
+from jaxmixed.errors import DataError, warn_user
 from jaxmixed.formula import stored
 from jaxmixed.formula.frozen import FrozenTerm
 from jaxmixed.formula.parse import FormulaLike, parse
-from jaxmixed.formula.terms import freeze_terms
-from jaxmixed.formula.values import Level, as_numbers, column_of
+from jaxmixed.formula.terms import freeze_terms, term_name
+from jaxmixed.formula.values import Level, as_numbers, column_of, listing
+from jaxmixed.notes import Note
+
+_BLOCK_ROWS = 50_000
 
 
 def formula_columns(
@@ -22,7 +25,12 @@ def formula_columns(
 ) -> tuple[str, ...]:
     """The columns the two formulas use, spelled as in `available`."""
     names = list(available)
-    used = parse(covariates, names, "covariates").columns + parse(varying, names, "varying").columns
+    used: tuple[str, ...] = ()
+    for formula, role in ((covariates, "covariates"), (varying, "varying")):
+        parsed = parse(formula, names, role)
+        if parsed.text is not None and not parsed.terms:
+            warn_user(f"{role}={parsed.text!r} names no column, so it adds nothing to the mean curve.")
+        used += parsed.columns
     return tuple(dict.fromkeys(used))
 
 
@@ -41,6 +49,7 @@ class Encoding:
     _varying: tuple[FrozenTerm, ...]
     _levels: tuple[tuple[str, tuple[Level, ...]], ...]
     _means: tuple[tuple[str, float], ...]
+    notes: tuple[Note, ...] = field(default=(), compare=False)  # for the fit; not saved with the encoding
 
     @classmethod
     def learn(cls, covariates: FormulaLike, varying: FormulaLike, frame: pd.DataFrame) -> Encoding:
@@ -52,13 +61,50 @@ class Encoding:
             raise DataError("No row has all its covariates. Fill them in, or use fewer covariates.")
         levels: dict[str, tuple[Level, ...]] = {}
         terms = (
-            freeze_terms(first, frame, "covariates", levels),
+            freeze_terms(first, frame, "covariates", levels, beside=second),
             freeze_terms(second, frame, "varying", levels),
         )
         for term in terms[0] + terms[1]:
             term.encode(frame, levels)  # refuses rows that give no finite value
         means = tuple((c, float(as_numbers(column_of(frame, c)).mean())) for c in columns if c not in levels)
-        return cls(first.text, second.text, columns, *terms, tuple(levels.items()), means)
+        notes = []
+        for formula, frozen, role in ((first, terms[0], "covariates"), (second, terms[1], "varying")):
+            if spanned := [name for t in formula.terms if (name := term_name(t)) not in _positions(frozen)]:
+                text = f"Left {listing(spanned)} out of {role}: the other terms already span it."
+                why = (
+                    " An effect that varies with time includes a constant one."
+                    if formula is first and second.terms
+                    else ""
+                )
+                notes.append(Note("left_out", text + why))
+        return cls(first.text, second.text, columns, *terms, tuple(levels.items()), means, tuple(notes))
+
+    def without_redundant(self, frame: pd.DataFrame, gather: Callable[[np.ndarray], np.ndarray]) -> Encoding:
+        """Drops each column that the earlier ones make up in these rows. Varying columns come first.
+
+        `gather` stacks an array with those of the other processes that hold rows.
+        """
+        from jaxmixed.formula.redundancy import redundant_columns, triangle_of
+
+        names = ("", *self.varying_names, *self.constant_names)
+        parts = (frame.iloc[start : start + _BLOCK_ROWS] for start in range(0, len(frame), _BLOCK_ROWS))
+        blocks = (np.hstack([np.ones((len(part), 1)), *self.encode(part)[::-1]]) for part in parts)
+        redundant = redundant_columns(triangle_of(gather(triangle_of(blocks, len(names))), len(names)))
+        if not redundant:
+            return self
+        start, kept, notes = 1, [], list(self.notes)
+        for role, terms in (("varying", self._varying), ("covariates", self._constant)):
+            narrowed = []
+            for term in terms:
+                dropped = tuple(k for k in range(term.width) if start + k in redundant)
+                others = sorted({j for k in dropped for j in redundant[start + k]})
+                if dropped:
+                    notes.append(_redundancy_note(term, dropped, role, [names[j] for j in others]))
+                if own := tuple(name for k, name in enumerate(term.names) if k not in dropped):
+                    narrowed.append(replace(term, names=own, dropped=dropped))
+                start += term.width
+            kept.append(tuple(narrowed))
+        return replace(self, _varying=kept[0], _constant=kept[1], notes=tuple(notes))
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The constant (N, c) and varying (N, v) columns. Each row's values depend on that row alone."""
@@ -128,6 +174,18 @@ class Encoding:
         return cls(
             texts[0], texts[1], columns, constant, varying, tuple(levels.items()), tuple(means.items())
         )
+
+
+def _redundancy_note(term: FrozenTerm, dropped: tuple[int, ...], role: str, others: list[str]) -> Note:
+    """Losing a whole term is worth a warning; an interaction's empty cell is not."""
+    cause = f"it is aliased with {listing(others)}" if others else "it is the same in every row"
+    if len(dropped) == term.width:
+        return Note("term_dropped", f"Left {term.name!r} out of {role}, since {cause}.")
+    return Note(
+        "left_out",
+        f"Left the column {listing(term.names[k] for k in dropped)} out of {role}, since {cause}. Curves for "
+        "a combination of values that the data lack assume that its effect is zero.",
+    )
 
 
 def _positions(terms: tuple[FrozenTerm, ...]) -> dict[str, tuple[int, ...]]:

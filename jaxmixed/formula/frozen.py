@@ -160,10 +160,11 @@ class FrozenTerm:
     name: str
     names: tuple[str, ...]  # of its columns
     products: tuple[tuple[Part, ...], ...]  # several where an interaction also stands for absent margins
+    dropped: tuple[int, ...] = ()  # positions among the products' columns, redundant in the fitted rows
 
     @property
     def width(self) -> int:
-        return sum(math.prod(part.width for part in parts) for parts in self.products)
+        return sum(math.prod(part.width for part in parts) for parts in self.products) - len(self.dropped)
 
     def encode(self, frame: pd.DataFrame, levels: Levels) -> np.ndarray:
         blocks = []
@@ -173,7 +174,7 @@ class FrozenTerm:
                 for part in parts:  # earlier parts vary fastest, as in R and formulaic
                     block = np.hstack([block * column[:, None] for column in part.encode(frame, levels).T])
                 blocks.append(block)
-        values = np.hstack(blocks)
+        values = np.delete(np.hstack(blocks), self.dropped, axis=1) if self.dropped else np.hstack(blocks)
         finite = np.isfinite(values).all(axis=1)
         if not finite.all():
             row = frame.index[int(np.argmin(finite))]

@@ -33,8 +33,8 @@ _OPERATORS: dict[type, str] = {
 
 def unsupported(factor: Factor) -> DataError:
     return DataError(
-        f"The covariate {factor.label} cannot be saved with a model. Compute it as a column first and name "
-        f"that column. Formulas can use arithmetic and comparisons of numbers in I(), C(column), center, "
+        f"The covariate {factor.label} is not of a form that formulas can use. Compute it as a column first "
+        "and name that column. They can use arithmetic and comparisons of numbers in I(), C(column), center, "
         f"scale, poly, bs, {', '.join(frozen.FUNCTIONS)}."
     )
 
@@ -57,8 +57,6 @@ def call_with_literals(factor: Factor, function: Callable[..., Any], call: ast.C
 def freeze_numeric(factor: Factor, frame: pd.DataFrame) -> tuple[frozen.Part, list[str]]:
     """The frozen factor and the names of its columns."""
     tree = factor.tree
-    if not factor.columns:
-        raise unsupported(factor)
     if isinstance(tree, ast.Call) and tree.args and dotted(tree.func) in ("poly", "bs"):
         expression = _expression(tree.args[0], factor, frame)
         x = frozen.evaluate(expression, frame, factor.label)

@@ -5,17 +5,27 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from jaxmixed.errors import DataError
+from jaxmixed.formula.frozen import FUNCTIONS
 from jaxmixed.formula.values import NUMERAL, find_column, matching_columns, quoted
 
 FormulaLike = str | Sequence[str] | None
 
 # String literals come first, so that a backtick or a caret inside one is left alone.
 _SPECIAL = re.compile(r"""'[^']*'|"[^"]*"|`(?P<name>[^`]*)`|(?P<caret>\^)""")
+_R_CONVERSION = re.compile(r"\bas\.(?=(factor|ordered|character|numeric)\()")  # "as" would be a syntax error
 _ARITHMETIC = "Put arithmetic inside I(), as in I(age / 10) or I(after - before)."
 _SYNTAX = "Write terms such as 'age + sex', with backticks around unusual names: 'log(`body mass`)'."
+_TRANSFORMS = ("C", "I", "Q", "center", "scale", "poly", "bs")
+_INSTEAD = {  # for what R's formulas have
+    **dict.fromkeys(("factor", "ordered", "character"), "To treat a column as groups, write C(column)."),
+    **dict.fromkeys(("ns", "s", "cr", "rcs"), "For a spline, write bs(column, df=4)."),
+    "relevel": "To choose the reference level, write C(column, contr.treatment('level')).",
+    "interaction": "Write an interaction as a:b.",
+    "offset": "Subtract the offset from the value first.",
+}
 
 
 @dataclass(frozen=True)
@@ -23,14 +33,17 @@ class Factor:
     """What a term multiplies. In `tree`, a Name that stands for data has the column as its id."""
 
     label: str
-    tree: ast.expr
+    tree: ast.expr = field(compare=False)  # the label and the columns determine it
     columns: tuple[str, ...]
+
+
+Terms = tuple[tuple[Factor, ...], ...]
 
 
 @dataclass(frozen=True)
 class Parsed:
     text: str | None
-    terms: tuple[tuple[Factor, ...], ...]  # without the intercept
+    terms: Terms  # without the intercept
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -53,7 +66,7 @@ def parse(formula: FormulaLike, available: Sequence[str], role: str) -> Parsed:
     return Parsed(" + ".join(quoted(str(c)) for c in columns) or None, terms)
 
 
-def _terms(formula: str, available: Sequence[str], role: str) -> tuple[tuple[Factor, ...], ...]:
+def _terms(formula: str, available: Sequence[str], role: str) -> Terms:
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
     from formulaic.parser.algos import tokenize
@@ -73,6 +86,8 @@ def _terms(formula: str, available: Sequence[str], role: str) -> tuple[tuple[Fac
                 raise refusal("Write a power as I(x**2) or poly(x, 2).")
             if token.token == ".":
                 raise refusal("Name the columns instead of '.'.")
+            if token.kind is token.Kind.VALUE and token.token[0] in "'\"":
+                raise refusal(f"Put a name in backticks, not in quotation marks: `{token.token[1:-1]}`.")
             if token.kind is token.Kind.VALUE and token.token not in ("0", "1") and previous != "**":
                 raise refusal(_ARITHMETIC)
             previous = token.token
@@ -96,7 +111,11 @@ def _terms(formula: str, available: Sequence[str], role: str) -> tuple[tuple[Fac
                 raise refusal(_ARITHMETIC)
             lookup = raw.eval_method.value == "lookup"
             tree = ast.Name(raw.expr) if lookup else ast.parse(raw.expr, mode="eval").body
+            if unknown := _unknown_function(tree):
+                raise refusal(unknown)
             factor = _resolve(tree, aliases, available)
+            if not factor.columns:
+                raise refusal(f"{factor.label} uses no column. {_SYNTAX}")
             members.append(factors.setdefault(ast.dump(factor.tree), factor))
         terms.setdefault(frozenset(members), tuple(dict.fromkeys(members)))
     return tuple(terms.values())
@@ -118,7 +137,7 @@ def _hide_names(formula: str, available: Sequence[str]) -> tuple[str, dict[str, 
             matching_columns(piece, available)
         )
 
-    pieces = formula.strip().removeprefix("~").split("+")
+    pieces = _R_CONVERSION.sub("", formula.strip().removeprefix("~")).split("+")
     text = "+".join(f"`{p.strip()}`" if p.strip() and is_odd_name(p.strip()) else p for p in pieces)
     return _SPECIAL.sub(swap, text), aliases
 
@@ -130,11 +149,30 @@ def dotted(node: ast.AST) -> str | None:
     return node.id if isinstance(node, ast.Name) else None
 
 
+def _unknown_function(node: ast.AST) -> str | None:
+    """What to say of the first function that formulas do not have."""
+    children = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Call):
+        name = dotted(node.func) or ast.unparse(node.func)
+        if name.removeprefix("np.") not in (*_TRANSFORMS, *FUNCTIONS):
+            known = (
+                f"Formulas can use {', '.join((*_TRANSFORMS, *FUNCTIONS))}; or compute it as a column first."
+            )
+            return f"The function {name}() is unknown. {_INSTEAD.get(name, known)}"
+        children = list(node.args[:1] if name == "C" else node.args)  # a contrast is checked later
+    return next(filter(None, map(_unknown_function, children)), None)
+
+
 def _resolve(tree: ast.expr, aliases: dict[str, str], available: Sequence[str]) -> Factor:
     found: list[tuple[ast.Name, str]] = []
 
     class Resolver(ast.NodeTransformer):
         def visit_Call(self, node: ast.Call) -> ast.AST:
+            match node:
+                case ast.Call(ast.Name(id="Q"), [ast.Constant(value=str() as name)], []):
+                    return self.visit(ast.Name(name))
+                case ast.Call(ast.Name(id="C"), [ast.Constant(value=str() as name), *_]):
+                    node.args[0] = ast.Name(name)
             # The function's name and C()'s contrast are not data.
             n_data = 1 if dotted(node.func) == "C" else len(node.args)
             node.args[:n_data] = [self.visit(argument) for argument in node.args[:n_data]]

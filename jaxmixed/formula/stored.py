@@ -52,7 +52,8 @@ def write_term(term: frozen.FrozenTerm) -> dict[str, Any]:
         [{"kind": _KINDS[type(part)], **{k: _lists(v) for k, v in asdict(part).items()}} for part in parts]
         for parts in term.products
     ]
-    return {"name": term.name, "names": list(term.names), "products": products}
+    stored = {"name": term.name, "names": list(term.names), "products": products}
+    return stored | {"dropped": list(term.dropped)} if term.dropped else stored
 
 
 def read_levels(values: Any) -> tuple[Level, ...]:
@@ -71,7 +72,11 @@ def read_terms(
             tuple(_read_part(part, means, levels) for part in items(parts))
             for parts in items(value["products"])
         )
-        term = frozen.FrozenTerm(text(value["name"]), tuple(map(text, items(value["names"]))), products)
+        names, dropped = tuple(map(text, items(value["names"]))), tuple(items(value.get("dropped", [])))
+        term = frozen.FrozenTerm(text(value["name"]), names, products, dropped)
+        n_columns = len(names) + len(dropped)
+        require(all(type(k) is int and 0 <= k < n_columns for k in dropped), "dropped columns")
+        require(names and len(set(dropped)) == len(dropped) and n_columns <= frozen.MAX_COLUMNS[role], "term")
         require(products and all(products) and term.width == len(term.names), "term")
         terms.append(term)
     require(sum(term.width for term in terms) <= frozen.MAX_COLUMNS[role], "number of columns")

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxmixed.errors import DataError
 from jaxmixed.formula import frozen, values
 from jaxmixed.formula.numeric import call_with_literals, freeze_numeric, unsupported
-from jaxmixed.formula.parse import Factor, Parsed, dotted
+from jaxmixed.formula.parse import Factor, Parsed, Terms, dotted
 from jaxmixed.formula.values import Level
 
 _TREATMENT = ("contr.treatment", "Treatment")
@@ -30,19 +30,27 @@ class _Coding:
 
 
 def freeze_terms(
-    parsed: Parsed, frame: pd.DataFrame, role: str, levels: dict[str, tuple[Level, ...]]
+    parsed: Parsed,
+    frame: pd.DataFrame,
+    role: str,
+    levels: dict[str, tuple[Level, ...]],
+    beside: Parsed | None = None,
 ) -> tuple[frozen.FrozenTerm, ...]:
-    """The formula's terms. The levels of the factors it meets are added to `levels`."""
+    """The formula's terms, without what those of `beside` span. Factors' levels are added to `levels`."""
     if not parsed.terms:
         return ()
+    earlier = beside.terms if beside else ()
     codings = {f: _code(f, frame, role, levels) for f in dict.fromkeys(itertools.chain(*parsed.terms))}
+    codings |= {
+        f: _code(f, frame, "varying", dict(levels)) for f in itertools.chain(*earlier) if f not in codings
+    }
     _check_width(len(parsed.terms), role, "The formula")
     for factors in parsed.terms:
         _check_width(
-            math.prod(codings[f].full[0].width for f in factors) - 1, role, f"The term {_name(factors)}"
+            math.prod(codings[f].full[0].width for f in factors) - 1, role, f"The term {term_name(factors)}"
         )
     terms = []
-    for factors, products in zip(parsed.terms, _products(parsed, codings), strict=True):
+    for factors, products in zip(parsed.terms, _products(parsed.terms, earlier, codings), strict=True):
         names = [
             ":".join(reversed(combination))
             for product in products
@@ -50,7 +58,7 @@ def freeze_terms(
         ]
         if names:  # none when earlier terms span this one
             parts = tuple(tuple(part for part, _ in product) for product in products)
-            terms.append(frozen.FrozenTerm(_name(factors), tuple(names), parts))
+            terms.append(frozen.FrozenTerm(term_name(factors), tuple(names), parts))
     _check_width(sum(term.width for term in terms), role, "The formula")
     for labels in ([term.name for term in terms], [name for term in terms for name in term.names]):
         if twins := sorted({label for label in labels if labels.count(label) > 1}):
@@ -58,7 +66,7 @@ def freeze_terms(
     return tuple(terms)
 
 
-def _name(factors: tuple[Factor, ...]) -> str:
+def term_name(factors: tuple[Factor, ...]) -> str:
     return ":".join(factor.label for factor in factors)
 
 
@@ -71,7 +79,7 @@ def _check_width(width: int, role: str, what: str) -> None:
 
 
 def _products(
-    parsed: Parsed, codings: dict[Factor, _Coding]
+    terms: Terms, earlier: Terms, codings: dict[Factor, _Coding]
 ) -> list[list[list[tuple[frozen.Part, list[str]]]]]:
     """Each term's coding depends only on which factors are groups, so two stand-in rows are enough."""
     from formulaic import Formula
@@ -79,14 +87,22 @@ def _products(
     alias = {factor: f"f{i}" for i, factor in enumerate(codings)}
     by_alias = {alias[factor]: coding for factor, coding in codings.items()}
     stand_in = {a: pd.Categorical(["a", "b"]) if c.reduced else [0.0, 1.0] for a, c in by_alias.items()}
-    formula = Formula(["1", *(":".join(alias[f] for f in term) for term in parsed.terms)], _ordering="none")
+    distinct = {frozenset(term): term for term in (*earlier, *terms)}
+    formula = Formula(
+        ["1", *(":".join(alias[f] for f in term) for term in distinct.values())], _ordering="none"
+    )
     structure = formula.get_model_matrix(pd.DataFrame(stand_in), context={}).model_spec.structure
 
     def chosen(scoped: Any) -> tuple[frozen.Part, list[str]]:
         coding = by_alias[scoped.factor.expr]
         return coding.reduced if scoped.reduced and coding.reduced else coding.full
 
-    return [[[chosen(f) for f in scoped.factors] for scoped in row.scoped_terms] for row in structure[1:]]
+    rows = dict(zip(distinct, structure[1:], strict=True))
+    own: list[Any] = [
+        [] if frozenset(term) in map(frozenset, earlier) else rows[frozenset(term)].scoped_terms
+        for term in terms
+    ]
+    return [[[chosen(f) for f in scoped.factors] for scoped in term] for term in own]
 
 
 def _code(factor: Factor, frame: pd.DataFrame, role: str, levels: dict[str, tuple[Level, ...]]) -> _Coding:

@@ -87,6 +87,10 @@ def as_numbers(column: pd.Series) -> np.ndarray:
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=np.float64)
     codes, values = _distinct(column)
+    if all(
+        isinstance(value, str) and value.endswith("%") for value in values
+    ):  # too few for the reader to tell
+        values = [str(value)[:-1] for value in values]
     bad = ~np.array([_is_number(value) for value in values], dtype=bool)[codes]
     if bad.any():
         raise DataError(
@@ -121,9 +125,13 @@ def is_factor(column: pd.Series) -> bool:
     # By distinct values too: "<50" can fill most rows of a column of measurements.
     if number_like.mean() > 0.5 or (number_like.sum() > 1 and number_like[codes].mean() > 0.5):
         bad = ~numbers[codes]
+        entry = values[codes[np.argmax(bad)]]
+        remedy = "Replace such entries by plain numbers or leave them empty"
+        if re.match(r"\s*[<>≤≥]", str(entry)):
+            remedy = "If it is a detection limit, put a number in its place, such as half of a lower limit"
         raise DataError(
-            f"{_place(column, bad)} holds {values[codes[np.argmax(bad)]]!r}, in a column that looks like "
-            f"numbers. Replace such entries by plain numbers or leave them empty; {as_groups}"
+            f"{_place(column, bad)} holds {entry!r}, in a column that looks like numbers. {remedy}; "
+            f"{as_groups}"
         )
     return True
 

@@ -70,13 +70,13 @@ def test_frozen_encoding_equals_formulaic(formula):
     frame, new = table(), table(9, seed=1, spread=0.8)
     expected = formulaic.model_matrix(formula, frame)
     spec = expected.model_spec
-    encoding = Encoding.learn(formula, formula, frame)
+    encoding, varying = Encoding.learn(formula, None, frame), Encoding.learn(None, formula, frame)
     assert encoding == reloaded(encoding) == pickle.loads(pickle.dumps(encoding))
-    assert encoding.constant_names == encoding.varying_names == tuple(expected.columns[1:])
+    assert encoding.constant_names == varying.varying_names == tuple(expected.columns[1:])
     positions = [tuple(i - 1 for i in found) for found in spec.term_indices.values()][1:]
-    assert list(encoding.constant_terms.values()) == list(encoding.varying_terms.values()) == positions
+    assert list(encoding.constant_terms.values()) == list(varying.varying_terms.values()) == positions
     for rows, reference in [(frame, expected), (new, spec.get_model_matrix(new))]:
-        for matrix in reloaded(encoding).encode(rows):
+        for matrix in (reloaded(encoding).encode(rows)[0], reloaded(varying).encode(rows)[1]):
             assert matrix.dtype == np.float64
             assert_allclose(matrix, reference.to_numpy(float)[:, 1:], rtol=1e-11, atol=1e-12)
     assert_allclose(encoding.encode(new.iloc[[4]])[0], encoding.encode(new)[0][[4]], rtol=1e-14)
@@ -162,7 +162,7 @@ def test_unknown_and_ambiguous_columns():
         ("C(age > 50)", "column first"),
         ("log(poly(age, 2))", "column first"),
         ("log(age, 2)", "column first"),
-        ("I(3)", "column first"),
+        ("I(3)", "uses no column"),
         ("poly(dose, 3)", "distinct values, 3"),
         ("poly(age, 2, _state={})", "check its arguments"),
         ("bs(dose, df=9)", "knots coincide"),
