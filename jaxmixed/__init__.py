@@ -5,6 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxmixed import forks  # noqa: F401 - it must be watching before any fork
 from jaxmixed.errors import DataError, FitWarning
 
 if TYPE_CHECKING:

@@ -5,11 +5,17 @@ from __future__ import annotations
 import os
 import secrets
 import shutil
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from jaxmixed.errors import DataError
+
+# What asks a process to stop. Closing the terminal sends SIGHUP; Windows has SIGBREAK in its place.
+STOP_SIGNALS = tuple(
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
+)
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:

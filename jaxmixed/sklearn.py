@@ -19,8 +19,8 @@ except ImportError as error:
 
 import jaxmixed as jm
 from jaxmixed import checks
-from jaxmixed.data.prepare import as_frame
 from jaxmixed.errors import DataError
+from jaxmixed.io.frames import as_frame
 from jaxmixed.posterior.components import component_names
 
 __all__ = ["CurveScores", "by_subject"]

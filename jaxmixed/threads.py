@@ -1,16 +1,19 @@
-"""Use of the host's cores: threads over independent work, with BLAS kept from competing with them."""
+"""Our work on threads, and the settings of JAX and BLAS that it runs under."""
 
 from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, Generic, TypeVar
 
+import jax
 from threadpoolctl import ThreadpoolController
+
+from jaxmixed.forks import refuse_if_forked
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,7 +23,7 @@ MAX_WORKERS = 8
 
 _worker = threading.local()
 _lock = threading.Lock()
-_limits: list = []
+_to_restore: dict[object, dict[Any, int]] = {}  # for each open `serial_blas`, libraries' own thread counts
 
 
 def n_cores() -> int:
@@ -32,6 +35,30 @@ def n_workers() -> int:
     return min(2 * n_cores() if n_cores() > 1 else 1, MAX_WORKERS)
 
 
+def default_device() -> Any:
+    """This thread's: a device, a platform's name, or None."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+@contextmanager
+def own_jax(devices: Sequence[Any] = ()) -> Iterator[None]:
+    """For all JAX work that is ours: in float64, on the first of `devices` or else the caller's default.
+
+    JAX's checking modes are off. A step too far is NaN by design, and arrays come from the host.
+    """
+    refuse_if_forked()
+    with (
+        jax.enable_x64(True),
+        jax.default_device(devices[0] if devices else default_device()),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
 def parallel_map(
     function: Callable[[Item], Result], items: Iterable[Item], *, threads: bool = True
 ) -> Iterator[Result]:
@@ -40,13 +67,19 @@ def parallel_map(
     if not threads or len(items) < 2 or n_workers() < 2 or getattr(_worker, "active", False):
         yield from map(function, items)
         return
+    device = default_device()
+
+    def run(item: Item) -> Result:
+        with jax.default_device(device):
+            return function(item)
+
     pool = ThreadPoolExecutor(n_workers(), initializer=lambda: setattr(_worker, "active", True))
     try:
         # A bounded look-ahead keeps results from piling up in memory.
         ahead = 2 * n_workers()
-        running = [pool.submit(function, item) for item in items[:ahead]]
+        running = [pool.submit(run, item) for item in items[:ahead]]
         for item in items[ahead:]:
-            running.append(pool.submit(function, item))
+            running.append(pool.submit(run, item))
             yield running.pop(0).result()
         while running:
             yield running.pop(0).result()
@@ -55,21 +88,37 @@ def parallel_map(
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _set_threads(counts: dict[Any, int]) -> None:
+    # threadpoolctl ignores all other threads once one has set a limit, until that one leaves a `with` block.
+    with _blas().select(user_api=[]).limit():
+        for library, count in counts.items():
+            library.set_num_threads(count)
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """One BLAS thread until the last caller leaves. On our small matrices its threads only spin."""
+    caller = object()
     with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        counts = {library: library.num_threads for library in _blas().lib_controllers}
+        _to_restore[caller] = {library: count for library, count in counts.items() if count not in (1, None)}
+        if _to_restore[caller]:
+            _set_threads(dict.fromkeys(_to_restore[caller], 1))
     try:
         yield
     finally:
         with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+            own = _to_restore.pop(caller)
+            for library in list(own):
+                # A limit that no other caller had to set is the whole process's, so one of them inherits it.
+                if _to_restore and not any(library in other for other in _to_restore.values()):
+                    next(iter(_to_restore.values()))[library] = own.pop(library)
+            if own:  # a count other than 1 is one that the user has set meanwhile
+                _set_threads({library: count for library, count in own.items() if library.num_threads == 1})
 
 
 class lazy(Generic[Result]):

@@ -23,11 +23,11 @@ def with_gap_note(fit: Fitted, sample: Sample, time_range: tuple[float, float]) 
     se = np.linalg.norm(design @ fit.estimates.mean_root, axis=1)
     if se.max() <= USELESS * sample.scale or fit.model.known_variances:
         return fit
-    worst = fit.description.axis.decode(grid[[se.argmax()]])[0]
+    worst = fit.description.axis.show(grid[se.argmax()], digits=4)
     note = Note(
         "mean_undetermined",
         f"The data hardly determine the mean curve near {fit.description.columns.time} = "
-        f"{f'{worst:.4g}' if isinstance(worst, float) else worst}: its standard error there is "
+        f"{worst}: its standard error there is "
         f"{se.max() / sample.scale:.0f} times the values' standard deviation, and the curves may swing "
         "wildly between the measured times. Use smooth, a smaller mean_basis or a mean_penalty.",
     )

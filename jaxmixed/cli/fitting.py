@@ -61,7 +61,8 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
             used += [name for name in named if name not in made]
         names = options.get("subject"), options.get("time", "time"), options.get("value", "value")
         table = lengthen(table, options, *names, used)
-        arguments["subject"] = table.columns[0]
+        if not isinstance(names[0], list):
+            arguments["subject"] = table.columns[0]
     return arguments | {"data": table}
 
 

@@ -41,7 +41,19 @@ class Parser(argparse.ArgumentParser):
                 f"unrecognized arguments: {' '.join(unknown)}."
                 + f" Did you mean {''.join(near)}?" * len(near)
             )
+        if "--subject" in self._option_string_actions:
+            self._settle_subject(vars(options))
         return options, unknown
+
+    def _settle_subject(self, options: dict[str, Any]) -> None:
+        """In `--subject id visits.csv`, the last word is the file. One column is a name, not a list."""
+        names = options.get("subject", [])
+        if "file" not in options:
+            if len(names) < 2:
+                self.error("the following arguments are required: FILE")
+            options["file"] = names.pop()
+        if len(names) == 1:
+            options["subject"] = names[0]
 
 
 def make_parser() -> Parser:
@@ -86,9 +98,14 @@ def make_parser() -> Parser:
 
 
 def _add_columns(parser: Any) -> None:
-    parser.add_argument("file", metavar="FILE", help="CSV, Excel, Parquet and more; - is standard input")
+    file = parser.add_argument(
+        "file", metavar="FILE", help="CSV, Excel, Parquet and more; - is standard input"
+    )
+    file.required = False  # it may be among the words of --subject: see `_settle_subject`
     add = parser.add_argument_group("columns").add_argument
-    add("--subject", metavar="S", help="who was measured (default: subject)")
+    add(
+        "--subject", nargs="+", metavar="S", help="who was measured: one column or several (default: subject)"
+    )
     add("--time", metavar="T", help="when: numbers, dates or durations (default: time)")
     add("--value", metavar="V", help="the measurement (default: value)")
     add("--covariates", metavar="FORMULA", help='effects that are constant in time, such as "age + sex"')

@@ -15,7 +15,7 @@ from jaxmixed.cli.cache import compilation_cache
 from jaxmixed.cli.reading import given, lengthen, read_file
 from jaxmixed.data.labels import match_labels
 from jaxmixed.data.observations import Observations
-from jaxmixed.data.prepare import observe_history
+from jaxmixed.data.prepare import has_subject, observe_history
 from jaxmixed.errors import DataError, FitWarning, warn_user
 from jaxmixed.io.frames import has_column
 from jaxmixed.io.source import count, show
@@ -45,7 +45,7 @@ def run_predict(options: dict[str, Any], warned: list[str]) -> None:
         history = None if "no_history" in options else _new_subjects_measurements(fit, new)
     with compilation_cache("no_cache" not in options):
         table = fit.predict(new, history, **given(options, FOR_PYTHON))
-    _explain_sources(fit, table, has_subjects=has_column(new, record_of(fit).description.columns.subject))
+    _explain_sources(fit, table, has_subjects=has_subject(new, record_of(fit).description.columns))
     if target is not None:
         with process.cleaning_up():
             write_csv(target, [table])
@@ -60,17 +60,18 @@ def run_predict(options: dict[str, Any], warned: list[str]) -> None:
 def _read(fit: Fit, path: str, options: dict[str, Any], is_history: bool) -> pd.DataFrame:
     """With --history, --wide describes that file, since a wide table has only times that were measured."""
     columns = record_of(fit).description.columns
-    table = read_file(path, options, columns.subject)
+    subject = list(columns.subject_parts) or columns.subject
+    table = read_file(path, options, subject)
     if "wide" not in options or (not is_history and "history" in options and has_column(table, columns.time)):
         return table
     used = [name for name in (*columns.covariates, columns.weights) if name and has_column(table, name)]
-    return lengthen(table, options, columns.subject, columns.time, columns.value, used)
+    return lengthen(table, options, subject, columns.time, columns.value, used)
 
 
 def _new_subjects_measurements(fit: Fit, new: pd.DataFrame) -> pd.DataFrame | None:
     """The rows of `new` that hold a value for a subject whom the model has not seen."""
     columns = record_of(fit).description.columns
-    if not (has_column(new, columns.value) and has_column(new, columns.subject)):
+    if not (has_column(new, columns.value) and has_subject(new, columns)):
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # an empty value marks a row to predict, not one to drop
@@ -104,11 +105,14 @@ def _warn_of_unused(fitted: Observations, measured: Observations, codes: np.ndar
 
 
 def _explain_sources(fit: Fit, table: pd.DataFrame, has_subjects: bool) -> None:
+    columns = record_of(fit).description.columns
     if not has_subjects:
-        subject = record_of(fit).description.columns.subject
-        warn_user(f"There is no column {subject!r}, so every row gets the mean curve.")
+        warn_user(f"There is no column {columns.own_subject_names[-1]!r}, so every row gets the mean curve.")
         return
     labels, source = table.iloc[:, 0], table["source"]
+    if columns.subject_parts:
+        parts = table.iloc[:, : len(columns.subject_parts)]
+        labels = pd.Series(list(parts.itertuples(index=False, name=None)), table.index)
     if n_measured := labels[source == "history"].nunique():
         console.tell(f"Predicted {count(n_measured, 'subject')} from the measurements given, with no refit.")
     if len(unknown := labels[source == "mean"]):

@@ -11,10 +11,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-# Closing the terminal sends SIGHUP; Windows has SIGBREAK in its place.
-STOP_SIGNALS = tuple(
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
-)
+from jaxmixed.atomic import STOP_SIGNALS
 
 
 def _leave_now(number: int, frame: Any) -> None:
@@ -48,8 +45,14 @@ def owned(is_ours: bool) -> Iterator[None]:
 def cleaning_up() -> Iterator[None]:
     """While files are being written, a signal unwinds the stack, so that the unfinished ones are removed."""
     ours = [number for number in STOP_SIGNALS if signal.getsignal(number) is _leave_now]
+
+    def unwind(number: int, frame: Any) -> None:
+        for other in ours:  # a closing terminal signals twice, and the second must not stop the cleaning
+            signal.signal(other, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
     for number in ours:
-        signal.signal(number, signal.default_int_handler)
+        signal.signal(number, unwind)
     try:
         yield
     finally:

@@ -11,19 +11,8 @@ from uuid import UUID
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.json_values import frame_from_json, frame_to_json, labels_from_json, labels_to_json
 from jaxmixed.errors import DataError
 from jaxmixed.io.convert import EXACT_INTEGERS
-
-__all__ = [
-    "code_labels",
-    "drop_unused",
-    "frame_from_json",
-    "frame_to_json",
-    "labels_from_json",
-    "labels_to_json",
-    "match_labels",
-]
 
 
 def code_labels(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:

@@ -30,6 +30,11 @@ class Columns:
         """The one or several columns that name a subject."""
         return self.subject_parts or (self.subject,)
 
+    @property
+    def own_subject_names(self) -> tuple[str, ...]:
+        """Those of them that are not also covariates, if any."""
+        return tuple(name for name in self.subject_names if name not in self.covariates) or self.subject_names
+
     def with_subject(self, names: Sequence[Any]) -> Columns:
         if len(names) == 1:
             return replace(self, subject=names[0], subject_parts=())
@@ -41,12 +46,18 @@ class Columns:
             return labels.copy(deep=True).set_names([self.subject])
         return pd.MultiIndex.from_tuples(labels.tolist(), names=self.subject_parts)
 
+    def name_subject(self, label: Any) -> str:
+        """For a title, such as "group a, id 7"."""
+        parts = label if self.subject_parts else (label,)
+        return ", ".join(f"{name} {part}" for name, part in zip(self.subject_names, parts, strict=True))
+
     def label_columns(self, labels: pd.Index, rows: np.ndarray) -> dict[str, pd.Index]:
         """The subject's columns for these positions in `labels`."""
         if not self.subject_parts:
             return {self.subject: labels.take(rows)}
-        index = self.label_index(labels)
-        return {name: index.get_level_values(k).take(rows) for k, name in enumerate(self.subject_parts)}
+        distinct, positions = np.unique(rows, return_inverse=True)
+        index = self.label_index(labels.take(distinct))
+        return {name: index.get_level_values(k).take(positions) for k, name in enumerate(self.subject_parts)}
 
 
 @dataclass(frozen=True, eq=False)

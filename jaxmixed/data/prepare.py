@@ -146,8 +146,7 @@ def prediction_rows(
 
 def has_subject(frame: pd.DataFrame, columns: Columns) -> bool:
     """Whether rows are meant to name subjects. A part of the name that is a covariate is there regardless."""
-    own = [name for name in columns.subject_names if name not in columns.covariates]
-    return any(has_column(frame, name) for name in own or columns.subject_names)
+    return any(has_column(frame, name) for name in columns.own_subject_names)
 
 
 def _subject_names(subject: Any, frame: pd.DataFrame) -> tuple[Any, ...]:

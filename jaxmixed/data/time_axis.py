@@ -97,6 +97,13 @@ class TimeAxis:
             return instants
         return pd.DatetimeIndex(instants, tz="UTC").tz_convert(self.timezone).array
 
+    def show(self, position: float, digits: int = 10) -> str:
+        """A position as a message gives it: a number, a duration in the axis's unit, or a date."""
+        if self.kind in ("date", "datetime") and not self.since_first:
+            moment = pd.Timestamp(self.decode(position)[0])
+            return str(moment.date() if self.kind == "date" else moment)
+        return f"{position:.{digits}g}" + (f" {self.unit}" if self.kind != "number" else "")
+
     def label(self, column_name: str) -> str:
         """An axis title."""
         if self.since_first:

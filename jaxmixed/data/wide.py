@@ -64,7 +64,10 @@ def from_wide(
     index = [name for name in frame.index.names[:1] if name is not None and name not in frame.columns]
     names = [name for name in (*index, *frame.columns) if name not in kept]
     if subjects_in == "columns" or (
-        subjects_in is None and times is None and has_subjects_in_columns(frame, names, subject, source)
+        subjects_in is None
+        and times is None
+        and not isinstance(subject, list | tuple)
+        and has_subjects_in_columns(frame, names, subject, source)
     ):
         if isinstance(subject, list):
             raise DataError(

@@ -19,6 +19,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmixed.errors import DataError
+from jaxmixed.threads import own_jax
 
 FIRST_FRAME = 1 << 16  # bytes: enough for a usual Hessian, so that most exchanges take one round
 _BAD_INPUT, _FAILED, _FINISHED = -1, -2, -3  # other topics are checksums, and not negative
@@ -131,6 +132,7 @@ class Cluster:
             frames = np.hstack([frames, self._all_gather(framed[FIRST_FRAME:], size)])
         return topics, [frame[16 : 16 + n].tobytes() for frame, n in zip(frames, lengths, strict=True)]
 
+    @own_jax()
     def _all_gather(self, content: bytes, size: int) -> np.ndarray:
         sharding, replicate = _collective(self.members)
         own = jax.device_put(np.frombuffer(content.ljust(size, b"\0"), np.uint8)[None], self.devices[-1])

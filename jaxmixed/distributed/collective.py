@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
+from jaxmixed.io.frames import is_matrix
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -31,15 +32,19 @@ def collective(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         cluster = Cluster.of(kwargs.get("devices"))  # type: ignore[arg-type]
         with cluster.together():
             if cluster.distributed:
-                _require_same(cluster, {"the function": function.__name__} | defaults | kwargs)
+                data = args[0] if args else kwargs.get("data")
+                has_table = data is not None and not is_matrix(data)
+                _require_same(cluster, {"the function": function.__name__} | defaults | kwargs, has_table)
             return function(*args, **kwargs)
 
     return in_all_processes
 
 
-def _require_same(cluster: Cluster, arguments: dict[str, Any]) -> None:
+def _require_same(cluster: Cluster, arguments: dict[str, Any], has_table: bool) -> None:
+    # With a table, a list in `subject` names columns.
+    rows = [name for name in _NAME_OR_ROWS if name != "subject" or not has_table]
     own = {
-        name: "an array" if name in _NAME_OR_ROWS and _is_collection(value) else _describe(value)
+        name: "an array" if name in rows and _is_collection(value) else _describe(value)
         for name, value in arguments.items()
         if name not in _OWN
     }

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.labels import frame_from_json, frame_to_json, labels_from_json, labels_to_json
+from jaxmixed.data.json_values import frame_from_json, frame_to_json, labels_from_json, labels_to_json
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
 from jaxmixed.formula.encoding import Encoding
@@ -44,11 +45,11 @@ def learn_together(
         "orders": [_category_order(given[name]) if name in given else None for name in own],
     }
     received = zip(cluster.processes, cluster.gather_json("covariates", message), strict=True)
-    saved = Encoding.learn(covariates, varying, _pooled({p: m for p, m in received if m["rows"]})).to_dict()
+    learned = Encoding.learn(covariates, varying, _pooled({p: m for p, m in received if m["rows"]}))
+    saved = learned.to_dict()
     totals = cluster.sum(np.array([as_numbers(own[name]).sum() for name in saved["means"]]))
-    return Encoding.from_dict(
-        saved | {"means": dict(zip(saved["means"], (totals / n_obs).tolist(), strict=True))}
-    )
+    means = dict(zip(saved["means"], (totals / n_obs).tolist(), strict=True))
+    return replace(Encoding.from_dict(saved | {"means": means}), notes=learned.notes)
 
 
 def _distinct_rows(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

@@ -32,8 +32,11 @@ def observe_share(cluster: Cluster, data: Any, covariates: tuple[str, ...], **ro
 def _empty(n_dropped: int, covariates: tuple[str, ...], roles: dict[str, Any]) -> Observations:
     names = [roles[role] if isinstance(roles[role], str) else role for role in ("subject", "time", "value")]
     weights, nothing, no_codes = roles.get("weights"), np.zeros(0), np.zeros(0, np.intp)
+    columns = Columns(names[0], names[1], names[2], weights if isinstance(weights, str) else None, covariates)
+    if isinstance(roles["subject"], list | tuple) and roles["subject"]:
+        columns = columns.with_subject(roles["subject"])
     return Observations(
-        Columns(names[0], names[1], names[2], weights if isinstance(weights, str) else None, covariates),
+        columns,
         TimeAxis(),
         pd.Index([]),
         no_codes,
@@ -50,9 +53,7 @@ def _empty(n_dropped: int, covariates: tuple[str, ...], roles: dict[str, Any]) -
 def _require_distinct_subjects(cluster: Cluster, share: Observations) -> None:
     """Only hashes of the labels are exchanged. As in one table, 1, 1.0 and "1" are the same subject."""
     labels = share.labels.tolist()
-    texts = [
-        str(int(label) if isinstance(label, float) and label.is_integer() else label) for label in labels
-    ]
+    texts = list(map(_as_text, labels))
     own = pd.util.hash_array(np.array(texts, dtype=object), categorize=False)
     hashes = [np.frombuffer(part, np.uint64) for part in cluster.gather_bytes("subjects", own.tobytes())]
     here = cluster.devices[0].process_index
@@ -68,6 +69,12 @@ def _require_distinct_subjects(cluster: Cluster, share: Observations) -> None:
             f"Column {share.columns.subject!r} has {'only one subject' if total else 'no usable rows'} in "
             "all processes together. The model needs at least two subjects."
         )
+
+
+def _as_text(label: Any) -> str:
+    if isinstance(label, tuple):
+        return repr(tuple(map(_as_text, label)))
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def _on_common_axis(cluster: Cluster, share: Observations, roles: dict[str, Any]) -> Observations:

@@ -68,7 +68,8 @@ def fit(
     Args:
         data: A pandas or polars frame, an Arrow table, a mapping of arrays or a file's path, with a row a
             measurement; or a subjects × times array.
-        subject, time, value: Column names; by default "subject", "time" and "value".
+        subject, time, value: Column names; by default "subject", "time" and "value". `subject` may list
+            several, such as ["group", "id"], where labels start again in each group.
         mean_basis, random_basis: The numbers of basis functions for the mean and for subjects' deviations.
         rank: The largest rank of Γ, or "auto" to choose it by `criterion`. By default it is not limited.
         covariates: A formula of constant effects, such as "age + sex".

@@ -8,19 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxmixed import checks
 from jaxmixed.choose.study import Study
 from jaxmixed.data.observations import Observations
-from jaxmixed.data.prepare import as_frame, observe
+from jaxmixed.data.prepare import observe
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.distributed.shares import observe_share
 from jaxmixed.errors import DataError, warn_user
-from jaxmixed.io.frames import is_matrix
+from jaxmixed.io.frames import as_frame, is_matrix
 from jaxmixed.model.basis import BASES
 from jaxmixed.model.limits import MAX_DEGREE
 from jaxmixed.model.rows import covariate_frame
-from jaxmixed.notes import Note
+from jaxmixed.notes import Note, warn_of
 
 if TYPE_CHECKING:
     from jaxmixed.formula.encoding import Encoding
@@ -83,9 +84,17 @@ def _read(
     from jaxmixed.formula.encoding import Encoding
 
     if cluster.distributed:
-        return observations, learn_together(cluster, covariates, varying, frame, data)
-    encoding = Encoding.learn(covariates, varying, frame)
-    notes = [
+        encoding = learn_together(cluster, covariates, varying, frame, data)
+    else:
+        encoding = Encoding.learn(covariates, varying, frame)
+    encoding = encoding.without_redundant(frame, cluster.gather)
+    warn_of(encoding.notes)
+    notes = [*encoding.notes, *([] if cluster.distributed else _notes_on_codes(encoding, frame))]
+    return replace(observations, notes=(*observations.notes, *notes)), encoding
+
+
+def _notes_on_codes(encoding: Encoding, frame: pd.DataFrame) -> list[Note]:
+    return [
         Note(
             "numeric_codes",
             f"Column {name!r} enters as a number, with an equal effect for each step. If its few values name "
@@ -94,7 +103,6 @@ def _read(
         for name in encoding.columns
         if name not in encoding.levels and _looks_like_codes(frame[name].to_numpy(dtype=np.float64))
     ]
-    return replace(observations, notes=(*observations.notes, *notes)), encoding
 
 
 def _looks_like_codes(values: np.ndarray) -> bool:
@@ -118,7 +126,7 @@ def _domain(data: Observations, domain: Any, first: float, last: float) -> tuple
         raise DataError(f"domain must be two times, the earlier first; got {domain!r}.")
     slack = 1e-9 * (ends[1] - ends[0])
     if first < ends[0] - slack or last > ends[1] + slack:
-        low, high = data.axis.decode([first, last])
+        low, high = data.axis.show(first), data.axis.show(last)
         raise DataError(
             f"Column {name!r} runs from {low} to {high}, beyond domain={domain!r}. Widen the domain, or "
             "remove the rows outside it."

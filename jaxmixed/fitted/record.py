@@ -27,7 +27,7 @@ from jaxmixed.problem import units
 from jaxmixed.problem.sample import standardize
 from jaxmixed.solvers.setup import make_objective
 from jaxmixed.solvers.solution import Solution, judge
-from jaxmixed.threads import serial_blas
+from jaxmixed.threads import own_jax, serial_blas
 
 Result = TypeVar("Result")
 
@@ -107,7 +107,7 @@ class Fitted:
         return self.data
 
     def labels(self, purpose: str) -> pd.Index:
-        return self.subject_data(purpose).labels.rename(self.description.columns.subject)
+        return self.description.columns.label_index(self.subject_data(purpose).labels)
 
     def require_all_subjects(self, purpose: str) -> None:
         is_share = self.subject_data(purpose).n_subjects < self.description.n_subjects
@@ -167,7 +167,7 @@ class Fitted:
         params = Params(
             self.estimates.mean_coef, self.estimates.random_cov, np.float64(self.estimates.noise_var)
         )
-        with jax.enable_x64(True):
+        with own_jax():
             data = compress(*designs, rows.value, rows.subject, model.noise.precision(rows))
             return jax.device_put(params), data
 

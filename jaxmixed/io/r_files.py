@@ -73,7 +73,7 @@ def _load(data: bytes, encoding: str | None, max_bytes: int, name: str) -> Any:
             warnings.simplefilter("ignore")  # of each class that it passes over, such as a tibble's
             parsed = rdata.parser.parse_data(data, altrep_constructor_dict=expanders)
             encoding = encoding or parsed.extra.encoding or "utf-8"
-            convert = rdata.conversion.SimpleConverter(_CLASSES, default_encoding=encoding).convert
+            convert: Any = rdata.conversion.SimpleConverter(_CLASSES, default_encoding=encoding).convert
             kinds, entry, lists = rdata.parser.RObjectType, parsed.object, {}
             if entry.info.type is not kinds.LIST:
                 return convert(entry)

@@ -84,7 +84,7 @@ def _draw_subjects(fit: Fitted, ax: Axes, factor: str | None) -> str:
     return " ".join(
         [
             canvas.said_of_sample(len(subjects), data.n_subjects, "subjects"),
-            canvas.said_of_sample(len(shown), len(rows), "measurements"),
+            canvas.said_of_sample(len(shown), data.n_obs, "measurements") * (len(shown) < len(rows)),
         ]
     ).strip()
 
@@ -95,7 +95,10 @@ def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: flo
         n = (PANELS if ax is None else np.size(ax)) if n is None else n
         codes = canvas.sample(data.n_subjects, checks.integer("n", n, 1, MAX_PANELS))
     else:
-        codes = _codes(data.labels, subjects)
+        one_of_parts = (
+            data.columns.subject_parts and isinstance(subjects, tuple) and tuple not in map(type, subjects)
+        )
+        codes = _codes(data.labels, [subjects] if one_of_parts else subjects)
     times, (first, last) = canvas.grid(fit), time_spans(fit.subject_data("This"))
     # Each subject's ends join its grid, so that the solid line stops exactly at them.
     grids = np.sort(np.column_stack([np.tile(times, (len(codes), 1)), first[codes], last[codes]]))
@@ -123,7 +126,7 @@ def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: flo
             ]
         canvas.time_axis(fit, panel.xaxis, ticks=5)
         said = canvas.said_of_sample(len(shown), len(rows), "rows")
-        title = text.name(f"{data.columns.subject} {data.labels[code]}") + f"\n{said}" * bool(said)
+        title = text.name(data.columns.name_subject(data.labels[code])) + f"\n{said}" * bool(said)
         text.label(panel, y=canvas.value_name(fit), title=title)
     if ax is None:
         _finish_figure(

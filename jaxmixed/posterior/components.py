@@ -105,7 +105,7 @@ def _n_components(fit: Fitted, n: int | None) -> int:
 def _score_table(fit: Fitted, effects: np.ndarray, labels: pd.Index, n: int) -> pd.DataFrame:
     scores = effects @ (fit.model.random.gram() @ _eigenfunctions(fit)[1][:, :n])
     scores[:, fit.estimates.fitted_rank :] = 0
-    index = labels.copy(deep=True).set_names([fit.description.columns.subject])
+    index = fit.description.columns.label_index(labels)
     return pd.DataFrame(scores, index, component_names(n))
 
 

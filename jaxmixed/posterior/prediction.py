@@ -65,7 +65,9 @@ def _prediction_table(
 ) -> pd.DataFrame:
     frame, columns = request.frame, fit.description.columns
     names = [
-        resolve_column(frame, name) for name in (columns.subject, columns.time) if has_column(frame, name)
+        resolve_column(frame, name)
+        for name in (*columns.subject_names, columns.time)
+        if has_column(frame, name)
     ]
     keys = {name: frame[name].array.copy() for name in names if name in frame.columns}
     results = {

@@ -52,7 +52,9 @@ def make_request(fit: Fitted, new: Any, history: Any, derivative: int, extrapola
     given = None if history is None else read_history(fit, history)
     rows = prediction_rows(new, columns, axis, first_visit=first_visits(given, fit.data))
     if given is not None and given.n_obs and len(rows.time) and not len(rows.labels):
-        raise DataError(f"With history, the rows to predict need the column {columns.subject!r}.")
+        raise DataError(
+            f"With history, the rows to predict need the column {columns.own_subject_names[-1]!r}."
+        )
     check_domain(fit, rows.time, extrapolate)
     covariates = encode_covariates(encoding, rows.covariates)
     schedule = Schedule(rows.subject, rows.time, rows.weights, covariates, len(rows.labels))
@@ -83,7 +85,7 @@ def make_request(fit: Fitted, new: Any, history: Any, derivative: int, extrapola
 
 def read_history(fit: Fitted, history: Any) -> Observations:
     columns = fit.description.columns
-    frame = as_frame(history, text_columns=(columns.subject,))
+    frame = as_frame(history, text_columns=columns.subject_names)
     given, remedy = observe_history(frame, columns, fit.description.axis), None
     if columns.weights is not None and not has_column(frame, columns.weights):
         remedy = f"Add the column {columns.weights!r}."

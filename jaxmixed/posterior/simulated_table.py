@@ -35,7 +35,7 @@ def simulated_table(fit: Fitted, design: Any, seed: Any, n_subjects: int | None)
         _own_design(fit, n_subjects, rng) if design is None else _given_design(fit, design, n_subjects)
     )
     truth, values = draw(fit, rows, rng)
-    table = {columns.subject: labels.take(rows.subject), columns.time: times, columns.value: values}
+    table = columns.label_columns(labels, rows.subject) | {columns.time: times, columns.value: values}
     for name, column in () if covariates is None else covariates.items():
         table.setdefault(name, column.array.copy())
     if rows.weights is not None:
@@ -56,13 +56,16 @@ def _own_design(fit: Fitted, n_subjects: int | None, rng: np.random.Generator) -
 
 def _given_design(fit: Fitted, design: Any, n_subjects: int | None) -> Design:
     columns, axis = fit.description.columns, fit.description.axis
-    frame = as_frame(design, text_columns=(columns.subject,))
-    if has_column(frame, columns.subject) == (n_subjects is not None):
-        raise DataError(f"Give either a column {columns.subject!r} in the design or n_subjects, not both.")
+    frame = as_frame(design, text_columns=columns.subject_names)
+    numbered = columns.own_subject_names[-1]
+    if has_column(frame, numbered) == (n_subjects is not None):
+        raise DataError(f"Give either a column {numbered!r} in the design or n_subjects, not both.")
     if n_subjects is not None:
         labels = np.repeat(np.arange(1, n_subjects + 1), len(frame))
         frame = frame.take(np.tile(np.arange(len(frame)), n_subjects))
-        frame[columns.subject] = labels
+        for name in columns.own_subject_names:
+            if not has_column(frame, name):
+                frame[name] = labels
     origins = None
     if axis.since_first:
         measured = frame.copy(deep=False)

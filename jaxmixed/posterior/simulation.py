@@ -46,10 +46,15 @@ def resampled_observations(fit: Fitted, chosen: np.ndarray) -> Observations:
     """The rows of the chosen subjects, labelled 1, 2, ... so that one chosen twice counts as two."""
     data = fit.subject_data("Resampling")
     rows, subject = fit.rows.index.rows_of(chosen)
+    labels = pd.Index(np.arange(1, len(chosen) + 1))
+    if parts := data.columns.subject_parts:  # the other parts, such as the group, stay
+        k = parts.index(data.columns.own_subject_names[-1])
+        renamed = [(*label[:k], n, *label[k + 1 :]) for n, label in enumerate(data.labels[chosen], 1)]
+        labels = pd.Index(renamed, dtype=object, tupleize_cols=False)
     return Observations(
         data.columns,
         data.axis,
-        pd.Index(np.arange(1, len(chosen) + 1)),
+        labels,
         subject,
         data.time[rows],
         data.value[rows],

@@ -26,7 +26,10 @@ def predicted(fit: Fitted, rows: np.ndarray, times: np.ndarray, **options: Any) 
     if data.first_visit is not None and data.axis.kind == "number":
         times = times + data.first_visit[subject]  # `predict` shifts plain numbers itself
     new = pd.DataFrame() if data.covariates is None else data.covariates.iloc[rows].reset_index(drop=True)
-    new[data.columns.subject], new[data.columns.time] = data.labels[subject], times
+    for name, column in (
+        data.columns.label_columns(data.labels, subject) | {data.columns.time: times}
+    ).items():
+        new[name] = column
     table = predict(fit, new, extrapolate=True, **options)  # that shift may round past the domain's end
     return {name: table[name].to_numpy() for name in ("estimate", "se", "lower", "upper")}
 

@@ -36,7 +36,7 @@ def check_domain(fit: Fitted, times: np.ndarray, extrapolate: bool | None, table
         return
     if times.min() < basis.low - slack or times.max() > basis.high + slack:
         outside = (times < basis.low - slack) | (times > basis.high + slack)
-        first, (low, high) = fit.description.axis.decode(times[outside][:1])[0], fit.domain
+        first, low, high = map(fit.description.axis.show, (times[outside][0], basis.low, basis.high))
         remedy = "Pass extrapolate=True (--extrapolate) to continue the curves there"
         raise DataError(
             f"{fit.description.columns.time!r} is outside the domain [{low}, {high}] in "

@@ -16,7 +16,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmixed.core.compressed import Blocks, Compressed
 from jaxmixed.core.likelihood import vector_log_likelihood
 from jaxmixed.core.params import Array
+from jaxmixed.forks import refuse_if_forked
 from jaxmixed.theta import ThetaLayout, theta_layout
+from jaxmixed.threads import default_device, own_jax
 
 FEW_SUBJECTS = 16
 MANY_SUBJECTS = 4096
@@ -84,7 +86,7 @@ def _mesh(devices: tuple[Any, ...]) -> Mesh:
 
 def place(arrays: Any, devices: tuple[Any, ...]) -> Any:
     """Put arrays on the devices, split along their first axis."""
-    with jax.enable_x64(True):
+    with own_jax(devices):
         if len(devices) > 1:
             return jax.device_put(arrays, NamedSharding(_mesh(devices), PartitionSpec("subjects")))
         return jax.device_put(arrays, devices[0] if devices else None)
@@ -108,15 +110,15 @@ def _sharded(devices: tuple[Any, ...]) -> Callable[[Array, Blocks], Array]:
 class _Kernel:
     """Compiles once, however many threads ask at the same moment."""
 
-    def __init__(self, devices: tuple[Any, ...]) -> None:
-        platform = devices[0].platform if devices else jax.default_backend()
+    def __init__(self, devices: tuple[Any, ...], platform: str) -> None:
+        self._devices = devices
         self._function = _sharded(devices) if len(devices) > 1 else deviance_expansion
         self._options = CPU_OPTIONS if platform == "cpu" else {}
         self._compiled: Callable[[Array, Blocks], Array] | None = None
         self._first_call = threading.Lock()
 
     def __call__(self, packed: np.ndarray, chunk: Blocks) -> np.ndarray:
-        with jax.enable_x64(True):
+        with own_jax(self._devices):
             if self._compiled is None:
                 with self._first_call:
                     self._compiled = self._compiled or self._compile(packed, chunk)
@@ -136,10 +138,12 @@ class _Kernel:
                 options = {name: value for name, value in options.items() if name not in unknown}
 
 
-_kernel_for = cache(lambda shape, devices: _Kernel(devices))
+_kernel_for = cache(lambda shape, devices, platform: _Kernel(devices, platform))
 _lookup = threading.Lock()
 
 
 def kernel(shape: Shape, devices: tuple[Any, ...]) -> _Kernel:
+    refuse_if_forked()  # before the locks, which a fork may have copied while they were held
+    where = devices[0] if devices else default_device() or jax.default_backend()
     with _lookup:
-        return _kernel_for(shape, devices)
+        return _kernel_for(shape, devices, where if isinstance(where, str) else where.platform)

@@ -14,6 +14,7 @@ from jaxmixed.problem.batches import make_batches
 from jaxmixed.problem.compression import compress_batch, mean_columns
 from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.problem import Problem, unpadded
+from jaxmixed.threads import own_jax
 
 SUBJECTS_PER_CALL = 64
 
@@ -42,7 +43,7 @@ def subject_scores(problem: Problem, point: WhitenedPoint) -> Iterator[tuple[np.
             np.pad(entries.leftover[:, 0], (spare, (0, 0), (0, 0))),
             np.pad(np.count_nonzero(batch.root, axis=1).astype(np.float64), spare),
         )
-        with jax.enable_x64(True):
+        with own_jax(problem.sample.cluster.devices):
             parts = [
                 _scores(theta, frame, tuple(array[start : start + SUBJECTS_PER_CALL] for array in arrays))
                 for start in range(0, n, SUBJECTS_PER_CALL)

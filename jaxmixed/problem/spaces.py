@@ -140,8 +140,10 @@ def _refuse_aliased(design: MeanDesign, triangle: np.ndarray) -> None:
     owners = [name for name in ("the mean curve", *design.varying_names) for _ in range(m)]
     owners += design.constant_names
     shares = np.abs(np.linalg.solve(unit[:column, :column], unit[:column, column]))
-    others = list(dict.fromkeys(owners[j] for j in np.flatnonzero(shares > 1e-6)))
-    cause = f"is aliased with {', '.join(others)}" if others else "is zero wherever it is needed"
+    others = list(
+        dict.fromkeys(owners[j] for j in np.flatnonzero(shares > 1e-6) if owners[j] != owners[column])
+    )
+    cause = f"is aliased with {', '.join(others)}" if others else "is not determined by its rows"
     if column >= m * design.n_curves:
         raise Unsupported(
             f"the covariate column {owners[column]} {cause}; remove one of them from the formula"

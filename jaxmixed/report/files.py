@@ -79,7 +79,7 @@ def _mean_curves(fit: Fitted) -> pd.DataFrame:
 def _scores(fit: Fitted) -> pd.DataFrame:
     scores = principal_components(fit, None, None).scores
     assert scores is not None
-    return table_with_keys({scores.index.name: scores.index}, dict(scores.reset_index(drop=True)))
+    return table_with_keys(dict(scores.index.to_frame(index=False)), dict(scores.reset_index(drop=True)))
 
 
 def _subject_curves(fit: Fitted) -> Iterator[pd.DataFrame]:
@@ -91,7 +91,7 @@ def _subject_curves(fit: Fitted) -> Iterator[pd.DataFrame]:
         subjects = np.arange(start, min(start + step, data.n_subjects))
         results = {name: curves.ravel() for name, curves in subject_curves(fit, subjects, times).items()}
         within = (first[subjects, None] <= times) & (times <= last[subjects, None])
-        keys = {data.columns.subject: data.labels[subjects].repeat(len(times))}
+        keys = data.columns.label_columns(data.labels, subjects.repeat(len(times)))
         keys |= _time_column(fit, np.tile(times, len(subjects)))
         yield table_with_keys(keys, results | {"within_visits": within.ravel()})
 
@@ -100,7 +100,9 @@ def _fitted(fit: Fitted) -> Iterator[pd.DataFrame]:
     data = fit.subject_data("--out")
     for start in range(0, data.n_obs, ROWS_AT_ONCE):
         rows = np.arange(start, min(start + ROWS_AT_ONCE, data.n_obs))
-        keys = {data.columns.subject: data.labels[data.subject[rows]]} | _time_column(fit, data.time[rows])
+        keys = data.columns.label_columns(data.labels, data.subject[rows]) | _time_column(
+            fit, data.time[rows]
+        )
         results, values = predicted(fit, rows, data.time[rows]), data.value[rows]
         results["residual"] = values - results["estimate"]
         yield table_with_keys(keys | {data.columns.value: values}, results)

@@ -14,6 +14,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from jaxmixed.atomic import STOP_SIGNALS
 from jaxmixed.errors import DataError, warn_user
 
 MODEL, REPORT, SUMMARY = "model.jaxmixed", "report.html", "summary.json"
@@ -145,7 +146,7 @@ def _interrupts_deferred() -> Iterator[None]:
     received: list[int] = []
     previous = {
         number: signal.signal(number, lambda number, frame: received.append(number))
-        for number in (signal.SIGINT, signal.SIGTERM)
+        for number in STOP_SIGNALS
     }
     try:
         yield

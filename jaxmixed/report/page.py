@@ -76,7 +76,7 @@ def render_report(findings: Findings) -> bytes:
             columns=fit.description.columns,
             encoding=fit.model.mean.encoding,
             smoothed=fit.model.cov_prior is not None,
-            domain=[_time(end) for end in fit.domain],
+            domain=[fit.description.axis.show(end) for end in (fit.model.random.low, fit.model.random.high)],
             time_label=fit.description.axis.label(fit.description.columns.time),
             visits=None if visits is None else (visits.min(), f"{np.median(visits):g}", visits.max()),
             facts=facts(fit),
@@ -117,9 +117,3 @@ def _table(table: pd.DataFrame | None) -> dict[str, Any] | None:
     table = table[[name for name in _HEADINGS if name in table]]
     header = ["", *(_HEADINGS[name] for name in table.columns)]
     return {"header": header, "rows": list(table.head(MAX_TABLE_ROWS).itertuples()), "total": len(table)}
-
-
-def _time(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.10g}"
-    return str(pd.Index([value])[0]).removesuffix(" 00:00:00")

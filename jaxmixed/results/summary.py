@@ -24,7 +24,7 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
     """Pairs of a label and a value, for the text and HTML summaries."""
     model, description, criteria = fit.model, fit.description, fit.criteria
     columns, basis, encoding = description.columns, model.random, model.mean.encoding
-    low, high = (f"{end:.10g}" if isinstance(end, float) else str(end) for end in fit.domain)
+    low, high = description.axis.show(basis.low), description.axis.show(basis.high)
     sizes = f"mean_basis={model.mean.basis.size}, random_basis={basis.size}"
     dropped = f" ({description.n_dropped:,} dropped)" if description.n_dropped else ""
     counts = f"{description.n_obs:,} rows{dropped}, {description.n_subjects:,} subjects"

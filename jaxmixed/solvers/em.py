@@ -14,6 +14,7 @@ from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.solvers.objective import Objective
 from jaxmixed.solvers.solution import Solution, has_no_noise, judge
 from jaxmixed.solvers.whitened import padded_params, unpadded_point, whitened_data
+from jaxmixed.threads import own_jax
 
 MAX_STEPS = 10_000
 # The test for a maximum needs a Hessian, so it is made only this often.
@@ -34,7 +35,7 @@ def em(objective: Objective, start: WhitenedPoint, *, tol: float, max_steps: int
     problem = objective.problem
     trace = [problem.expand(start).value]
     solution = None
-    with jax.enable_x64(True):
+    with own_jax(problem.sample.cluster.devices):
         data, params = whitened_data(problem), padded_params(problem, start)
         while len(trace) <= max_steps:
             steps = min(STRETCH, max_steps + 1 - len(trace))

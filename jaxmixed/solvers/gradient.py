@@ -18,6 +18,7 @@ from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.solvers.objective import Objective
 from jaxmixed.solvers.solution import Solution, has_no_noise, judge
 from jaxmixed.solvers.traced import PaddedChart, Traced
+from jaxmixed.threads import own_jax
 
 MAX_STEPS = 10_000
 # The test for a maximum needs a Hessian, so it is made only this often.
@@ -70,7 +71,7 @@ def _descend(
     per_subject = 0.5 / objective.problem.sample.n_subjects
     # In Newton's coordinates the squared gradient is proportional to the gain.
     level = 0.4 * tol * per_subject if restarts else 0.0
-    with jax.enable_x64(True):
+    with own_jax(objective.problem.sample.cluster.devices):
         traced, walk = Traced.of(objective), None
         run = _compiled(optimizer, traced.forms)
         while len(trace) <= max_steps:

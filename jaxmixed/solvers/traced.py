@@ -1,4 +1,4 @@
-"""An objective with all its terms as one JAX function of a flat, well-scaled vector. Use under enable_x64."""
+"""An objective with all its terms as one JAX function of a flat, well-scaled vector. Use under `own_jax`."""
 
 from __future__ import annotations
 

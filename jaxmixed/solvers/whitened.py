@@ -1,4 +1,4 @@
-"""A problem as one `core.Compressed`, for solvers whose loops run inside JAX. Use under enable_x64."""
+"""A problem as one `core.Compressed`, for solvers whose loops run inside JAX. Use under `own_jax`."""
 
 from __future__ import annotations
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.labels import labels_from_json, labels_to_json
+from jaxmixed.data.json_values import labels_from_json, labels_to_json
 from jaxmixed.data.observations import Columns
 from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.fitted.criteria import Criteria
@@ -63,14 +64,19 @@ def write_fit(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np
         },
         "data": {name: int(getattr(description, name)) for name in COUNTS}
         | {
-            "columns": labels_to_json(pd.Index(names, dtype=object, tupleize_cols=False)),
+            "columns": _write_names(names),
             "time_axis": description.axis.to_dict(),
-        },
+        }
+        | ({"subject_parts": _write_names(columns.subject_parts)} if columns.subject_parts else {}),
         "correction": errors is not None,
         "notes": write_notes(note for note in fit.notes if note not in private),
         "subjects": write_subjects(data, arrays) if subjects and data is not None else None,
     }
     return document, arrays
+
+
+def _write_names(names: Sequence[Any]) -> dict[str, Any]:
+    return labels_to_json(pd.Index(list(names), dtype=object, tupleize_cols=False))
 
 
 def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
@@ -135,9 +141,11 @@ def _read_description(stored: dict[str, Any], archive: Archive, model: Model) ->
     encoding, m = model.mean.encoding, model.random.size
     require(None not in (subject, time, value), "column names")
     require(set(covariates) == set(encoding.columns if encoding else ()), "names of the covariates")
+    parts = tuple(labels_from_json(stored["subject_parts"])) if "subject_parts" in stored else ()
+    require(len(set(parts)) == len(parts) != 1 and None not in parts, "names of the subject's columns")
     n_subjects = count(stored, "n_subjects", 1)
     return Description(
-        Columns(subject, time, value, weights, tuple(covariates)),
+        Columns(subject, time, value, weights, tuple(covariates), parts),
         TimeAxis.from_dict(stored["time_axis"]),
         n_subjects,
         count(stored, "n_obs", n_subjects),

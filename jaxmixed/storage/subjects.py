@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.labels import labels_from_json, labels_to_json
+from jaxmixed.data.json_values import labels_from_json, labels_to_json
 from jaxmixed.data.observations import Observations
 from jaxmixed.fitted.parts import Description
 from jaxmixed.storage.archive import Archive
@@ -39,6 +39,8 @@ def read_subjects(stored: dict[str, Any], archive: Archive, description: Descrip
     labels, columns = labels_from_json(stored["labels"]), description.columns
     # A process of a distributed fit holds fewer subjects than the fit has.
     require(0 < len(labels) <= description.n_subjects and labels.is_unique, "subject labels")
+    if n_parts := len(columns.subject_parts):
+        require(all(isinstance(label, tuple) and len(label) == n_parts for label in labels), "subject labels")
     whole = len(labels) == description.n_subjects
     n_rows = description.n_obs if whole else range(1, description.n_obs)
     subject = _codes(archive, "subjects/subject", n_rows, len(labels))

@@ -72,7 +72,7 @@ def test_every_python_argument_that_can_be_typed_is_an_option(command):
         *inspect.signature(jm.read_table).parameters,
     }
     objects = {"data", "path", "devices", "optimizer", "start", "penalty"}
-    own = {"help", "file", "out", "force", "json", "no_cache", "wide", "times", "keep"}
+    own = {"help", "file", "out", "force", "json", "no_cache", "wide", "subjects_in", "times", "keep"}
     assert options - own == arguments - objects
 
 
@@ -156,7 +156,7 @@ def test_ambiguous_dates_name_the_option_that_settles_them(run):
         ("select study.csv --mean 5", "unrecognized"),
         ("select study.csv --subjet id", "Did you mean --subject?"),
         ("select study.csv --mean-basis 9:4", "smaller size"),
-        ("select study.csv --mean-basis 4:999999999", "smaller size"),
+        ("select study.csv --mean-basis 4:999999999", "too many"),
         ("select study.csv --mean-basis 4:5000", "mean_basis must be"),
         ("select --mean-basis 4 study.csv", "name goes first"),
         ("select study.csv --domain 1", "first and the last"),

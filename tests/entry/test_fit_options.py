@@ -39,17 +39,37 @@ def test_units_of_covariates_and_weights_do_not_matter(options):
 
 
 @pytest.mark.parametrize(
-    ("formulas", "message"),
+    ("formulas", "same_as", "note"),
     [
-        ({"covariates": "age + months"}, "months is aliased with age"),
-        ({"covariates": "hours"}, "hours is aliased with the mean curve"),
-        ({"covariates": "age", "varying": "age"}, "age is aliased with"),
-        ({"varying": "age + months"}, "curve for months is aliased with age"),
+        ({"covariates": "age + months"}, {"covariates": "age"}, "'months' out of covariates"),
+        ({"covariates": "age", "varying": "age"}, {"varying": "age"}, "'age' out of covariates"),
+        ({"varying": "age + months"}, {"varying": "age"}, "'months' out of varying"),
+        ({"covariates": "site"}, {}, "'site' out of covariates"),
     ],
 )
-def test_aliased_columns_are_named(formulas, message):
-    with pytest.raises(jm.DataError, match=message):
-        jm.fit(study().assign(months=lambda d: 12 * d.age, hours=lambda d: 24 * d.time), **SIZES, **formulas)
+def test_a_redundant_term_is_dropped_with_a_note(formulas, same_as, note, tmp_path):
+    data = study().assign(months=lambda d: 12 * d.age, site=3)
+    fit, right = jm.fit(data, **SIZES, **formulas), jm.fit(data, **SIZES, **same_as)
+    assert_allclose([fit.loglik, fit.n_params], [right.loglik, right.n_params])
+    assert note in " ".join(fit.notes)
+    fit.save(tmp_path / "model")
+    assert_allclose(jm.load(tmp_path / "model").predict(data).estimate, right.predict(data).estimate)
+    fit.report(tmp_path / "report.html")
+    assert note.replace("'", "&#39;") in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("role", ["covariates", "varying"])
+def test_an_interaction_with_an_empty_cell_is_the_model_of_the_other_cells(role):
+    data = study().assign(old=lambda d: d.age > d.age.median()).query("group == 'a' or old")
+    fit = jm.fit(data, **SIZES, **{role: "group * old"})
+    cells = jm.fit(data.assign(cell=data.group + data.old.astype(str)), **SIZES, **{role: "cell"})
+    assert_allclose([fit.loglik, fit.n_params], [cells.loglik, cells.n_params])
+    assert len(fit.test()) == 2
+
+
+def test_a_covariate_that_is_the_time_is_named():
+    with pytest.raises(jm.DataError, match="hours is aliased with the mean curve"):
+        jm.fit(study().assign(hours=lambda d: 24 * d.time), **SIZES, covariates="hours")
 
 
 def test_unused_levels_are_dropped_and_then_unseen():

@@ -16,6 +16,7 @@ from jaxmixed.problem import units
 from jaxmixed.problem.point import Expansion
 from jaxmixed.problem.problem import Problem
 from jaxmixed.solvers.terms.term import Term
+from jaxmixed.threads import own_jax
 from jaxmixed.vech import vech_indices
 
 
@@ -91,7 +92,7 @@ class CustomPenalty(Term):
         )
         theta = point.layout.join(point.mean, np.diag(point.local_spread**2)[vech_indices(problem.m)], 1.0)
         try:
-            with jax.enable_x64(True):
+            with own_jax(problem.sample.cluster.devices):
                 value, gradient, hessian = (np.asarray(part) for part in self._derivatives(theta, local))
         except DataError:
             raise
