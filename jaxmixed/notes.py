@@ -22,6 +22,7 @@ class Severity(Enum):
 class Kind(NamedTuple):
     severity: Severity
     plain_words: str | None = None  # for a reader who does not write Python; None if the text is plain
+    names_subjects: bool = False  # the text may give a label, row or value, so it is saved only with subjects
 
 
 # Notes on the input.
@@ -104,6 +105,10 @@ class Note(str):
     @property
     def plain_words(self) -> str | None:
         return KINDS[self.code].plain_words
+
+    @property
+    def names_subjects(self) -> bool:
+        return KINDS[self.code].names_subjects
 
 
 def warn_of(notes: Iterable[Note]) -> None:

@@ -16,6 +16,7 @@ from jaxmixed.fitted.parts import Convergence, Description, Information, RowSumm
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
+from jaxmixed.notes import Note
 from jaxmixed.posterior.correction import variance_errors
 from jaxmixed.posterior.spans import N_CELLS, reach_of
 from jaxmixed.posterior.times import check_domain
@@ -48,8 +49,6 @@ def write_fit(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np
         arrays["correction/root"], arrays["correction/shortfall"] = errors.root, errors.shortfall
         arrays["correction/mean_excess"] = errors.mean_excess
         arrays["correction/mean_slopes"] = errors.mean_slopes
-    # Notes on the input may name a label, a row or a file.
-    private = set() if subjects or data is None else set(data.notes) - {description.axis.describe()}
     columns = description.columns
     names = [columns.subject, columns.time, columns.value, columns.weights, *columns.covariates]
     document = {
@@ -69,10 +68,16 @@ def write_fit(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np
         }
         | ({"subject_parts": _write_names(columns.subject_parts)} if columns.subject_parts else {}),
         "correction": errors is not None,
-        "notes": write_notes(note for note in fit.notes if note not in private),
+        "notes": write_notes(fit.notes if subjects else _anonymous_notes(fit)),
         "subjects": write_subjects(data, arrays) if subjects and data is not None else None,
     }
     return document, arrays
+
+
+def _anonymous_notes(fit: Fitted) -> list[Note]:
+    # Any note on the input may name a label, a row or a file.
+    on_input = set() if fit.data is None else set(fit.data.notes) - {fit.description.axis.describe()}
+    return [note for note in fit.notes if not (note.names_subjects or note in on_input)]
 
 
 def _write_names(names: Sequence[Any]) -> dict[str, Any]:

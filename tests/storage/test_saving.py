@@ -22,7 +22,7 @@ from use_cases import KINDS, SIZES, fitted, study, table_for
 import jaxmixed as jm
 from jaxmixed.atomic import atomic_path
 from jaxmixed.model import limits
-from jaxmixed.notes import Note
+from jaxmixed.notes import Kind, Note, Severity
 from jaxmixed.results.fit import record_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "saved"
@@ -256,3 +256,14 @@ def test_nothing_returned_can_alter_the_fit():
     assert_same(fit.components(), fitted("groups").components())
     assert_same(fit.fitted, fitted("groups").fitted)
     assert_frame_equal(data, study())
+
+
+def test_a_note_that_names_subjects_is_saved_only_with_them(path, monkeypatch):
+    monkeypatch.setitem(jm.notes.KINDS, "personal", Kind(Severity.REMARK, names_subjects=True))
+    record = record_of(jm.fit(study(), **SIZES))
+    fit = jm.Fit(record.with_note(Note("personal", "About Ann.")).with_note(Note("remark", "About all.")))
+    fit.save(path)
+    assert jm.load(path).notes[-2:] == ("About Ann.", "About all.")
+    jm.load(path).save(path, subjects=False)
+    assert "About Ann." not in jm.load(path).notes
+    assert "About all." in jm.load(path).notes
