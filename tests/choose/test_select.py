@@ -2,6 +2,7 @@ import dense
 import numpy as np
 import pytest
 from designs import assert_close, dense_subjects, designs, irregular, parameters
+from public_data import STUDIES, public_table
 from shared_data import reference_table
 
 import jaxmixed as jm
@@ -58,10 +59,10 @@ def test_entries_of_gamma_without_information_are_left_out_and_noted():
     assert fit.bic_i_scaled == pytest.approx(dense_bic_i_scaled(fit, table, 4)[0], abs=1e-3)
 
 
-@pytest.mark.parametrize("name", ["simulation", "irregular", "cd4", "bone"])
+@pytest.mark.parametrize("name", ["simulation", "irregular", "wages", "cd4", "bone"])
 def test_units_change_neither_the_curves_nor_the_choice(name):
     made = {"simulation": SIMULATION, "irregular": irregular(n=50, m_r=5)}
-    table = made[name] if name in made else reference_table(name)
+    table = made[name] if name in made else (public_table if name in STUDIES else reference_table)(name)
     table = table.assign(time=np.round(table.time * 100))  # whole numbers survive the shift exactly
     sizes = {"mean_basis": [4, 6, 9], "random_basis": [4, 6, 9]}
     base = jm.select(table, **sizes)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from designs import assert_close, designs, irregular
-from shared_data import reference_table
+from public_data import public_table
 
 import jaxmixed as jm
 from jaxmixed import core
@@ -92,8 +92,8 @@ def test_the_likelihood_is_differentiable_in_the_data_and_maps_over_parameters()
     np.testing.assert_allclose(mapped, [dense.loglik(SUBJECTS, *params[:2], v) for v in variances])
 
 
-def test_a_users_own_hessian_on_cd4_does_not_hang():
-    fit = jm.fit(reference_table("cd4"), mean_basis=7, random_basis=10)
+def test_a_users_own_hessian_on_many_subjects_does_not_hang():
+    fit = jm.fit(public_table("wages"), mean_basis=7, random_basis=10)
     params, data = fit.to_core()
     hessian = jax.hessian(lambda theta: core.log_likelihood(core.from_vector(theta, 10), data))
     assert_close(-hessian(core.to_vector(params)) / fit.n_subjects, fit.information(), 1e-8)

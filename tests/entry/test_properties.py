@@ -1,4 +1,6 @@
-"""Random awkward designs: each gives a true maximum whose likelihood is the dense one, or a DataError."""
+"""Random designs. A sound one must give a true maximum; an awkward one may be refused, but never wrong."""
+
+from contextlib import suppress
 
 import dense
 import numpy as np
@@ -8,7 +10,29 @@ import pytest
 import jaxmixed as jm
 
 
-def random_study(seed):
+def sound_study(seed):
+    """Enough subjects, rows, times and noise for every size that is drawn, in any units and order."""
+    rng = np.random.default_rng(seed)
+    n, most_rows = rng.choice([20, 45, 120]), rng.choice([10, 16])
+    sizes = rng.integers(1, most_rows + 1, n)
+    sizes[:5] = most_rows
+    subject = np.repeat(np.arange(n), sizes)
+    time = rng.random(len(subject))
+    match rng.choice(["uniform", "gap", "ties", "drop-out", "windows", "skewed"]):
+        case "gap":
+            time = np.where(time < 0.5, 0.8 * time, 0.2 + 0.8 * time)
+        case "ties":
+            time = np.round(time * 12)
+        case "drop-out":
+            time = np.concatenate([np.arange(size, dtype=float) for size in sizes])
+        case "windows":
+            time += rng.random(n)[subject]
+        case "skewed":
+            time = time**2
+    return with_values(rng, subject, time, rng.choice([0, 1, 1]), rng.choice([1, 0.1, 1e-2]))
+
+
+def awkward_study(seed):
     rng = np.random.default_rng(seed)
     n, most_rows = rng.choice([2, 3, 6, 20, 45]), rng.choice([2, 4, 8, 16])
     sizes = np.full(n, most_rows) if rng.random() < 0.3 else rng.integers(1, most_rows + 1, n)
@@ -25,11 +49,16 @@ def random_study(seed):
             time += 5 * rng.random(n)[subject]
         case "skewed":
             time = time**4
-    unit = (time - time.min()) / (np.ptp(time) or 1)
     between, noise = (
         rng.choice([0, 1, 1]),
         rng.choice([1, 0.1, 1e-2, 1e-4, 1e-8, 0], p=[0.3, 0.25, 0.15, 0.2, 0.05, 0.05]),
     )
+    return with_values(rng, subject, time, between, noise)
+
+
+def with_values(rng, subject, time, between, noise):
+    """The table, and the two basis sizes to fit it with."""
+    unit, n = (time - time.min()) / (np.ptp(time) or 1), subject.max() + 1
     rank = rng.integers(1, 5)
     value = 2 * unit**2 + between * np.sum(
         unit[:, None] ** np.arange(rank) * rng.normal(size=(n, rank))[subject], axis=1
@@ -62,33 +91,34 @@ def check(fit, table):
     return rounding
 
 
-def fit_is_sound(seed):
-    table, m_f, m_r = random_study(seed)
-    try:
-        fit = jm.fit(table, mean_basis=m_f, random_basis=m_r)
-    except jm.DataError:
-        return False
+def checked_fit(table, m_f, m_r):
+    fit = jm.fit(table, mean_basis=m_f, random_basis=m_r)
     rounding = check(fit, table)
     if fit.converged:
         # At a true maximum, a restart from nearby finds nothing better.
         nudged = fit.random_cov * 1.001 + 1e-4 * fit.noise_var * np.eye(m_r)
         again = jm.fit(table, mean_basis=m_f, random_basis=m_r, start=(fit.mean_coef, nudged, fit.noise_var))
         assert again.loglik < fit.loglik + 1e-3 + rounding
-    return fit.converged
+    return fit
 
 
-def smooth_is_sound(seed):
-    table = random_study(seed)[0]
-    try:
-        fit = jm.smooth(table)
-    except jm.DataError:
-        return False
+def checked_smooth(table, m_f, m_r):
+    fit = jm.smooth(table)
     check(fit, table)
-    return fit.converged
+    return fit
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize(("is_sound", "cases"), [(fit_is_sound, 150), (smooth_is_sound, 30)])
-def test_random_designs(is_sound, cases):
-    converged = sum(is_sound(seed) for seed in range(cases))
+@pytest.mark.parametrize(("checked", "cases"), [(checked_fit, 100), (checked_smooth, 15)])
+def test_every_sound_design_reaches_a_maximum(checked, cases):
+    assert [seed for seed in range(cases) if not checked(*sound_study(seed)).converged] == []
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("checked", "cases"), [(checked_fit, 150), (checked_smooth, 30)])
+def test_awkward_designs_are_fitted_correctly_or_refused(checked, cases):
+    converged = 0
+    for seed in range(cases):
+        with suppress(jm.DataError):
+            converged += checked(*awkward_study(seed)).converged
     assert converged > cases / 3  # refusing everything would not do

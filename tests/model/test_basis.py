@@ -1,9 +1,11 @@
+import json
+
 import dense
 import numpy as np
 import pytest
 from scipy.integrate import quad_vec
 
-from jaxmixed.model.basis import BASES, BSplineBasis
+from jaxmixed.model.basis import BASES, BSplineBasis, basis_from_stored
 
 TIMES = np.r_[np.random.default_rng(0).uniform(-3, 8, 50), -3, 8]
 
@@ -38,3 +40,20 @@ def test_every_basis_spans_constants_and_has_the_right_derivatives_and_gram_matr
     np.testing.assert_allclose(
         basis.gram(), quad_vec(lambda t: np.outer(basis(t), basis(t)), -3, 8)[0], atol=1e-7
     )
+
+
+@pytest.mark.parametrize("kind", BASES)
+def test_every_basis_has_a_roughness_that_ignores_constants_and_a_stored_form(kind):
+    basis = BASES[kind](7, -3, 8, 2)
+    root = basis.roughness_root()
+    assert 0 < np.linalg.matrix_rank(root) == len(root) < basis.size
+    np.testing.assert_allclose(root @ basis.constant, 0, atol=1e-12)
+    assert basis_from_stored(json.loads(json.dumps(basis.to_stored())), largest=7) == basis
+    with pytest.raises(ValueError, match="size"):
+        basis_from_stored(basis.to_stored(), largest=6)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3, 5])
+def test_the_centres_of_bsplines_are_the_coefficients_of_time_itself(degree):
+    basis = BSplineBasis(9, -3, 8, degree)
+    np.testing.assert_allclose(basis(TIMES) @ basis.centres(), TIMES, atol=1e-12)

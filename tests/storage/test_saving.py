@@ -143,6 +143,34 @@ def rewritten(path, members=None, edit=None, compression=zipfile.ZIP_STORED):
     return path
 
 
+def test_notes_of_format_1_get_codes_and_keep_them(path):
+    coded = {
+        "Time counts weeks from 2020-01-01.": "reading",
+        "Dropped 1 row with a missing entry.": "rows_dropped",
+        "Left out 2 empty columns.": "left_out",
+        "Column 'diet' enters as a number, with an equal effect for each step.": "numeric_codes",
+        "Some entries of Γ are unidentified, because no subject spans both of their times.": "unidentified",
+        "The data hardly determine the mean curve near time = 7.": "mean_undetermined",
+        "There are too few times to tell noise from differences between subjects.": "few_times",
+        "The noise variance is estimated as almost zero.": "no_noise",
+    }
+    old = jm.load(rewritten(path, edit=lambda document: document.update(notes=list(coded))))
+    old.save(path)
+    for fit in (old, jm.load(path)):
+        assert {str(note): note.code for note in record_of(fit).notes} == coded
+
+
+def as_format_2(document, notes=(), noise=None):
+    noise = noise or document["model"].pop("noise_shape") | {"kind": "changing"}
+    document.update(version=2, notes=list(notes), model=document["model"] | {"noise": noise})
+    document["subjects"]["notes"] = []
+
+
+def test_a_note_from_a_later_release_is_a_remark(path):
+    fit = jm.load(rewritten(path, edit=lambda d: as_format_2(d, [{"code": "later", "text": "Words."}])))
+    assert [(note.code, note) for note in record_of(fit).notes] == [("remark", "Words.")]
+
+
 def npy(array):
     np.save(buffer := io.BytesIO(), array)
     return buffer.getvalue()
@@ -162,6 +190,8 @@ def huge_header():
         ({"edit": lambda d: d["model"]["mean_basis"].update(size=6)}, "shape"),
         ({"edit": lambda d: d["model"]["mean_basis"].update(high=1e9)}, "domains"),
         ({"edit": lambda d: d["model"].update(noise_shape=None)}, "does not belong"),
+        ({"edit": lambda d: as_format_2(d, noise={"kind": "other"})}, "kind of noise"),
+        ({"edit": lambda d: as_format_2(d, ["a note without a code"])}, "damaged"),
         ({"edit": lambda d: d["estimates"].update(noise_var=-1)}, "noise_var"),
         ({"edit": lambda d: d["subjects"]["labels"]["values"].pop()}, "subjects/subject"),
         ({"edit": lambda d: d["subjects"].update(n_dropped=10**12)}, "n_dropped"),
