@@ -7,13 +7,16 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from jaxmixed import checks
+from jaxmixed.choose.clocks import candidate_clocks
 from jaxmixed.data.observations import Observations
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.making import make_record
 from jaxmixed.fitted.record import Fitted
-from jaxmixed.model.basis import BASES, Basis
+from jaxmixed.model.basis import BASES, Basis, PeriodicFourierBasis
+from jaxmixed.model.clock import Clock
 from jaxmixed.model.design import MeanDesign
+from jaxmixed.model.knot_splines import ClampedSplines, PeriodicSplines
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS, MAX_SIZE
 from jaxmixed.model.model import Model
 from jaxmixed.model.noise import CONSTANT_NOISE
@@ -35,6 +38,8 @@ class Study:
     kind: str
     degree: int
     n_dropped: int  # in all processes
+    knots: str | tuple[float, ...] = "equal"  # "equal", "visits", "auto", or the interior knots
+    period: float | None = None  # if there is one, the domain is one cycle; `data` keeps its own times
 
     @cached_property
     def rows(self) -> Rows:
@@ -44,19 +49,32 @@ class Study:
     def sample(self) -> Sample:
         return standardize(self.rows, CONSTANT_NOISE, self.cluster, f"column {self.data.columns.value!r}")
 
+    @cached_property
+    def clock(self) -> Clock:
+        """The one that `knots` asks for; under "auto", the most visit-like."""
+        return candidate_clocks(self)[-1]
+
     @property
     def smallest(self) -> int:
-        return BASES[self.kind].smallest_size(self.degree)
+        return 1 if self.period else BASES[self.kind].smallest_size(self.degree)
 
     def size(self, name: str, value: Any) -> int:
         """`name` is "mean_basis" or "random_basis"."""
         return checks.integer(name, value, self.smallest, MAX_SIZE[name])
 
-    def basis(self, size: int) -> Basis:
-        return BASES[self.kind](size, *self.domain, self.degree)
+    def basis(self, size: int, clock: Clock | None = None) -> Basis:
+        """Knots are evenly spaced on `clock`, by default the study's own."""
+        clock = clock or self.clock
+        if self.period and self.kind == "fourier":
+            return PeriodicFourierBasis(size, *self.domain, self.degree)
+        if self.period:
+            return PeriodicSplines.on_clock(size, clock, self.degree)
+        if clock.is_linear:
+            return BASES[self.kind](size, *self.domain, self.degree)
+        return ClampedSplines.on_clock(size, clock, self.degree)
 
-    def design(self, size: int) -> MeanDesign:
-        design = MeanDesign(self.basis(size), self.encoding)
+    def design(self, size: int, clock: Clock | None = None) -> MeanDesign:
+        design = MeanDesign(self.basis(size, clock), self.encoding)
         if design.size > MAX_MEAN_COLUMNS:
             raise DataError(
                 f"The mean model would have {design.size:,} columns; the limit is {MAX_MEAN_COLUMNS}. "

@@ -16,6 +16,7 @@ from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import observe
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.distributed.shares import observe_share
+from jaxmixed.entry.timeline import check_timeline, read_domain, read_knots, read_period
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.io.frames import as_frame, is_matrix
 from jaxmixed.model.basis import BASES
@@ -41,11 +42,18 @@ def open_study(
     domain: Any,
     basis: str = "bspline",
     degree: int = 3,
+    knots: Any = "equal",
+    period: Any = None,
+    auto_knots: bool = False,
     **roles: Any,
 ) -> Study:
-    """`roles` are the arguments of `observe`: the columns, and how to read time."""
+    """`roles` are the arguments of `observe`: the columns, and how to read time.
+
+    `auto_knots` says that the caller can choose among clocks, and so accepts knots="auto".
+    """
     checks.choice("basis", basis, BASES)
     checks.integer("degree", degree, 0, MAX_DEGREE)
+    check_timeline(basis, knots, period, auto_knots)
     checks.flag("since_first", roles["since_first"])
     if roles["dayfirst"] is not None:
         roles["dayfirst"] = checks.flag("dayfirst", roles["dayfirst"])
@@ -55,9 +63,13 @@ def open_study(
     observations, encoding = _read(cluster, data, covariates, varying, roles)
     ends = cluster.gather([observations.time.min(initial=np.inf), observations.time.max(initial=-np.inf)])
     time_range = float(ends[:, 0].min()), float(ends[:, 1].max())
-    limits = _domain(observations, domain, *time_range)
+    period = read_period(observations.axis, period)
+    limits = read_domain(observations, domain, period, *time_range)
+    knots = read_knots(observations.axis, knots, limits, period is not None, degree)
     n_dropped = int(cluster.sum(observations.n_dropped))
-    return Study(observations, encoding, cluster, time_range, limits, basis, int(degree), n_dropped)
+    return Study(
+        observations, encoding, cluster, time_range, limits, basis, int(degree), n_dropped, knots, period
+    )
 
 
 def _read(
@@ -111,24 +123,3 @@ def _looks_like_codes(values: np.ndarray) -> bool:
     return (
         low in (0, 1) and 2 <= high - low < 8 and np.array_equal(np.unique(values), np.arange(low, high + 1))
     )
-
-
-def _domain(data: Observations, domain: Any, first: float, last: float) -> tuple[float, float]:
-    name = data.columns.time
-    if domain is None:
-        if not 1e-100 < last - first < 1e100:
-            raise DataError(
-                f"Column {name!r} spans {last - first:g}, which is too extreme. Change its units."
-            )
-        return first, last
-    ends = data.axis.encode(domain, "domain")
-    if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
-        raise DataError(f"domain must be two times, the earlier first; got {domain!r}.")
-    slack = 1e-9 * (ends[1] - ends[0])
-    if first < ends[0] - slack or last > ends[1] + slack:
-        low, high = data.axis.show(first), data.axis.show(last)
-        raise DataError(
-            f"Column {name!r} runs from {low} to {high}, beyond domain={domain!r}. Widen the domain, or "
-            "remove the rows outside it."
-        )
-    return float(ends[0]), float(ends[1])

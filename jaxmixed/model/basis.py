@@ -1,144 +1,34 @@
-"""Bases of functions of time, frozen on a domain. Every one spans the constants."""
+"""The bases that `basis=` names, and reading any basis from a saved model."""
 
 from __future__ import annotations
 
-import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.polynomial import hermite_e, legendre, polynomial
+from numpy.polynomial import hermite_e, polynomial
 
-from jaxmixed import checks
-from jaxmixed.model.limits import MAX_DEGREE
-from jaxmixed.stored import count, number, require, text
-
-
-@dataclass(frozen=True)
-class Basis(ABC):
-    """`size` functions on [low, high]. Call it with times of any shape to get shape (..., size)."""
-
-    kind: ClassVar[str]  # its key in BASES
-    plural: ClassVar[str]  # what its functions are called
-    size: int
-    low: float
-    high: float
-    degree: int = 3
-
-    def __call__(self, times: np.ndarray, derivative: int = 0) -> np.ndarray:
-        width = self.high - self.low
-        unit = (np.asarray(times, dtype=np.float64) - self.low) / width
-        values = self._on_unit_interval(unit.ravel(), derivative).reshape(*unit.shape, self.size)
-        return values / width**derivative if derivative else values
-
-    @abstractmethod
-    def _on_unit_interval(self, unit: np.ndarray, derivative: int) -> np.ndarray: ...
-
-    @property
-    def constant(self) -> np.ndarray:
-        """Coefficients of the function 1."""
-        return np.eye(self.size)[0]
-
-    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes and weights that integrate products of two basis functions over the domain."""
-        return self._gauss_legendre(pieces=self.size, order=10)
-
-    def gram(self, derivative: int = 0) -> np.ndarray:
-        """Integrals over the domain of the products of the functions, or of their derivatives."""
-        nodes, weights = self.quadrature()
-        values = self(nodes, derivative)
-        return values.T @ (weights[:, None] * values)
-
-    @classmethod
-    def smallest_size(cls, degree: int) -> int:
-        return 1
-
-    @property
-    def highest_derivative(self) -> float:
-        return math.inf
-
-    @property
-    def display_name(self) -> str:
-        return self.plural
-
-    def centres(self) -> np.ndarray:
-        """For each coefficient, the time at which it is close to the curve's value."""
-        return self.low + (self.high - self.low) * self.unit_centres()
-
-    def unit_centres(self) -> np.ndarray:
-        """The same with the domain taken as [0, 1]."""
-        raise TypeError(f"The coefficients of {self.plural} do not belong to single times.")
-
-    def roughness_root(self) -> np.ndarray:
-        """K, with independent rows, such that ‖K c‖² is the roughness of the curve with coefficients c."""
-        return self.curvature_root()
-
-    def curvature_root(self) -> np.ndarray:
-        """K for the integral of the squared second derivative."""
-        return checks.psd_root("The curvature penalty", self.gram(derivative=2), self.size)
-
-    def difference_root(self) -> np.ndarray:
-        """K for the squared second differences of the coefficients."""
-        return np.diff(np.eye(self.size), n=2, axis=0)
-
-    def to_stored(self) -> dict[str, Any]:
-        """Plain JSON. A subclass with more fields extends this and `stored_fields`."""
-        domain = {"low": float(self.low), "high": float(self.high)}
-        return {"kind": self.kind, "size": int(self.size), **domain, "degree": int(self.degree)}
-
-    @classmethod
-    def stored_fields(cls, stored: dict[str, Any], largest: int) -> dict[str, Any]:
-        """The constructor's arguments, checked."""
-        degree = count(stored, "degree", 0, MAX_DEGREE)
-        low, high = float(number(stored, "low")), float(number(stored, "high"))
-        require(0 < high - low < math.inf, "domain")
-        size = count(stored, "size", cls.smallest_size(degree), largest)
-        return {"size": size, "low": low, "high": high, "degree": degree}
-
-    def _gauss_legendre(self, pieces: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-        nodes, weights = legendre.leggauss(order)
-        step = (self.high - self.low) / pieces
-        offsets = np.arange(pieces)[:, None] + (nodes + 1) / 2
-        return self.low + step * offsets.ravel(), np.tile(weights * step / 2, pieces)
+from jaxmixed.model.abstract_basis import Basis, Splines
+from jaxmixed.model.knot_splines import ClampedSplines, PeriodicSplines
+from jaxmixed.stored import require, text
 
 
 @dataclass(frozen=True)
-class BSplineBasis(Basis):
+class BSplineBasis(Splines):
     """The paper's B-splines: equally spaced knots continued past both ends.
 
     Beyond the domain the end pieces continue as polynomials, so nothing falls to zero there.
     """
 
     kind: ClassVar[str] = "bspline"
-    plural: ClassVar[str] = "B-splines"
 
-    @classmethod
-    def smallest_size(cls, degree: int) -> int:
-        return degree + 1
-
-    @property
-    def highest_derivative(self) -> float:
-        return self.degree
-
-    @property
-    def display_name(self) -> str:
-        return f"{self.plural} of degree {self.degree}"
+    def breaks(self) -> np.ndarray:
+        return np.linspace(self.low, self.high, self.size - self.degree + 1)
 
     def unit_centres(self) -> np.ndarray:
         """Greville's points. The outermost lie beyond the domain, as the knots do."""
         return (np.arange(self.size) - (self.degree - 1) / 2) / (self.size - self.degree)
-
-    def roughness_root(self) -> np.ndarray:
-        return self.difference_root()
-
-    @property
-    def constant(self) -> np.ndarray:
-        return np.ones(self.size)
-
-    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._gauss_legendre(pieces=self.size - self.degree, order=self.degree + 1)
 
     def _on_unit_interval(self, unit: np.ndarray, derivative: int) -> np.ndarray:
         # Equal spacing makes every piece the same few polynomials. This is several times faster than
@@ -188,6 +78,14 @@ class FourierBasis(Basis):
 
 
 @dataclass(frozen=True)
+class PeriodicFourierBasis(FourierBasis):
+    """The same functions when the user states the period, so that no time is outside the domain."""
+
+    kind: ClassVar[str] = "periodic_fourier"
+    periodic: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
 class GaussianBasis(Basis):
     """A constant and size − 1 equally spaced Gaussian bumps, each as wide (one sd) as their spacing."""
 
@@ -207,10 +105,15 @@ BASES: dict[str, type[Basis]] = {
     "fourier": FourierBasis,
     "gaussian": GaussianBasis,
 }
+_KINDS: dict[str, type[Basis]] = BASES | {
+    ClampedSplines.kind: ClampedSplines,
+    PeriodicSplines.kind: PeriodicSplines,
+    PeriodicFourierBasis.kind: PeriodicFourierBasis,
+}
 
 
 def basis_from_stored(stored: dict[str, Any], largest: int) -> Basis:
     """ValueError unless `stored` is what `to_stored` writes for a basis of at most `largest` functions."""
-    require(text(stored, "kind") in BASES, "kind of basis")
-    kind = BASES[stored["kind"]]
+    require(text(stored, "kind") in _KINDS, "kind of basis")
+    kind = _KINDS[stored["kind"]]
     return kind(**kind.stored_fields(stored, largest))

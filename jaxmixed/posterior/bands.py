@@ -18,7 +18,7 @@ POINTS_PER_FUNCTION = 40
 
 def band_grid(basis: Basis) -> np.ndarray:
     """Times that stand for the whole domain."""
-    return np.linspace(basis.low, basis.high, POINTS_PER_FUNCTION * basis.size + 1)
+    return basis.grid(POINTS_PER_FUNCTION * basis.size + 1)
 
 
 def path_length(roots: np.ndarray) -> float:

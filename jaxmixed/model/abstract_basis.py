@@ -1,0 +1,147 @@
+"""What a basis of functions of time offers, frozen on a domain. Every one spans the constants."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from jaxmixed import checks
+from jaxmixed.model.limits import MAX_DEGREE
+from jaxmixed.stored import count, number, require
+
+
+@dataclass(frozen=True)
+class Basis(ABC):
+    """`size` functions on [low, high]. Call it with times of any shape to get shape (..., size)."""
+
+    kind: ClassVar[str]  # its name in a saved file
+    plural: ClassVar[str]  # what its functions are called
+    periodic: ClassVar[bool] = False  # whether times are taken modulo the length of the domain
+    size: int
+    low: float
+    high: float
+    degree: int = 3
+
+    def __call__(self, times: np.ndarray, derivative: int = 0) -> np.ndarray:
+        width = self.high - self.low
+        unit = (self.wrap(times) - self.low) / width
+        values = self._on_unit_interval(unit.ravel(), derivative).reshape(*unit.shape, self.size)
+        return values / width**derivative if derivative else values
+
+    def wrap(self, times: np.ndarray) -> np.ndarray:
+        """The times, in the cycle that is the domain if the basis is periodic."""
+        times = np.asarray(times, dtype=np.float64)
+        return self.low + (times - self.low) % (self.high - self.low) if self.periodic else times
+
+    def breaks(self) -> np.ndarray:
+        """The ends of the domain, and the times that cut it into pieces on which curves are simple."""
+        return np.linspace(self.low, self.high, self.size + 1)
+
+    def grid(self, points: int) -> np.ndarray:
+        """Times that stand for the domain, from end to end: as many between any two breaks."""
+        breaks = self.breaks()
+        return np.interp(np.linspace(0, 1, points), np.linspace(0, 1, len(breaks)), breaks)
+
+    @abstractmethod
+    def _on_unit_interval(self, unit: np.ndarray, derivative: int) -> np.ndarray: ...
+
+    @property
+    def constant(self) -> np.ndarray:
+        """Coefficients of the function 1."""
+        return np.eye(self.size)[0]
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and weights that integrate products of two basis functions over the domain."""
+        return self._gauss_legendre(order=10)
+
+    def gram(self, derivative: int = 0) -> np.ndarray:
+        """Integrals over the domain of the products of the functions, or of their derivatives."""
+        nodes, weights = self.quadrature()
+        values = self(nodes, derivative)
+        return values.T @ (weights[:, None] * values)
+
+    @classmethod
+    def smallest_size(cls, degree: int) -> int:
+        return 1
+
+    @property
+    def highest_derivative(self) -> float:
+        return math.inf
+
+    @property
+    def display_name(self) -> str:
+        return self.plural
+
+    def centres(self) -> np.ndarray:
+        """For each coefficient, the time at which it is close to the curve's value."""
+        return self.low + (self.high - self.low) * self.unit_centres()
+
+    def unit_centres(self) -> np.ndarray:
+        """The same with the domain taken as [0, 1]."""
+        raise TypeError(f"The coefficients of {self.plural} do not belong to single times.")
+
+    def roughness_root(self) -> np.ndarray:
+        """K, with independent rows, such that ‖K c‖² is the roughness of the curve with coefficients c."""
+        return self.curvature_root()
+
+    def curvature_root(self) -> np.ndarray:
+        """K for the integral of the squared second derivative."""
+        return checks.psd_root("The curvature penalty", self.gram(derivative=2), self.size)
+
+    def difference_root(self) -> np.ndarray:
+        """K for the squared second differences of the coefficients."""
+        return np.diff(np.eye(self.size), n=2, axis=0)
+
+    def to_stored(self) -> dict[str, Any]:
+        """Plain JSON. A subclass with more fields extends this and `stored_fields`."""
+        domain = {"low": float(self.low), "high": float(self.high)}
+        return {"kind": self.kind, "size": int(self.size), **domain, "degree": int(self.degree)}
+
+    @classmethod
+    def stored_fields(cls, stored: dict[str, Any], largest: int) -> dict[str, Any]:
+        """The constructor's arguments, checked."""
+        degree = count(stored, "degree", 0, MAX_DEGREE)
+        low, high = float(number(stored, "low")), float(number(stored, "high"))
+        require(0 < high - low < math.inf, "domain")
+        size = count(stored, "size", cls.smallest_size(degree), largest)
+        return {"size": size, "low": low, "high": high, "degree": degree}
+
+    def _gauss_legendre(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        nodes, weights = legendre.leggauss(order)
+        breaks = self.breaks()[:, None]
+        halves = np.diff(breaks, axis=0) / 2
+        return (breaks[:-1] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
+
+
+@dataclass(frozen=True)
+class Splines(Basis):
+    """What B-splines share, wherever their knots are."""
+
+    plural: ClassVar[str] = "B-splines"
+
+    @classmethod
+    def smallest_size(cls, degree: int) -> int:
+        return degree + 1
+
+    @property
+    def highest_derivative(self) -> float:
+        return self.degree
+
+    @property
+    def display_name(self) -> str:
+        return f"{self.plural} of degree {self.degree}"
+
+    def roughness_root(self) -> np.ndarray:
+        return self.difference_root()
+
+    @property
+    def constant(self) -> np.ndarray:
+        return np.ones(self.size)
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._gauss_legendre(order=self.degree + 1)
