@@ -23,6 +23,13 @@ def dose_records(frame: pd.DataFrame, name: Any, value: np.ndarray) -> tuple[np.
         return None
     events = np.logical_or.reduce(list(flags.values()))
     rows = f"{count(int(events.sum()), 'row')} where {' or '.join(map(str, flags))} is not 0"
+    if (
+        is_dv
+        and (found := _only(frame, "C", name))
+        and (commented := frame[found].isin(["C"]).to_numpy()).any()
+    ):
+        events = events | commented
+        rows += f", and {count(int(commented.sum()), 'row')} marked C"
     if is_dv or not np.nan_to_num(value[events]).any():
         return events, Note(
             "rows_dropped", f"Left out {rows}: in NONMEM's layout these are not measurements."

@@ -15,6 +15,7 @@ from jaxmixed.io.convert import to_times
 from jaxmixed.io.date_text import is_date
 from jaxmixed.io.durations import UNIT_WORDS, is_duration
 from jaxmixed.io.frames import get_column, has_column
+from jaxmixed.io.layout import is_datum
 from jaxmixed.io.names import matching_names
 from jaxmixed.io.source import ROW_NAMES, Source, by_position, show
 
@@ -33,20 +34,26 @@ _TIME_WORDS = {
     "tiempo",
     "tempo",
 }
-_PERIOD_WORDS = {"date", "datum", "fecha", "age", "cycle", "visit", "tag", "tage", "jour", "jours", "woche"}
+_PERIOD_WORDS = {"date", "datum", "fecha", "age", "cycle", "visit", "tage", "jour", "jours", "woche"}
 _PERIOD_WORDS |= {word for word in UNIT_WORDS if len(word) > 2}
+_ID_WORDS = {"id", "subject", "patient", "participant"}
 _SUBJECT_WORDS = (
     "subj(ect)?|patient|pat|participant|person|volunteer|donor|animal|mouse|rat|pig|dog|cow|fish|plant|well"
     "|sample|id|rep(licate)?|cell|roi|tumou?r"
 )
 _SUBJECT_HEADER = re.compile(rf"({_SUBJECT_WORDS})[\W_]*[a-z]?\d+", re.I)
+_OF_INSTRUMENT = re.compile(r"t ?°.*|(temp\.?|temperature?|cycle( n[or]\.?)?|time)( ?[(\[°].*)?", re.I)
 _WELL = re.compile(r"[A-P](0?[1-9]|1\d|2[0-4])")
 
 
 def names_time(name: Any) -> bool:
     """Time, "Time [s]", "Days after treatment", "t (h)"; but not "day 7" or "visit_id"."""
     words = _words(name)
-    if not words or "id" in words or (re.search(r"\d", str(name)) and not _TIME_WORDS & set(words[:1])):
+    if (
+        not words
+        or _ID_WORDS & set(words)
+        or (re.search(r"\d", str(name)) and not _TIME_WORDS & set(words[:1]))
+    ):
         return False
     if re.search(r"\d\s*$", str(name)):
         return False
@@ -55,10 +62,17 @@ def names_time(name: Any) -> bool:
     return bool((_TIME_WORDS | _PERIOD_WORDS) & set(words))
 
 
+def is_reading_of_instrument(name: Any) -> bool:
+    """The temperature, the cycle or the time, which instruments write beside the subjects."""
+    return isinstance(name, str) and bool(_OF_INSTRUMENT.fullmatch(name))
+
+
 def time_column(frame: pd.DataFrame, names: Sequence[Any], source: Source) -> Any:
     """Among the first of `names`, the one that holds a table's times; None if none seems to."""
     leading = [name for name in names[:3] if list(frame.columns).count(name) <= 1]
-    if not leading or not (names_time(leading[0]) or _holds_times(frame, leading[0], source)):
+    if leading and (_WELL.fullmatch(str(leading[0])) or _SUBJECT_HEADER.fullmatch(str(leading[0]))):
+        leading = [name for name in names if names_time(name)] or leading
+    if not leading or _ID_WORDS & set(_words(leading[0])) or not _holds_times(frame, leading[0], source):
         return None
     # Instruments put a cycle's number or the date before the time.
     return next(
@@ -125,16 +139,19 @@ def _holds_times(frame: pd.DataFrame, name: Any, source: Source) -> bool:
     column = get_column(frame, name, Source()).dropna()[:100]
     try:
         parsed = to_times(column, "", source, by_position, source.dayfirst or False)
-    except DataError:
-        return False
+    except DataError:  # a stray cell among times, or labels under a corner that names the headers
+        return names_time(name) and 2 * sum(is_datum(str(cell)) for cell in column) > len(column)
+    if names_time(name) and not (len(column) and _WELL.fullmatch(str(column.iloc[0]))):
+        return True
     if isinstance(parsed.values, np.ndarray):  # without a header, only a rising scale that is no mere count
         numbers, steps = parsed.values, np.diff(parsed.values)
         if name != ROW_NAMES or len(steps) < 2 or not (steps > 0).all():
             return False
         return bool((numbers % 1 != 0).any() or (numbers[0] == 0 and steps.max() > 1))
-    # D1 and 1h may be labels; Day 1 and 1 h are not.
+    # D1, W-2 and 1h may be labels; Day 1 and 1 h are not.
     return not (
-        column.dtype.kind == "O" and column.astype(str).str.fullmatch(r"[A-Za-z]\d+|\d+[A-Za-z]").all()
+        column.dtype.kind == "O"
+        and column.astype(str).str.fullmatch(r"[A-Za-z]{1,2}[\W_]*\d+|\d+[A-Za-z]").all()
     )
 
 
@@ -157,7 +174,7 @@ def _kind_of_headers(headers: Sequence[Any], source: Source) -> str:
     words = set(_words(texts[0]))
     if (
         not isinstance(times, np.ndarray)
-        or words & (_TIME_WORDS | _PERIOD_WORDS)
+        or words & (_TIME_WORDS | _PERIOD_WORDS | {"wk", "hr", "mo", "yr"})
         or all(map(is_duration, texts))
     ):
         return "times"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.orientation import names_time, time_column
+from jaxmixed.data.orientation import is_reading_of_instrument, names_time, time_column
 from jaxmixed.errors import DataError
 from jaxmixed.io.convert import as_series, to_numbers, to_times
 from jaxmixed.io.frames import get_column, has_column, resolve_column
@@ -18,8 +18,7 @@ from jaxmixed.io.source import ROW_NAMES, Source, count, locator, show
 from jaxmixed.io.summaries import is_summary
 
 GROUP = "group"  # the column for a header that several subjects share
-# What instruments and people put beside the subjects.
-_BESIDE = re.compile(r"t ?°.*|temp(\.|erature|eratur)?\b.*|.*°c\W*|s\.?d\.?|s\.?e\.?m\.?|n|%?cv%?", re.I)
+_SPREAD = re.compile(r"s\.?d\.?|s\.?e\.?m\.?|n|%?cv%?", re.I)  # beside a column of means
 
 
 def unstack_columns(
@@ -33,7 +32,7 @@ def unstack_columns(
     """The long table's columns, of which `new` names the first three. `names` are the table's less `kept`."""
     down, grid = _times(frame, names, times, new[1], source)
     positions = [j for j, name in enumerate(frame.columns) if name != down and name not in kept]
-    beside = [j for j in positions if _is_beside(frame.columns[j])]
+    beside = [j for j in positions if _is_beside(frame.columns[j]) or _holds_words(frame.iloc[:, j])]
     if beside and len(beside) < len(positions):
         listed = ", ".join(show(frame.columns[j]) for j in beside[:8])
         source.note(
@@ -58,9 +57,17 @@ def unstack_columns(
 
 def _is_beside(name: Any) -> bool:
     return isinstance(name, str) and (
-        bool(_BESIDE.fullmatch(name))
+        bool(_SPREAD.fullmatch(name))
+        or is_reading_of_instrument(name)
         or is_summary(name)
         or (len(name) > 1 and names_time(name) and not re.search(r"\d", name))
+    )
+
+
+def _holds_words(column: pd.Series) -> bool:
+    """Such as remarks. A well that overflowed throughout is left out too, and is named in the note."""
+    return (
+        column.dtype.kind == "O" and not column.dropna().astype(str).str.contains(r"^[<>≤≥ +\-−.,]*\d").any()
     )
 
 

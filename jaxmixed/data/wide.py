@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.data.arrays import from_matrix
-from jaxmixed.data.orientation import BY_COLUMNS, has_subjects_in_columns
+from jaxmixed.data.orientation import BY_COLUMNS, has_subjects_in_columns, is_reading_of_instrument
 from jaxmixed.data.subject_columns import unstack_columns
 from jaxmixed.data.wide_headers import header_times
 from jaxmixed.errors import DataError
 from jaxmixed.io.convert import as_series, to_numbers
 from jaxmixed.io.frames import as_frame, get_column, has_column, is_matrix, resolve_column, subject_names
 from jaxmixed.io.names import names_of
-from jaxmixed.io.source import ROW_NAMES, Source, count, locator, show
+from jaxmixed.io.source import ROW_NAMES, Locate, Source, count, locator, show
 
 _SUBJECT_LIKE = re.compile(rf"(?i:subj|patient|participant|\bid\b|_id$|^id_|^{ROW_NAMES}$)|[a-z]I[Dd]$")
 
@@ -99,6 +99,8 @@ def _unstack_rows(
     headers, grid = _time_columns(frame, times, [*names, *kept], source)
     _check_distinct([*labels, time_name, value_name, *kept])
     values = np.column_stack([to_numbers(get_column(frame, h, source), h, source, locate) for h in headers])
+    not_subjects = _rows_of_instrument(next(iter(labels.values())), locate, source)
+    values[not_subjects] = np.nan
     row, column = np.nonzero(~np.isnan(values))
     long = {name: part.array.take(row) for name, part in labels.items()}
     long |= {time_name: grid.array.take(column), value_name: values[row, column]}
@@ -112,11 +114,26 @@ def _unstack_rows(
             f"Subject {label} appears again at {locate(at)}; its rows count as replicates.",
             "doubtful_reading",
         )
-    if empty := int(np.isnan(values).all(axis=1).sum()):
+    if (empty := int(np.isnan(values).all(axis=1).sum()) - len(not_subjects)) > 0:
         source.note(
             f"Left out {count(empty, 'row')} of the wide table with no value at any time.", "left_out"
         )
     return long
+
+
+def _rows_of_instrument(labels: pd.Series, locate: Locate, source: Source) -> list[int]:
+    """Rows of times and temperatures above the wells."""
+    rows = [row for row, label in enumerate(labels.iloc[:3]) if is_reading_of_instrument(label)]
+    for row in rows:
+        if labels.iloc[row].casefold().startswith("time"):
+            raise DataError(
+                f"The times seem to be in {locate(row)}, which starts with {show(labels.iloc[row])}, and not "
+                "in the headers. Make that the header with header_row= (--header-row)."
+            )
+        source.note(
+            f"Left out {show(labels.iloc[row])} at {locate(row)}, which is not a subject.", "left_out"
+        )
+    return rows
 
 
 def _find_subject(frame: pd.DataFrame, kept: list[Any]) -> Any:

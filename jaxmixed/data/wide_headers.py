@@ -43,6 +43,8 @@ def _without_words(headers: list[str]) -> list[str]:
     undone = [header.removeprefix("X") for header in headers]  # R puts X before a digit
     if all(map(is_date, undone)):
         return undone
+    if all(re.fullmatch(r"-?\d+(\.\d*)?([eE][+-]\d+)?", header) for header in headers):
+        return headers
     durations = all(header == "0" or is_duration(header) for header in undone)
     if durations and any(re.search(r"\d[^\d.]+\d|[ap]\.?m", header, re.I) for header in undone):
         return undone  # 8:30, 1 h 15 min, 9 AM

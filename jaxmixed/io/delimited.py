@@ -121,7 +121,12 @@ def _read_row_by_row(
                     _check_quotes(cells, start, width, source)
                 if len(cells) != width:
                     if any(cell.strip() for cell in cells[width:]):
-                        raise _ragged(start, len(cells), width, source)
+                        is_header = names[0] and cells[0].strip().casefold() == names[0].casefold()
+                        raise (
+                            _wider_table(start, source)
+                            if is_header
+                            else _ragged(start, len(cells), width, source)
+                        )
                     if len(cells) < len(names) + (width > len(names)) and any(map(str.strip, cells)):
                         short.setdefault(len(cells), start)
                         n_short += 1
@@ -165,6 +170,13 @@ def _check_quotes(cells: list[str], line: int, width: int, source: Source) -> No
             parts = inner.split(None if source.sep == " " else source.sep)
             if len(parts) >= width - 1 and sum(is_datum(part.strip()) for part in parts) > 1:
                 raise _open_quote(line, source)
+
+
+def _wider_table(line: int, source: Source) -> DataError:
+    return DataError(
+        f"Line {line} of {source.name} starts another table, with more columns than the first. Give each "
+        "table a file of its own, or give both the same headers."
+    )
 
 
 def _open_quote(line: int, source: Source) -> DataError:

@@ -13,13 +13,13 @@ from jaxmixed.io.layout import is_datum, is_unit
 from jaxmixed.io.names import matching_names
 from jaxmixed.io.number_text import MISSING, exact_integers, first, looks_like_number, some
 from jaxmixed.io.source import ROW_NAMES, Source, count, show
-from jaxmixed.io.summaries import closing_summary
+from jaxmixed.io.summaries import closing_summary, summaries_between
 
 
 def drop_filler_rows(
     names: list[str], columns: list[Any], lines: np.ndarray, labels: Sequence[str], source: Source
 ) -> np.ndarray:
-    """Empty rows, units under the header, later headers, and summaries at the foot. `labels` name columns."""
+    """Empty rows, units under the header, later headers, and summaries. `labels` name columns."""
     empty = rows_equal_to([""] * len(names), columns)
     keep = ~(empty | join_tables(names, columns, lines, empty, source))
     if keep.any() and _gives_units(columns, row := int(keep.argmax())):
@@ -35,6 +35,14 @@ def drop_filler_rows(
             "rows_dropped",
         )
         keep[start:] = False
+    between = summaries_between(columns[label_columns[0] if label_columns else 0], bool(label_columns))
+    if between is not None and (between := between & keep).any():
+        source.note(
+            f"Left out {count(int(between.sum()), 'row')} of {source.name} as summaries of the rows above "
+            f"them; the first is {source.line_word} {lines[between.argmax()]}.",
+            "rows_dropped",
+        )
+        keep &= ~between
     if keep.all():
         return lines
     for i, column in enumerate(columns):

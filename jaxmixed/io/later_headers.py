@@ -66,7 +66,7 @@ def _key(cells: Sequence[str]) -> list[str]:
 
 
 def _candidates(names: list[str], columns: list[Any], empty: np.ndarray, repeats: np.ndarray) -> list[int]:
-    """Rows that start with a header's word, or follow an empty row."""
+    """Rows that start with a header's word, have the header's first time, or follow an empty row."""
     words = {
         spell(name)
         for name in names
@@ -77,6 +77,9 @@ def _candidates(names: list[str], columns: list[Any], empty: np.ndarray, repeats
     named = np.asarray(pc.is_in(columns[0], pa.array(words, pa.string())), dtype=bool) & ~empty & ~repeats
     if 2 * named.sum() > (~empty).sum():  # the word is a value of that column
         named[:] = False
+    if (k := next((j for j, name in enumerate(names) if j and re.search(r"\d", name)), None)) is not None:
+        same_start = np.asarray(pc.equal(columns[k], names[k]), dtype=bool) & ~repeats
+        named |= same_start if 3 * same_start.sum() <= (~empty).sum() else False
     named[1:] |= empty[:-1] & ~empty[1:] & ~repeats[1:]
     return np.flatnonzero(named)[:_MOST].tolist()
 
@@ -99,8 +102,18 @@ def _is_header(cells: list[str], names: list[str], opens_block: bool, below: lis
     if cells[0].casefold() == names[0].casefold() and (names[0] or own[0] == times[0]):
         return _rising(own) or not _rising(times)
     # Under another title, such as a group's name, it must start as the header does and unlike the data.
-    next_values = [cell for cell in below[1:] if is_datum(cell)]
-    return opens_block and _rising(own) and own[0] == times[0] and next_values[:1] not in ([], own[:1])
+    values = [cell for cell in below[1:] if is_datum(cell)]
+    if not (len(own) > 2 and _rising(own) and own[0] == times[0] and values[:1] not in ([], own[:1])):
+        return False
+    if _whole(times) and not _whole(own):
+        return False
+    mostly_decimals = 2 * sum(not _whole([value]) for value in values) > len(values)
+    scores = times == [str(k) for k in range(1, len(times) + 1)]  # which a row of data may well repeat
+    return opens_block or (_whole(own) and mostly_decimals) or (own == times and not scores)
+
+
+def _whole(cells: list[str]) -> bool:
+    return all(cell.lstrip("-").isdecimal() for cell in cells)
 
 
 def _shape(cell: str) -> str:
@@ -119,11 +132,11 @@ def _align(starts: dict[int, list[str]], names: list[str], columns: list[Any], p
     n_rows, known = len(columns[0]), _key(names)
     blocks = []
     for (start, end), headers in zip(pairwise([*starts, n_rows]), starts.values(), strict=True):
-        block = {}
+        block, last = {}, end - (end in starts)  # a block ends with the next one's header
         for j, (header, column) in enumerate(zip(headers, columns, strict=True)):
             if j == 0 and header.casefold() not in filter(None, known):
                 target = 0
-            elif not header and not pc.any(pc.not_equal(column[start:end], "")).as_py():
+            elif not header and not pc.any(pc.not_equal(column[start:last], "")).as_py():
                 continue
             elif not header or known.count(header.casefold()) > 1:
                 raise DataError(

@@ -6,7 +6,7 @@ import contextlib
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice, takewhile
+from itertools import islice, pairwise, takewhile
 from statistics import median_high
 
 from jaxmixed.io.durations import UNIT_WORDS
@@ -98,6 +98,8 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str] = ()) -> 
         ):
             return i
     at = next((k for k, i in enumerate(order) if len(filled[i]) >= usual), 0)
+    if (first := _first_of_tables([filled[i] for i in order[: at + 1]])) is not None:
+        return order[first]
     if not _is_wide_header(filled[order[at]]):
         at = _below_titles([rows[i] for i in order], at, usual)
     if _has_data(filled[order[at]]):
@@ -105,7 +107,9 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str] = ()) -> 
         above = filled[order[at - 1]] if at else []
         if len(above) > 1 and (len(above) == usual - 1 or not _has_data(above)):
             one_name_short = len(above) == usual - 1 and not _has_data(above)
-            if one_name_short or _is_wide_header(above) or not _is_wide_header(filled[order[at]]):
+            # Headers that each span several columns, over a row of numbers alone.
+            spanning = is_datum(rows[order[at]][0]) and not _has_data(above) and any(rows[order[at - 1]][2:])
+            if spanning or one_name_short or _is_wide_header(above) or not _is_wide_header(filled[order[at]]):
                 return order[at - 1]
         return order[at]
     # Of several full rows of words the last is the header, unless it gives units.
@@ -118,6 +122,16 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str] = ()) -> 
         if not any(_has_data(filled[later]) for later in order[at : at + 5]):
             break
     return order[at]
+
+
+def _first_of_tables(rows: Sequence[Sequence[str]]) -> int | None:
+    """Where a narrower table starts that has the same first header as the last of `rows`, and is no title."""
+    corner = rows[-1][0].casefold()
+    for k, (cells, below) in enumerate(pairwise(rows[:-1])):
+        same_start = cells[0].casefold() == corner != below[0].casefold() and not is_datum(corner)
+        if same_start and len(cells) > 2 and sum(map(is_datum, below)) > max(1, len(cells) / 2):
+            return k
+    return None
 
 
 def _below_titles(rows: Sequence[Sequence[str]], at: int, usual: int) -> int:

@@ -161,8 +161,8 @@ def _settle(text: Any, name: str, source: Source, locate: Locate) -> str:
         return _OTHER[mark]
     raise DataError(
         f"Column {name!r} has {show(cell)} at {locate(row)}, which could be {cell.replace(',', '.')} or "
-        f'{cell.replace(mark, "")}. For the first, set decimal="{mark}" (--decimal {mark}); for the second, '
-        f'set thousands="{mark}" (--thousands {mark}). Both are options of read_table.'
+        f'{cell.replace(mark, "")}. For the first, set read_table\'s decimal="{mark}" '
+        f'(--decimal {mark}); for the second, set thousands="{mark}" (--thousands {mark}).'
     )
 
 

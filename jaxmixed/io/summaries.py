@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmixed.io.layout import is_datum
@@ -15,7 +16,8 @@ _STATISTIC = (
     r"(?:sub)?totals?|sum|means?|averages?|avg|median|geo?mean|overall|variance|count|minimum|maximum|range|iqr"
     r"|quartile|percentile|st(?:an)?d(?:ard)? ?(?:dev(?:iation)?|err(?:or)?)|std|st ?dev ?[psa]?|st ?err"
     r"|coef(?:f|ficient)? (?:of )?var(?:iation)?|(?:confidence|conf) (?:interval|limit)|p ?value"
-    r"|summe|gesamt|mittel(?:wert)?|durchschnitt|standardabweichung|stabw|standardfehler|anzahl"
+    r"|summary|deviation|sample size|(?:no|number) of \w+"
+    r"|summe|gesamt(?:ergebnis)?|mittel(?:wert)?|durchschnitt|standardabweichung|stabw|standardfehler|anzahl"
     r"|moyenne|m[ée]diane|somme|[ée]cart ?type|m[ée]dia|mediana|promedio|suma|soma|totale|gemiddelde?|totaal"
     r"|desviaci[óo]n(?: est[áa]ndar| t[íi]pica)?|desvio padr[ãa]o|deviazione standard|среднее|итого|平均|合計"
 )
@@ -28,6 +30,8 @@ _OF_GROUP = re.compile(
     r"(?:mean|average|avg|median|std dev|sd|sem) \w+(?: \w)?|\w+(?: \w)? (?:mean|average|avg|sd|sem)"
 )
 _LAST_ROWS = 100
+_LAID_OUT_BY_HAND = 20_000  # rows
+_DIGIT = re.compile(r"\d")
 
 
 def is_summary(label: str) -> bool:
@@ -41,17 +45,40 @@ def closing_summary(
 ) -> tuple[int, str] | None:
     """The row where the closing summaries begin, and its label."""
     block: list[tuple[int, int, str]] = []  # row, column, label
+    # Below Mean, any word is a statistic if the subjects are numbered.
+    numbered = _numbered(columns[0][: len(is_data) // 2][:1000].to_pylist())
     for row in range(len(is_data) - 1, max(len(is_data) - _LAST_ROWS, 0), -1):
         cells = [column[row].as_py() for column in columns]
         filled = [j for j, cell in enumerate(cells) if cell] if is_data[row] else []
         places = [j for j in (*filled[:1], *label_columns) if _may_be_summary(cells[j])]
         if filled and places:
             block.insert(0, (row, places[0], cells[places[0]]))
-        elif len(filled) > 1 or any(is_datum(cells[j]) for j in filled):  # a lone remark may stand between
+            continue
+        is_remark = len(filled) <= 1 and not any(is_datum(cells[j]) for j in filled)
+        if not is_remark and (not numbered or _DIGIT.search(cells[0])):
             break
     while block and not _opens_summary(block, columns, label_columns, is_data):
         block.pop(0)
     return (block[0][0], block[0][2]) if block else None
+
+
+def summaries_between(column: Any, is_label: bool) -> np.ndarray | None:
+    """The rows of each group's summaries, among numbered subjects. `is_label`: the column names subjects."""
+    if len(column) > _LAID_OUT_BY_HAND:
+        return None
+    labels = pc.unique(column).to_pylist()
+    found = [label for label in labels if not _DIGIT.search(label) and _may_be_summary(label)]
+    others = set(labels) - set(found)
+    if not (
+        any(map(is_summary, found)) and _numbered(others) and (is_label or 2 * len(others) >= len(column))
+    ):
+        return None
+    return np.asarray(pc.is_in(column, pa.array(found, column.type)), dtype=bool)
+
+
+def _numbered(labels: Iterable[str]) -> bool:
+    filled = [label for label in labels if label]
+    return len(filled) > 1 and all(map(_DIGIT.search, filled))
 
 
 def _words(label: str) -> str:

@@ -16,7 +16,7 @@ from jaxmixed.io.numbered_labels import UnclearLabel, numbers_in_labels
 from jaxmixed.io.source import Locate, show
 from jaxmixed.notes import Note
 
-_NUMBERED = re.compile(r"[^\W\d].*\d.*|[-−]?[\d.,]+[ _]?[^\W\d]+\.?")
+_NUMBERED = re.compile(r"[^\W\d].*\d.*|[-−]?[\d.,]+[ _]?[^\W\d]\D*")
 _SAMPLE = 25
 
 

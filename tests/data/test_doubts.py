@@ -84,3 +84,9 @@ def test_other_columns_of_dose_records_may_be_measurements():
     with pytest.warns(FitWarning, match="values in 'WT' and were kept"):
         assert observe(pharmacokinetics("WT,EVID", "70,1", "7{},0"), subject="ID", value="WT").n_obs == 6
     assert observe(pharmacokinetics("conc,Amt", "5,100", "{},0"), subject="ID", value="conc").n_obs == 6
+
+
+def test_records_that_are_commented_out():
+    content = "C,subject,time,DV,EVID\n.,1,0,0,1\n.,1,1,5,0\nC,1,2,99,0\n.,2,2,4,0\n"
+    with pytest.warns(FitWarning, match="1 row marked C"):
+        assert observe(io.StringIO(content), value="DV").value.tolist() == [5, 4]

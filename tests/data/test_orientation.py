@@ -9,6 +9,7 @@ import pytest
 from jaxmixed.data.prepare import observe
 from jaxmixed.data.wide import from_wide
 from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.io.read import read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -67,6 +68,11 @@ def test_an_instruments_own_columns_are_not_subjects():
     assert "'Cycle Nr.', 'Temp. [°C]'" in " ".join(observe(long).notes)
 
 
+def test_times_and_remarks_after_the_subjects():
+    frame = pd.DataFrame(VALUES, columns=["A1", "A2", "A3"]).assign(Time=[0, 6, 12, 30], Remarks="checked")
+    check(from_wide(frame), ["A1", "A2", "A3"], [0, 6, 12, 30])
+
+
 @pytest.mark.parametrize("header", ["Hours,Control,Control,Drug", "Hours,Control,,Drug"])
 def test_replicates_under_one_header(header):
     long = from_wide(table(header, [0, 6, 12, 30]))
@@ -100,3 +106,25 @@ def test_a_long_table_is_not_called_wide():
     with pytest.raises(DataError, match="no column") as caught:
         observe(table("id,day,weight,height", [1, 1, 2, 2]))
     assert "wide" not in str(caught.value)
+
+
+def test_headers_that_span_most_columns():
+    long = from_wide(io.StringIO("Days,Control,,,Drug,,\n0,1,2,3,4,5,6\n7,2,3,4,5,6,7\n9,3,4,5,6,7,8\n"))
+    assert long.groupby("group")["subject"].nunique().to_dict() == {"Control": 3, "Drug": 3}
+    assert long["time"].unique().tolist() == [0, 7, 9]
+
+
+@pytest.mark.parametrize("header", ["id,m0,m3,m6", "Tag no,wk_0,wk_3,wk_6", "Code,0,3,6"])
+@pytest.mark.parametrize("label", ["D-{}", "H 0{}", "W{}", "{}h"])
+def test_labels_that_look_like_times(header, label):
+    assert from_wide(table(header, map(label.format, range(4))))["time"].unique().tolist() == [0, 3, 6]
+
+
+def test_an_instruments_own_rows_are_not_subjects():
+    content = "Cycle Nr.,1,2,3\nTime [s],0,600,1200\nTemp. [°C],37,37.1,37\nA1,1,2,3\nA2,2,3,4\n"
+    with pytest.raises(DataError, match="line 2.*--header-row"):
+        from_wide(io.StringIO(content))
+    long = from_wide(read_table(io.StringIO(content), header_row=2))
+    assert long.iloc[:, :2].to_numpy().tolist() == [
+        [well, t] for well in ("A1", "A2") for t in (0, 600, 1200)
+    ]

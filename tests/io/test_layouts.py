@@ -63,6 +63,7 @@ def test_words_in_the_first_row_are_not_taken_for_units():
         ["Min", "Max"],
         ["Median", "25th percentile", "IQR"],
         ["Avg."],
+        ["Mean", "Skewness", "Change from start"],
         ["SD"],
         ["Mittelwert", "Standardabweichung"],
         ["Moyenne", "Écart-type"],
@@ -93,9 +94,17 @@ def test_a_mean_at_each_time_of_a_long_table():
         assert observe(text(*LONG, "Mean,0,2", "Mean,1,3", "Mean,2,4")).n_subjects == 4
 
 
-def test_summaries_between_groups_are_warned_of():
+def test_summaries_between_groups():
+    summaries = ["Average,1,2,3", "SD,1,1,1"]
+    with pytest.warns(FitWarning, match="Left out 4 rows.*line 4"):
+        assert read_table(text(*MICE[:3], *summaries, *MICE[3:], *summaries))["id"].tolist() == [
+            "m1",
+            "m2",
+            "m3",
+            "m4",
+        ]
     with pytest.warns(FitWarning, match="'Average' among the subjects"):
-        observe(from_wide(text(*MICE[:3], "Average,1,2,3", *MICE[3:])), subject="id")
+        observe(from_wide(text(MICE[0], "Ann,1,2,4", "Average,1,2,3", "Bob,1,2,2")), subject="id")
 
 
 @pytest.mark.parametrize(
@@ -108,8 +117,8 @@ def test_last_subject_may_look_like_a_statistic(labels):
 
 @pytest.mark.parametrize(
     "between",
-    [["id,0,3,14"], ["", "Cohort 2,,,", "ID,0,3,14"], [",,,", "Treated,0,3,14"]],
-    ids=["bare", "title", "group"],
+    [["id,0,3,14"], ["", "Cohort 2,,,", "ID,0,3,14"], [",,,", "Treated,0,3,14"], ["Animal,0,3,14"]],
+    ids=["bare", "title", "group", "other word"],
 )
 def test_a_second_header_gives_its_own_times(between):
     with pytest.warns(FitWarning, match="Another table starts at line"):
@@ -132,7 +141,20 @@ def test_a_second_header_of_visits_or_in_another_order():
     assert table.iloc[-1].tolist() == ["p9", 1, 7.5]
 
 
-def test_data_after_an_empty_row_are_not_a_header():
+def test_a_second_header_under_a_groups_name():
+    assert (
+        len(from_wide(text("Control,0,7,14", "a,20,22,25", "b,21,22,24", "Treated,0,7,14", "c,23,24,25")))
+        == 9
+    )
+    with pytest.raises(DataError, match="Line 6.*starts another table"):
+        read_table(text(*MICE, "id,0,3,7,14", "m5,1,2,3,4"))
+    with pytest.warns(FitWarning, match="Another table"):  # as a sheet pads it
+        wider = ["id,0,3,7,14", *(f"t{k},1,2,3,4" for k in range(9))]
+        assert len(from_wide(text(*(row + "," for row in MICE), *wider))) == 12 + 36
+
+
+def test_rising_data_are_not_a_header():
+    assert len(from_wide(text("id,0,7,14", "a,1,5,9", "b,0,4,8", "c,2,6,11", "d,1,3,7"))) == 12
     assert len(from_wide(text("id,0,7,14", "a,0,5,9", "", "b,0,4,8", "c,0,6,11", "", "d,0,3,7"))) == 12
 
 
