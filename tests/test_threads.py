@@ -124,3 +124,11 @@ def test_a_fit_in_a_forked_worker_names_the_remedy():
             print(pool.apply_async(work).get(200))
     """
     assert 'get_context("spawn")' in run_python(code)
+
+
+def test_the_core_maximizes_under_debug_nans():
+    fit = jm.fit(jm.datasets.paper_simulation(n=12), mean_basis=4, random_basis=4)
+    params, data = fit.to_core()
+    with jax.enable_x64(True), jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
+        best = jm.core.maximize(jm.core.log_likelihood, params, data)
+    assert float(best.noise_var) == pytest.approx(fit.noise_var, rel=1e-5)

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from jaxmixed.cli import console, process
-from jaxmixed.cli.parser import make_parser
+from jaxmixed.cli.parser import in_flags, make_parser
 from jaxmixed.errors import DataError
 
 __all__ = ["main"]
@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:
             return PIPE_CLOSED
         except DataError as error:
-            console.tell(f"Error: {error}")
+            console.tell(f"Error: {in_flags(str(error))}")
         except OSError as error:
             where = f" ({error.filename})" if error.filename else ""
             console.tell(f"Error: {error.strerror or error}{where}.")
@@ -47,7 +47,7 @@ def _run(argv: Sequence[str] | None) -> int:
     except SystemExit as stop:
         console.flush()
         return int(stop.code or 0)
-    with console.plain_warnings() as warned:
+    with console.plain_warnings(in_flags) as warned:
         if options["command"] == "predict":
             from jaxmixed.cli.predicting import run_predict
 

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import jaxmixed as jm
 from jaxmixed.cli import console, process
 from jaxmixed.cli.cache import compilation_cache
+from jaxmixed.cli.parser import in_flags
 from jaxmixed.report.folder import REPORT, check_folder
 
 if TYPE_CHECKING:
     from jaxmixed.report.findings import Findings
 
+_NOTE = re.compile(r"^Note: .*(\n  .*)*", re.MULTILINE)
 NOT_FOR_PYTHON = ("command", "file", "out", "force", "json", "no_cache")
 
 
@@ -69,7 +72,7 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
 def _text(findings: Findings) -> str:
     from jaxmixed.report.findings import format_cell
 
-    parts = [str(findings.result.summary())]
+    parts = [_NOTE.sub(lambda note: in_flags(note[0]), findings.result.summary())]
     for title, table in (("Constant effects", findings.constant_effects), ("Tests of terms", findings.tests)):
         if table is not None and len(table):
             parts.append(f"{title}:\n{table.map(format_cell).rename_axis(None).to_string()}")

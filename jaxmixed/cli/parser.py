@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import argparse
 import re
+from functools import cache
 from typing import Any, NoReturn
 
 from jaxmixed import __version__
 from jaxmixed.cli import console, values
+from jaxmixed.cli.flags import with_flags
 
 CRITERIA = ("bic_i_scaled", "bic_i", "bic", "aic", "gic", "caic")
 METHODS = ("auto", "em", "newton", "optax")
@@ -95,6 +97,17 @@ def make_parser() -> Parser:
         _add_reading(fitting)
     _add_predict(command("predict", "predict known or new subjects from a saved model", "MODEL FILE "))
     return parser
+
+
+def in_flags(message: str) -> str:
+    """A message of the library as a user of the command line should read it."""
+    return with_flags(message, _option_names())
+
+
+@cache
+def _option_names() -> frozenset[str]:
+    (commands,) = (action.choices for action in make_parser()._actions if isinstance(action.choices, dict))
+    return frozenset(action.dest for command in commands.values() for action in command._actions)
 
 
 def _add_columns(parser: Any) -> None:

@@ -103,7 +103,9 @@ def _newton(loss: Callable[[Params], Array], start: Params, rank: int, max_steps
         model = jax.tree.map(lambda a, b: jnp.where(first | better, a, b), new, old)
         poor = ~better | (~blind & (fall < search.expected / 4))
         good = blind | (fall > 0.7 * search.expected)
-        radius = jnp.where(poor, search.length / 3, jnp.maximum(search.radius, 2 * good * search.length))
+        radius = jnp.where(
+            poor, search.length / 3, jnp.maximum(search.radius, jnp.where(good, 2 * search.length, 0))
+        )
         radius = jnp.where(first, FIRST_RADIUS, radius)
         done = _is_maximum(model, FINAL_GAIN) | (_is_maximum(model, CONVERGED_GAIN) & ~first & ~better)
         done |= ~jnp.isfinite(model.gain) | ~(radius > 1e-12)
@@ -114,7 +116,7 @@ def _newton(loss: Callable[[Params], Array], start: Params, rank: int, max_steps
 
     chart = FactorChart.at(start, rough_units(start), rank)
     start, zero = chart(chart.origin), jnp.zeros(())
-    unknown = jax.tree.map(lambda part: jnp.full(part.shape, jnp.nan, part.dtype), look.eval_shape(start))
+    unknown = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), look.eval_shape(start))
     search = _Search(unknown, start, zero, zero, zero, jnp.zeros((), int), jnp.zeros((), bool))
     return lax.while_loop(lambda search: ~search.done & (search.steps <= max_steps), advance, search).model
 

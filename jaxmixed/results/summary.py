@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import sys
 import textwrap
 from collections.abc import Iterable
 
@@ -9,12 +11,23 @@ import numpy as np
 
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.model.rows import Schedule
+from jaxmixed.spelling import spelt_for
 
 WIDTH = 100
+_LETTERS = {"Γ": "Gamma", "ζ": "zeta", "θ": "theta", "σ²": "sigma^2"}
 
 
 class Text(str):
-    """A string that a prompt or a notebook shows as it reads, without quotes."""
+    """A string that a prompt or a notebook shows as it reads, without quotes.
+
+    The paper's Greek letters are spelt out, since Windows' usual encodings lack them.
+    """
+
+    def __new__(cls, text: str) -> Text:
+        return super().__new__(cls, re.sub(r"\b(Γ|ζ|θ|σ²)(?![\w-])", lambda found: _LETTERS[found[0]], text))
+
+    def __str__(self) -> str:
+        return spelt_for(sys.stdout, super().__str__())  # the user's names may be in any script
 
     def __repr__(self) -> str:
         return str(self)
@@ -70,7 +83,8 @@ def wrapped_notes(notes: Iterable[str]) -> list[str]:
 
 def summarize(fit: Fitted) -> Text:
     lines = [
-        textwrap.fill(f"{label:<16}{value}", WIDTH, subsequent_indent=" " * 16) for label, value in facts(fit)
+        textwrap.fill(f"{_LETTERS.get(label, label):<16}{value}", WIDTH, subsequent_indent=" " * 16)
+        for label, value in facts(fit)
     ]
     undefined = [f"{fit.criteria.note}."] if fit.criteria.note else []
     return Text("\n".join(lines + wrapped_notes([*fit.notes, *undefined])))

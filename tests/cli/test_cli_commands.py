@@ -157,7 +157,7 @@ def test_ambiguous_dates_name_the_option_that_settles_them(run):
         ("select study.csv --subjet id", "Did you mean --subject?"),
         ("select study.csv --mean-basis 9:4", "smaller size"),
         ("select study.csv --mean-basis 4:999999999", "too many"),
-        ("select study.csv --mean-basis 4:5000", "mean_basis must be"),
+        ("select study.csv --mean-basis 4:5000", "--mean-basis must be"),
         ("select --mean-basis 4 study.csv", "name goes first"),
         ("select study.csv --domain 1", "first and the last"),
         ("select study.csv --tol nan", "finite"),

@@ -107,3 +107,25 @@ def test_a_cache_that_cannot_be_written_is_quiet(cache, capfd, monkeypatch):
     monkeypatch.setattr(type(cache), "write_bytes", refuse)
     assert compile_anew() == 7
     assert capfd.readouterr().err == "" and not list(cache.glob("*-cache"))
+
+
+@posix
+@pytest.mark.parametrize("name", ["SIGHUP", "SIGTERM"])
+def test_a_signal_while_writing_leaves_nothing_behind(tmp_path, name):
+    code = f"""
+import signal, sys
+from jaxmixed.cli import process
+from jaxmixed.report.folder import staged
+
+signal.signal(signal.{name}, signal.SIG_DFL)  # under nohup it would be ignored
+try:
+    with process.owned(True), process.cleaning_up(), staged(sys.argv[1], False, []) as folder:
+        (folder / "fitted.csv").write_text("private")
+        signal.raise_signal(signal.{name})
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    assert (
+        subprocess.check_output([sys.executable, "-c", code, tmp_path / "results"], text=True) == "stopped\n"
+    )
+    assert not list(tmp_path.iterdir())
