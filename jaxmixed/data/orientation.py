@@ -22,18 +22,7 @@ from jaxmixed.io.source import ROW_NAMES, Source, by_position, show
 BY_COLUMNS = 'subjects_in="columns" (--subjects-in columns)'
 BY_ROWS = 'subjects_in="rows" (--subjects-in rows)'
 
-_TIME_WORDS = {
-    "time",
-    "times",
-    "timepoint",
-    "timestamp",
-    "datetime",
-    "elapsed",
-    "zeit",
-    "temps",
-    "tiempo",
-    "tempo",
-}
+_TIME_WORDS = {"time", "times", "timepoint", "timestamp", "datetime", "elapsed", "zeit", "temps", "tiempo"}
 _PERIOD_WORDS = {"date", "datum", "fecha", "age", "cycle", "visit", "tage", "jour", "jours", "woche"}
 _PERIOD_WORDS |= {word for word in UNIT_WORDS if len(word) > 2}
 _ID_WORDS = {"id", "subject", "patient", "participant"}
@@ -91,8 +80,7 @@ def has_subjects_in_columns(frame: pd.DataFrame, names: Sequence[Any], subject: 
     labelled_by_time = down is not None and (not told_rows or bool(matching_names([down], subject)))
     if across == "times" or not (across == "subjects" or labelled_by_time):
         return False
-    # A row for each day is a common table of curves, so dates down the side settle nothing.
-    if told_rows or down is None or (across in ("numbers", "numbered") and _holds_dates(frame, down, source)):
+    if told_rows or down is None or _could_be_days(frame, down, headers, across):
         if across != "other":  # or else the error about the headers says it
             source.note(
                 f"Each row was taken as a subject, and headers such as {show(headers[-1])} as times. If each "
@@ -155,9 +143,14 @@ def _holds_times(frame: pd.DataFrame, name: Any, source: Source) -> bool:
     )
 
 
-def _holds_dates(frame: pd.DataFrame, name: Any, source: Source) -> bool:
+def _could_be_days(frame: pd.DataFrame, name: Any, headers: Sequence[Any], across: str) -> bool:
+    """A curve for each day is a common table, so dates or "Day 1" down the side settle nothing."""
     column = get_column(frame, name, Source()).dropna()
-    return column.dtype.kind == "M" or (len(column) > 0 and is_date(str(column.iloc[0])))
+    if across not in ("numbers", "numbered") or not len(column):
+        return False
+    if column.dtype.kind == "M" or is_date(str(column.iloc[0])):
+        return True
+    return _words(column.iloc[0])[:1] == ["day"] and _words(headers[0]) in ([], ["h"], ["t"], ["x"])
 
 
 def _kind_of_headers(headers: Sequence[Any], source: Source) -> str:

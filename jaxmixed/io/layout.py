@@ -19,6 +19,7 @@ _DATUM = re.compile(
     r"[<>]?[+\-−]?[.,]?\d[\d.,/:T-]*(?:[eE][+-]?\d+)?"
     r"(?:(?: days?,?)? \+?\d\d?:[\d:.]+)?(?:\s?(?:[AP]M|[ap]m|%))?"
 )
+_COMMA_NUMBER = re.compile(r"[<>]?[+\-−]?([\d.:]*,\d+([eE][+-]?\d+)?|\d{1,3}(,\d{2,3})+(\.\d*)?)%?")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[^\s/]{1,8} ?/ ?[^\s/]{1,8}(/\S{1,8})?|[^\d]{0,8}[%°‰].{0,8}"
     r"|[dmyhs]{1,4}([-/.: ][dmyhs]{1,4})+"
@@ -71,7 +72,7 @@ def find_separator(lines: Sequence[str]) -> str:
         if not any(len(cells) > 1 for cells in rows[len(rows) // 2 :]):
             continue
         if sep == " ":
-            joined = sum(any(re.search("[,;|]", c) and not is_datum(c) for c in cells) for cells in split)
+            joined = sum(any(map(_holds_separator, cells)) for cells in split)
             if 2 * len(split) < len(rows) or (best_score and 2 * joined > len(split)):
                 continue
         score = len(split) + sum(is_datum(cell) for cells in split for cell in cells)
@@ -81,6 +82,11 @@ def find_separator(lines: Sequence[str]) -> str:
         if score > 1.15 * best_score:
             best, best_score = sep, score
     return best
+
+
+def _holds_separator(cell: str) -> bool:
+    """Other than a decimal comma or the commas of thousands."""
+    return bool(re.search("[,;|]", cell)) and not _COMMA_NUMBER.fullmatch(cell)
 
 
 def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str] = ()) -> int:

@@ -86,6 +86,7 @@ def test_a_table_that_reads_both_ways():
         from_wide(table("Day,1,2,3", [0, 6, 12, 30]))
     for header, cells, options in [
         ("Date,M1,M2,M3", dates, {}),
+        ("Day,h0,h8,h16", ["Day 1", "Day 2", "Day 3", "Day 4"], {}),
         ("Time,A1,A2,A3", [0, 6, 12, 30], {"subject": "Time"}),
         ("id,Rat 1,Rat 2,Rat 3", [0, 6, 12, 30], {}),
     ]:

@@ -47,6 +47,12 @@ def test_a_row_of_units_is_skipped(units):
     assert "Skipped the units in line 2" in " ".join(seen.notes)
 
 
+def test_a_space_in_a_timestamp_is_not_the_separator():
+    rows = (f"3/11/25 {hour}:15,1,{90 + hour},,,," for hour in range(12))
+    table = read_table(text("Daily report,By,A Clinic,,,,", "Time,Kind,Glucose,Scan,Food,Dose,Note", *rows))
+    assert table["Glucose"].tolist() == list(range(90, 102))
+
+
 def test_words_in_the_first_row_are_not_taken_for_units():
     with pytest.raises(DataError, match="line 2.*'late'"):
         observe(text(LONG[0], "p0,late,refused", *LONG[1:]))
