@@ -32,6 +32,11 @@ KINDS = {
     "rows_dropped": Kind(Severity.WARNING),
     "doubtful_reading": Kind(Severity.WARNING),
     "term_dropped": Kind(Severity.WARNING),
+    "implied_period": Kind(
+        Severity.WARNING,
+        "The curves were made to end where they start, as if the first and the last time were one whole "
+        "cycle apart. Give the true length of the cycle with --period.",
+    ),
 }
 
 # Notes on the model and its fit.

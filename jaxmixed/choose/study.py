@@ -58,6 +58,14 @@ class Study:
     def smallest(self) -> int:
         return 1 if self.period else BASES[self.kind].smallest_size(self.degree)
 
+    @property
+    def size_of_knots(self) -> int | None:
+        """The number of basis functions on the given knots, if knots were given."""
+        return None if isinstance(self.knots, str) else self.smallest + len(self.knots)
+
+    def largest(self, name: str) -> int:
+        return min(MAX_SIZE[name], self.size_of_knots or MAX_SIZE[name])
+
     def size(self, name: str, value: Any) -> int:
         """`name` is "mean_basis" or "random_basis"."""
         return checks.integer(name, value, self.smallest, MAX_SIZE[name])

@@ -45,6 +45,10 @@ class Parser(argparse.ArgumentParser):
             )
         if "--subject" in self._option_string_actions:
             self._settle_subject(vars(options))
+        if self.prog.endswith(" fit") and not isinstance(vars(options).get("knots"), list):
+            absent = [f"--{side}-basis" for side in ("mean", "random") if f"{side}_basis" not in options]
+            if absent:
+                self.error(f"the following arguments are required: {', '.join(absent)}")
         return options, unknown
 
     def _settle_subject(self, options: dict[str, Any]) -> None:
@@ -164,8 +168,13 @@ def _add_select(group: Any) -> None:
 
 def _add_fit(group: Any) -> None:
     add = group.add_argument
-    add("--mean-basis", type=int, metavar="N", required=True, help="basis functions for the mean")
-    add("--random-basis", type=int, metavar="N", required=True, help="the same for subjects' deviations")
+    add(
+        "--mean-basis",
+        type=int,
+        metavar="N",
+        help="basis functions for the mean (unless --knots lists times)",
+    )
+    add("--random-basis", type=int, metavar="N", help="the same for subjects' deviations")
     add(
         "--rank",
         type=values.or_auto(int, "a whole number"),
@@ -209,6 +218,14 @@ def _add_time(group: Any) -> None:
         action=values.converted(values.domain),
         help="the curves' two ends",
     )
+    add(
+        "--knots",
+        nargs="+",
+        metavar="TIME",
+        action=values.converted(values.knots),
+        help="equal, visits (closer where the visits are), auto (smooth only), or the interior knots",
+    )
+    add("--period", type=values.period, metavar="LENGTH", help="for curves that repeat: 24, or 24h for dates")
     add("--time-unit", metavar="UNIT", help="what dates and durations count in: hours, days, years ...")
     add("--since-first", action="store_true", help="count time from each subject's first visit")
 

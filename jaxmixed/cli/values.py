@@ -74,6 +74,18 @@ def domain(words: Sequence[str]) -> list[Any]:
     return _numbers_if_all(ends)
 
 
+def knots(words: Sequence[str]) -> list[Any] | str:
+    """The name of a rule, or times: as words, or as one word with commas."""
+    if len(words) == 1 and words[0].isalpha():
+        return words[0]
+    return _numbers_if_all(words[0].split(",") if len(words) == 1 else words)
+
+
+def period(word: str) -> Any:
+    """A number, or the text of a duration."""
+    return _numbers_if_all([word])[0]
+
+
 def missing(words: Sequence[str]) -> list[str] | dict[str, list[str]]:
     """Codes for every column, or COLUMN=CODE for one."""
     pairs = [re.fullmatch(r"([^=]*[^=<>])=(.*)", word) for word in words]

@@ -17,8 +17,8 @@ from jaxmixed.choose.refusal import refusal
 from jaxmixed.choose.search import Search
 from jaxmixed.distributed.collective import collective
 from jaxmixed.entry.opening import open_study
-from jaxmixed.entry.options import make_method
-from jaxmixed.entry.selecting import checked_strength, rank_grid
+from jaxmixed.entry.options import checked_strength, make_method
+from jaxmixed.entry.sizes import rank_grid, size_to_fit
 from jaxmixed.errors import DataError
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import start_parameters
@@ -37,8 +37,8 @@ def fit(
     subject: Any = None,
     time: Any = None,
     value: Any = None,
-    mean_basis: int,
-    random_basis: int,
+    mean_basis: int | None = None,
+    random_basis: int | None = None,
     rank: int | str | None = None,
     covariates: Any = None,
     varying: Any = None,
@@ -52,6 +52,8 @@ def fit(
     noise_var: float | None = None,
     basis: str = "bspline",
     degree: int = 3,
+    knots: Any = "equal",
+    period: Any = None,
     domain: Any = None,
     time_unit: str | None = None,
     since_first: bool = False,
@@ -71,6 +73,7 @@ def fit(
         subject, time, value: Column names; by default "subject", "time" and "value". `subject` may list
             several, such as ["group", "id"], where labels start again in each group.
         mean_basis, random_basis: The numbers of basis functions for the mean and for subjects' deviations.
+            Both are required, unless `knots` lists the knots.
         rank: The largest rank of Γ, or "auto" to choose it by `criterion`. By default it is not limited.
         covariates: A formula of constant effects, such as "age + sex".
         varying: A formula of effects that are curves in time, such as "diet".
@@ -83,9 +86,12 @@ def fit(
             By default "bic_i_scaled" chooses ζ and "bic" the rank.
         penalty: A differentiable function of `core.Params`, in the user's units, to subtract from l.
         random_cov, noise_var: Γ and σ², if both are known. Then only β and the γ_i are estimated.
-        basis: "bspline", "fourier" (one period over the domain) or "gaussian".
+        basis: "bspline", "fourier" (give its `period`) or "gaussian".
         degree: Of the B-splines.
-        domain: The two ends of the bases; by default the first and last time.
+        knots: "equal" (the paper's), "visits" (closer where the visits are), or the times of the interior
+            knots. A smaller `random_basis` gives the subjects' curves fewer, spread in the same way.
+        period: A number or a duration, after which the curves join smoothly. Times are taken modulo it.
+        domain: The two ends of the bases; by default the first and last time. With `period`, one cycle.
         time_unit: The unit that dates and durations are counted in; by default days, or less for short spans.
         since_first: Count time from each subject's first visit.
         dayfirst: Whether dates such as 01/02/2024 start with the day.
@@ -104,10 +110,10 @@ def fit(
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
-            varying=varying, basis=basis, degree=degree, domain=domain, time_unit=time_unit,
-            since_first=since_first, dayfirst=dayfirst, devices=devices,
+            varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,
+            time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices,
         )  # fmt: skip
-        q, m = study.size("mean_basis", mean_basis), study.size("random_basis", random_basis)
+        q, m = size_to_fit(study, "mean_basis", mean_basis), size_to_fit(study, "random_basis", random_basis)
         if not (rank is None or (isinstance(rank, str) and rank == "auto")):
             rank = checks.integer("rank, unless 'auto',", rank, 1, m)
         strength, known = checked_strength(mean_penalty), random_cov is not None or noise_var is not None

@@ -16,7 +16,13 @@ from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import observe
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.distributed.shares import observe_share
-from jaxmixed.entry.timeline import check_timeline, read_domain, read_knots, read_period
+from jaxmixed.entry.timeline import (
+    check_timeline,
+    note_on_implied_period,
+    read_domain,
+    read_knots,
+    read_period,
+)
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.io.frames import as_frame, is_matrix
 from jaxmixed.model.basis import BASES
@@ -65,6 +71,10 @@ def open_study(
     time_range = float(ends[:, 0].min()), float(ends[:, 1].max())
     period = read_period(observations.axis, period)
     limits = read_domain(observations, domain, period, *time_range)
+    if basis == "fourier" and period is None and domain is None:
+        note = note_on_implied_period(observations, *limits)
+        warn_of([note])
+        observations = replace(observations, notes=(*observations.notes, note))
     knots = read_knots(observations.axis, knots, limits, period is not None, degree)
     n_dropped = int(cluster.sum(observations.n_dropped))
     return Study(

@@ -27,3 +27,13 @@ def make_method(
         raise DataError(f"method={name!r} runs on one device. With several, use method='auto' or 'newton'.")
     steps = None if max_steps is None else checks.integer("max_steps", max_steps, 0)
     return Method(name, checks.number("tol", tol, zero=True), steps, optimizer)
+
+
+def checked_strength(mean_penalty: Any) -> float | str:
+    if isinstance(mean_penalty, str) and mean_penalty == "auto":
+        return "auto"
+    return (
+        0.0
+        if mean_penalty is None
+        else checks.number("mean_penalty, unless 'auto',", mean_penalty, zero=True)
+    )

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from itertools import islice
 from typing import Any
 
 from jaxmixed import checks
 from jaxmixed.choose.candidates import CRITERIA
-from jaxmixed.choose.outcome import MAX_CANDIDATES, run_search
+from jaxmixed.choose.outcome import run_search
 from jaxmixed.choose.refusal import refusal
 from jaxmixed.choose.search import Search
 from jaxmixed.distributed.collective import collective
 from jaxmixed.entry.opening import open_study
-from jaxmixed.entry.options import make_method
+from jaxmixed.entry.options import checked_strength, make_method
+from jaxmixed.entry.sizes import rank_grid, sizes_to_search
 from jaxmixed.errors import DataError
-from jaxmixed.model.limits import MAX_SIZE
 from jaxmixed.notes import warn_of
 from jaxmixed.problem.spaces import Unsupported
 from jaxmixed.results.selection import Selection
@@ -30,8 +29,8 @@ def select(
     subject: Any = None,
     time: Any = None,
     value: Any = None,
-    mean_basis: int | Iterable[int] = range(4, 11),
-    random_basis: int | Iterable[int] = range(4, 11),
+    mean_basis: int | Iterable[int] | None = None,
+    random_basis: int | Iterable[int] | None = None,
     criterion: str | None = None,
     rank: int | Iterable[int] | str | None = None,
     covariates: Any = None,
@@ -42,6 +41,8 @@ def select(
     penalty_matrix: Any = None,
     basis: str = "bspline",
     degree: int = 3,
+    knots: Any = "equal",
+    period: Any = None,
     domain: Any = None,
     time_unit: str | None = None,
     since_first: bool = False,
@@ -57,23 +58,24 @@ def select(
     """Fit every combination of basis sizes and choose the one with the smallest criterion.
 
     Args:
-        mean_basis, random_basis: The sizes to try.
+        mean_basis, random_basis: The sizes to try; by default 4 to 10. Listed `knots` fix the mean's size,
+            and are the most that the subjects' curves get.
         criterion: "bic_i_scaled", "bic_i", "bic", "aic", "gic" or "caic". The default is "bic_i_scaled", or
             "bic" when several ranks are tried.
         rank: Ranks of Γ to try with each size, or "auto" for all of them. By default Γ has full rank.
         reml: Compare by maximum likelihood, then fit the chosen model by REML.
         progress: Show a progress bar. By default one appears for long work on a terminal or in a notebook.
 
-    The other arguments are those of `fit`. A candidate that the data cannot support keeps its row in the
-    table, with a note, and is never chosen.
+    The other arguments are those of `fit`. A candidate that the data cannot support, or whose curves
+    they do not determine between the visits, keeps its row in the table, with a note, and is not chosen.
     """
     if criterion is not None:
         checks.choice("criterion", criterion, CRITERIA)
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
-            varying=varying, basis=basis, degree=degree, domain=domain, time_unit=time_unit,
-            since_first=since_first, dayfirst=dayfirst, devices=devices,
+            varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,
+            time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices,
         )  # fmt: skip
         strength = checked_strength(mean_penalty)
         extensions = {
@@ -81,8 +83,8 @@ def select(
             "rank": rank is not None,
             "mean_penalty": bool(strength),
         }
-        mean_sizes = _sizes("mean_basis", mean_basis, study.smallest, MAX_SIZE["mean_basis"])
-        grid = rank_grid(_sizes("random_basis", random_basis, study.smallest, MAX_SIZE["random_basis"]), rank)
+        mean_sizes = sizes_to_search(study, "mean_basis", mean_basis)
+        grid = rank_grid(sizes_to_search(study, "random_basis", random_basis), rank)
         solver = make_method(method, tol, max_steps, optimizer, study.cluster, **extensions)
         search = Search(study, grid, mean_sizes, solver, criterion, strength, penalty_matrix, start)
         try:
@@ -92,39 +94,3 @@ def select(
             raise DataError(f"The data support none of the candidates: {cause}") from None
     warn_of([*choice.notes, *choice.best.notes_on_result])
     return Selection(choice)
-
-
-def checked_strength(mean_penalty: Any) -> float | str:
-    if isinstance(mean_penalty, str) and mean_penalty == "auto":
-        return "auto"
-    return (
-        0.0
-        if mean_penalty is None
-        else checks.number("mean_penalty, unless 'auto',", mean_penalty, zero=True)
-    )
-
-
-def _sizes(name: str, given: Any, lowest: int, highest: int) -> list[int]:
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    sizes = sorted(
-        {
-            checks.integer(name, size, lowest, highest)
-            for size in (islice(given, MAX_CANDIDATES) if several else [given])
-        }
-    )
-    if not sizes:
-        raise DataError(f"{name} is empty. Give at least one size, such as range(4, 11).")
-    return sizes
-
-
-def rank_grid(random_sizes: Sequence[int], rank: Any) -> dict[int, Sequence[int]]:
-    """The ranks to try with each random size."""
-    if rank is None:
-        return {m: [m] for m in random_sizes}
-    automatic = isinstance(rank, str) and rank == "auto"
-    ranks = (
-        range(1, max(random_sizes) + 1)
-        if automatic
-        else _sizes("rank, unless 'auto',", rank, 1, max(random_sizes))
-    )
-    return {m: [k for k in ranks if k <= m] for m in random_sizes if m >= ranks[0]}

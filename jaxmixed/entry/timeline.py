@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxmixed.errors import DataError
 from jaxmixed.io.convert import as_series, to_times
 from jaxmixed.io.source import Source, by_position
 from jaxmixed.model.limits import MAX_SIZE
+from jaxmixed.notes import Note
 
 _SLACK = 1e-9  # of the domain
 
@@ -23,7 +25,12 @@ _SLACK = 1e-9  # of the domain
 def check_timeline(basis: str, knots: Any, period: Any, auto_knots: bool) -> None:
     """What can be refused before the data are read."""
     rules = ("auto", "equal", "visits") if auto_knots else ("equal", "visits")
-    if knots not in rules if isinstance(knots, str) else np.ndim(knots) != 1:
+    listed = (
+        isinstance(knots, Collection)
+        and not isinstance(knots, str | Mapping)
+        and getattr(knots, "ndim", 1) == 1
+    )
+    if not (all(map(pd.api.types.is_scalar, knots)) if listed else isinstance(knots, str) and knots in rules):
         raise DataError(
             f"knots must be {', '.join(map(repr, rules))} or a list of the times of the interior knots; "
             f"got {knots!r}."
@@ -93,7 +100,7 @@ def read_knots(
         return knots
     low, high = domain
     slack = _SLACK * (high - low)
-    places = axis.encode(knots, "knots") if len(knots) else np.empty(0)
+    places = axis.encode(list(knots), "knots") if len(knots) else np.empty(0)
     if not np.isfinite(places).all():
         raise DataError(f"knots must not hold missing or infinite times; got {knots!r}.")
     if periodic:
@@ -110,6 +117,15 @@ def read_knots(
     if len(places) > (most := MAX_SIZE["mean_basis"] - (1 if periodic else degree + 1)):
         raise DataError(f"knots has {len(places):,} interior knots; the limit is {most}.")
     return tuple(places.tolist())
+
+
+def note_on_implied_period(data: Observations, first: float, last: float) -> Note:
+    return Note(
+        "implied_period",
+        f"basis='fourier' takes its period from the range of {data.columns.time!r}, so the curves are the "
+        f"same at {data.axis.show(first)} as at {data.axis.show(last)}. Give the length of the cycle as "
+        "period=.",
+    )
 
 
 def _start_of_cycle(axis: TimeAxis, first: float) -> float:

@@ -9,8 +9,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
 
 from jaxmixed import checks
+from jaxmixed.model.clock import Clock
 from jaxmixed.model.limits import MAX_DEGREE
 from jaxmixed.stored import count, number, require
 
@@ -36,16 +38,20 @@ class Basis(ABC):
     def wrap(self, times: np.ndarray) -> np.ndarray:
         """The times, in the cycle that is the domain if the basis is periodic."""
         times = np.asarray(times, dtype=np.float64)
-        return self.low + (times - self.low) % (self.high - self.low) if self.periodic else times
+        if not self.periodic:
+            return times
+        width = self.high - self.low
+        return times - width * np.floor((times - self.low) / width)
 
     def breaks(self) -> np.ndarray:
         """The ends of the domain, and the times that cut it into pieces on which curves are simple."""
         return np.linspace(self.low, self.high, self.size + 1)
 
-    def grid(self, points: int) -> np.ndarray:
-        """Times that stand for the domain, from end to end: as many between any two breaks."""
-        breaks = self.breaks()
-        return np.interp(np.linspace(0, 1, points), np.linspace(0, 1, len(breaks)), breaks)
+    def grid(self, points: int, start: ArrayLike | None = None, end: ArrayLike | None = None) -> np.ndarray:
+        """Times that stand for the domain, or for parts of it, a row each: as many between any two breaks."""
+        clock = Clock.through(self.low, self.high, self.breaks()[1:-1].tolist())
+        first, last = 0.0 if start is None else clock(start), 1.0 if end is None else clock(end)
+        return clock.times_at(np.linspace(first, last, points, axis=-1))
 
     @abstractmethod
     def _on_unit_interval(self, unit: np.ndarray, derivative: int) -> np.ndarray: ...

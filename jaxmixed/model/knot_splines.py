@@ -77,7 +77,7 @@ class ClampedSplines(KnotSplines):
 
     @property
     def display_name(self) -> str:
-        return f"{super().display_name} on {len(self.knots)} placed knot{'s' * (len(self.knots) != 1)}"
+        return f"{super().display_name} with placed knots"
 
     def unit_centres(self) -> np.ndarray:
         return _greville(self._padded_knots(), self.degree)

@@ -51,7 +51,7 @@ def panels(ax: Any, count: int, size: tuple[float, float], shared: bool = False)
 
 
 def grid(fit: Fitted, points: int = GRID_POINTS) -> np.ndarray:
-    return np.linspace(fit.model.random.low, fit.model.random.high, points)
+    return fit.model.mean.basis.grid(points)
 
 
 def _shows_dates(fit: Fitted) -> bool:
@@ -66,6 +66,11 @@ def placed(fit: Fitted, times: np.ndarray) -> np.ndarray:
     instants = pd.DatetimeIndex(fit.description.axis.decode(times.ravel()))
     instants = instants if instants.tz is None else instants.tz_convert(None)
     return matplotlib.dates.date2num(instants.to_numpy()).reshape(times.shape)
+
+
+def placed_rows(fit: Fitted, times: np.ndarray) -> np.ndarray:
+    """The same for the times of rows, which a period folds into one cycle."""
+    return placed(fit, fit.model.random.wrap(times))
 
 
 def time_axis(fit: Fitted, axis: Axis, ticks: int = 8) -> None:

@@ -32,7 +32,7 @@ def plot_residuals(fit: Fitted, ax: Any) -> np.ndarray:
     data, (predicted, residuals) = fit.subject_data("plot_residuals"), left_out(fit)
     axes = canvas.panels(ax, 3, (3.6, 3.0))
     by_time, by_prediction, quantiles = axes.flat[:3]
-    _scatter(by_time, canvas.placed(fit, data.time), residuals)
+    _scatter(by_time, canvas.placed_rows(fit, data.time), residuals)
     canvas.time_axis(fit, by_time.xaxis, ticks=5)
     _scatter(by_prediction, predicted, residuals)
     text.label(by_prediction, x=f"predicted {canvas.value_name(fit)}")

@@ -65,7 +65,8 @@ def _draw_subjects(fit: Fitted, ax: Axes, factor: str | None) -> str:
     rows = np.concatenate(own)
     shown = rows[canvas.sample(len(rows), MAX_POINTS)]
     first, last = (np.array([positions[end] for positions in own]) for end in (0, -1))
-    times = np.linspace(data.time[first], data.time[last], max(60, 4 * fit.model.mean.basis.size), axis=1)
+    basis = fit.model.mean.basis
+    times = basis.grid(max(60, 4 * basis.size), basis.wrap(data.time[first]), basis.wrap(data.time[last]))
 
     def colours(at: np.ndarray, plain: str) -> Any:
         if factor is None or encoding is None or data.covariates is None:
@@ -80,7 +81,7 @@ def _draw_subjects(fit: Fitted, ax: Axes, factor: str | None) -> str:
     style: dict[str, Any] = {"linewidths": 0.7, "alpha": canvas.faint(int(overlap), 12), "zorder": 2}
     ax.add_collection(LineCollection(list(lines), colors=colours(first, COLOURS[0]), **style))
     style = {"s": 6, "linewidths": 0, "alpha": canvas.faint(len(shown), 200), "zorder": 1}
-    ax.scatter(canvas.placed(fit, data.time[shown]), data.value[shown], c=colours(shown, "0.3"), **style)
+    ax.scatter(canvas.placed_rows(fit, data.time[shown]), data.value[shown], c=colours(shown, "0.3"), **style)
     return " ".join(
         [
             canvas.said_of_sample(len(subjects), data.n_subjects, "subjects"),
@@ -99,7 +100,7 @@ def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: flo
             data.columns.subject_parts and isinstance(subjects, tuple) and tuple not in map(type, subjects)
         )
         codes = _codes(data.labels, [subjects] if one_of_parts else subjects)
-    times, (first, last) = canvas.grid(fit), time_spans(fit.subject_data("This"))
+    times, (first, last) = canvas.grid(fit), time_spans(fit)
     # Each subject's ends join its grid, so that the solid line stops exactly at them.
     grids = np.sort(np.column_stack([np.tile(times, (len(codes), 1)), first[codes], last[codes]]))
     curves = subject_curves(fit, codes, grids, level=level)
@@ -114,7 +115,7 @@ def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: flo
         (beyond,) = panel.plot(x, estimate, color=COLOURS[0], linewidth=1, linestyle=":")
         (curve,) = panel.plot(x, np.where(seen, estimate, np.nan), color=COLOURS[0], linewidth=1.8)
         dots = {"s": 11 if len(shown) < 100 else 3, "color": "black", "linewidths": 0, "zorder": 3}
-        panel.scatter(canvas.placed(fit, data.time[shown]), data.value[shown], **dots)
+        panel.scatter(canvas.placed_rows(fit, data.time[shown]), data.value[shown], **dots)
         entries = [
             (curve, "subject's curve"),
             (beyond, "beyond its visits"),

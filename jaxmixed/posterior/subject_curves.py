@@ -12,10 +12,10 @@ from jaxmixed.posterior.prediction import predict
 
 
 def visits(fit: Fitted, subjects: np.ndarray) -> list[np.ndarray]:
-    """For each subject's code, the positions of its rows in order of time."""
+    """For each subject's code, the positions of its rows in order of time, or of phase in the cycle."""
     evidence = fit.rows
     rows, owners = evidence.index.rows_of(subjects)
-    rows = rows[np.lexsort((evidence.time[rows], owners))]
+    rows = rows[np.lexsort((fit.model.random.wrap(evidence.time[rows]), owners))]
     return np.split(rows, np.cumsum(evidence.index.sizes[subjects])[:-1])
 
 
@@ -43,7 +43,7 @@ def subject_curves(
     """
     data, times = fit.subject_data("This"), np.broadcast_to(times, (len(subjects), times.shape[-1]))
     latest = [
-        own[np.searchsorted(data.time[own[1:]], wanted, side="right")]
+        own[np.searchsorted(fit.model.random.wrap(data.time[own[1:]]), wanted, side="right")]
         for own, wanted in zip(visits(fit, subjects), times, strict=True)
     ]
     columns = predicted(fit, np.concatenate(latest), times.ravel(), **options)

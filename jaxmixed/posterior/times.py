@@ -34,7 +34,7 @@ def check_domain(fit: Fitted, times: np.ndarray, extrapolate: bool | None, table
     slack = 1e-9 * (basis.high - basis.low)
     if (extrapolate is not None and checks.flag("extrapolate", extrapolate)) or not len(times):
         return
-    if times.min() < basis.low - slack or times.max() > basis.high + slack:
+    if not basis.periodic and (times.min() < basis.low - slack or times.max() > basis.high + slack):
         outside = (times < basis.low - slack) | (times > basis.high + slack)
         first, low, high = map(fit.description.axis.show, (times[outside][0], basis.low, basis.high))
         remedy = "Pass extrapolate=True (--extrapolate) to continue the curves there"

@@ -10,7 +10,6 @@ import pandas as pd
 
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
-from jaxmixed.plots.canvas import grid
 from jaxmixed.plots.groups import main_factor, settings_for
 from jaxmixed.posterior.components import principal_components
 from jaxmixed.posterior.curves import mean_curve
@@ -60,7 +59,7 @@ def _time_column(fit: Fitted, times: np.ndarray) -> dict[str, Any]:
 
 def _grid(fit: Fitted, points: int) -> np.ndarray:
     """Even over the domain, on whole days where the data have dates and there are enough days."""
-    times, axis = grid(fit, points), fit.description.axis
+    times, axis = np.linspace(fit.model.random.low, fit.model.random.high, points), fit.description.axis
     if axis.kind != "date" or axis.since_first:
         return times
     days = axis.encode(pd.DatetimeIndex(axis.decode(times)).round("D"))
@@ -84,7 +83,7 @@ def _scores(fit: Fitted) -> pd.DataFrame:
 
 def _subject_curves(fit: Fitted) -> Iterator[pd.DataFrame]:
     data = fit.subject_data("--out")
-    first, last = time_spans(data)
+    first, last = time_spans(fit)
     times = _grid(fit, int(np.clip(SPREADSHEET_ROWS // data.n_subjects, FEWEST_POINTS, MOST_POINTS)))
     step = ROWS_AT_ONCE // len(times)
     for start in range(0, data.n_subjects, step):
