@@ -63,6 +63,18 @@ KINDS |= {
         "There are so few different times that measurement error cannot be separated from real differences "
         "between subjects. The mean curve is sound; treat the subjects' curves and their bands with care.",
     ),
+    "outliers": Kind(
+        Severity.WARNING,
+        "Some measurements lie far from the same subject's others, and were given little weight. The plots "
+        "ring them. Check them for typing errors; if they are right, run again with --outliers keep.",
+        names_subjects=True,
+    ),
+    "many_ties": Kind(Severity.CAUTION),
+    "skewed": Kind(
+        Severity.CAUTION,
+        "A few subjects lie far to one side of the rest, so the mean curve describes a typical subject and "
+        "not the plain average. For the average, run again with --outliers keep.",
+    ),
     "no_noise": Kind(
         Severity.CAUTION,
         "The curves pass almost exactly through the measurements, so the intervals may be too narrow. Check "

@@ -69,7 +69,7 @@ def choose_strength(
     """The model with the ζ that minimizes `criterion` under maximum likelihood, and its parameters."""
     from scipy.optimize import minimize_scalar
 
-    sample, plain = study.sample_for(model), replace(model, reml=False)
+    sample, plain = study.sample, replace(model, reml=False)
     tried: dict[float, tuple[float, FactoredParams]] = {}
 
     def score(log_strength: float) -> float:

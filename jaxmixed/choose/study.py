@@ -90,13 +90,6 @@ class Study:
             )
         return design
 
-    def sample_for(self, model: Model) -> Sample:
-        return (
-            self.sample
-            if model.noise == CONSTANT_NOISE
-            else standardize(self.rows, model.noise, self.cluster)
-        )
-
     def make_record(
         self, solution: Solution, model: Model, unidentified: int, residual_var: float | None = None
     ) -> Fitted:

@@ -141,6 +141,7 @@ def _add_output(parser: Any) -> None:
 def _add_smooth(group: Any) -> None:
     add = group.add_argument
     add("--noise", choices=("auto", "constant", "smooth"), help="whether the noise changes with time")
+    add("--outliers", choices=("downweight", "keep"), help="what to do with rows that look wrong")
     add("--mean-basis", type=int, metavar="N", help="basis functions for the mean (default: from the data)")
     add("--random-basis", type=int, metavar="N", help="the same for subjects' deviations from it")
     add("--reml", action="store_true", help="use the restricted likelihood")

@@ -76,6 +76,16 @@ class Observations:
     n_dropped: int = 0
     first_visit: np.ndarray | None = None  # (n,) each subject's origin, when time counts from the first visit
     notes: tuple[Note, ...] = ()  # how the input was read and what was dropped, in plain words
+    index: pd.Index | None = None  # of the input, with its dropped rows; None where that is 0, 1, 2, ...
+
+    def input_index(self, rows: np.ndarray) -> pd.Index:
+        positions = rows if self.kept is None else self.kept[rows]
+        return pd.Index(positions) if self.index is None else self.index.take(positions)
+
+    def given_times(self, rows: np.ndarray | slice) -> Any:
+        """As the input had them, and not counted from the first visit."""
+        origins = 0.0 if self.first_visit is None else self.first_visit[self.subject[rows]]
+        return replace(self.axis, since_first=False).decode(self.time[rows] + origins)
 
     @property
     def n_subjects(self) -> int:

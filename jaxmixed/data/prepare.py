@@ -84,6 +84,8 @@ def observe(
     if rows.counted:
         axis = replace(axis, kind="number")
     observations = _assemble(rows, columns, axis, kept, n_dropped)
+    if not frame.index.equals(pd.RangeIndex(len(frame))):
+        observations = replace(observations, index=frame.index.copy(deep=True))
     if check:
         _check_fittable(observations)
     _warn(rows)

@@ -30,6 +30,15 @@ class Conditioned(NamedTuple):
     whitened: np.ndarray  # (subjects, rows, columns): upper triangular, with cross-products Cᵀ W⁻¹ C
 
 
+class Residuals(NamedTuple):
+    """Of rows from their own subjects' curves."""
+
+    residual: np.ndarray
+    leverage: np.ndarray  # the share of a row's value that its curve follows, given β
+    mean_var: np.ndarray  # what the uncertainty in β adds to the curve's variance there
+    distance: np.ndarray  # of each subject from the mean: squared, Mahalanobis, at scale 1
+
+
 def condition(
     model: Model,
     params: FactoredParams,
@@ -37,7 +46,7 @@ def condition(
     part: tuple[np.ndarray, int],
     columns: Callable[[Batch, np.ndarray], list[np.ndarray]],
 ) -> Conditioned:
-    """The one routine that conditions on rows outside `core`. `part` is subjects and their padded length.
+    """Conditions subjects of scale 1 on their rows. `part` is the subjects and their padded length.
 
     `columns` makes C, unweighted and in blocks, from the subjects' batch and their random design.
     """
@@ -48,7 +57,12 @@ def condition(
     stacked = np.zeros((len(subjects), length + k, sum(block.shape[-1] for block in blocks)))
     np.concatenate(blocks, axis=-1, out=stacked[:, :length])
     stacked[:, :length] *= (batch.root / np.sqrt(params.noise_var))[..., None]
-    stacked[:, length:, :k] = np.eye(k)
+    return eliminate(stacked, k)
+
+
+def eliminate(stacked: np.ndarray, k: int) -> Conditioned:
+    """`stacked` is [Z L, C] / σ for each subject, above k rows of zeros."""
+    stacked[:, -k:, :k] = np.eye(k)
     reduced = triangular_factor(stacked)
     return Conditioned(reduced[:, :k, :k], reduced[:, :k, k:], reduced[:, k:, k:])
 
@@ -70,22 +84,22 @@ class Conditioner:
         """Without the columns of L that are zero."""
         return leading(self.estimates, int(self.estimates.cov_factor.any(axis=0).sum()))
 
-    def _solved(self, rows: Rows, part: tuple[np.ndarray, int]) -> tuple[np.ndarray, np.ndarray]:
-        """T⁻¹ and [B c] of each subject."""
+    def _solved(self, rows: Rows, part: tuple[np.ndarray, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """T⁻¹, [B c] and the squared distance from the mean of each subject."""
 
         def columns(batch: Batch, random: np.ndarray) -> list[np.ndarray]:
             design = self.model.mean(batch.time, batch.covariates)
             return [design, (batch.value - design @ self.estimates.mean_coef)[..., None]]
 
-        triangle, carried, _ = condition(self.model, self._params, rows, part, columns)
-        return np.linalg.inv(triangle), carried
+        triangle, carried, whitened = condition(self.model, self._params, rows, part, columns)
+        return np.linalg.inv(triangle), carried, _squares(whitened[..., -1])
 
     def effects(self, evidence: Rows) -> np.ndarray:
         """The BLUPs γ_i, (subjects, m)."""
         effects = np.zeros((evidence.n_subjects, len(self._params.cov_factor)))
 
         def fill(part: tuple[np.ndarray, int]) -> None:
-            inverse, carried = self._solved(evidence, part)
+            inverse, carried, _ = self._solved(evidence, part)
             effects[part[0]] = np.einsum("sjk,sk->sj", inverse, carried[..., -1]) @ self._params.cov_factor.T
 
         with serial_blas():
@@ -94,10 +108,23 @@ class Conditioner:
 
     def curves(self, evidence: Rows, targets: Schedule, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The estimate and its error variance at each target, whose subject must have rows."""
-        estimate, variance = np.empty(len(targets.time)), np.empty(len(targets.time))
+        estimate, variance, mean_var, _ = self._given(evidence, targets, derivative)
+        if evidence.scales is not None:
+            variance *= evidence.scales[targets.subject]
+        return estimate, np.add(variance, mean_var, out=variance)
+
+    def residuals(self, rows: Rows) -> Residuals:
+        estimate, variance, mean_var, distance = self._given(rows, rows, 0)
+        leverage = variance / self.model.noise.variance(self.estimates.noise_var, rows)
+        return Residuals(rows.value - estimate, leverage, mean_var, distance)
+
+    def _given(self, evidence: Rows, targets: Schedule, derivative: int) -> tuple[np.ndarray, ...]:
+        """Estimates; their variances from γ, at scale 1, and from β; and the subjects' distances."""
+        estimate, variance, mean_var = (np.empty(len(targets.time)) for _ in range(3))
+        distance = np.zeros(evidence.n_subjects)
 
         def fill(part: tuple[np.ndarray, int]) -> None:
-            inverse, carried = self._solved(evidence, part)
+            inverse, carried, distance[part[0]] = self._solved(evidence, part)
             rows, owners = targets.index.rows_of(part[0])
             for start in range(0, len(rows), ROWS_PER_BATCH // 4):
                 piece = slice(start, start + ROWS_PER_BATCH // 4)
@@ -106,12 +133,13 @@ class Conditioner:
                 a = np.einsum("rj,rjk->rk", loadings, inverse[own])
                 moved = np.einsum("rk,rkc->rc", a, carried[own])
                 estimate[at] = design @ self.estimates.mean_coef + moved[:, -1]
-                variance[at] = _squares(a) + _squares((design - moved[:, :-1]) @ self.estimates.mean_root)
+                variance[at] = _squares(a)
+                mean_var[at] = _squares((design - moved[:, :-1]) @ self.estimates.mean_root)
 
         with serial_blas():
             parts = evidence.index.similar_lengths(np.flatnonzero(targets.index.sizes))
             list(parallel_map(fill, parts, threads=len(targets.time) > ROWS_PER_BATCH))
-        return estimate, variance
+        return estimate, variance, mean_var, distance
 
     def prior_curves(self, targets: Schedule, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The same for subjects without rows: the mean curve, with the variance between subjects."""

@@ -65,7 +65,11 @@ def degrees_of_freedom(solution: Solution, model: Model) -> tuple[float, float]:
         data = problem.expected_hessian(state.point)
         total = objective.with_terms(data, state.point)
         variances = float(np.sum(symmetric_inverse(total[block]) * data[block]))
-    return edf, edf + variances + model.tuning_dof
+    if model.cov_prior is not None and model.cov_prior.tangents is not None:
+        variances -= model.cov_prior.dof  # it is in the trace above, and in `tuning_dof` again
+    trust = problem.sample.trust
+    set_aside = 0 if trust is None else float(problem.sample.cluster.sum(np.sum(1 - trust)))
+    return edf, edf + variances + model.tuning_dof + set_aside
 
 
 def _n_variances(model: Model) -> int:

@@ -5,15 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from jaxmixed.data.observations import Observations
+from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.fitted.criteria import criteria_of
-from jaxmixed.fitted.parts import Convergence, Description, Information, read_only
+from jaxmixed.fitted.parts import Convergence, Description, Information, Weighing, read_only
 from jaxmixed.fitted.record import Fitted
+from jaxmixed.fitted.weighing import weighed
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import rows_of
 from jaxmixed.notes import Note
 from jaxmixed.problem import units
-from jaxmixed.problem.sample import standardize
+from jaxmixed.problem.sample import sample_under
 from jaxmixed.solvers.driver import Method
 from jaxmixed.solvers.estimate import estimate
 from jaxmixed.solvers.solution import Solution
@@ -45,16 +47,31 @@ def make_record(
         units.cov_frame(problem) @ point.frame,
     )
     n_dropped = data.n_dropped if n_dropped is None else n_dropped
+    spanned = problem.spanned > 0
+    if model.noise_prior is not None:
+        spanned = _bridged(spanned)
     description = Description(
-        data.columns, data.axis, sample.n_subjects, sample.n_obs, n_dropped, problem.spanned > 0, unidentified
+        data.columns, data.axis, sample.n_subjects, sample.n_obs, n_dropped, spanned, unidentified
     )
     trace = np.asarray(units.log_likelihood(problem, np.array(solution.trace)))
     trace += sum(term.change_of_units(problem) for term in solution.objective.terms)
     convergence = Convergence(solution.method, solution.converged, solution.gain, read_only(trace))
     notes = (*data.notes, *_notes(solution, model, description))
+    trust, scales = sample.trust, sample.rows.scales
+    weighing = None if trust is None or scales is None else Weighing(trust, scales)
     return Fitted(
-        model, estimates, criteria, information, description, data, convergence, notes, sample.cluster
-    )
+        model, estimates, criteria, information, description, data, convergence, notes, sample.cluster,
+        weighing=weighing,
+    )  # fmt: skip
+
+
+def _bridged(spanned: np.ndarray) -> np.ndarray:
+    """Under a smooth prior, a subject seen at two times speaks for those between and a little beyond."""
+    m = len(spanned)
+    reach = np.maximum.accumulate(np.where(spanned, np.arange(m), -1).max(axis=1))
+    reach = reach[np.minimum(np.arange(m) + m // 5, m - 1)] + m // 5
+    within = np.arange(m) <= reach[:, None]
+    return within & within.T
 
 
 def _notes(solution: Solution, model: Model, description: Description) -> list[Note]:
@@ -87,7 +104,8 @@ def refit(fit: Fitted, data: Observations) -> Fitted:
     fit.require_penalty_function("Refitting")
     method = Method("optax" if model.has_custom_penalty else "auto")
     with serial_blas():
-        sample = standardize(rows_of(data, model.mean.encoding), model.noise, fit.cluster)
+        rows = weighed(Conditioner(model, fit.estimates), rows_of(data, model.mean.encoding))
+        sample = sample_under(model, rows, fit.cluster)
         # On a common grid the closed-form start is better than any neighbour.
         plain = model.rank == model.random.size and not (
             model.cov_prior or model.known_variances or model.has_custom_penalty

@@ -106,6 +106,14 @@ def expected_sandwich(root: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
+class Weighing:
+    """What a robust fit made of its rows, and held fixed while it maximized."""
+
+    trust: np.ndarray  # (N,)
+    scales: np.ndarray  # (n,)
+
+
+@dataclass(frozen=True, eq=False)
 class RowSummaries:
     """What a file holds in place of a pass over the rows, since it may lack them."""
 

@@ -18,13 +18,14 @@ from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.fitted.criteria import Criteria, score_trace
-from jaxmixed.fitted.parts import Convergence, Description, Information, RowSummaries, read_only
+from jaxmixed.fitted.parts import Convergence, Description, Information, RowSummaries, Weighing, read_only
+from jaxmixed.fitted.weighing import rescaled
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import Rows, Schedule, rows_of
 from jaxmixed.notes import Note
 from jaxmixed.problem import units
-from jaxmixed.problem.sample import standardize
+from jaxmixed.problem.sample import sample_under
 from jaxmixed.solvers.setup import make_objective
 from jaxmixed.solvers.solution import Solution, judge
 from jaxmixed.threads import own_jax, serial_blas
@@ -49,6 +50,7 @@ class Fitted:
     notes: tuple[Note, ...] = ()
     cluster: Cluster = field(default_factory=Cluster)
     saved: RowSummaries | None = None  # for a record read from a file
+    weighing: Weighing | None = None  # of `data`, under a robust model
 
     def __getstate__(self) -> dict[str, Any]:
         state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
@@ -127,7 +129,15 @@ class Fitted:
 
     @cached_property
     def rows(self) -> Rows:
-        return rows_of(self.subject_data("This"), self.model.mean.encoding)
+        rows = rows_of(self.subject_data("This"), self.model.mean.encoding)
+        if self.weighing is None:
+            return rows
+        return replace(rows, trust=self.weighing.trust, scales=self.weighing.scales)
+
+    @cached_property
+    def evidence(self) -> Rows:
+        """The rows with the scales that the final estimates give them, as they would have as history."""
+        return rescaled(self.conditioner, self.rows)
 
     @cached_property
     def conditioner(self) -> Conditioner:
@@ -143,7 +153,7 @@ class Fitted:
         return self.conditioner.curves(self.rows, self.rows)
 
     def noise_variance(self, rows: Schedule) -> np.ndarray | float:
-        return self.model.noise.variance(self.estimates.noise_var, rows)
+        return self.model.noise.variance(self.estimates.noise_var, rows) * rows.row_scales
 
     def in_input_order(self, values: np.ndarray) -> np.ndarray:
         data = self.subject_data("This")
@@ -157,18 +167,21 @@ class Fitted:
         """The solver's view of this fit. It is rebuilt on demand, since it is far larger than the fit."""
         self.require_all_subjects(purpose)
         self.require_penalty_function(purpose)
-        objective = make_objective(standardize(self.rows, self.model.noise, self.cluster), self.model)
+        objective = make_objective(sample_under(self.model, self.rows, self.cluster), self.model)
         point = units.from_user(objective.problem, self.estimates)
         return judge(objective, point, self.convergence.method, ())
 
     def to_core(self) -> tuple[Params, Compressed]:
         rows, model = self.rows_for("to_core"), self.model
-        designs = model.mean(rows.time, rows.covariates), model.random(rows.time)
+        root = np.sqrt(rows.row_scales) * np.ones(len(rows.time))
+        designs = model.mean(rows.time, rows.covariates) / root[:, None], model.random(rows.time)
+        n_exact, constant = model.beyond_normal(rows)
         params = Params(
             self.estimates.mean_coef, self.estimates.random_cov, np.float64(self.estimates.noise_var)
         )
         with own_jax():
-            data = compress(*designs, rows.value, rows.subject, model.noise.precision(rows))
+            data = compress(*designs, rows.value / root, rows.subject, model.noise.precision(rows))
+            data = replace(data, n_obs=data.n_obs - n_exact, log_weight=data.log_weight - constant)
             return jax.device_put(params), data
 
     @cached_property

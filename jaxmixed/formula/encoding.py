@@ -135,6 +135,11 @@ class Encoding:
         return _positions(self._varying)
 
     @property
+    def varying_sources(self) -> dict[str, frozenset[str]]:
+        """The table's columns that each varying term is made from."""
+        return {term.name: term.sources for term in self._varying}
+
+    @property
     def levels(self) -> dict[str, tuple[Level, ...]]:
         """Each factor column's levels, the reference first."""
         return dict(self._levels)

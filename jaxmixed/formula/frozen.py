@@ -166,6 +166,12 @@ class FrozenTerm:
     def width(self) -> int:
         return sum(math.prod(part.width for part in parts) for parts in self.products) - len(self.dropped)
 
+    @property
+    def sources(self) -> frozenset[str]:
+        parts = [part for product in self.products for part in product]
+        used = ([p.column] if isinstance(p, Contrast) else columns_in(p.expression) for p in parts)
+        return frozenset(column for columns in used for column in columns)
+
     def encode(self, frame: pd.DataFrame, levels: Levels) -> np.ndarray:
         blocks = []
         with np.errstate(all="ignore"):

@@ -30,8 +30,15 @@ def satterthwaite_df(linear: Linearized, directions: np.ndarray) -> np.ndarray:
     if linear.model.known_variances:
         return np.full(directions.shape[1], np.inf)
     slopes = np.einsum("al,lar->lr", directions, np.tensordot(directions, linear.derivatives[0], (0, 0)))
+    # The observed information would take a fitted target of Γ for a known one.
+    root = linear.variance_root if linear.model.noise_prior is None else _variance_root(linear)
     with np.errstate(divide="ignore"):
-        return 2 / np.sum((slopes @ linear.variance_root) ** 2, axis=1)
+        return np.minimum(2 / np.sum((slopes @ root) ** 2, axis=1), _most_df(linear))
+
+
+def _most_df(linear: Linearized) -> float:
+    """Where a prior holds most of a variance, the formulas take its certainty for that of many more rows."""
+    return np.inf if linear.model.noise_prior is None else linear.problem.sample.n_obs - 1
 
 
 def satterthwaite(linear: Linearized, hypothesis: Hypothesis) -> FTest:
@@ -54,7 +61,7 @@ def kenward_roger(linear: Linearized, hypotheses: list[Hypothesis]) -> list[FTes
         size, own = len(estimate), directions.T @ slopes @ directions
         scale, df = _match_moments(size, np.sum(np.trace(own, axis1=1, axis2=2) ** 2), np.sum(own**2))
         wald = estimate @ np.linalg.solve(directions.T @ adjusted @ directions, estimate)
-        tests.append(FTest(float(scale * wald / size), size, df))
+        tests.append(FTest(float(scale * wald / size), size, min(df, _most_df(linear))))
     return tests
 
 

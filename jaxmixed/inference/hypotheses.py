@@ -62,12 +62,14 @@ def _smoothest(linear: Linearized, positions: np.ndarray) -> np.ndarray:
     design, penalty = linear.model.mean, linear.model.mean_penalty
     assert penalty is not None
     q, state, frame = design.size, linear.solution.state, units.mean_frame(linear.problem)
-    shrinkage = np.linalg.solve(state.total.mean_hessian, state.deviance.mean_hessian)
-    edf = np.einsum("ab,ba->a", frame @ shrinkage, np.linalg.inv(frame))
     curves = [design.curve(j) for j in range(design.n_curves) if design.curve(j).start in positions]
-    count = max([FEWEST_SHAPES, *(int(np.ceil(edf[curve].sum() - 1e-6)) for curve in curves)])
     identity = np.eye(q)
     blocks = [identity[:, positions[positions >= design.basis.size * design.n_curves]]]
+    if penalty.shapes is not None:
+        return np.hstack([*blocks, *(identity[:, curve] @ penalty.shapes for curve in curves)])
+    shrinkage = np.linalg.solve(state.total.mean_hessian, state.deviance.mean_hessian)
+    edf = np.einsum("ab,ba->a", frame @ shrinkage, np.linalg.inv(frame))
+    count = max([FEWEST_SHAPES, *(int(np.ceil(edf[curve].sum() - 1e-6)) for curve in curves)])
     orthonormal = np.linalg.inv(np.linalg.cholesky(design.basis.gram())).T
     for curve in curves:
         by_roughness = np.linalg.svd(penalty.root[:, curve] @ orthonormal)[2][::-1]

@@ -120,7 +120,8 @@ class Linearized:
                 model.mean(batch.time, batch.covariates),
                 units.cov_frame(self.problem) @ point.frame,
             )
-            return [random @ frame, design @ self.coef_root, (batch.value - design @ self.coef)[..., None]]
+            residual = (batch.value - design @ self.coef)[..., None]
+            return [random @ frame, *map(batch.unscaled, (design @ self.coef_root, residual))]
 
         rows = condition(
             model, units.to_user(self.problem, point), self.evidence, (codes, length), columns

@@ -28,6 +28,8 @@ class MeanDesign:
 
     basis: Basis
     encoding: Encoding | None = None
+    # Coefficients of a curve that multiplies the constant columns: 0 at an anchor, and 1 at all other visits.
+    onset: tuple[float, ...] | None = None
 
     @property
     def varying_names(self) -> tuple[str, ...]:
@@ -66,4 +68,5 @@ class MeanDesign:
             return curve
         n_varying = self.n_curves - 1
         varying = [curve * covariates[..., j, None] for j in range(n_varying)]
-        return np.concatenate([curve, *varying, covariates[..., n_varying:] * (derivative == 0)], axis=-1)
+        in_force = derivative == 0 if self.onset is None else (curve @ self.onset)[..., None]
+        return np.concatenate([curve, *varying, covariates[..., n_varying:] * in_force], axis=-1)

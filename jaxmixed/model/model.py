@@ -11,6 +11,8 @@ import numpy as np
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.noise import CONSTANT_NOISE, Noise
+from jaxmixed.model.robustness import Robustness
+from jaxmixed.model.rows import Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,9 @@ class MeanPenalty:
 
     strength: float  # ζ; where curves have strengths of their own, the mean curve's
     root: np.ndarray
+    shapes: np.ndarray | None = (
+        None  # (basis size, k): the shapes in which to test an effect, if they are fixed
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,17 @@ class CovariancePrior:
     strength: float
     target: np.ndarray
     dof: float = 0.0  # effective parameters that reach Γ through a target fitted to the same data
+    # (k, m, m): how the target moves with one prior standard deviation of each of its own parameters
+    tangents: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class NoisePrior:
+    """Holds σ² near `target` as if `strength` more rows had been seen whose noise variance it is."""
+
+    strength: float
+    target: float
+    doubt: float  # the posterior variance of a typical row's log noise variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +58,27 @@ class Model:
     known_variances: bool = False
     has_custom_penalty: bool = False
     custom_penalty: Callable[[Any], Any] | None = None  # code, so a saved or pickled fit loses it
+    noise_prior: NoisePrior | None = None
+    robustness: Robustness | None = None
 
     @property
     def tuning_dof(self) -> float:
         """Effective parameters that were estimated outside the objective, and are fixed within it."""
-        return self.noise.dof + (self.cov_prior.dof if self.cov_prior else 0)
+        return self.noise.dof + (self.cov_prior.dof if self.cov_prior else 0) + (self.robustness is not None)
+
+    def beyond_normal(self, rows: Schedule) -> tuple[int, float]:
+        """The rows to leave out of N log 2πσ², and a constant to add to the normal deviance.
+
+        Exact rows have no residuals, so without their normalizing terms they do not count at all.
+        """
+        n_exact, constant = 0, 0.0
+        if (exact := self.noise.exact(rows)) is not None and (
+            precision := self.noise.precision(rows)
+        ) is not None:
+            n_exact, constant = int(exact.sum()), float(np.log(precision[exact]).sum())
+        if self.robustness is not None and rows.scales is not None:
+            constant += self.robustness.scale_deviance(rows.scales, self.noise.sizes(rows))
+        return n_exact, constant
 
     @property
     def mean_strength(self) -> float:

@@ -34,6 +34,15 @@ class Noise(ABC):
         precision = self.precision(rows)
         return noise_var if precision is None else noise_var / precision
 
+    def exact(self, rows: Schedule) -> np.ndarray | None:
+        """The rows whose values are fixed by definition, and so say nothing of σ²; None for none."""
+        return None
+
+    def sizes(self, rows: Schedule) -> np.ndarray:
+        """Each subject's number of rows that have noise."""
+        exact = self.exact(rows)
+        return np.bincount(rows.subject if exact is None else rows.subject[~exact], minlength=rows.n_subjects)
+
     def to_stored(self, arrays: dict[str, np.ndarray | None]) -> dict[str, Any]:
         """Plain JSON. What is better kept as an array is put into `arrays`."""
         return {"kind": self.kind}
@@ -51,7 +60,7 @@ class ConstantNoise(Noise):
     dof = 0
 
     def precision(self, rows: Schedule) -> np.ndarray | None:
-        return rows.weights
+        return rows.trusted_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +75,10 @@ class ChangingNoise(Noise):
     dof: float
 
     def precision(self, rows: Schedule) -> np.ndarray:
-        shape = np.exp(self.basis(np.clip(rows.time, self.basis.low, self.basis.high)) @ self.coef)
-        return (1.0 if rows.weights is None else rows.weights) / shape
+        times = rows.time if self.basis.periodic else np.clip(rows.time, self.basis.low, self.basis.high)
+        shape = np.exp(self.basis(times) @ self.coef)
+        weights = rows.trusted_weights
+        return (1.0 if weights is None else weights) / shape
 
     def to_stored(self, arrays: dict[str, np.ndarray | None]) -> dict[str, Any]:
         arrays["noise_shape_coef"] = self.coef
@@ -79,8 +90,44 @@ class ChangingNoise(Noise):
         return cls(basis, array("noise_shape_coef", basis.size), number(stored, "dof"))
 
 
+@dataclass(frozen=True, eq=False)
+class AnchoredNoise(Noise):
+    """Another noise, but next to none at a time when all subjects have one value, such as baseline."""
+
+    kind: ClassVar[str] = "anchored"
+    PRECISION: ClassVar[float] = 1e4
+
+    elsewhere: Noise
+    time: float
+
+    @property
+    def dof(self) -> float:  # type: ignore[override]
+        return self.elsewhere.dof
+
+    @property
+    def changes_with_time(self) -> bool:  # type: ignore[override]
+        return self.elsewhere.changes_with_time
+
+    def exact(self, rows: Schedule) -> np.ndarray:
+        return rows.time == self.time
+
+    def precision(self, rows: Schedule) -> np.ndarray:
+        precision = self.elsewhere.precision(rows)
+        return np.where(self.exact(rows), self.PRECISION, 1.0) * (1.0 if precision is None else precision)
+
+    def to_stored(self, arrays: dict[str, np.ndarray | None]) -> dict[str, Any]:
+        return super().to_stored(arrays) | {"time": self.time, "elsewhere": self.elsewhere.to_stored(arrays)}
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any], array: ArrayReader) -> Noise:
+        require(stored["elsewhere"]["kind"] != cls.kind, "kind of noise")
+        return cls(noise_from_stored(stored["elsewhere"], array), float(number(stored, "time")))
+
+
 CONSTANT_NOISE = ConstantNoise()
-NOISES: dict[str, type[Noise]] = {"constant": ConstantNoise, "changing": ChangingNoise}
+NOISES: dict[str, type[Noise]] = {
+    noise.kind: noise for noise in (ConstantNoise, ChangingNoise, AnchoredNoise)
+}
 
 
 def noise_from_stored(stored: dict[str, Any], array: ArrayReader) -> Noise:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,6 +28,11 @@ class Schedule:
     weights: np.ndarray | None  # the user's; `Noise.precision` makes precisions of them
     covariates: np.ndarray | None
     n_subjects: int
+    # What a robust model makes of measured rows; see `fitted.weighing`.
+    trust: np.ndarray | None = field(
+        default=None, kw_only=True
+    )  # of each row: a further factor on its weight
+    scales: np.ndarray | None = field(default=None, kw_only=True)  # of each subject's Γ and σ²
 
     @staticmethod
     def at(times: np.ndarray) -> Schedule:
@@ -42,7 +47,26 @@ class Schedule:
         """Some of the rows. With a matrix of positions, each array gets those two axes."""
         weights = None if self.weights is None else self.weights[at]
         covariates = None if self.covariates is None else self.covariates[at]
-        return Schedule(self.subject[at], self.time[at], weights, covariates, self.n_subjects)
+        trust = None if self.trust is None else self.trust[at]
+        return Schedule(
+            self.subject[at],
+            self.time[at],
+            weights,
+            covariates,
+            self.n_subjects,
+            trust=trust,
+            scales=self.scales,
+        )
+
+    @property
+    def trusted_weights(self) -> np.ndarray | None:
+        if self.trust is None:
+            return self.weights
+        return self.trust if self.weights is None else self.weights * self.trust
+
+    @property
+    def row_scales(self) -> np.ndarray | float:
+        return 1.0 if self.scales is None else self.scales[self.subject]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +74,10 @@ class Rows(Schedule):
     """Rows with their measured values: what is fitted, or conditioned on."""
 
     value: np.ndarray
+
+    def subset(self, at: np.ndarray) -> Rows:
+        """Subjects keep their codes, so some may have no rows."""
+        return Rows(**vars(self.take(at)), value=self.value[at])
 
 
 @dataclass(frozen=True)

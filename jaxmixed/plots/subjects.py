@@ -19,6 +19,7 @@ from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS, MAX_POINTS
 from jaxmixed.plots.groups import describe, held_fixed, main_factor, settings_for
+from jaxmixed.plots.outliers import ring_outliers
 from jaxmixed.posterior.components import covariance
 from jaxmixed.posterior.curves import mean_curve
 from jaxmixed.posterior.spans import time_spans
@@ -49,7 +50,7 @@ def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
         said = _draw_subjects(fit, ax, factor)
         thin = Line2D([], [], color="0.5" if factor else COLOURS[0], linewidth=0.8)
         dots = Line2D([], [], color="0.4", linestyle="", marker="o", markersize=2.5)
-        entries += [(thin, "subjects' curves"), (dots, "measurements")]
+        entries += [(thin, "subjects' curves"), (dots, "measurements"), *ring_outliers(fit, ax)]
     canvas.time_axis(fit, ax.xaxis)
     text.label(ax, y=canvas.value_name(fit))
     text.remark(ax, said, held_fixed(fit, settings))
@@ -106,6 +107,7 @@ def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: flo
     curves = subject_curves(fit, codes, grids, level=level)
     axes = canvas.panels(ax, len(codes), (2.4, 1.9), shared=True)
     mean = None if fit.model.mean.encoding else mean_curve(fit, times)["estimate"].to_numpy()
+    rings: list[tuple[Any, str]] = []
     for k, (code, rows, at) in enumerate(zip(codes, visits(fit, codes), grids, strict=True)):
         panel, estimate = axes.flat[k], curves["estimate"][k]
         x, seen = canvas.placed(fit, at), (first[code] <= at) & (at <= last[code])
@@ -116,6 +118,7 @@ def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: flo
         (curve,) = panel.plot(x, np.where(seen, estimate, np.nan), color=COLOURS[0], linewidth=1.8)
         dots = {"s": 11 if len(shown) < 100 else 3, "color": "black", "linewidths": 0, "zorder": 3}
         panel.scatter(canvas.placed_rows(fit, data.time[shown]), data.value[shown], **dots)
+        rings = ring_outliers(fit, panel, rows) or rings
         entries = [
             (curve, "subject's curve"),
             (beyond, "beyond its visits"),
@@ -131,7 +134,9 @@ def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: flo
         text.label(panel, y=canvas.value_name(fit), title=title)
     if ax is None:
         _finish_figure(
-            axes, entries, canvas.said_of_sample(len(codes), data.n_subjects, "subjects") * (subjects is None)
+            axes,
+            entries + rings,
+            canvas.said_of_sample(len(codes), data.n_subjects, "subjects") * (subjects is None),
         )
     return axes
 

@@ -89,7 +89,7 @@ class Calibration:
                 "time. Calls with the same seed share their refits."
             )
         oracle = Conditioner(fit.model, replace(fit.estimates, mean_root=0 * fit.estimates.mean_root))
-        noise = fit.noise_variance(rows) if with_noise else 0.0
+        noise = request.noise_variance(fit) if with_noise else 0.0
         true_sd = np.sqrt(request.answer(oracle)[1] + noise) + TINY
         misses, sds = np.empty((2, n, len(true_sd)))
         for j, (own, seed) in enumerate(zip(self._refits.estimates, self._refits.seeds, strict=True)):
@@ -109,9 +109,10 @@ class Calibration:
         if known is None:
             return None
         rng = np.random.default_rng(seed)
-        if known is not self._fit.rows:
+        if known is not self._fit.evidence:
             rng = np.random.default_rng(rng.integers(2**63))
-        return replace(known, value=draw(self._fit, known, rng)[1])
+        # Its subjects have scales of their own, but the comparison is at those of the subjects asked about.
+        return replace(known, value=draw(self._fit, known, rng)[1], trust=None)
 
     def _ratios(self, design: np.ndarray) -> np.ndarray:
         """(replicates, rows): each replicate's error in its own standard errors."""

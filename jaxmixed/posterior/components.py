@@ -13,6 +13,7 @@ from jaxmixed import checks
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.parts import read_only
 from jaxmixed.fitted.record import Fitted, remembered
+from jaxmixed.fitted.weighing import weighed
 from jaxmixed.model.rows import rows_of
 from jaxmixed.posterior.request import read_history
 from jaxmixed.posterior.spans import reach_of, spanned_pairs
@@ -94,7 +95,7 @@ def history_scores(fit: Fitted, history: Any, n: int | None, extrapolate: bool) 
     check_domain(fit, given.time, extrapolate, "history")
     effects = np.zeros((0, fit.model.random.size))
     if given.n_obs:
-        effects = fit.conditioner.effects(rows_of(given, fit.model.mean.encoding))
+        effects = fit.conditioner.effects(weighed(fit.conditioner, rows_of(given, fit.model.mean.encoding)))
     return _score_table(fit, effects, given.labels, n)
 
 

@@ -16,8 +16,10 @@ from jaxmixed.fitted.conditioning import condition, leading
 from jaxmixed.fitted.parts import VarianceErrors, expected_sandwich
 from jaxmixed.fitted.record import Fitted, remembered
 from jaxmixed.linalg import inverse_root
+from jaxmixed.model.model import CovariancePrior
 from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
 from jaxmixed.problem.batches import Batch
+from jaxmixed.solvers.terms.shrinkage import Shrinkage
 from jaxmixed.theta import VARIANCES
 from jaxmixed.threads import serial_blas
 from jaxmixed.vech import vech_indices, vech_multiplicity, vech_positions
@@ -43,7 +45,7 @@ def _precisions(fit: Fitted, evidence: Rows, part: tuple[np.ndarray, int], mean:
 
     def columns(batch: Batch, random: np.ndarray) -> list[np.ndarray]:
         of_mean = [model.mean(batch.time, batch.covariates) @ fit.estimates.mean_root] if mean else []
-        return [random @ fit.information.cov_frame, *of_mean]
+        return [random @ fit.information.cov_frame, *map(batch.unscaled, of_mean)]
 
     whitened = condition(
         model, leading(fit.estimates, fit.estimates.fitted_rank), evidence, part, columns
@@ -64,6 +66,15 @@ def _information(precisions: np.ndarray, n_rows: float) -> np.ndarray:
     within = (products[h, rows, k, cols] + products[h, cols, k, rows]) * np.outer(half, half)
     across = precisions.sum(axis=0)[rows, cols] * half
     return np.block([[within, across[:, None]], [across, n_rows / 2]])
+
+
+def _prior_information(fit: Fitted, prior: CovariancePrior) -> np.ndarray:
+    """In (vech D, τ), of which the prior sees only the change in Γ, which is D + τ Γ."""
+    cov = _local_cov(fit)  # diagonal
+    spread = np.sqrt(cov.diagonal())
+    curvature = Shrinkage.of(prior, fit.information.cov_frame).curvature(np.diag(spread), spread)
+    to_cov = np.column_stack([np.eye(len(curvature)), np.diag(spread**2)[vech_indices(len(cov))]])
+    return to_cov.T @ curvature @ to_cov / 2
 
 
 @remembered
@@ -94,7 +105,7 @@ def _estimate_errors(fit: Fitted) -> VarianceErrors | None:
     # One imagined subject keeps the errors in entries without information to the size of Γ itself.
     information += _information(np.eye(m)[None], m)
     if model.cov_prior:
-        information += model.cov_prior.strength * _information(np.linalg.inv(_local_cov(fit))[None], m)
+        information += _prior_information(fit, model.cov_prior)
     free = np.append(rows < model.rank, True)
     root = np.zeros((r, r))
     root[np.ix_(free, free)] = inverse_root(information[np.ix_(free, free)], floor=1e-12)
@@ -156,6 +167,8 @@ def subject_half_widths(
         for start in range(0, len(positions), step):
             at, own = positions[start : start + step], owners[start : start + step]
             z = loadings(at)
+            if evidence.scales is not None:
+                z *= np.sqrt(evidence.scales[targets.subject[at], None])
             corrected = variance[at] + np.maximum(
                 _own_forms(z, forms[own]) + errors.shortfall[VARIANCES.noise] * variance[at], 0
             )
@@ -174,6 +187,18 @@ def _without_rows(errors: VarianceErrors, z: np.ndarray, variance: np.ndarray, q
     gradient = np.column_stack([z[:, rows] * z[:, cols] * vech_multiplicity(z.shape[1]), variance])
     wobble = np.sum((gradient @ errors.root) ** 2, axis=1)
     return _student(quantile, variance + np.maximum(gradient @ errors.shortfall, 0), wobble)
+
+
+def for_doubtful_scale(fit: Fitted, evidence: Rows | None, targets: Schedule, quantile: float) -> np.ndarray:
+    """Student's t over z, for the doubt about the noise and about each target's subject's scale."""
+    robustness, prior = fit.model.robustness, fit.model.noise_prior
+    sizes = np.zeros(1) if evidence is None else fit.model.noise.sizes(evidence)
+    wobble = np.zeros(len(sizes)) if robustness is None else 2 / (robustness.df + sizes)
+    if prior is not None and evidence is not None:
+        wobble += prior.doubt
+    return (_student(quantile, np.ones(len(sizes)), wobble) / quantile)[
+        0 if evidence is None else targets.subject
+    ]
 
 
 def for_changing_noise(quantile: float, n_obs: int, shape_dof: float) -> float:

@@ -13,7 +13,12 @@ from jaxmixed.fitted.record import Fitted
 from jaxmixed.io.frames import has_column, resolve_column
 from jaxmixed.model.rows import Schedule
 from jaxmixed.posterior.calibration import Uncertainty, calibration_for
-from jaxmixed.posterior.correction import for_changing_noise, subject_half_widths, variance_errors
+from jaxmixed.posterior.correction import (
+    for_changing_noise,
+    for_doubtful_scale,
+    subject_half_widths,
+    variance_errors,
+)
 from jaxmixed.posterior.request import SOURCES, Request, make_request
 from jaxmixed.posterior.tables import normal_quantile, table_with_keys
 from jaxmixed.posterior.times import positions_of
@@ -40,15 +45,18 @@ def predict(
     calibration = calibration_for(fit, uncertainty, level, replicates, seed)
     estimate, variance = request.answer(fit.conditioner)
     if interval == "observation":
-        variance += fit.noise_variance(request.rows)
+        variance += request.noise_variance(fit)
     half_width = quantile * np.sqrt(variance)
     if uncertainty != "plugin" and (errors := variance_errors(fit)) is not None:
         for at, evidence, targets in request.groups:
             half_width[at] = subject_half_widths(
                 fit, errors, evidence, targets, derivative, variance[at], quantile
             )
-        if interval == "observation" and fit.model.noise.changes_with_time:
+        if interval == "observation" and fit.model.noise.changes_with_time and not fit.model.noise_prior:
             half_width *= for_changing_noise(quantile, fit.description.n_obs, fit.model.noise.dof)
+    if uncertainty != "plugin" and fit.model.noise_prior is not None:
+        for at, evidence, targets in request.groups:
+            half_width[at] *= for_doubtful_scale(fit, evidence, targets, quantile)
     se = np.sqrt(variance, out=variance)
     if calibration is not None:
         half_width = np.maximum(half_width, se * calibration.of_subjects(request, interval == "observation"))

@@ -14,6 +14,7 @@ from jaxmixed.data.prepare import observe_history, prediction_rows
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.fitted.record import Fitted
+from jaxmixed.fitted.weighing import weighed
 from jaxmixed.io.frames import as_frame, has_column
 from jaxmixed.model.design import encode_covariates
 from jaxmixed.model.rows import Rows, Schedule, rows_of
@@ -45,6 +46,14 @@ class Request:
             estimate[at], variance[at] = answers
         return estimate, variance
 
+    def noise_variance(self, fit: Fitted) -> np.ndarray:
+        """Of new measurements, at their subjects' scales."""
+        variance = fit.noise_variance(self.rows) * np.ones(len(self.source))
+        for at, evidence, targets in self.groups:
+            if evidence is not None and evidence.scales is not None:
+                variance[at] *= evidence.scales[targets.subject]
+        return variance
+
 
 def make_request(fit: Fitted, new: Any, history: Any, derivative: int, extrapolate: bool) -> Request:
     columns, axis, encoding = fit.description.columns, fit.description.axis, fit.model.mean.encoding
@@ -63,10 +72,10 @@ def make_request(fit: Fitted, new: Any, history: Any, derivative: int, extrapola
     code = np.zeros(len(source), dtype=np.intp)
     evidence: dict[str, Rows] = {}
     if fit.data is not None:
-        evidence["fit"] = fit.rows
+        evidence["fit"] = fit.evidence
     if given is not None and given.n_obs:
         check_domain(fit, given.time, extrapolate, "history")
-        evidence["history"] = rows_of(given, encoding)
+        evidence["history"] = weighed(fit.conditioner, rows_of(given, encoding))
     for name, known in (("fit", fit.data), ("history", given)):
         if known is not None and name in evidence:
             positions = match_labels(known.labels, rows.labels)

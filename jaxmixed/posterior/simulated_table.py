@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,9 +48,7 @@ def _own_design(fit: Fitted, n_subjects: int | None, rng: np.random.Generator) -
         raise DataError("This model was saved without its subjects' rows. Give simulate a design.")
     if n_subjects is not None:
         data = resampled_observations(fit, rng.integers(data.n_subjects, size=n_subjects))
-    times = data.time.copy() if data.first_visit is None else data.time + data.first_visit[data.subject]
-    shown = replace(data.axis, since_first=False).decode(times)
-    return rows_of(data, fit.model.mean.encoding), data.labels, shown, data.covariates
+    return rows_of(data, fit.model.mean.encoding), data.labels, data.given_times(slice(None)), data.covariates
 
 
 def _given_design(fit: Fitted, design: Any, n_subjects: int | None) -> Design:

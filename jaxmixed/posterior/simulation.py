@@ -21,12 +21,19 @@ def generator(seed: Any) -> np.random.Generator:
 
 
 def draw(fit: Fitted, rows: Schedule, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The true curves and the measurements at these rows."""
-    model, estimates = fit.model, fit.estimates
+    """The true curves and the measurements at these rows, for new subjects and with no gross errors."""
+    model, estimates, scales = fit.model, fit.estimates, None
+    if model.robustness is not None:
+        scales = model.robustness.df / rng.chisquare(model.robustness.df, rows.n_subjects)
+    rows = replace(rows, trust=None, scales=scales)
     # The symmetric root is unique, so a seed's draws do not hang on the signs in the solver's factor.
     vectors, spread, _ = np.linalg.svd(estimates.cov_factor)
     effects = rng.standard_normal((rows.n_subjects, model.random.size)) @ (vectors * spread @ vectors.T)
+    if scales is not None:
+        effects *= np.sqrt(scales)[:, None]
     truth, values = np.empty(len(rows.time)), rng.standard_normal(len(rows.time))
+    if (exact := model.noise.exact(rows)) is not None:
+        values[exact] = 0
     for start in range(0, len(truth), ROWS_PER_BATCH):
         at = slice(start, start + ROWS_PER_BATCH)
         own = rows.take(at)

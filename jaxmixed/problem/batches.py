@@ -28,6 +28,11 @@ class Batch:
     root: np.ndarray
     covariates: np.ndarray | None  # (designs, length, columns)
     deviations: np.ndarray | None = None  # (subjects, length), weighted, from a shared design's mean values
+    scales: np.ndarray | None = None  # (subjects,), where their Γ and σ² have scales of their own
+
+    def unscaled(self, columns: np.ndarray) -> np.ndarray:
+        """Columns of the mean design or of values, (subjects, length, k), as if every scale were 1."""
+        return columns if self.scales is None else columns / np.sqrt(self.scales)[:, None, None]
 
     @property
     def subjects_per_design(self) -> int:
@@ -37,14 +42,16 @@ class Batch:
         """For subjects with designs of their own."""
         last_of_each = slice(step - 1, None, step)
         arrays = (array[last_of_each] for array in (self.subjects, self.time, self.value, self.root))
-        return Batch(*arrays, covariates=None if self.covariates is None else self.covariates[last_of_each])  # type: ignore[misc]
+        covariates, scales = (None if a is None else a[last_of_each] for a in (self.covariates, self.scales))
+        return Batch(*arrays, covariates=covariates, scales=scales)  # type: ignore[misc]
 
 
 def make_batch(rows: Rows, noise: Noise, subjects: np.ndarray, length: int) -> Batch:
     """These subjects' rows, padded to `length` and weighted by the noise's precision."""
     positions, real = rows.index.positions(subjects, length)
     own = rows.take(positions)
-    return Batch(subjects, own.time, rows.value[positions], real * _root(noise, own), own.covariates)
+    root, scales = real * _root(noise, own), None if rows.scales is None else rows.scales[subjects]
+    return Batch(subjects, own.time, rows.value[positions], root, own.covariates, scales=scales)
 
 
 def _root(noise: Noise, rows: Schedule) -> np.ndarray | float:
@@ -57,7 +64,7 @@ def make_batches(rows: Rows, *, share: bool = True) -> list[Batch]:
     index = rows.index
     alone = index.sizes > 0
     batches = []
-    for group in _same_design(rows, index) if share else ():
+    for group in _same_design(rows, index) if share and rows.scales is None else ():
         batches.append(_shared_batch(rows, index, group))
         alone[batches[-1].subjects] = False
     return batches + [

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
+from jaxmixed.model.model import Model
 from jaxmixed.model.noise import Noise
 from jaxmixed.model.rows import Rows
 from jaxmixed.problem.batches import Batch, make_batches
@@ -31,7 +32,9 @@ class Sample:
     n_subjects: int
     n_obs: int
     longest: int  # rows of the longest subject
-    local_obs: int  # rows in this process's batches
+    local_obs: int  # rows in this process's batches that have noise
+    constant: float = 0.0  # what the deviance has besides the kernel's terms
+    trust: np.ndarray | None = None  # the rows', which is already in their weights
     # A search needs the same whitened mean designs for every random basis, so small ones are kept.
     mean_columns: dict[tuple, np.ndarray] = field(default_factory=dict, init=False)
 
@@ -59,12 +62,20 @@ def standardize(rows: Rows, noise: Noise, cluster: Cluster, name: str = "the res
         )
     value /= scale
     weight_scale = float(np.exp(totals[3] / n_obs))
-    rows = replace(rows, value=value, weights=None if precision is None else precision / weight_scale)
+    weights = None if precision is None else precision / weight_scale
+    rows = replace(rows, value=value, weights=weights, trust=None)
     batches = make_batches(rows)
     longest = int(cluster.gather(max((batch.time.shape[1] for batch in batches), default=0)).max())
     return Sample(
         rows, batches, cluster, float(offset), scale, weight_scale, n_subjects, n_obs, longest, len(value)
     )
+
+
+def sample_under(model: Model, rows: Rows, cluster: Cluster) -> Sample:
+    """For rows that have their trust and scales, if the model is robust."""
+    sample, (n_exact, constant) = standardize(rows, model.noise, cluster), model.beyond_normal(rows)
+    constant = float(cluster.sum(constant - n_exact * np.log(sample.weight_scale * sample.scale**2)))
+    return replace(sample, local_obs=sample.local_obs - n_exact, constant=constant, trust=rows.trust)
 
 
 def is_large(sample: Sample) -> bool:

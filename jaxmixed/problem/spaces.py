@@ -50,7 +50,7 @@ class MeanSpace:
         columns = (design.reshape(-1, q) @ transform).reshape(*batch.time.shape, width)
         columns[..., -1] += batch.value
         columns *= batch.root[..., None]
-        return columns
+        return batch.unscaled(columns)
 
 
 @dataclass(frozen=True)

@@ -53,4 +53,4 @@ def mean_root(problem: Problem, total: Expansion) -> np.ndarray:
 
 def log_likelihood(problem: Problem, deviance: float | np.ndarray) -> float | np.ndarray:
     """The user's log-likelihood for a deviance on the standard scale."""
-    return -deviance / 2 - problem.sample.n_obs * np.log(problem.sample.scale)
+    return -(deviance + problem.sample.constant) / 2 - problem.sample.n_obs * np.log(problem.sample.scale)

@@ -28,6 +28,7 @@ from jaxmixed.posterior.components import (
     history_scores,
     principal_components,
 )
+from jaxmixed.posterior.outliers import outlier_table
 from jaxmixed.posterior.simulated_table import simulated_table
 from jaxmixed.results.summary import Text, summarize
 from jaxmixed.storage.file import write_file
@@ -356,6 +357,17 @@ class Fit:
                 by maximum likelihood. "satterthwaite" tests at the fit's own, as lmerTest does.
         """
         return term_tests(self._record, term, robust, method)
+
+    def outliers(self) -> pd.DataFrame:
+        """A row for each doubtful measurement, under its index in the input; the most doubtful first.
+
+        Columns:
+            The subject, the time and the value.
+            expected: What the subject's other rows predict.
+            z: The value's distance from that, in standard deviations. Rows beyond 4 are listed.
+            weight: The share of its usual weight that the row had in the fit. Only `smooth` lowers it.
+        """
+        return outlier_table(self._record)
 
     def influence(self) -> pd.DataFrame:
         """A row a subject, the most unusual first.

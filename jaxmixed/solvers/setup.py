@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.model import MeanPenalty, Model
 from jaxmixed.problem.problem import Problem, make_problem
 from jaxmixed.problem.sample import Sample
 from jaxmixed.problem.spaces import MeanSpace, mean_space, random_space
-from jaxmixed.problem.units import cov_frame
+from jaxmixed.problem.units import cov_frame, noise_unit
 from jaxmixed.solvers.objective import Objective
 from jaxmixed.solvers.terms.custom import CustomPenalty
+from jaxmixed.solvers.terms.noise import NoiseShrinkage
 from jaxmixed.solvers.terms.restriction import Restriction
 from jaxmixed.solvers.terms.ridge import Ridge, with_ridge
 from jaxmixed.solvers.terms.shrinkage import Shrinkage
@@ -31,17 +30,19 @@ def objective_on(problem: Problem, model: Model, ridge: Ridge | None) -> Objecti
     if model.reml:
         terms.append(Restriction(ridge))
     if model.cov_prior is not None:
-        factor = np.linalg.solve(cov_frame(problem), np.linalg.cholesky(model.cov_prior.target))
-        terms.append(Shrinkage(model.cov_prior.strength, factor))
+        terms.append(Shrinkage.of(model.cov_prior, cov_frame(problem)))
+    if model.noise_prior is not None:
+        terms.append(
+            NoiseShrinkage(model.noise_prior.strength, model.noise_prior.target / noise_unit(problem))
+        )
     if model.custom_penalty is not None:
         terms.append(CustomPenalty(model.custom_penalty))
     return Objective(problem, model.rank, tuple(terms))
 
 
-def make_objective(sample: Sample, model: Model, *, structured: bool = False) -> Objective:
-    """With `structured`, Γ will be held to a form that needs no data on every basis function."""
+def make_objective(sample: Sample, model: Model) -> Objective:
     mean, ridge = penalized_space(sample, model.mean, model.mean_penalty)
-    settled = structured or model.cov_prior is not None or model.known_variances
+    settled = model.cov_prior is not None or model.known_variances
     return objective_on(
         make_problem(sample, mean, random_space(sample, model.random, penalized=settled)), model, ridge
     )

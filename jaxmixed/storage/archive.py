@@ -70,5 +70,8 @@ class Archive:
         array.flags.writeable = False
         return array
 
+    def optional(self, name: str, *shape: int | range, kind: str = "f") -> np.ndarray | None:
+        return self.array(name, *shape, kind=kind) if f"{name}.npy" in self._unread else None
+
     def finish(self) -> None:
         require(not self._unread, f"archive: {next(iter(self._unread), '')!r} does not belong to this model")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from jaxmixed.model.basis import basis_from_stored
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS, MAX_SIZE
-from jaxmixed.model.model import CovariancePrior, MeanPenalty, Model
+from jaxmixed.model.model import CovariancePrior, MeanPenalty, Model, NoisePrior
 from jaxmixed.model.noise import noise_from_stored
+from jaxmixed.model.robustness import Robustness
 from jaxmixed.storage.archive import Archive
 from jaxmixed.stored import count, flag, number, require
 
@@ -19,6 +21,9 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
     penalty, prior = model.mean_penalty, model.cov_prior
     arrays["mean_penalty_root"] = penalty.root if penalty else None
     arrays["cov_prior_target"] = prior.target if prior else None
+    arrays["mean_penalty_shapes"] = penalty.shapes if penalty else None
+    arrays["cov_prior_tangents"] = prior.tangents if prior else None
+    arrays["onset"] = None if model.mean.onset is None else np.array(model.mean.onset)
     return {
         "mean_basis": model.mean.basis.to_stored(),
         "random_basis": model.random.to_stored(),
@@ -28,13 +33,16 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
         "mean_penalty": penalty and {"strength": float(penalty.strength)},
         "cov_prior": prior and {"strength": float(prior.strength), "dof": float(prior.dof)},
         "noise": model.noise.to_stored(arrays),
+        "noise_prior": model.noise_prior
+        and {name: float(v) for name, v in asdict(model.noise_prior).items()},
+        "robustness": model.robustness and {"df": float(model.robustness.df)},
         "known_variances": bool(model.known_variances),
         "custom_penalty": bool(model.has_custom_penalty),
     }
 
 
 def read_model(stored: dict[str, Any], archive: Archive) -> Model:
-    encoding = penalty = prior = None
+    encoding = penalty = prior = noise_prior = robustness = None
     if stored["encoding"] is not None:
         from jaxmixed.formula.encoding import Encoding
 
@@ -45,12 +53,19 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
     require(q <= MAX_MEAN_COLUMNS, f"mean model: the limit is {MAX_MEAN_COLUMNS} columns")
     require((mean.basis.low, mean.basis.high) == (random.low, random.high), "domains of the bases")
     if (part := stored["mean_penalty"]) is not None:
-        penalty = MeanPenalty(
-            number(part, "strength", 0), archive.array("mean_penalty_root", range(q + 1), q)
-        )
+        root = archive.array("mean_penalty_root", range(q + 1), q)
+        shapes = archive.optional("mean_penalty_shapes", mean.basis.size, range(1, mean.basis.size + 1))
+        penalty = MeanPenalty(number(part, "strength", 0), root, shapes)
     if (part := stored["cov_prior"]) is not None:
         target = archive.array("cov_prior_target", m, m)
-        prior = CovariancePrior(number(part, "strength", 0), target, number(part, "dof"))
+        tangents = archive.optional("cov_prior_tangents", range(1, m * m + 100), m, m)
+        prior = CovariancePrior(number(part, "strength", 0), target, number(part, "dof"), tangents)
+    if (onset := archive.optional("onset", mean.basis.size)) is not None:
+        mean = replace(mean, onset=tuple(onset))
+    if (part := stored["noise_prior"]) is not None:
+        noise_prior = NoisePrior(*(number(part, name, 0) for name in ("strength", "target", "doubt")))
+    if (part := stored["robustness"]) is not None:
+        robustness = Robustness(number(part, "df", 1))
     return Model(
         mean,
         random,
@@ -61,4 +76,6 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
         noise=noise_from_stored(stored["noise"], archive.array),
         known_variances=flag(stored, "known_variances"),
         has_custom_penalty=flag(stored, "custom_penalty"),
+        noise_prior=noise_prior,
+        robustness=robustness,
     )

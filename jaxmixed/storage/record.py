@@ -9,10 +9,17 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.data.json_values import labels_from_json, labels_to_json
-from jaxmixed.data.observations import Columns
+from jaxmixed.data.observations import Columns, Observations
 from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.fitted.criteria import Criteria
-from jaxmixed.fitted.parts import Convergence, Description, Information, RowSummaries, VarianceErrors
+from jaxmixed.fitted.parts import (
+    Convergence,
+    Description,
+    Information,
+    RowSummaries,
+    VarianceErrors,
+    Weighing,
+)
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
@@ -49,6 +56,8 @@ def write_fit(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np
         arrays["correction/root"], arrays["correction/shortfall"] = errors.root, errors.shortfall
         arrays["correction/mean_excess"] = errors.mean_excess
         arrays["correction/mean_slopes"] = errors.mean_slopes
+    if subjects and fit.weighing is not None:
+        arrays["subjects/trust"], arrays["subjects/scales"] = fit.weighing.trust, fit.weighing.scales
     columns = description.columns
     names = [columns.subject, columns.time, columns.value, columns.weights, *columns.covariates]
     document = {
@@ -124,12 +133,22 @@ def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
         convergence,
         notes,
         saved=RowSummaries(reach, errors),
+        weighing=None if data is None or model.robustness is None else _read_weighing(archive, data),
     )
     if data is not None:
         check_domain(fit, data.time, None, "the saved subjects")
         fit.rows_for("Loading")  # encodes the covariates, which refuses levels that the model lacks
     archive.finish()
     return fit
+
+
+def _read_weighing(archive: Archive, data: Observations) -> Weighing:
+    trust, scales = (
+        archive.array("subjects/trust", data.n_obs),
+        archive.array("subjects/scales", data.n_subjects),
+    )
+    require(((trust > 0) & (trust <= 1)).all() and (scales > 0).all(), "trust or scales")
+    return Weighing(trust, scales)
 
 
 def _read_errors(archive: Archive, q: int, r: int) -> VarianceErrors:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxmixed.data.json_values import labels_from_json, labels_to_json
 from jaxmixed.data.observations import Observations
+from jaxmixed.errors import DataError
 from jaxmixed.fitted.parts import Description
 from jaxmixed.storage.archive import Archive
 from jaxmixed.storage.notes import read_notes, write_notes
@@ -28,6 +29,7 @@ def write_subjects(data: Observations, arrays: dict[str, np.ndarray | None]) -> 
         covariates.append(None if distinct is None else labels_to_json(distinct))
     return {
         "labels": labels_to_json(data.labels),
+        "index": _write_index(data.index, arrays),
         "weighted": data.weights is not None,
         "n_dropped": int(data.n_dropped),
         "covariates": covariates,
@@ -66,8 +68,30 @@ def read_subjects(stored: dict[str, Any], archive: Archive, description: Descrip
     time, value = archive.array("subjects/time", n_rows), archive.array("subjects/value", n_rows)
     return Observations(
         columns, description.axis, labels, subject, time, value, weights, covariates, kept, n_dropped,
-        first_visit, read_notes(stored),
+        first_visit, read_notes(stored), _read_index(stored["index"], archive, n_rows + n_dropped),
     )  # fmt: skip
+
+
+def _write_index(index: pd.Index | None, arrays: dict[str, np.ndarray | None]) -> dict[str, Any] | None:
+    """Whole numbers are an array. An index that no label type holds is kept as its text."""
+    if index is None:
+        return None
+    if index.dtype == np.int64:
+        arrays["subjects/index"] = index.to_numpy()
+        return None
+    try:
+        return labels_to_json(index.to_flat_index())
+    except DataError:
+        return labels_to_json(index.to_flat_index().map(str))
+
+
+def _read_index(stored: dict[str, Any] | None, archive: Archive, length: int) -> pd.Index | None:
+    if stored is None:
+        numbers = archive.optional("subjects/index", length, kind="i")
+        return None if numbers is None else pd.Index(numbers)
+    index = labels_from_json(stored)
+    require(len(index) == length, "index")
+    return index
 
 
 def _codes(archive: Archive, name: str, length: int | range, limit: int) -> np.ndarray:

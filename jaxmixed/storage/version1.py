@@ -24,10 +24,11 @@ CODES = (
 def upgraded(document: dict[str, Any]) -> dict[str, Any]:
     model, subjects = document["model"], document["subjects"]
     shape = model["noise_shape"]
+    noise = {"kind": "constant"} if shape is None else shape | {"kind": "changing"}
     return document | {
-        "model": model | {"noise": {"kind": "constant"} if shape is None else shape | {"kind": "changing"}},
+        "model": model | {"noise": noise, "noise_prior": None, "robustness": None},
         "notes": _coded(document),
-        "subjects": None if subjects is None else subjects | {"notes": _coded(subjects)},
+        "subjects": None if subjects is None else subjects | {"notes": _coded(subjects), "index": None},
     }
 
 

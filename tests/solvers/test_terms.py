@@ -10,7 +10,7 @@ from designs import assert_close, irregular
 
 import jaxmixed as jm
 from jaxmixed import core
-from jaxmixed.model.model import CovariancePrior
+from jaxmixed.model.model import CovariancePrior, NoisePrior
 from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.results.fit import record_of
 from jaxmixed.solvers.setup import make_objective
@@ -29,6 +29,7 @@ def objective():
         fit.model,
         reml=True,
         cov_prior=CovariancePrior(3.0, np.eye(M) + 0.5),
+        noise_prior=NoisePrior(2.0, 0.7, 0.1),
         custom_penalty=lambda params: (
             jnp.sum(params.random_cov**2) * params.noise_var + params.mean_coef[0] ** 2
         ),

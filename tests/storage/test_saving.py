@@ -162,8 +162,9 @@ def test_notes_of_format_1_get_codes_and_keep_them(path):
 
 def as_format_2(document, notes=(), noise=None):
     noise = noise or document["model"].pop("noise_shape") | {"kind": "changing"}
-    document.update(version=2, notes=list(notes), model=document["model"] | {"noise": noise})
-    document["subjects"]["notes"] = []
+    document["model"].update(noise=noise, noise_prior=None, robustness=None)
+    document["subjects"].update(notes=[], index=None)
+    document.update(version=2, notes=list(notes))
 
 
 def test_a_note_from_a_later_release_is_a_remark(path):

@@ -12,6 +12,7 @@ from jaxmixed.core.compressed import Compressed
 from jaxmixed.core.elimination import inverse_factor
 from jaxmixed.core.params import Array, Params
 from jaxmixed.linalg import triangular_factor
+from jaxmixed.model.model import CovariancePrior
 from jaxmixed.problem.point import Expansion, WhitenedPoint
 from jaxmixed.problem.problem import Problem
 from jaxmixed.solvers.terms.term import LOG_2PI, Prior, Term
@@ -24,8 +25,16 @@ class Shrinkage(Term):
 
     strength: float
     factor: np.ndarray
+    tangents: np.ndarray | None = None  # the prior's, whitened
 
     shrinks_cov: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, prior: CovariancePrior, frame: np.ndarray) -> Shrinkage:
+        """In coordinates where the user's Γ is frame Γ frameᵀ."""
+        factor, inverse = np.linalg.solve(frame, np.linalg.cholesky(prior.target)), np.linalg.inv(frame)
+        tangents = None if prior.tangents is None else inverse @ prior.tangents @ inverse.T
+        return cls(prior.strength, factor, tangents)
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
         point, m = so_far.point, problem.m
@@ -54,9 +63,23 @@ class Shrinkage(Term):
         return strength * (jnp.sum((inverse @ factor) ** 2 / pivots[:, None]) - log_ratio - len(factor))
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
-        """The information in Γ of `strength` subjects seen without noise."""
-        precision = np.diag(point.local_spread**-2)
-        return point.layout.from_cov(self.strength * trace_form(precision, precision))
+        return point.layout.from_cov(self.curvature(point.axes * point.spread, point.local_spread))
+
+    def curvature(self, factor: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """At Γ = factor factorᵀ, in the coordinates where that is diag(spread²).
+
+        It is what `strength` subjects seen without noise would give, except along the tangents: there the
+        target has followed the data, and only its own prior holds Γ.
+        """
+        rows, cols = vech_indices(len(spread))
+        root, held = np.sqrt(self.strength * vech_multiplicity(len(spread))), np.eye(len(rows))
+        if self.tangents is not None:
+            inverse = np.linalg.inv(factor)
+            moves = (inverse @ self.tangents @ inverse.T)[:, rows, cols] * root
+            _, sizes, directions = np.linalg.svd(moves, full_matrices=False)
+            held -= directions.T * (sizes**2 / (sizes**2 + 2)) @ directions
+        root = root / (spread[rows] * spread[cols])
+        return root[:, None] * held * root
 
     def prior(self, problem: Problem) -> Prior:
         m, n_cov = problem.m, vech_size(problem.m)

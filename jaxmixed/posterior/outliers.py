@@ -1,0 +1,68 @@
+"""The measurements that their subjects' other rows make doubtful."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.fitted.record import Fitted, remembered
+from jaxmixed.fitted.weighing import in_time_order, left_out
+from jaxmixed.io.source import count
+from jaxmixed.notes import Note
+from jaxmixed.posterior.tables import table_with_keys
+
+# Normal noise is this far out in one row of 16,000.
+LISTED = 4.0
+# A warning needs a row that has lost most of its weight, and is beyond what long-tailed noise often gives.
+WARNED = 8.0
+
+
+class Outliers(NamedTuple):
+    """The most doubtful first."""
+
+    rows: np.ndarray  # positions among the rows that were kept
+    expected: np.ndarray
+    z: np.ndarray
+    weight: np.ndarray
+
+
+@remembered
+def find_outliers(fit: Fitted) -> Outliers:
+    order = in_time_order(fit.rows_for("outliers"))
+    left = left_out(fit.conditioner, fit.rows.subset(order))
+    z = left.z(fit.model.robustness)
+    found = np.flatnonzero((np.abs(z) > LISTED) & (left.stands_out | (left.trust < 1)))
+    found = found[np.argsort(-np.abs(z[found]), kind="stable")]
+    rows = order[found]
+    return Outliers(rows, fit.rows.value[rows] - left.residual[found], z[found], left.trust[found])
+
+
+def outlier_table(fit: Fitted) -> pd.DataFrame:
+    data, found = fit.subject_data("outliers"), find_outliers(fit)
+    keys = data.columns.label_columns(data.labels, data.subject[found.rows])
+    keys |= {data.columns.time: data.given_times(found.rows), data.columns.value: data.value[found.rows]}
+    results = {"expected": found.expected, "z": found.z, "weight": found.weight}
+    return table_with_keys(keys, results, data.input_index(found.rows))
+
+
+def outlier_notes(fit: Fitted) -> list[Note]:
+    """One note for all the rows that were set aside, naming the worst."""
+    if fit.weighing is None or fit.weighing.trust.min(initial=1) >= 0.5:
+        return []
+    data, found = fit.subject_data("outliers"), find_outliers(fit)
+    gross = np.flatnonzero((np.abs(found.z) > WARNED) & (found.weight < 0.5))
+    if not len(gross):
+        return []
+    worst, row = gross[0], found.rows[gross[:1]]
+    time = pd.Index(data.given_times(row))[0]
+    when = f"{time:.10g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
+    who = data.columns.name_subject(data.labels[data.subject[row[0]]])
+    text = (
+        f"Gave little weight to {count(len(gross), 'measurement')} far from the subject's other rows. "
+        f"{'The worst' if len(gross) > 1 else 'It'} is {data.columns.value} = {data.value[row[0]]:.10g} for "
+        f"{who} at {data.columns.time} = {when}, where about {found.expected[worst]:.3g} was expected. Check "
+        "the rows that fit.outliers() lists; if they are right, use outliers='keep'."
+    )
+    return [Note("outliers", text)]

@@ -1,0 +1,96 @@
+"""Up the posterior density of the hyperparameters, by damped scoring steps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxmixed.model.robustness import Robustness
+from jaxmixed.smoothing.guess import Guess, Scales
+from jaxmixed.smoothing.hierarchy import SCALE_DF
+
+LONGEST_STEP = 1.5  # in prior standard deviations, or in the logarithm of Γ
+DF_GRID = np.geomspace(2, 512, 17)
+
+
+def ascend(guess: Guess, tol: float, max_steps: int) -> Guess:
+    """Until a step takes less than `tol` off the cost. The scales follow by EM."""
+    damping = 0.0
+    for _ in range(max_steps):
+        blocks, scales = [guess.variance_slopes(), *guess.curve_slopes()], best_scales(guess)
+        for attempt in range(6):
+            steps = [_step(*block, damping) for block in blocks]
+            expected = -sum(gradient @ step for (gradient, _), step in zip(blocks, steps, strict=True)) / 2
+            trial = guess.moved(steps[0], steps[1:], scales if attempt < 2 else guess.scales)
+            fall = guess.cost - _cost(trial)
+            if fall > 0 or expected < tol:
+                break
+            damping = max(1.0, 4 * damping)
+        if not fall > 0:
+            break
+        guess = trial
+        if fall < tol and expected < 3 * tol:
+            break
+        if fall < 0.3 * expected:
+            damping = max(0.5, 2 * damping)
+        elif fall > 0.6 * expected:
+            damping /= 3
+    return guess
+
+
+def _step(gradient: np.ndarray, curvature: np.ndarray, damping: float) -> np.ndarray:
+    step = -np.linalg.solve(curvature + np.diag(damping * (2 + curvature.diagonal() / 100)), gradient)
+    return step / max(1.0, np.abs(step).max() / LONGEST_STEP)
+
+
+def _cost(trial: Guess) -> float:
+    """Infinite for a step so far that a covariance is singular to rounding."""
+    try:
+        return trial.cost
+    except np.linalg.LinAlgError:
+        return np.inf
+
+
+def best_scales(guess: Guess, df: float | None = None) -> Scales:
+    """Given the subjects' distances, with the posterior mean of log df unless `df` is given.
+
+    Their geometric mean is kept at 1 and their prior's level is fitted. With a fixed level, EM would take as
+    many steps to change the size of Γ and σ² as a subject has rows.
+    """
+    if guess.scales.robustness is None:
+        return guess.scales
+    sketch, distance = guess.layout.sketch, guess.sweep.row_terms.expected_distance
+    sizes, total = sketch.rows.index.sizes, sketch.cluster.sum
+    logs, n_subjects = total([np.log((distance + 1) / (sizes + 1)).sum(), len(sizes)])
+
+    def levels(dfs: np.ndarray) -> np.ndarray:
+        found, both = np.full(len(dfs), logs / n_subjects), dfs[:, None] + sizes
+        for _ in range(5):
+            share = distance / (distance + (dfs * np.exp(found))[:, None])
+            slope, bend = total(
+                [np.sum(both * share - sizes, axis=1), np.sum(both * share * (1 - share), axis=1)]
+            )
+            found += np.clip(slope / (bend + 1e-9), -1, 1)
+        return np.exp(found)
+
+    def deviance(robustness: Robustness, level: float) -> float:
+        scales = robustness.scales(distance / level, sizes)
+        own = np.sum(distance / level / scales) + robustness.scale_deviance(scales, sizes)
+        return float(own + sizes.sum() * np.log(level))
+
+    if df is None:
+        costs = total(
+            [deviance(Robustness(df), level) for df, level in zip(DF_GRID, levels(DF_GRID), strict=True)]
+        )
+        df = posterior_mean(DF_GRID, costs, SCALE_DF)[0]
+    robustness, level = Robustness(df), float(levels(np.array([df]))[0])
+    scales = level * robustness.scales(distance / level, sizes)
+    typical = float(np.exp(total(np.log(scales).sum()) / n_subjects))
+    return Scales(scales / typical, robustness, level / typical)
+
+
+def posterior_mean(grid: np.ndarray, costs: np.ndarray, prior: tuple[float, float]) -> tuple[float, float]:
+    """Of the logarithm of a log-normal parameter, as a value of it; and the cost with it integrated out."""
+    weights = np.exp(-(((np.log(grid) - prior[0]) / prior[1]) ** 2) / 2)
+    posterior = weights / weights.sum() * np.exp((costs.min() - costs) / 2)
+    mean = np.exp(posterior @ np.log(grid) / posterior.sum())
+    return float(mean), float(costs.min() - 2 * np.log(posterior.sum()))

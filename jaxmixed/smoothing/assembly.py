@@ -1,0 +1,93 @@
+"""From tuned hyperparameters to a model in the user's units, with estimates to start its fit from."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from jaxmixed.model.model import CovariancePrior, MeanPenalty, Model, NoisePrior
+from jaxmixed.model.noise import CONSTANT_NOISE, AnchoredNoise, ChangingNoise, Noise
+from jaxmixed.model.params import Estimates
+from jaxmixed.model.rows import Rows
+from jaxmixed.smoothing.guess import Guess
+from jaxmixed.smoothing.hierarchy import LEAST_NOISE
+from jaxmixed.smoothing.strengths import Doubt
+
+# In rows. It is about as weak as the prior that σ² was tuned under, but steep toward zero.
+NOISE_STRENGTH = 2.0
+TESTED_SHAPES = 6
+
+
+def assemble(guess: Guess, doubt: Doubt, rows: Rows, weight_scale: float) -> tuple[Model, Estimates]:
+    """`rows` are all of this process's, and `weight_scale` the geometric mean of the user's weights."""
+    layout, sweep, sketch = guess.layout, guess.sweep, guess.layout.sketch
+    assert guess.free is not None
+    unit = sketch.spread**2 * guess.scales.level  # of a variance, for a subject of scale 1
+    noise, log_level, n_obs = _noise(guess, doubt, rows)
+    noise_var = float(np.exp(log_level)) * unit * weight_scale
+    floor = n_obs * LEAST_NOISE**2 * unit * weight_scale / NOISE_STRENGTH
+    target, tangents = (unit * (part + part.mT) / 2 for part in guess.target)
+    to_user = sketch.coding.to_user(layout.mean)
+    model = Model(
+        layout.mean,
+        layout.random,
+        layout.random.size,
+        mean_penalty=_mean_penalty(guess, to_user),
+        cov_prior=CovariancePrior(guess.free.strength, target, doubt.structure_dof, tangents),
+        noise=noise,
+        noise_prior=NoisePrior(NOISE_STRENGTH, max(noise_var, floor), doubt.noise),
+        robustness=guess.scales.robustness,
+    )
+    mean_coef = sketch.spread * to_user @ sweep.mean_coef + sketch.offset * layout.mean.constant
+    mean_root = sketch.spread * to_user @ sweep.mean_root
+    return model, Estimates(mean_coef, np.sqrt(unit) * sweep.cov_factor, noise_var, mean_root, model.rank)
+
+
+def _noise(guess: Guess, doubt: Doubt, rows: Rows) -> tuple[Noise, float, float]:
+    """The noise, the mean of its log variance over the rows, and their number."""
+    layout, coef, sketch = guess.layout, guess.log_noise[0], guess.layout.sketch
+    times = rows.time if sketch.anchor is None else rows.time[rows.time != sketch.anchor]
+    distinct, counts = np.unique(times, return_counts=True)
+    total, n_obs = sketch.cluster.sum([counts @ (layout.noise(distinct) @ coef), len(times)])
+    noise: Noise = CONSTANT_NOISE
+    if guess.noise_change:
+        noise = ChangingNoise(layout.noise, coef - total / n_obs, doubt.noise_dof)
+    return noise if sketch.anchor is None else AnchoredNoise(noise, sketch.anchor), total / n_obs, n_obs
+
+
+def _mean_penalty(guess: Guess, to_user: np.ndarray) -> MeanPenalty:
+    """Each curve's prior, but flat in its level and in its jump at an anchor.
+
+    The mean's is also flat in its own height. Subjects often differ most in just that, so that the data hold
+    it only weakly, and the prior would flatten it.
+    """
+    design, sketch = guess.layout.mean, guess.layout.sketch
+    blocks, strength = [], 0.0
+    for group, (factor, _) in zip(guess.groups, guess.curve_priors, strict=True):
+        flat = [design.basis.constant, *([np.array(design.onset)] if design.onset else [])]
+        if group == (0,):
+            flat.append(guess.sweep.mean_coef[design.curve(0)])
+        contrasts = np.linalg.svd(np.column_stack(flat))[0][:, min(len(flat), design.basis.size - 1) :]
+        axes, sds, _ = np.linalg.svd(contrasts.T @ factor, full_matrices=False)
+        sds *= sketch.spread * np.sqrt(sketch.n_subjects)
+        strength = strength or float(1 / np.sum(sds**2))
+        for curve in group:
+            blocks.append(np.zeros((len(sds), design.size)))
+            blocks[-1][:, design.curve(curve)] = (contrasts @ axes / sds).T
+    root, curves = np.vstack(blocks), slice(design.basis.size * design.n_curves)
+    root[:, curves] = root[:, curves] @ np.linalg.inv(to_user[curves, curves])
+    return MeanPenalty(strength, root, _tested_shapes(guess) if design.n_curves > 1 else None)
+
+
+def _tested_shapes(guess: Guess) -> np.ndarray:
+    """The smoothest curves on the clock. They are fixed, so that tuning cannot affect a test's level."""
+    layout, reading = guess.layout, guess.setting.curves.reading
+    if layout.mean.basis.periodic:
+        order = np.arange(min(TESTED_SHAPES + 1, len(reading)))
+        return np.cos(2 * np.pi * np.outer(reading, (order + 1) // 2) - np.pi / 2 * (order % 2))
+    shapes = legendre.legvander(
+        2 * reading - 1, min(TESTED_SHAPES, len(reading) - bool(layout.mean.onset)) - 1
+    )
+    return shapes - np.outer(
+        1 - layout.onset(layout.mean.basis), layout.at_anchor(layout.mean.basis) @ shapes
+    )

@@ -1,0 +1,115 @@
+"""One choice of clock and bases: the designs at the tuning rows, and each coefficient's place."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmixed.model.basis import Basis
+from jaxmixed.model.clock import Clock
+from jaxmixed.model.design import MeanDesign
+from jaxmixed.smoothing.hierarchy import Places
+from jaxmixed.smoothing.sketch import Sketch
+from jaxmixed.threads import lazy
+
+Curve = Callable[[np.ndarray], np.ndarray]
+# A mean that changes by less than this, in standard units, lends subjects little of its shape.
+FAINT = 0.3
+
+
+class Part(NamedTuple):
+    """Subjects padded to one length."""
+
+    subjects: np.ndarray
+    positions: np.ndarray  # (subjects, length)
+    real: np.ndarray
+    random: np.ndarray  # (subjects, length, m)
+    columns: np.ndarray  # the mean design, and last the values
+    noise: np.ndarray  # the noise's basis; zero for padding
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    sketch: Sketch
+    clock: Clock
+    mean: MeanDesign
+    random: Basis
+    noise: Basis
+
+    @classmethod
+    def of(cls, sketch: Sketch, clock: Clock, mean: MeanDesign, random: Basis, noise: Basis) -> Layout:
+        layout = cls(sketch, clock, mean, random, noise)
+        if sketch.anchor is None:
+            return layout
+        return replace(layout, mean=replace(mean, onset=tuple(layout.onset(mean.basis))))
+
+    @lazy
+    def noise_design(self) -> np.ndarray:
+        return self.noise(self.sketch.rows.time)
+
+    @lazy
+    def parts(self) -> list[Part]:
+        rows, parts = self.sketch.rows, []
+        for subjects, length in rows.index.similar_lengths(np.arange(rows.n_subjects)):
+            at, real = rows.index.positions(subjects, length)
+            own = rows.take(at)
+            columns = np.concatenate([self.mean(own.time, own.covariates), rows.value[at, None]], axis=-1)
+            noise = self.noise_design[at] * real[..., None]
+            parts.append(Part(subjects, at, real, self.random(own.time), columns, noise))
+        return parts
+
+    def at_anchor(self, basis: Basis) -> np.ndarray:
+        anchor = self.sketch.anchor
+        return np.zeros(basis.size) if anchor is None else basis(np.array(anchor))
+
+    def onset(self, basis: Basis) -> np.ndarray:
+        """Coefficients of a curve that is 0 at the anchor and rises to 1 by the next visit."""
+        anchor, at_anchor = self.sketch.anchor, self.at_anchor(basis)
+        if anchor is None:
+            return np.ones(basis.size)
+        nearest = np.abs(self.sketch.rows.time - anchor).min(initial=np.inf)
+        centres, width = basis.centres(), self.sketch.cluster.gather(nearest).min()
+        outside = (centres < basis.low) | (centres > basis.high)
+        near = np.abs(centres - anchor) / width
+        dip = np.where(outside & (at_anchor > 0), 1 + near, np.maximum(1 - near, 0))
+        dip = np.maximum(dip, at_anchor == at_anchor.max())
+        return 1 - dip / (at_anchor @ dip)
+
+    def places(self, basis: Basis, mean: Curve | None = None, clock: Clock | None = None) -> Places:
+        """A subject's curve may be `mean` stretched, or shifted along the clock."""
+        clock = clock or self.clock
+        reading = clock(basis.centres())
+        stretch, shift = np.zeros((2, basis.size))
+        if mean is not None:
+            grid = np.linspace(0, 1, 101)
+            values = mean(clock.times_at(grid))
+            lent = values.std() / np.hypot(values.std(), FAINT)
+            stretch = np.interp(reading, grid, values - values.mean()) / np.hypot(values.std(), FAINT)
+            step = 0.5 / basis.size
+            after, before = np.clip(reading + step, step, 1), np.clip(reading - step, 0, 1 - step)
+            shift = (np.interp(after, grid, values) - np.interp(before, grid, values)) / (after - before)
+            shift *= lent / np.sqrt(np.mean(shift**2) + 1e-12)
+        if basis.periodic:
+            slope, trends = np.zeros(basis.size), [np.cos(2 * np.pi * reading), np.sin(2 * np.pi * reading)]
+        else:
+            slope = 2 * reading - 1
+            trends = [np.clip(slope, -1, 1), 1.5 * np.clip(slope, -1, 1) ** 2 - 0.5]
+        shapes = np.column_stack([np.ones(basis.size), slope, stretch, shift])
+        periodic = np.float64(basis.periodic)
+        return Places(reading, np.column_stack([*trends, stretch]), shapes, np.zeros(basis.size), periodic)
+
+    def subject_places(self, mean: Curve) -> Places:
+        """With an anchor, a curve is a change from there, and its level is the noise that baseline had."""
+        places, at_anchor = self.places(self.random, mean), self.at_anchor(self.random)
+        shapes = places.shapes - at_anchor @ places.shapes
+        shapes[:, 0] = self.onset(self.random)
+        return places._replace(shapes=shapes, anchor=at_anchor)
+
+    def mean_places(self, mean: Curve) -> Places:
+        """These curves have no shift. In its place they may jump at an anchor."""
+        places = self.places(self.mean.basis, mean)
+        places.shapes[:, 3] = self.mean.onset or 0
+        return places

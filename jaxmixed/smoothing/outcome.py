@@ -1,0 +1,89 @@
+"""`smooth` from a study to its record: tune on enough rows, then fit all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmixed.choose.clocks import candidate_clocks
+from jaxmixed.choose.study import Study
+from jaxmixed.fitted.conditioning import Conditioner
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.fitted.weighing import weighed
+from jaxmixed.model.design import MeanDesign
+from jaxmixed.model.limits import MAX_MEAN_COLUMNS
+from jaxmixed.problem.sample import sample_under
+from jaxmixed.smoothing.assembly import assemble
+from jaxmixed.smoothing.remarks import MOSTLY_REPEATS, remarks_on
+from jaxmixed.smoothing.search import Search
+from jaxmixed.smoothing.sketch import (
+    Sketch,
+    find_anchor,
+    rough_mean,
+    share_of_repeats,
+    sketch_of,
+    tuning_rows,
+)
+from jaxmixed.solvers.driver import Method
+from jaxmixed.solvers.estimate import estimate
+
+# They fill the kernel's padded shapes.
+MEAN_SIZES = (23, 47, 95)
+RANDOM_SIZES = {12: 0, 20: 6, 32: 20}  # each for subjects with more rows than this
+
+
+def smoothed(
+    study: Study,
+    mean_size: int | None,
+    random_size: int | None,
+    noise: str,
+    downweight: bool,
+    reml: bool,
+    advance: Callable[[int], object],
+) -> Fitted:
+    anchor, clocks = find_anchor(study), candidate_clocks(study)
+    rows = tuning_rows(study, anchor)
+    repeats = share_of_repeats(rows, study.cluster)
+    robust = downweight and repeats <= MOSTLY_REPEATS
+    if study.size_of_knots is not None:
+        mean_size, random_size = study.size_of_knots, random_size or study.largest("random_basis")
+    mean_sizes = _mean_sizes(study) if mean_size is None else [mean_size]
+    means = [rough_mean(rows, study.basis(size, clocks[-1]), study.cluster, robust) for size in mean_sizes]
+    first = min(range(len(means)), key=lambda number: means[number].score + 10 * number)
+    sketch = sketch_of(study, rows, means[first], anchor)
+    random_sizes = _random_sizes(sketch) if random_size is None else [random_size]
+    search = Search(study, sketch, clocks, mean_sizes[first:], random_sizes, noise, robust)
+    guess, doubt = search.run(lambda times: (means[first](times) - sketch.offset) / sketch.spread, advance)
+
+    model, start = assemble(guess, doubt, study.rows, study.sample.weight_scale)
+    model = replace(model, reml=reml)
+    if anchor is not None:
+        start = replace(start, mean_coef=_through_anchor(study, guess.layout.mean, start.mean_coef, anchor))
+    sample = sample_under(model, weighed(Conditioner(model, start), study.rows), study.cluster)
+    fit = study.make_record(estimate(sample, model, Method(), start)[0], model, 0)
+    return replace(fit, notes=(*fit.notes, *remarks_on(fit, repeats if downweight else 0.0)))
+
+
+def _through_anchor(study: Study, design: MeanDesign, mean_coef: np.ndarray, anchor: float) -> np.ndarray:
+    """Tuning never saw the anchor's rows, so each curve's jump is set here to meet them."""
+    value = study.cluster.gather(study.rows.value[study.rows.time == anchor].max(initial=-np.inf)).max()
+    coef, at_anchor = mean_coef.copy(), design.basis(np.array(anchor))
+    for curve in range(design.n_curves):
+        own = coef[design.curve(curve)]
+        own += (1 - np.array(design.onset)) * (value * (curve == 0) - at_anchor @ own)
+    return coef
+
+
+def _mean_sizes(study: Study) -> list[int]:
+    plain = study.design(study.smallest)
+    largest = (MAX_MEAN_COLUMNS - len(plain.constant_names)) // plain.n_curves
+    finer = [size for size in MEAN_SIZES[1:] if size <= min(largest, study.sample.n_obs / 4)]
+    return [min(MEAN_SIZES[0], largest), *finer]
+
+
+def _random_sizes(sketch: Sketch) -> list[int]:
+    """A basis with more functions than visits leaves room for what happens between them."""
+    sizes = [size for size, fewest in RANDOM_SIZES.items() if sketch.visits > fewest]
+    return sizes[1:] or sizes

@@ -1,0 +1,170 @@
+"""The order of `smooth`'s choices: wrong rows, the clock, the sizes, the noise, and how free Γ is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxmixed.choose.study import Study
+from jaxmixed.fitted.weighing import SUSPICIOUS_ROUNDS
+from jaxmixed.model.clock import Clock
+from jaxmixed.model.robustness import Robustness
+from jaxmixed.smoothing.ascent import ascend, best_scales
+from jaxmixed.smoothing.guess import Guess, Scales, Setting
+from jaxmixed.smoothing.hierarchy import (
+    EFFECT_ROOM,
+    MEAN,
+    NAMES,
+    NOISE_CHANGE,
+    SIZES,
+    distances,
+    noise_changes,
+)
+from jaxmixed.smoothing.layout import FAINT, Curve, Layout
+from jaxmixed.smoothing.sketch import Sketch
+from jaxmixed.smoothing.strengths import Doubt, with_free_cov, with_noise_change
+
+STAGES = 4
+NOISE_SIZE = 7
+FIRST_DF = 4.0
+ROUGH, FINE = 0.5, 0.05  # tolerances, in the cost
+# What a less plain choice must take off the cost: twice its log prior odds.
+FOR_A_CLOCK, FOR_A_LARGER_BASIS, FOR_CHANGING_NOISE = 2.0, 6.0, 2.0
+CROWDED = 0.6  # a mean that uses this share of its basis may need a finer one
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """`clocks` end with the one that is most like the visits, and sizes go from coarse to fine."""
+
+    study: Study
+    sketch: Sketch
+    clocks: Sequence[Clock]
+    mean_sizes: Sequence[int]
+    random_sizes: Sequence[int]
+    noise: str
+    robust: bool
+
+    def run(self, rough_mean: Curve, advance: Callable[[int], object]) -> tuple[Guess, Doubt]:
+        guess = self._settled(self.first(rough_mean), ROUGH, rounds=3)
+        advance(1)
+        others = [
+            self._on(guess, clock, self.mean_sizes[0], self.random_sizes[0]) for clock in self.clocks[:-1]
+        ]
+        guess = min([guess, *others], key=lambda g: g.cost + FOR_A_CLOCK * (not g.layout.clock.is_linear))
+        advance(1)
+        guess = self._settled(self._finer(guess), FINE, rounds=4)
+        if self.noise == "auto" and with_noise_change(guess)[1] < FOR_CHANGING_NOISE:
+            constant = replace(guess, noise_change=0.0, noise=guess.noise * (np.arange(NOISE_SIZE) == 0))
+            guess = ascend(constant, FINE, 25)
+        advance(1)
+        guess, doubt = with_free_cov(guess)
+        guess = self._settled(guess, FINE, rounds=3)
+        advance(1)
+        return guess, doubt
+
+    def _layout(self, clock: Clock, mean_size: int, random_size: int) -> Layout:
+        study = self.study
+        noise = study.basis(NOISE_SIZE, self.clocks[-1])  # each of its functions must have rows
+        return Layout.of(
+            self.sketch, clock, study.design(mean_size, clock), study.basis(random_size, clock), noise
+        )
+
+    def _setting(self, layout: Layout, mean: Curve, earlier: Guess | None = None) -> Setting:
+        curves, prior = layout.mean_places(mean), MEAN.copy()
+        if earlier is None:
+            prior[0, SIZES] += np.log(
+                np.hypot(mean(layout.clock.times_at(np.linspace(0, 1, 50))).std(), FAINT)
+            )
+            room = np.zeros((layout.mean.basis.size,) * 2)
+        else:
+            prior, room = earlier.setting.mean_prior, self._effect_room(layout, distances(curves), earlier)
+        changes = noise_changes(layout.places(layout.noise, clock=self.clocks[-1]))
+        return Setting(layout.subject_places(mean), curves, prior, room, changes)
+
+    def _effect_room(self, layout: Layout, apart: np.ndarray, earlier: Guess) -> np.ndarray:
+        """A multiple of the covariance of an unpenalized effect's errors, if all subjects had all visits."""
+        basis = layout.mean.basis
+        centres = np.clip(basis.centres(), basis.low, basis.high)
+        of_subjects = earlier.layout.random(centres) @ earlier.sweep.cov_factor
+        noise_sd = np.exp(earlier.layout.noise(centres) @ earlier.log_noise[0] / 2)
+        between_visits = np.exp(-((apart * (np.clip(self.sketch.visits, 4, 16) - 1) / 0.7) ** 2) / 2)
+        cov = of_subjects @ of_subjects.T + np.outer(noise_sd, noise_sd) * between_visits
+        return EFFECT_ROOM**2 * cov / self.sketch.n_subjects
+
+    def first(self, mean: Curve) -> Guess:
+        """The priors' means, with the gross errors set aside before they can shape anything."""
+        layout, rows = (
+            self._layout(self.clocks[-1], self.mean_sizes[0], self.random_sizes[0]),
+            self.sketch.rows,
+        )
+        curves, length = np.zeros((1 + len(self.sketch.coding.terms), len(NAMES))), NAMES.index("length")
+        # A mean with fine detail would pass for noise from a smooth start.
+        curves[0, length] = min(
+            0, (np.log(1 / _bends(mean, layout.clock)) - MEAN[0, length]) / MEAN[1, length]
+        )
+        guess = Guess(
+            layout,
+            self._setting(layout, mean),
+            np.zeros(len(NAMES)),
+            curves,
+            np.zeros(NOISE_SIZE),
+            0.0 if self.noise == "constant" else float(np.exp(NOISE_CHANGE[0])),
+            Scales(np.ones(rows.n_subjects), Robustness(FIRST_DF) if self.robust else None),
+            np.ones(len(rows.time)),
+        )
+        for number in range(SUSPICIOUS_ROUNDS + 1 if self.robust else 0):
+            guess = replace(guess, scales=best_scales(guess, FIRST_DF))
+            robustness = None if number < SUSPICIOUS_ROUNDS else guess.scales.robustness
+            guess = replace(guess, trust=guess.sweep.left_out(guess.scales.level).next_trust(robustness))
+        return guess
+
+    def _settled(self, guess: Guess, tol: float, rounds: int) -> Guess:
+        """Ascents, and between them new trust, a new size of the noise's changes, and a new setting."""
+        for number in range(rounds - 1):
+            guess = ascend(guess, tol, 8)
+            new, (_, robustness, level) = with_noise_change(guess)[0], guess.scales
+            if robustness is not None:
+                new = replace(new, trust=guess.sweep.left_out(level).next_trust(robustness))
+            moved = self.sketch.cluster.sum(np.sum(np.abs(np.sqrt(new.trust) - np.sqrt(guess.trust)) > 0.15))
+            if guess.free is None:
+                new = replace(new, setting=self._setting(guess.layout, _mean_of(guess), guess))
+            same_noise = abs(new.noise_change - guess.noise_change) <= 0.3 * guess.noise_change
+            if not moved and same_noise and (number or guess.free is not None):
+                break
+            guess = new
+        return ascend(guess, tol, 25)
+
+    def _on(self, guess: Guess, clock: Clock, mean_size: int, random_size: int) -> Guess:
+        layout = self._layout(clock, mean_size, random_size)
+        return ascend(
+            replace(guess, layout=layout, setting=self._setting(layout, _mean_of(guess), guess)), ROUGH, 40
+        )
+
+    def _finer(self, guess: Guess) -> Guess:
+        clock, sizes = guess.layout.clock, [self.mean_sizes[0], self.random_sizes[0]]
+        for side, choices in enumerate((self.mean_sizes, self.random_sizes)):
+            for size in choices[1:]:
+                if (
+                    side == 0
+                    and guess.sweep.white_information.diagonal()[: sizes[0]].sum() < CROWDED * sizes[0]
+                ):
+                    break
+                finer = self._on(guess, clock, *((sizes[0], size) if side else (size, sizes[1])))
+                if finer.cost > guess.cost - FOR_A_LARGER_BASIS:
+                    break
+                guess, sizes[side] = finer, size
+        return guess
+
+
+def _mean_of(guess: Guess) -> Curve:
+    basis = guess.layout.mean.basis
+    return lambda times: basis(times) @ guess.sweep.mean_coef[: basis.size]
+
+
+def _bends(mean: Curve, clock: Clock) -> float:
+    """The reciprocal of the length over which the curve changes by its own standard deviation."""
+    values = mean(clock.times_at(np.linspace(0, 1, 401)))
+    return float(max(1.0, 400 * np.diff(values).std() / np.hypot(values.std(), 1.0)))
