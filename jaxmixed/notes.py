@@ -82,6 +82,54 @@ KINDS |= {
     ),
 }
 
+# What `diagnosis` finds.
+KINDS |= {
+    "duplicated_rows": Kind(
+        Severity.WARNING,
+        "Some rows are exact copies of others, as happens when tables are merged. That makes the results "
+        "look more certain than they are. Remove the copies and run again.",
+    ),
+    "far_time": Kind(
+        Severity.WARNING,
+        "A time lies far from all the others, which distorts the curves. If it is a typing error or a code "
+        "for a missing time, correct or remove it and run again.",
+        names_subjects=True,
+    ),
+    "reused_labels": Kind(
+        Severity.WARNING,
+        "The same labels seem to be used for different subjects in different groups, and those subjects were "
+        "treated as one. Give --subject both the group's column and the label's, and run again.",
+    ),
+    "several_series": Kind(
+        Severity.WARNING,
+        "One label seems to hold several series of measurements, such as several days, or subjects of "
+        "different groups. Their errors are correlated, so do not rely on the intervals. Add the column that "
+        "tells the series apart to --subject, and run again.",
+    ),
+    "correlated_residuals": Kind(
+        Severity.WARNING,
+        "A subject's measurements stay above or below its curve for long stretches (they are correlated), so "
+        "the curves miss some detail and the intervals are too narrow. Run the smooth command, or allow "
+        "larger sizes with --mean-basis and --random-basis.",
+    ),
+    "correlated_replicates": Kind(
+        Severity.WARNING,
+        "Measurements of a subject at the same time share much of their error (they are correlated), so the "
+        "intervals are too narrow. If they are replicates of one sample, average them and run again.",
+    ),
+    # `Fit.test` warns of these two.
+    "unequal_spread": Kind(
+        Severity.CAUTION,
+        "Subjects differ from each other much more in one group than in another. The test between the groups "
+        "assumes that they do not, so do not rely on its p-value.",
+    ),
+    "unequal_ranges": Kind(
+        Severity.CAUTION,
+        "The groups were measured over different stretches of time, so a difference between them may not be "
+        "real. Compare them only over the times that they share.",
+    ),
+}
+
 # Notes on a selection.
 KINDS |= {
     "top_of_range": Kind(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxmixed.choose.candidates import Candidate, Choice, choose
 from jaxmixed.choose.gaps import with_gap_note
 from jaxmixed.choose.search import Search
+from jaxmixed.diagnosis.running import diagnosed
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.parts import read_only
 from jaxmixed.notes import Note
@@ -48,6 +49,7 @@ def run_search(search: Search, reml: bool, progress: bool | None) -> Choice:
             trace = read_only(np.append(earlier.trace[:-1], best.convergence.trace))
             best = replace(best, convergence=replace(best.convergence, trace=trace))
     best = with_gap_note(best, search.study.sample, search.study.time_range)
+    best = diagnosed(best, search.study.table)
     if not reml:
         candidates = tuple(replace(c, fit=best) if c is chosen else c for c in candidates)
     if refused := sum(candidate.fit is None for candidate in candidates):

@@ -25,6 +25,8 @@ from jaxmixed.problem.sample import Sample, standardize
 from jaxmixed.solvers.solution import Solution
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxmixed.formula.encoding import Encoding
 
 
@@ -40,6 +42,7 @@ class Study:
     n_dropped: int  # in all processes
     knots: str | tuple[float, ...] = "equal"  # "equal", "visits", "auto", or the interior knots
     period: float | None = None  # if there is one, the domain is one cycle; `data` keeps its own times
+    table: pd.DataFrame | None = None  # the input with all its columns, unless it was arrays
 
     @cached_property
     def rows(self) -> Rows:

@@ -95,7 +95,7 @@ class Cluster:
 
     def gather_bytes(self, topic: str, message: bytes) -> list[bytes]:
         """Every process's message. Their lengths may differ, but not their topics."""
-        return self._agreed(zlib.crc32(topic.encode()), message)
+        return self._agreed(zlib.crc32(topic.encode()), message) if self.distributed else [message]
 
     @contextmanager
     def together(self) -> Iterator[None]:

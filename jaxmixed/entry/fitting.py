@@ -15,6 +15,7 @@ from jaxmixed.choose.mean_penalty import choose_strength, curve_roots, penalized
 from jaxmixed.choose.outcome import run_search
 from jaxmixed.choose.refusal import refusal
 from jaxmixed.choose.search import Search
+from jaxmixed.diagnosis.running import diagnosed
 from jaxmixed.distributed.collective import collective
 from jaxmixed.entry.opening import open_study
 from jaxmixed.entry.options import checked_strength, make_method
@@ -151,6 +152,7 @@ def fit(
                 result = with_gap_note(
                     study.make_record(solution, model, unidentified), study.sample, study.time_range
                 )
+                result = diagnosed(result, study.table)
         except Unsupported as error:
             raise DataError(f"The data cannot support this model: {refusal(study, q, m, error)}") from None
     warn_of(result.notes_on_result)

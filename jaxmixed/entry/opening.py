@@ -14,6 +14,7 @@ from jaxmixed import checks
 from jaxmixed.choose.study import Study
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import observe
+from jaxmixed.diagnosis.running import notes_on_data
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.distributed.shares import observe_share
 from jaxmixed.entry.timeline import (
@@ -66,7 +67,14 @@ def open_study(
     cluster = Cluster.of(devices)
     if devices is None and jax.distributed.is_initialized() and jax.process_count() > 1:
         warn_user(_OWN_ROWS_ONLY)
+    table = None
+    if data is not None and not is_matrix(data):
+        subject = "subject" if roles["subject"] is None else roles["subject"]
+        data = table = as_frame(data, text_columns=(subject,), dayfirst=roles["dayfirst"])
     observations, encoding = _read(cluster, data, covariates, varying, roles)
+    doubts = notes_on_data(observations, cluster, periodic=period is not None)
+    warn_of(doubts)
+    observations = replace(observations, notes=(*observations.notes, *doubts))
     ends = cluster.gather([observations.time.min(initial=np.inf), observations.time.max(initial=-np.inf)])
     time_range = float(ends[:, 0].min()), float(ends[:, 1].max())
     period = read_period(observations.axis, period)
@@ -78,8 +86,9 @@ def open_study(
     knots = read_knots(observations.axis, knots, limits, period is not None, degree)
     n_dropped = int(cluster.sum(observations.n_dropped))
     return Study(
-        observations, encoding, cluster, time_range, limits, basis, int(degree), n_dropped, knots, period
-    )
+        observations, encoding, cluster, time_range, limits, basis, int(degree), n_dropped, knots, period,
+        table,
+    )  # fmt: skip
 
 
 def _read(
@@ -94,7 +103,6 @@ def _read(
                 "covariates and varying name columns, and arrays have none. Make a table with from_wide or "
                 "from_lists, and add the covariates to it."
             )
-        data = as_frame(data, text_columns=(roles["subject"] or "subject",), dayfirst=roles["dayfirst"])
         used = formula_columns(covariates, varying, list(data.columns))
     if cluster.distributed:
         observations = observe_share(cluster, data, used, **roles)

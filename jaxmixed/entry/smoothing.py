@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxmixed import checks
+from jaxmixed.diagnosis.running import diagnosed
 from jaxmixed.distributed.collective import collective
 from jaxmixed.entry.opening import open_study
 from jaxmixed.entry.sizes import size_to_fit
@@ -112,5 +113,6 @@ def smooth(
         except Unsupported as error:
             raise DataError(f"These data cannot be smoothed: {error}.") from None
         fit = replace(fit, notes=(*fit.notes, *outlier_notes(fit)))
+        fit = diagnosed(fit, study.table)
     warn_of(fit.notes_on_result)
     return Fit(fit)

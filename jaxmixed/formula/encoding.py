@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.formula import stored
-from jaxmixed.formula.frozen import FrozenTerm
+from jaxmixed.formula.frozen import Contrast, FrozenTerm, columns_in
 from jaxmixed.formula.parse import FormulaLike, parse
 from jaxmixed.formula.terms import freeze_terms, term_name
 from jaxmixed.formula.values import Level, as_numbers, column_of, listing
@@ -133,6 +133,16 @@ class Encoding:
     def varying_terms(self) -> dict[str, tuple[int, ...]]:
         """Each term's positions in `varying_names`."""
         return _positions(self._varying)
+
+    def columns_of(self, name: str) -> set[str]:
+        """The columns of the data that a term is made from."""
+        terms = [term for term in self._constant + self._varying if term.name == name]
+        parts = [part for term in terms for product in term.products for part in product]
+        return {
+            column
+            for part in parts
+            for column in ([part.column] if isinstance(part, Contrast) else columns_in(part.expression))
+        }
 
     @property
     def varying_sources(self) -> dict[str, frozenset[str]]:

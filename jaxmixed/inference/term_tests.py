@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
+from jaxmixed.diagnosis.running import notes_on_test
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.inference.f_tests import FTest, kenward_roger, satterthwaite
@@ -45,8 +47,17 @@ def term_tests(fit: Fitted, term: str | None, robust: bool, method: str | None) 
             tests = kenward_roger(linear, hypotheses)
         else:
             tests = [satterthwaite(linear, hypothesis) for hypothesis in hypotheses]
+    _warn_of_unlike_groups(fit, terms, robust)
     table = pd.DataFrame(tests, index=pd.Index(list(terms), name="term"))
     return table.assign(p_value=[_upper_tail(test) for test in tests])
+
+
+def _warn_of_unlike_groups(fit: Fitted, terms: Iterable[str], robust: bool) -> None:
+    encoding = fit.model.mean.encoding
+    assert encoding is not None
+    tested = {column for term in terms for column in encoding.columns_of(term)}
+    for note in notes_on_test(fit, [column for column in encoding.columns if column in tested], robust):
+        warn_user(note)
 
 
 def _for_testing(fit: Fitted, *, reml: bool) -> Linearized:

@@ -1,0 +1,33 @@
+"""A fit's residuals at the sampled rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxmixed.diagnosis.sample import SampledRows
+from jaxmixed.fitted.record import Fitted
+
+
+@dataclass(frozen=True, eq=False)
+class SampledResiduals:
+    rows: SampledRows
+    from_mean: np.ndarray  # given the covariates
+    from_curve: np.ndarray  # the subject's own
+    noise_sd: np.ndarray
+    leverage: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Fitted, rows: SampledRows) -> SampledResiduals:
+        if not len(rows.positions):
+            return cls(rows, *np.zeros((4, 0)))
+        targets = fit.rows.take(rows.positions)
+        curve, variance = fit.conditioner.curves(fit.rows, targets)
+        mean = fit.model.mean(targets.time, targets.covariates) @ fit.estimates.mean_coef
+        noise = fit.noise_variance(targets) * np.ones(len(curve))
+        return cls(rows, rows.value - mean, rows.value - curve, np.sqrt(noise), variance / noise)
+
+    @property
+    def standardized(self) -> np.ndarray:
+        return self.from_curve / self.noise_sd

@@ -1,0 +1,67 @@
+"""Which checks run before a fit, after it, and when its groups are tested."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import pandas as pd
+
+from jaxmixed.data.observations import Observations
+from jaxmixed.diagnosis.correlation import correlated_in_time, correlated_within_visits
+from jaxmixed.diagnosis.duplicates import duplicated_rows
+from jaxmixed.diagnosis.far_times import far_times
+from jaxmixed.diagnosis.group_ranges import unequal_ranges
+from jaxmixed.diagnosis.group_spread import unequal_spread
+from jaxmixed.diagnosis.groups import groupings
+from jaxmixed.diagnosis.repeated_times import pooled_series
+from jaxmixed.diagnosis.residuals import SampledResiduals
+from jaxmixed.diagnosis.sample import SampledRows
+from jaxmixed.diagnosis.split_subjects import split_subjects
+from jaxmixed.distributed.cluster import Cluster
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.notes import Note
+
+# A test passes over all rows anyway, so it can afford a sample in which small groups show.
+MOST_ROWS_TO_TEST = 100_000
+
+
+def notes_on_data(data: Observations, cluster: Cluster, *, periodic: bool) -> list[Note]:
+    """These need no fit, and what they find may be why there is none."""
+    rows = SampledRows.of(data)
+    checks = [duplicated_rows] if periodic else [duplicated_rows, far_times]
+    return [note for check in checks if (note := check(data, rows, cluster))]
+
+
+def diagnosed(fit: Fitted, table: pd.DataFrame | None) -> Fitted:
+    """With notes on its residuals and groups. `table` is the input, with the columns that were not used."""
+    residuals = SampledResiduals.of(fit, SampledRows.of(fit.subject_data("This")))
+    notes = []
+    # One cause shows in several ways, so only the most specific is told.
+    if not any(note.code in ("duplicated_rows", "no_noise") for note in fit.notes):
+        found = (
+            split_subjects(fit, residuals, table)
+            or pooled_series(fit, residuals)
+            or correlated_in_time(fit, residuals)
+            or correlated_within_visits(fit, residuals)
+        )
+        notes += [found] if found else []
+    if encoding := fit.model.mean.encoding:
+        notes += _notes_on_groups(fit, residuals, encoding.columns)
+    return replace(fit, notes=(*fit.notes, *notes)) if notes else fit
+
+
+def notes_on_test(fit: Fitted, columns: Iterable[str], robust: bool) -> list[Note]:
+    """For a test of terms that are made from these columns."""
+    residuals = SampledResiduals.of(fit, SampledRows.of(fit.subject_data("test"), MOST_ROWS_TO_TEST))
+    notes = _notes_on_groups(fit, residuals, columns)
+    return [note for note in notes if not (robust and note.code == "unequal_spread")]
+
+
+def _notes_on_groups(fit: Fitted, residuals: SampledResiduals, columns: Iterable[str]) -> list[Note]:
+    return [
+        note
+        for grouping in groupings(fit, residuals.rows, columns)
+        for note in (unequal_spread(grouping, residuals), unequal_ranges(grouping, residuals.rows, fit))
+        if note
+    ]
