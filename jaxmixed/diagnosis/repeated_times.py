@@ -1,34 +1,43 @@
 """Several series under one label, such as days on one clock, when nothing says which row is in which.
 
-If the rows of a visit are replicates, their variance is drawn afresh at each visit, and its ratio to the next
-one's follows an F distribution. Series that keep their distance make the ratios too close to 1.
+If the rows of a visit are replicates, their variance is drawn afresh at each visit. Series that keep their
+distance make a subject's variances too alike: the lower tail of Bartlett's test, combined by Fisher's method.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from jaxmixed.diagnosis.evidence import STRONG_CORRELATION, is_significant
+from jaxmixed.diagnosis.evidence import LEVEL
 from jaxmixed.diagnosis.residuals import SampledResiduals
 from jaxmixed.diagnosis.sample import scattered
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.notes import Note
 
-# Of (2 u − 1)² for a uniform u. The variance is raised by half, because successive ratios share a visit.
-NULL_MEAN, NULL_VARIANCE = 1 / 3, 1.5 * 4 / 45
-# Noise with light tails makes variances alike too, but also between subjects. Uniform noise goes this far.
-LIGHT_TAILED_MEAN = 0.2
+VISITS_PER_BLOCK = 8
+# A block's likeness is −log p, whose mean is 1 for normal noise, and up to this for uniform noise.
+LIGHT_TAILED_LIKENESS = 3.0
+GREATEST_LIKENESS = 8.0  # so that no one block decides
+SMALLEST_RATIO = 1.3  # about what a correlation of 0.4 along the series gives
 
 
 def pooled_series(fit: Fitted, residuals: SampledResiduals) -> Note | None:
-    own, strangers = _unlikeness(residuals)
-    sums = fit.cluster.sum(np.array([len(own), own.sum(), len(strangers), strangers.sum()]))
-    if not (sums[0] and sums[2]):
+    rows = residuals.rows
+    repeated = np.flatnonzero(rows.visit_sizes > 1)
+    visits, blocks = _blocks(repeated, rows.visit_subject[repeated])
+    sums = np.zeros(3)
+    if len(visits):
+        variances, df = _variances(residuals), rows.visit_sizes - 1
+        own, mixed = (_likeness(variances[at], df[at], blocks) for at in (visits, scattered(visits)))
+        sums += len(own), own.sum(), mixed.sum()
+    n_blocks, found, by_chance = fit.cluster.sum(sums)
+    # Light tails make variances alike too, and then mixed blocks show it by more than a standard error.
+    expected = np.clip(by_chance - np.sqrt(n_blocks), n_blocks, LIGHT_TAILED_LIKENESS * n_blocks)
+    if found <= SMALLEST_RATIO * expected:
         return None
-    n, found, expected = sums[0], sums[1] / sums[0], np.clip(sums[3] / sums[2], LIGHT_TAILED_MEAN, NULL_MEAN)
-    # A correlation r along the series leaves about 1 − r² of the variance of a log ratio.
-    is_large = _normal_variance(found) < (1 - STRONG_CORRELATION**2) * _normal_variance(expected)
-    if not (is_large and is_significant((expected - found) * np.sqrt(n / NULL_VARIANCE))):
+    from scipy.special import gammaincc
+
+    if gammaincc(n_blocks, n_blocks * found / expected) >= LEVEL:
         return None
     names = ", ".join(map(repr, fit.description.columns.subject_names))
     return Note(
@@ -40,35 +49,31 @@ def pooled_series(fit: Fitted, residuals: SampledResiduals) -> Note | None:
     )
 
 
-def _normal_variance(score: float) -> float:
-    """Inverts the mean of (2 Φ(z) − 1)² for normal z of variance v, which is (2 / π) arcsin(v / (1 + v))."""
-    sine = np.sin(np.pi / 2 * min(score, NULL_MEAN))
-    return sine / (1 - sine)
+def _blocks(visits: np.ndarray, subject: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The visits in blocks of two or more successive ones of a subject, and their blocks' numbers."""
+    place = np.arange(len(visits)) - np.searchsorted(subject, subject)
+    blocks = np.cumsum(place % VISITS_PER_BLOCK == 0)
+    kept = np.bincount(blocks)[blocks] > 1
+    return visits[kept], np.unique(blocks[kept], return_inverse=True)[1]
 
 
-def _unlikeness(residuals: SampledResiduals) -> tuple[np.ndarray, np.ndarray]:
-    """(2 u − 1)², where u is the F distribution's probability of the ratio of two visits' variances.
+def _variances(residuals: SampledResiduals) -> np.ndarray:
+    """Within each visit, over the model's. Its rows share a scale, or robust weights would even them out."""
+    rows, sizes = residuals.rows, residuals.rows.visit_sizes
+    # Rounded values would give exactly equal variances, so they are spread over their step again.
+    steps = np.diff(rows.value)[np.diff(rows.visit) == 0]
+    step = steps[steps > 0].min() if steps.any() else residuals.noise_sd.min()
+    errors = residuals.from_curve + step * np.random.default_rng(0).random(len(rows.value))
+    squares = rows.visit_sums((errors - (rows.visit_sums(errors) / sizes)[rows.visit]) ** 2)
+    variances = squares / np.maximum(sizes - 1, 1) * sizes / rows.visit_sums(residuals.noise_sd**2)
+    return np.maximum(variances, 1e-300)
 
-    First for a subject's successive visits, then for any two visits.
-    """
-    rows = residuals.rows
-    sizes = rows.visit_sizes
-    repeated = np.flatnonzero(sizes > 1)
-    follows = np.diff(rows.visit_subject[repeated]) == 0
-    if not follows.any():
-        return np.zeros(0), np.zeros(0)
-    from scipy.special import betainc
 
-    # A visit's rows share one scale here: robust weights would make their variances alike.
-    deviations = residuals.from_curve - (rows.visit_sums(residuals.from_curve) / sizes)[rows.visit]
-    squares = rows.visit_sums(deviations**2) * sizes / rows.visit_sums(residuals.noise_sd**2)
-    squares[squares < 1e-12] = 0
+def _likeness(variances: np.ndarray, df: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    from scipy.special import chdtr
 
-    def scores(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        varied = squares[one] + squares[other] > 0
-        one, other = one[varied], other[varied]
-        share = squares[one] / (squares[one] + squares[other])
-        return (2 * betainc((sizes[one] - 1) / 2, (sizes[other] - 1) / 2, share) - 1) ** 2
-
-    earlier, later = repeated[:-1][follows], repeated[1:][follows]
-    return scores(earlier, later), scores(earlier, scattered(later))
+    contrasts, total = np.bincount(blocks) - 1, np.bincount(blocks, df)
+    pooled = np.bincount(blocks, df * variances) / total
+    bartlett = np.bincount(blocks, df * np.log(pooled[blocks] / variances))
+    bartlett /= 1 + (np.bincount(blocks, 1 / df) - 1 / total) / (3 * contrasts)
+    return -np.log(np.maximum(chdtr(contrasts, np.maximum(bartlett, 0)), np.exp(-GREATEST_LIKENESS)))
