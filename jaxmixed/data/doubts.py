@@ -14,7 +14,9 @@ _MOST_LABELS_TO_READ = 5000  # a table with summaries in it was laid out by hand
 def twin_labels(labels: pd.Index, name: str) -> str | None:
     """Labels that differ only in case or spaces, such as p3 among P3s."""
     texts = _texts(labels)
-    folded = texts.str.normalize("NFKC").str.lower().str.replace(r"\s+", "", regex=True)
+    if len(texts) < 2:
+        return None
+    folded = texts.str.lower().str.replace("[\\s\u00a0\u202f]+", "", regex=True)
     again = folded.duplicated()
     if not again.any() or (again.sum() > 2 and (texts.str.len() == 1).all()):  # a to z, then A to Z
         return None
@@ -28,7 +30,9 @@ def twin_labels(labels: pd.Index, name: str) -> str | None:
 
 def summary_labels(labels: pd.Index, name: str) -> str | None:
     """Subjects with names such as Mean, which were not at the end of a file."""
-    found = [label for label in _texts(labels[:_MOST_LABELS_TO_READ]) if is_summary(label)]
+    if len(labels) > _MOST_LABELS_TO_READ:
+        return None
+    found = [label for label in _texts(labels) if is_summary(label)]
     if not found or 2 * len(found) > len(labels):
         return None
     return (

@@ -105,7 +105,7 @@ def _is_header(cells: list[str], names: list[str], opens_block: bool, below: lis
     values = [cell for cell in below[1:] if is_datum(cell)]
     if not (len(own) > 2 and _rising(own) and own[0] == times[0] and values[:1] not in ([], own[:1])):
         return False
-    if _whole(times) and not _whole(own):
+    if _shape(cells[0]) == _shape(below[0]) or (_whole(times) and not _whole(own)):
         return False
     mostly_decimals = 2 * sum(not _whole([value]) for value in values) > len(values)
     scores = times == [str(k) for k in range(1, len(times) + 1)]  # which a row of data may well repeat

@@ -71,6 +71,9 @@ def results(share, devices, names=None):
         "common grid": lambda: of_fit(jm.fit(share(grid, 17), **on)),
         "dates": lambda: of_fit(jm.fit(own, **on, time="date")),
         "since first": lambda: of_fit(jm.fit(own, **on, time="date", since_first=True, time_unit="years")),
+        "parts": lambda: of_fit(
+            jm.fit(own, **on, subject=["site", "subject"], covariates="site + ranked + age")
+        ),
         "one subject": lambda: of_fit(jm.fit(share(data, 1), **on, covariates="site")),
         "empty": lambda: of_fit(jm.fit(share(data, 0), **on, time="date", covariates="center(age) + site")),
         "all dropped": lambda: of_fit(jm.fit(share(blank, 3), **on, weights="weight")),

@@ -21,7 +21,17 @@ import jaxmixed as jm
 pytestmark = pytest.mark.timeout(900)
 
 LOOPBACK_ONLY = ["sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
-CASES = [*SHARDED, "transforms", "knots", "dates", "since first", "one subject", "empty", "all dropped"]
+CASES = [
+    *SHARDED,
+    "transforms",
+    "knots",
+    "dates",
+    "since first",
+    "parts",
+    "one subject",
+    "empty",
+    "all dropped",
+]
 
 
 def isolation():

@@ -160,6 +160,7 @@ def test_a_second_header_under_a_groups_name():
 
 
 def test_rising_data_are_not_a_header():
+    assert len(from_wide(text("id,0,1,2", "m1,1,2,4", "m2,2,3,3", "", "m3,0,1,2", "m4,0.5,1.5,2"))) == 12
     assert len(from_wide(text("id,0,7,14", "a,1,5,9", "b,0,4,8", "c,2,6,11", "d,1,3,7"))) == 12
     assert len(from_wide(text("id,0,7,14", "a,0,5,9", "", "b,0,4,8", "c,0,6,11", "", "d,0,3,7"))) == 12
 
