@@ -56,7 +56,13 @@ KINDS |= {
     "mean_undetermined": Kind(
         Severity.WARNING,
         "Part of the time range has too few measurements for so flexible a model, so do not rely on the "
-        "curves between the measured times. Run the smooth command, which bridges such gaps.",
+        "curves between the measured times. Run the smooth command, which bridges such gaps, or add "
+        "--knots visits.",
+    ),
+    "subjects_undetermined": Kind(
+        Severity.WARNING,
+        "The visits are too far apart for so flexible a model, so do not rely on the subjects' curves "
+        "between the measured times. Run the smooth command, which bridges such gaps, or add --knots visits.",
     ),
     "few_times": Kind(
         Severity.CAUTION,
@@ -137,6 +143,17 @@ KINDS |= {
         "The best model was among the most flexible that were tried, so the curves may miss some detail. Run "
         "the smooth command, which finds the flexibility itself, or allow larger sizes with --mean-basis and "
         "--random-basis.",
+    ),
+    "top_of_range_but_bic": Kind(
+        Severity.WARNING,
+        "The best model was among the most flexible that were tried, but a stricter score prefers a simpler "
+        "one, so the curves may follow some noise. Add --criterion bic for that one, or run the smooth "
+        "command.",
+    ),
+    "passed_over": Kind(
+        Severity.CAUTION,
+        "Some models fitted the measurements better but swung wildly between them, so they were not chosen, "
+        "and the curves may miss some detail. Run the smooth command, or add --knots visits.",
     ),
     "criterion_undefined": Kind(
         Severity.WARNING, "Some of the models could not be given a score, so they could not be chosen."

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmixed.choose.gaps import Swing
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import ON_REQUEST, Fitted
 from jaxmixed.notes import Note
@@ -17,6 +18,9 @@ DEFAULT_CRITERION = "bic_i_scaled"
 CRITERIA = (DEFAULT_CRITERION, "bic_i", "bic", "aic", "gic", "caic")
 # Criteria closer than this are tied, and the smaller model wins: rounding must not decide.
 TIE = 1e-6
+# When all candidates swing, those within this factor of the calmest are as good as it.
+AS_CALM = 1.25
+UNDETERMINED = 'the data do not determine its curves between the visits (see knots="visits")'
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,7 @@ class Candidate:
     n_params: float
     fit: Fitted | None  # None where the data cannot support it
     refusal: Unsupported | None = None
+    swing: Swing = Swing()
 
     def score(self, criterion: str) -> float:
         return float("nan") if self.fit is None else self.fit.score(criterion)
@@ -35,9 +40,12 @@ class Candidate:
     def note(self) -> str:
         if self.fit is None:
             return str(self.refusal)
-        return "; ".join(
-            filter(None, ["" if self.fit.convergence.converged else "not converged", self.fit.criteria.note])
-        )
+        remarks = [
+            self.swing.undetermined and UNDETERMINED,
+            not self.fit.convergence.converged and "not converged",
+            self.fit.criteria.note,
+        ]
+        return "; ".join(remark for remark in remarks if remark)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +58,29 @@ class Choice:
     candidates: tuple[Candidate, ...]
 
 
+def ranked(candidates: tuple[Candidate, ...], criterion: str) -> list[Candidate]:
+    """Those that may be chosen, best first: whose curves the data determine, or failing any, the calmest."""
+    scored = [candidate for candidate in candidates if np.isfinite(candidate.score(criterion))]
+    eligible = [candidate for candidate in scored if not candidate.swing.undetermined]
+    if scored and not eligible:
+        calmest = min(candidate.swing.size for candidate in scored)
+        eligible = [candidate for candidate in scored if candidate.swing.size <= AS_CALM * calmest]
+    return sorted(eligible, key=lambda candidate: candidate.score(criterion))
+
+
 def choose(candidates: tuple[Candidate, ...], criterion: str) -> Candidate:
-    scores = np.array([candidate.score(criterion) for candidate in candidates])
-    if not np.isfinite(scores).any():
+    if not (eligible := ranked(candidates, criterion)):
         raise DataError(
             f"{criterion} is undefined for every candidate. Use criterion='bic_i_scaled' or 'bic'."
         )
-    tied = np.flatnonzero(scores <= np.nanmin(scores) + TIE)
-    return min((candidates[j] for j in tied), key=lambda candidate: candidate.n_params)
+    tied = [each for each in eligible if each.score(criterion) <= eligible[0].score(criterion) + TIE]
+    return min(tied, key=lambda candidate: candidate.n_params)
+
+
+def ranked_table(choice: Choice) -> pd.DataFrame:
+    """The table's rows for the candidates that could be chosen, best first."""
+    positions = {candidate: position for position, candidate in enumerate(choice.candidates)}
+    return candidate_table(choice).iloc[[positions[c] for c in ranked(choice.candidates, choice.criterion)]]
 
 
 def candidate_table(choice: Choice) -> pd.DataFrame:

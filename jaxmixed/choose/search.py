@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxmixed.choose.candidates import DEFAULT_CRITERION, Candidate
+from jaxmixed.choose.gaps import Gaps, gaps_of, with_swing_note
 from jaxmixed.choose.mean_penalty import choose_strength, curve_roots, penalized, reference_strength
 from jaxmixed.choose.study import Study
 from jaxmixed.model.model import Model
@@ -20,7 +22,7 @@ from jaxmixed.problem.problem import Problem, make_problems
 from jaxmixed.problem.spaces import MeanSpace, Unsupported, random_space
 from jaxmixed.solvers.driver import Method, descend_ranks, solve
 from jaxmixed.solvers.estimate import estimate, refuse_unbounded
-from jaxmixed.solvers.restarts import FOR_A_SEARCH, is_rugged, restarted
+from jaxmixed.solvers.restarts import FOR_A_SEARCH, has_few_subjects, has_heavy_tails, restarted
 from jaxmixed.solvers.setup import objective_on, penalized_space
 from jaxmixed.solvers.solution import Solution
 from jaxmixed.solvers.terms.ridge import Ridge
@@ -39,7 +41,7 @@ class Mean:
     root: np.ndarray | None
     space: MeanSpace
     ridge: Ridge | None
-    rugged: bool  # its likelihood is apt to have several maxima
+    heavy_tails: bool  # of its residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +61,13 @@ class Search:
         several_ranks = any(len(ranks) > 1 for ranks in self.grid.values())
         return self.given_criterion or ("bic" if several_ranks else DEFAULT_CRITERION)
 
+    @cached_property
+    def gaps(self) -> Gaps:
+        return gaps_of(self.study, max(*self.mean_sizes, *self.grid))
+
     def run(self, advance: Callable[[int], object]) -> tuple[tuple[Candidate, ...], float]:
         """All candidates in order of size, and the s² of `bic_i_scaled`, on the standard scale."""
-        means, candidates = [], []
+        means, candidates, gaps = [], [], self.gaps
         for size in sorted(self.mean_sizes, reverse=True):
             try:
                 means.append(self._mean(size))
@@ -72,7 +78,7 @@ class Search:
 
         def column(m: int) -> list[Candidate]:
             found = []
-            for candidate in self._column(means, m, residual_var):
+            for candidate in self._column(means, m, residual_var, gaps):
                 found.append(candidate)
                 advance(1)
             return found
@@ -97,7 +103,7 @@ class Search:
                 model, root, reference_strength(self.study, root) if isinstance(given, str) else given
             )
         space, ridge = penalized_space(self.study.sample, design, model.mean_penalty)
-        return Mean(model, root, space, ridge, is_rugged(self.study.sample, space, FOR_A_SEARCH))
+        return Mean(model, root, space, ridge, has_heavy_tails(self.study.sample, space, FOR_A_SEARCH))
 
     def _refused(
         self, mean_size: int, m: int, error: Unsupported, ranks: Sequence[int] = ()
@@ -108,7 +114,7 @@ class Search:
             for k in ranks or self.grid[m]
         ]
 
-    def _column(self, means: list[Mean], m: int, residual_var: float) -> Iterator[Candidate]:
+    def _column(self, means: list[Mean], m: int, residual_var: float, gaps: Gaps) -> Iterator[Candidate]:
         """The candidates with m random basis functions. Each starts from the one before it."""
         study, basis = self.study, self.study.basis(m)
         try:
@@ -138,7 +144,9 @@ class Search:
                         model, near = choose_strength(study, model, mean.root, self.given_criterion, near)
                         solution = estimate(study.sample, model, self.method, near)[0]
                     fit = study.make_record(solution, model, unidentified, residual_var)
-                    yield Candidate(size, m, rank, fit.criteria.n_params, fit)
+                    swing = gaps.swing(fit)
+                    fit = with_swing_note(fit, swing, study)
+                    yield Candidate(size, m, rank, fit.criteria.n_params, fit, swing=swing)
                 except Unsupported as error:
                     yield from self._refused(size, m, error, [rank])
             del solution  # it holds the compressed data, which may be large
@@ -151,7 +159,7 @@ class Search:
             start = units.from_user(problem, given)
         elif neighbour is not None and self.method.is_exact and problem.common is None:
             start = replace(neighbour, mean=np.zeros(problem.q))
-        full = solve(objective, self.method, start, restart_above=np.inf)
-        if mean.rugged and given is None and self.method.is_exact:
-            full = restarted(full, default_too=start is not None)
+        full = solve(objective, self.method, start, restarts=False)
+        if given is None and self.method.is_newton and (mean.heavy_tails or has_few_subjects(problem)):
+            full = restarted(full, self.method.max_steps, default_too=start is not None)
         return descend_ranks(replace(objective, rank=min(self.grid[problem.m])), self.method, full)

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from jaxmixed import checks
-from jaxmixed.choose.clocks import candidate_clocks
+from jaxmixed.choose.clocks import candidate_clocks, rank_clock
 from jaxmixed.data.observations import Observations
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
@@ -54,8 +54,8 @@ class Study:
 
     @cached_property
     def clock(self) -> Clock:
-        """The one that `knots` asks for; under "auto", the most visit-like."""
-        return candidate_clocks(self)[-1]
+        """The one for a model without a prior, which cannot support knots inside a long gap."""
+        return rank_clock(self) if self.knots in ("visits", "auto") else candidate_clocks(self)[0]
 
     @property
     def smallest(self) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmixed import checks
 from jaxmixed.choose.candidates import CRITERIA
-from jaxmixed.choose.gaps import with_gap_note
+from jaxmixed.choose.gaps import gaps_of, with_swing_note
 from jaxmixed.choose.mean_penalty import choose_strength, curve_roots, penalized
 from jaxmixed.choose.outcome import run_search
 from jaxmixed.choose.refusal import refusal
@@ -99,7 +99,7 @@ def fit(
         method: "auto" (a few EM steps, then Newton), "em", "newton" or "optax".
         start: A Fit, or a mapping with `random_cov`, `noise_var` and optionally `mean_coef`.
         tol: Stop once less log-likelihood than this is left to gain.
-        max_steps: Stop after this many steps.
+        max_steps: Stop after this many steps from each start.
         optimizer: Any optax optimizer, for method="optax"; by default L-BFGS.
         devices: JAX devices to spread the subjects over.
 
@@ -149,9 +149,8 @@ def fit(
                         model = penalized(model, root, strength)
                 model = replace(model, has_custom_penalty=penalty is not None, custom_penalty=penalty)
                 solution, unidentified = estimate(study.sample, model, solver, near)
-                result = with_gap_note(
-                    study.make_record(solution, model, unidentified), study.sample, study.time_range
-                )
+                result = study.make_record(solution, model, unidentified)
+                result = with_swing_note(result, gaps_of(study, max(q, m)).swing(result), study)
                 result = diagnosed(result, study.table)
         except Unsupported as error:
             raise DataError(f"The data cannot support this model: {refusal(study, q, m, error)}") from None

@@ -18,6 +18,7 @@ MAX_LABELLED = 13  # cells along a side that still have room for their numbers
 MARKS: dict[str, dict[str, Any]] = {
     "the data cannot support it": {"facecolor": "0.88", "edgecolor": "0.6", "hatch": "xx", "linewidth": 0},
     "criterion undefined": {"facecolor": "white", "edgecolor": "0.6", "hatch": "//", "linewidth": 0},
+    "undetermined between visits": {"facecolor": "0.88", "edgecolor": "0.6", "hatch": "||", "linewidth": 0},
     "not converged": {"fill": False, "edgecolor": "0.5", "hatch": "..", "linewidth": 0},
     "chosen": {"fill": False, "edgecolor": COLOURS[1], "linewidth": 3, "zorder": 4, "clip_on": False},
 }
@@ -37,10 +38,11 @@ def plot_criterion(choice: Choice, criterion: str | None, ax: Axes | None) -> Ax
     for candidate in candidates:
         place = across.index(getattr(candidate, sides[0])), up.index(getattr(candidate, sides[1]))
         grouped.setdefault(place, []).append(candidate)
-    cells = {place: _best_of(group, criterion) for place, group in grouped.items()}
+    cells = {place: best if best in group else _best_of(group, criterion) for place, group in grouped.items()}
     excess = np.full((len(up), len(across)), np.nan)
     for (i, j), candidate in cells.items():
-        excess[j, i] = max(candidate.score(criterion) - best.score(criterion), 0.0)
+        if candidate is best or not candidate.swing.undetermined:
+            excess[j, i] = max(candidate.score(criterion) - best.score(criterion), 0.0)
 
     ax = canvas.one_axes(ax, (6.6, 5.0))
     # Differences of a few units decide, while the worst candidates may be thousands behind.
@@ -85,5 +87,5 @@ def _marks(candidate: Candidate, excess: float, is_best: bool) -> list[str]:
     if candidate.fit is None:
         return ["the data cannot support it"]
     if np.isnan(excess):
-        return ["criterion undefined"]
+        return ["undetermined between visits" if candidate.swing.undetermined else "criterion undefined"]
     return ["not converged"] * (not candidate.fit.convergence.converged) + ["chosen"] * is_best

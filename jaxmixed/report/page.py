@@ -12,10 +12,11 @@ import pandas as pd
 
 from jaxmixed import __version__
 from jaxmixed.atomic import atomic_path
+from jaxmixed.choose.candidates import ranked_table
 from jaxmixed.report.findings import Findings, format_cell
 from jaxmixed.report.plain_words import CRITERION_NAMES, sort_notes
 from jaxmixed.results.fit import Fit
-from jaxmixed.results.selection import Selection
+from jaxmixed.results.selection import Selection, choice_of
 from jaxmixed.results.summary import facts
 
 MAX_TABLE_ROWS = 50
@@ -99,7 +100,7 @@ def _ranking(findings: Findings, top: int) -> dict[str, Any] | None:
     if findings.selection is None:
         return None
     criterion, table = findings.selection.criterion, findings.selection.table
-    ranked = table.dropna(subset=criterion).sort_values(criterion, kind="stable")
+    ranked = ranked_table(choice_of(findings.selection))
     shown = ranked.head(top).drop(columns="note")
     for name in shown.columns.intersection(_SCORES):
         shown[name] = shown[name].map("{:.2f}".format).replace("nan", "undefined")

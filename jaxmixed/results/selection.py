@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxmixed import checks
-from jaxmixed.choose.candidates import CRITERIA, Choice, candidate_table, choose
+from jaxmixed.choose.candidates import CRITERIA, Choice, candidate_table, choose, ranked_table
 from jaxmixed.notes import texts_of
 from jaxmixed.results.fit import Fit
 from jaxmixed.results.summary import Text, wrapped_notes
@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection:
-    """`best` is the candidate with the smallest `criterion`; `notes` say what to know about that choice."""
+    """`best` has the smallest `criterion` of the candidates whose curves the data determine.
+
+    `notes` say what to know about that choice.
+    """
 
     _choice: Choice
 
@@ -50,8 +53,7 @@ class Selection:
 
     def summary(self, top: int = 5) -> Text:
         """The `top` best candidates, the notes and the chosen fit, as text."""
-        table = self.table.dropna(subset=self.criterion).sort_values(self.criterion, kind="stable")
-        shown = table.head(checks.integer("top", top, 1)).drop(columns="note")
+        shown = ranked_table(self._choice).head(checks.integer("top", top, 1)).drop(columns="note")
         heading = f"Best {len(shown)} of {len(self._choice.candidates)} candidates by {self.criterion}:"
         formats = {"mean_penalty": "{:.3g}".format}
         lines = [heading, shown.to_string(index=False, float_format="{:.2f}".format, formatters=formats)]

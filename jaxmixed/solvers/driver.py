@@ -13,7 +13,7 @@ from jaxmixed.solvers.em import em
 from jaxmixed.solvers.newton import TOLERANCE, newton
 from jaxmixed.solvers.objective import Objective, State
 from jaxmixed.solvers.quadratic import Quadratic
-from jaxmixed.solvers.restarts import FOR_ONE_FIT, is_rugged, restarted
+from jaxmixed.solvers.restarts import FOR_ONE_FIT, has_few_subjects, has_heavy_tails, restarted
 from jaxmixed.solvers.solution import VANISHING_NOISE, Solution, has_no_noise
 from jaxmixed.solvers.start import EM_STEPS, common_grid_start, em_start, even_start
 from jaxmixed.solvers.surrogate import jump
@@ -33,18 +33,23 @@ class Method:
         return {"tol": self.tol} | ({} if self.max_steps is None else {"max_steps": self.max_steps})
 
     @property
+    def is_newton(self) -> bool:
+        return self.name in ("auto", "newton")
+
+    @property
     def is_exact(self) -> bool:
-        """Only the maximum is asked for, so any path to it will do."""
-        return self.name in ("auto", "newton") and self.max_steps is None and self.tol <= TOLERANCE
+        """The maximum itself is asked for, so any path to it will do, within `max_steps`."""
+        return self.is_newton and self.tol <= TOLERANCE
 
 
 def solve(
     objective: Objective,
     method: Method,
     start: WhitenedPoint | None = None,
-    restart_above: float = FOR_ONE_FIT,
+    *,
+    restarts: bool = True,
 ) -> Solution:
-    """Without a `start`, data whose kurtosis exceeds `restart_above` get several."""
+    """Without a `start`, data that are apt to have several maxima get several. `max_steps` limits each."""
     problem = objective.problem
     if start is None and objective.rank < problem.m and method.name != "optax":
         return next(s for s in descend_ranks(objective, method) if s.objective.rank == objective.rank)
@@ -61,10 +66,14 @@ def solve(
         start, history = _cold_start(objective, method)
     begin: WhitenedPoint | State = start.truncated(objective.rank)
     if method.is_exact and not history and is_large(problem.sample):
-        begin, history = jump(objective, start.truncated(objective.rank))
+        begin, history = jump(objective, start.truncated(objective.rank), method.max_steps)
     solution = replace(newton(objective, begin, history=history, **method.limits), method=method.name)
-    if cold and method.is_exact and is_rugged(problem.sample, problem.mean, restart_above):
-        return restarted(solution)
+    if (
+        cold
+        and restarts
+        and (has_few_subjects(problem) or has_heavy_tails(problem.sample, problem.mean, FOR_ONE_FIT))
+    ):
+        return restarted(solution, method.max_steps)
     return solution
 
 

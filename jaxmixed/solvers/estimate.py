@@ -35,4 +35,6 @@ def estimate(
     unidentified = 0 if model.cov_prior else count_unidentified(objective.problem)
     solution = solve(objective, method, point)
     refuse_unbounded(solution)
-    return replace(polish(solution), method=solution.method) if method.is_exact else solution, unidentified
+    if method.is_exact:
+        solution = replace(polish(solution, method.max_steps), method=solution.method)
+    return solution, unidentified

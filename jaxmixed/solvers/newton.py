@@ -65,13 +65,13 @@ def newton(
     return Solution(objective, state, "newton", model.gain, tuple(trace))
 
 
-def polish(solution: Solution) -> Solution:
+def polish(solution: Solution, max_steps: int | None = None) -> Solution:
     """Steps beyond the tolerance, after which the parameters no longer depend on the path taken."""
     # That leaves a relative error of about 1e-9, since the curvature grows with the number of subjects.
     tol = 1e-18 * solution.objective.problem.sample.n_subjects
     if solution.gain < tol or not solution.converged:
         return solution
-    steps = len(solution.trace) + 2
+    steps = len(solution.trace) + 2 if max_steps is None else min(len(solution.trace) + 2, max_steps)
     return newton(solution.objective, solution.state, tol=tol, max_steps=steps, history=solution.trace[:-1])
 
 

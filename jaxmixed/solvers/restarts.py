@@ -1,15 +1,19 @@
 """Further starts for data on which the likelihood tends to have several maxima.
 
-With skewed or heavy-tailed values, a few extreme subjects can be explained as noise or as a direction of Γ,
-and each explanation is a maximum. The default start favours noise, so the others favour Γ.
+When a direction of Γ rests on a few subjects, because they are extreme or because there are only a few, they
+can be explained by that direction or as noise, and each explanation is a maximum. The default start favours
+noise, so most of the others favour Γ.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from jaxmixed.problem.point import WhitenedPoint
+from jaxmixed.problem.problem import Problem
 from jaxmixed.problem.sample import Sample, is_large
 from jaxmixed.problem.spaces import MeanSpace
 from jaxmixed.solvers.newton import newton
@@ -19,13 +23,15 @@ from jaxmixed.solvers.start import em_start, even_start
 # The kurtosis (3 for normal values) above which to restart. A search already has its neighbours as second
 # starts, and pays for every candidate, so it asks for more.
 FOR_ONE_FIT, FOR_A_SEARCH = 4.0, 8.0
-# Factors on the default start's standard deviations of Γ, and on its σ².
-FURTHER_STARTS = ((10.0, 0.01), (30.0, 1.0))
+FEW_SUBJECTS = 4  # for each random basis function
+MAX_STEPS = 100  # from each further start
+DISTINCT = 1e-4  # maxima whose deviances differ by less are one
+RANDOM_STARTS = 4
 
 
-def is_rugged(sample: Sample, mean: MeanSpace, kurtosis: float) -> bool:
+def has_heavy_tails(sample: Sample, mean: MeanSpace, kurtosis: float) -> bool:
     """Judged by the least-squares residuals. Never for a large sample or a common grid."""
-    if np.isinf(kurtosis) or sample.is_common or is_large(sample):
+    if sample.is_common or is_large(sample):
         return False
     fourth_powers = 0.0
     for batch in sample.batches:
@@ -36,13 +42,59 @@ def is_rugged(sample: Sample, mean: MeanSpace, kurtosis: float) -> bool:
     return bool(sample.cluster.sum(fourth_powers) > kurtosis * sample.n_obs * mean.residual_var**2)
 
 
-def restarted(solution: Solution, *, default_too: bool = False) -> Solution:
-    """The highest maximum among `solution` and those reached from the further starts."""
-    objective, problem = solution.objective, solution.objective.problem
-    even = even_start(problem)
-    for spread, noise in ((1.0, 1.0),) * default_too + FURTHER_STARTS:
-        start = replace(even, spread=spread * even.spread, noise_var=noise * even.noise_var)
-        other = newton(objective, em_start(problem, start)[0], max_steps=100)
-        if other.converged and other.state.total.value < solution.state.total.value - 1e-4:
+def has_few_subjects(problem: Problem) -> bool:
+    return not problem.sample.is_common and problem.sample.n_subjects <= FEW_SUBJECTS * problem.m
+
+
+def restarted(solution: Solution, max_steps: int | None, *, default_too: bool = False) -> Solution:
+    """The highest maximum found. A second round of starts follows if the first finds several."""
+    steps = MAX_STEPS if max_steps is None else min(max_steps, MAX_STEPS)
+    if steps == 0:
+        return solution
+    best, several = _highest(solution, _first_round(solution, default_too), steps)
+    return _highest(best, _second_round(best), steps)[0] if several else best
+
+
+def _highest(solution: Solution, starts: Iterable[WhitenedPoint], steps: int) -> tuple[Solution, bool]:
+    """Also whether any start led to another maximum, higher or lower."""
+    several = False
+    for start in starts:
+        other = newton(solution.objective, start, max_steps=steps)
+        gain = solution.state.total.value - other.state.total.value
+        several |= other.converged and abs(gain) > DISTINCT
+        if other.converged and gain > DISTINCT:
             solution = replace(other, method=solution.method)
-    return solution
+    return solution, several
+
+
+def _first_round(solution: Solution, default_too: bool) -> Iterator[WhitenedPoint]:
+    problem = solution.objective.problem
+    if default_too:
+        yield _scaled(problem, 1, 1)
+    yield _scaled(problem, 10, 0.01)
+    yield _scaled(problem, 1000, 0.001)
+    yield from _other_ranks(problem, solution.point)
+
+
+def _second_round(solution: Solution) -> Iterator[WhitenedPoint]:
+    problem = solution.objective.problem
+    yield _scaled(problem, 30, 1)
+    yield _scaled(problem, 1000, 0.1)
+    yield from _other_ranks(problem, solution.point)
+    even, rng, m = even_start(problem), np.random.default_rng(0), problem.m
+    for _ in range(RANDOM_STARTS):
+        factor = even.spread[0] * rng.standard_normal((m, m)) * rng.lognormal(0, 1.5, m)
+        yield WhitenedPoint.from_factor(even.mean, factor, even.noise_var / 10)
+
+
+def _scaled(problem: Problem, spread: float, noise: float) -> WhitenedPoint:
+    """The default start, with these factors on its standard deviations of Γ and on its σ²."""
+    even = even_start(problem)
+    return em_start(problem, replace(even, spread=spread * even.spread, noise_var=noise * even.noise_var))[0]
+
+
+def _other_ranks(problem: Problem, point: WhitenedPoint) -> Iterator[WhitenedPoint]:
+    """With every direction of Γ as strong as the strongest, and without the weakest."""
+    yield em_start(problem, replace(point, spread=np.full(problem.m, point.spread[0])))[0]
+    if point.fitted_rank > 1:
+        yield point.truncated(point.fitted_rank - 1)

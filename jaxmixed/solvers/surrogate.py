@@ -40,11 +40,12 @@ class Surrogate(Objective):
         return State(expansion, expansion)
 
 
-def jump(objective: Objective, start: WhitenedPoint) -> tuple[State, list[float]]:
+def jump(objective: Objective, start: WhitenedPoint, max_steps: int | None) -> tuple[State, list[float]]:
     """The state after as many jumps as help, and the objective before each."""
     state = objective.at(start)
     history: list[float] = []
-    while len(history) < MAX_JUMPS and Quadratic(state.total, objective.rank).gain > CLOSE_ENOUGH:
+    most = MAX_JUMPS if max_steps is None else min(max_steps, MAX_JUMPS)
+    while len(history) < most and Quadratic(state.total, objective.rank).gain > CLOSE_ENOUGH:
         if np.linalg.eigvalsh(state.total.hessian)[0] <= 0:
             break
         surrogate = Surrogate(objective.problem, objective.rank, around=state.total)

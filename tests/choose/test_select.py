@@ -100,6 +100,19 @@ def test_a_choice_at_the_top_and_an_undefined_criterion_are_announced():
         assert np.isfinite(jm.select(SIMULATION, criterion="bic_i").best.bic_i)
 
 
+def test_widening_is_advised_only_where_bic_agrees():
+    milk = public_table("Milk")
+    with pytest.warns(jm.FitWarning, match="top of the searched range") as caught:
+        selection = jm.select(milk, mean_basis=10, random_basis=[4, 5, 10])
+    said, by_bic = " ".join(str(warning.message) for warning in caught), selection.best_by("bic")
+    assert by_bic.random_basis < selection.best.random_basis == 10
+    assert (
+        f"chooses mean_basis=10, random_basis={by_bic.random_basis}" in said and "widen" not in said.lower()
+    )
+    with pytest.warns(jm.FitWarning, match="widen the range of mean_basis, or"):
+        jm.select(milk, mean_basis=[4, 6], random_basis=[4, 5, 10])
+
+
 def test_unsupported_candidates_keep_their_rows():
     six_times = SIMULATION[np.isin(np.arange(len(SIMULATION)) % 50, [0, 10, 20, 30, 40, 49])]
     table = jm.select(six_times).table

@@ -184,7 +184,8 @@ def test_skewed_data_get_the_higher_of_two_maxima():
         columns={"Plot": "subject", "Time": "time", "weight": "value"}
     )
     sizes = {"mean_basis": 5, "random_basis": 9}
-    lower = jm.fit(soybean, **sizes, max_steps=200)  # a step limit rules out further starts
-    for fit in (jm.fit(soybean, **sizes), jm.select(soybean, **sizes).best):
-        assert lower.converged and fit.converged
-        assert dense_loglik(fit, soybean) > dense_loglik(lower, soybean) + 25
+    lower = jm.fit(soybean, **sizes, start={"random_cov": 1.0, "noise_var": 5.0})  # so no further starts
+    for limits in ({}, {"max_steps": 200}, {"tol": 1e-7}):
+        for fit in (jm.fit(soybean, **sizes, **limits), jm.select(soybean, **sizes, **limits).best):
+            assert lower.converged and fit.converged
+            assert dense_loglik(fit, soybean) > dense_loglik(lower, soybean) + 25

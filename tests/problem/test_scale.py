@@ -75,7 +75,8 @@ print([name for name in ("matplotlib", "optax", "formulaic", "sklearn") if name 
 
 def test_the_shortcuts_for_many_subjects_end_at_the_same_maximum():
     table = irregular(n=4500, m_r=4, rows=(2, 7), rank=3)
-    quick, plain = (jm.fit(table, mean_basis=5, random_basis=4, max_steps=steps) for steps in (None, 100))
+    quick, plain = (jm.fit(table, mean_basis=5, random_basis=4, tol=tol) for tol in (1e-9, 2e-9))
+    # Only the default tolerance, or a finer one, takes the shortcuts.
     assert quick.converged and quick.loglik == pytest.approx(plain.loglik, abs=1e-7)
     assert quick.convergence.steps < plain.convergence.steps
     assert_close(quick.random_cov, plain.random_cov, 1e-5)
