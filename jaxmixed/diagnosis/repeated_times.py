@@ -58,15 +58,14 @@ def _blocks(visits: np.ndarray, subject: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _variances(residuals: SampledResiduals) -> np.ndarray:
-    """Within each visit, over the model's. Its rows share a scale, or robust weights would even them out."""
+    """Within each visit. They are not standardized, since a fitted scale would even out the subjects."""
     rows, sizes = residuals.rows, residuals.rows.visit_sizes
     # Rounded values would give exactly equal variances, so they are spread over their step again.
     steps = np.diff(rows.value)[np.diff(rows.visit) == 0]
     step = steps[steps > 0].min() if steps.any() else residuals.noise_sd.min()
     errors = residuals.from_curve + step * np.random.default_rng(0).random(len(rows.value))
     squares = rows.visit_sums((errors - (rows.visit_sums(errors) / sizes)[rows.visit]) ** 2)
-    variances = squares / np.maximum(sizes - 1, 1) * sizes / rows.visit_sums(residuals.noise_sd**2)
-    return np.maximum(variances, 1e-300)
+    return np.maximum(squares / np.maximum(sizes - 1, 1), 1e-300)
 
 
 def _likeness(variances: np.ndarray, df: np.ndarray, blocks: np.ndarray) -> np.ndarray:

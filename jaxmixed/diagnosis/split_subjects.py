@@ -128,9 +128,9 @@ def _note(fit: Fitted, name: str, triples: Triples) -> Note:
     if correlation < STRONG_CORRELATION:
         return Note(
             "reused_labels",
-            f"Labels in {columns.subject!r} seem to be reused for each {name!r}: one label has rows for "
-            f"different values of {name!r} over the same times, and they are hardly correlated, like "
-            "different subjects. They were fitted as one, which inflates the noise. To keep them apart, give "
+            f"Labels in {columns.subject!r} may be reused for each {name!r}: one label has a series for each "
+            "over the same times, and these are hardly correlated, like different subjects or unrelated "
+            "sessions. They were fitted as one curve, which inflates the noise. To keep them apart, give "
             f"subject={[name, *columns.subject_names]}.",
         )
     return Note(
