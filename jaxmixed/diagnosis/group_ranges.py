@@ -49,9 +49,9 @@ def unequal_ranges(grouping: Grouping, rows: SampledRows, fit: Fitted) -> Note |
         f"{grouping.names[group]} from {show(starts[group], digits=4)} to {show(ends[group], digits=4)}"
         for group in sorted(shown[:MOST_SHOWN])
     )
-    remedy = (
-        "Test on the rows of the times that they share" if starts.max() < ends.min() else "They share no time"
-    )
+    remedies = ["test on the rows of the times that they share"] * bool(starts.max() < ends.min())
+    remedies += ["use smooth, whose mean is flexible enough"] * (fit.model.cov_prior is None)
+    remedy = ", or ".join(remedies).capitalize() or "No time is common to all, so do not rely on the test"
     return Note(
         "unequal_ranges",
         f"The groups of {grouping.column!r} were seen over different times ({ranges}). Where a group has no "

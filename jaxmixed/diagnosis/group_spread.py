@@ -16,8 +16,9 @@ FEWEST_SUBJECTS = 3
 
 def unequal_spread(grouping: Grouping, residuals: SampledResiduals) -> Note | None:
     """Each subject's squared distance from the mean, over what the model expects, is compared by group."""
-    subject, errors = residuals.rows.subject, residuals.standardized
-    deviations = residuals.from_mean / residuals.noise_sd
+    # Subjects' own scales would hide a wide group, and yet they do not keep the test's level.
+    subject, noise_sd = residuals.rows.subject, residuals.noise_sd / np.sqrt(residuals.scale)
+    deviations, errors = residuals.from_mean / noise_sd, residuals.from_curve / noise_sd
     whole = np.bincount(subject, deviations * errors) / np.bincount(subject)
     # With many rows a subject, the noise would drown the part of the distance that is the curve's.
     of_curve = np.bincount(subject, (deviations - errors) * errors) / np.maximum(
@@ -33,7 +34,8 @@ def unequal_spread(grouping: Grouping, residuals: SampledResiduals) -> Note | No
         "unequal_spread",
         f"The groups of {grouping.column!r} differ in spread: subjects vary around their mean at least "
         f"{max(ratio, 1 / ratio) ** 0.5:.1f} times as much in {wide} as in {narrow}. The default test takes "
-        "the spread as equal, so its p-value may be far off. Use test(robust=True).",
+        "the spread as equal, so its p-value may be far off. Use test(robust=True), which needs several "
+        "times as many subjects in each group as the term has coefficients for it.",
     )
 
 

@@ -17,16 +17,17 @@ class SampledResiduals:
     from_curve: np.ndarray  # the subject's own
     noise_sd: np.ndarray
     leverage: np.ndarray
+    scale: np.ndarray  # of the row's subject, which a robust fit has put into both variances
 
     @classmethod
     def of(cls, fit: Fitted, rows: SampledRows) -> SampledResiduals:
         if not len(rows.positions):
-            return cls(rows, *np.zeros((4, 0)))
+            return cls(rows, *np.zeros((5, 0)))
         targets = fit.rows.take(rows.positions)
         curve, variance = fit.conditioner.curves(fit.rows, targets)
         mean = fit.model.mean(targets.time, targets.covariates) @ fit.estimates.mean_coef
-        noise = fit.noise_variance(targets) * np.ones(len(curve))
-        return cls(rows, rows.value - mean, rows.value - curve, np.sqrt(noise), variance / noise)
+        noise, scale, _ = np.broadcast_arrays(fit.noise_variance(targets), targets.row_scales, curve)
+        return cls(rows, rows.value - mean, rows.value - curve, np.sqrt(noise), variance / noise, scale)
 
     @property
     def standardized(self) -> np.ndarray:

@@ -56,3 +56,7 @@ def test_a_small_group_may_miss_some_times_by_chance():
     data["arm"] = data.subject.isin(data.drop_duplicates("subject").nsmallest(12, "last").subject[::4])
     assert data.time[data.arm].max() < 7
     assert "unequal_ranges" not in said_of_fit(data, covariates="arm")
+
+
+def test_the_subjects_scales_of_smooth_do_not_hide_a_wide_group():
+    assert "robust=True" in warnings_of(jm.smooth(cases_and_controls(3), varying="arm").test)
