@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from jaxmixed.choose.candidates import Candidate, choose
-from jaxmixed.choose.gaps import remedy_for_swings
 from jaxmixed.choose.search import Search
+from jaxmixed.choose.swing_notes import remedy_for_swings
 from jaxmixed.notes import Note
 
 
@@ -21,7 +21,7 @@ def cautions_on(search: Search, candidates: tuple[Candidate, ...], chosen: Candi
             Note(
                 "passed_over",
                 f"{criterion} is lower for {better} of the {total} candidates, but the data do not determine "
-                f"their curves between the visits, so they were not chosen. "
+                "their curves between the visits, so they were not chosen. "
                 f"{remedy_for_swings(search.study)}.",
             )
         )
@@ -50,13 +50,10 @@ def _on_top_of_range(search: Search, candidates: tuple[Candidate, ...], chosen: 
     said = f"The choice lies at the top of the searched range ({', '.join(at_top.values())})"
     by_bic = choose(candidates, "bic")
     if shared := [name for name in _at_top(search, by_bic) if name in at_top]:
-        agreed = (
-            ""
-            if search.criterion == "bic"
-            else " So does BIC's" + ("." if len(shared) == len(at_top) else f" in {' and '.join(shared)}.")
-        )
-        advice = f"A larger model may be better: widen the range of {' and '.join(shared)}, or use smooth."
-        return [Note("top_of_range", f"{said}.{agreed} {advice}")]
+        sides = " and ".join(shared)
+        agreed = f", as does BIC's in {sides}" * (search.criterion != "bic")
+        advice = f"A larger model may be better: widen the range of {sides}, or use smooth."
+        return [Note("top_of_range", f"{said}{agreed}. {advice}")]
     sizes = f"mean_basis={by_bic.mean_basis}, random_basis={by_bic.random_basis}"
     sizes += f", rank={by_bic.rank}" * (by_bic.rank < by_bic.random_basis)
     advice = (

@@ -17,12 +17,11 @@ from jaxmixed.choose.study import Study
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.design import MeanDesign
-from jaxmixed.notes import Note
 
 CELLS = 64  # the rows in one cell of the study's clock count as one visit
 PROBES = np.array([[0.15], [0.3], [0.5], [0.7], [0.85]])  # shares of a gap
-# In standard deviations of the values. A wave seen four times a cycle passes its samples by up to 0.41.
-OVERSHOOT = 0.5
+# In standard deviations of the values. A wave seen three times a cycle overshoots by up to 0.71.
+OVERSHOOT = 0.75
 
 
 class Swing(NamedTuple):
@@ -45,7 +44,6 @@ class Gaps:
     ends: np.ndarray  # (gaps, 2) positions in `visits`
     probes: np.ndarray  # (probes, gaps) times
     seen_var: np.ndarray  # (gaps,) the values' variance: over all rows, or at one of its visits if larger
-    value_range: tuple[float, float]
     value_var: float
     typical_weight: float
     covariates: np.ndarray | None  # their means
@@ -68,15 +66,14 @@ class Gaps:
         return Swing(float(total.flat[worst]) ** 0.5, float(self.probes.flat[worst]), bool(in_mean))
 
     def _overshoot(self, mean: np.ndarray) -> np.ndarray:
-        """How far the mean goes beyond all values and both ends of a gap. `mean` is at the `_rows`.
+        """How far the mean goes beyond both ends of a gap in which nobody is seen. `mean` is at `_rows`.
 
         A mean too stiff for crowded visits swings through bias, which its standard error does not show.
         """
         first, last = mean[self.ends.T]
         between = mean[len(self.visits) :].reshape(self.probes.shape) + first + PROBES * (last - first)
-        lowest = np.minimum(np.minimum(first, last), self.value_range[0])
-        highest = np.maximum(np.maximum(first, last), self.value_range[1])
-        return between - np.minimum(np.maximum(between, lowest), highest)
+        beyond = np.maximum(between - np.maximum(first, last), np.minimum(first, last) - between)
+        return np.maximum(beyond, 0) * (self.ends[:, 1] == self.ends[:, 0] + 1)
 
     def _rows(self, basis: Basis, design: MeanDesign | None = None) -> np.ndarray:
         """The basis or the design at the visits, and then its swing at each probe."""
@@ -86,9 +83,7 @@ class Gaps:
             covariates = None if self.covariates is None else np.tile(self.covariates, (len(times), 1))
             rows = basis(times) if design is None else design(times, covariates)
             first, last = rows[self.ends.T]
-            rows[len(self.visits) :] -= (first + PROBES[..., None] * (last - first)).reshape(
-                -1, rows.shape[1]
-            )
+            rows[len(self.visits) :] -= np.concatenate(first + PROBES[..., None] * (last - first))
             self._evaluated[key] = rows
         return rows
 
@@ -101,7 +96,8 @@ def gaps_of(study: Study, largest_size: int) -> Gaps:
     # The nudge keeps a time on a border in one cell, whatever its units round it to.
     cell = np.clip(study.clock(low + elapsed) * cells + 1e-6, 0, cells - 1).astype(np.int64)
     values = sample.rows.value
-    sums = cluster.sum([np.bincount(cell, each, cells) for each in (None, elapsed, values, values**2)])
+    own = [np.bincount(cell, each, cells) for each in (None, elapsed, values, values**2)]
+    sums = cluster.sum(np.array(own, dtype=np.float64))  # an empty share's would be integers
     filled = np.flatnonzero(sums[0])
     elapsed, mean, square = sums[1:, filled] / sums[0, filled]
     visits, variances = low + elapsed, np.maximum(square - mean**2, 1) * sample.scale**2
@@ -114,13 +110,11 @@ def gaps_of(study: Study, largest_size: int) -> Gaps:
     longer = farthest > starts + 1
     starts, ends = np.r_[starts, starts[longer]], np.r_[starts + 1, farthest[longer]]
     gaps = np.column_stack([starts, ends])
-    extremes = cluster.gather([rows.value.min(initial=np.inf), rows.value.max(initial=-np.inf)])
     return Gaps(
         visits,
         gaps,
         visits[starts] + PROBES * (visits[ends] - visits[starts]),
         _largest(variances, gaps),
-        (float(extremes[:, 0].min()), float(extremes[:, 1].max())),
         sample.scale**2,
         sample.weight_scale,
         None if rows.covariates is None else cluster.sum(rows.covariates.sum(axis=0)) / sample.n_obs,
@@ -144,26 +138,3 @@ def _largest(at_visits: np.ndarray, gaps: np.ndarray) -> np.ndarray:
 
 def _squares(rows: np.ndarray) -> np.ndarray:
     return np.einsum("rk,rk->r", rows, rows)
-
-
-def remedy_for_swings(study: Study) -> str:
-    if study.kind != "bspline":
-        return 'Use B-splines with knots="visits", smaller bases, or smooth'
-    if study.knots == "equal":
-        return 'Use knots="visits", smaller bases, or smooth'
-    if study.knots == "visits":
-        return 'Use smooth, or smaller bases or a lower degree with knots="visits"'
-    return 'Use fewer knots in the gaps, knots="visits", or smooth'
-
-
-def with_swing_note(fit: Fitted, swing: Swing, study: Study) -> Fitted:
-    if not swing.undetermined:
-        return fit
-    near = fit.description.axis.show(float(fit.model.random.wrap(np.array(swing.time))), digits=3)
-    curves = "the mean curve" if swing.in_mean else "the subjects' curves"
-    note = Note(
-        "mean_undetermined" if swing.in_mean else "subjects_undetermined",
-        f"The data hardly determine {curves} near {fit.description.columns.time} = {near}, so the curves "
-        f"may swing wildly between the visits. {remedy_for_swings(study)}.",
-    )
-    return fit.with_note(note)

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxmixed.choose.candidates import Choice, choose
 from jaxmixed.choose.cautions import cautions_on
-from jaxmixed.choose.gaps import with_swing_note
 from jaxmixed.choose.search import Search
+from jaxmixed.choose.swing_notes import with_swing_note
 from jaxmixed.diagnosis.running import diagnosed
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.parts import read_only

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from jaxmixed.choose.study import Study
 from jaxmixed.model.basis import BSplineBasis
 from jaxmixed.model.design import MeanDesign
@@ -16,7 +18,7 @@ def refusal(study: Study, mean_size: int, random_size: int, error: Unsupported) 
         return f"{error}."
     sample = study.sample
 
-    def usable(side: str, size: int) -> bool:
+    def usable(side: str, size: int, study: Study = study) -> bool:
         try:
             if side == "mean_basis":
                 mean_space(sample, study.design(size))
@@ -30,7 +32,9 @@ def refusal(study: Study, mean_size: int, random_size: int, error: Unsupported) 
 
     remedies = []
     for side, asked in (("mean_basis", mean_size), ("random_basis", random_size)):
-        if side == error.side or (side == "random_basis" and not usable(side, asked)):
+        if side == error.side == "mean_basis" and study.size_of_knots:
+            remedies.append("Give fewer knots, with visits between them.")
+        elif side == error.side or (side == "random_basis" and not usable(side, asked)):
             largest = next(
                 (size for size in range(asked - 1, study.smallest - 1, -1) if usable(side, size)), None
             )
@@ -40,4 +44,8 @@ def refusal(study: Study, mean_size: int, random_size: int, error: Unsupported) 
                 else f"No {side} up to {asked} is usable"
                 + ("; a lower degree allows smaller ones." if study.smallest > 1 else ".")
             )
+    if study.knots == "equal" and study.kind == "bspline":
+        visiting = replace(study, knots="visits")
+        if usable("mean_basis", mean_size, visiting) and usable("random_basis", random_size, visiting):
+            remedies.append('With knots="visits" the data support these sizes.')
     return f"{error}. {' '.join(remedies)}"

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxmixed.choose.candidates import DEFAULT_CRITERION, Candidate
-from jaxmixed.choose.gaps import Gaps, gaps_of, with_swing_note
+from jaxmixed.choose.gaps import Gaps, gaps_of
 from jaxmixed.choose.mean_penalty import choose_strength, curve_roots, penalized, reference_strength
 from jaxmixed.choose.study import Study
+from jaxmixed.choose.swing_notes import with_swing_note
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import start_parameters
 from jaxmixed.problem import units

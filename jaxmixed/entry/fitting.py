@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxmixed import checks
 from jaxmixed.choose.candidates import CRITERIA
-from jaxmixed.choose.gaps import gaps_of, with_swing_note
+from jaxmixed.choose.gaps import gaps_of
 from jaxmixed.choose.mean_penalty import choose_strength, curve_roots, penalized
 from jaxmixed.choose.outcome import run_search
 from jaxmixed.choose.refusal import refusal
 from jaxmixed.choose.search import Search
+from jaxmixed.choose.swing_notes import with_swing_note
 from jaxmixed.diagnosis.running import diagnosed
 from jaxmixed.distributed.collective import collective
 from jaxmixed.entry.opening import open_study

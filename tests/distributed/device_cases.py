@@ -66,6 +66,8 @@ def results(share, devices, names=None):
         "reml": lambda: of_fit(jm.fit(own, **on, covariates="age + site", weights="weight", reml=True)),
         "transforms": lambda: of_fit(jm.fit(own, **on, covariates="poly(age, 2) + scale(weight) + ranked")),
         "knots": lambda: of_fit(jm.fit(own, **on, covariates="bs(age, df=5)")),
+        "visits": lambda: of_fit(jm.fit(own, **on, knots="visits")),
+        "period": lambda: of_fit(jm.fit(share(data, 0), **on, knots="visits", period=0.7)),
         "select": selection,
         "penalized": penalized,
         "common grid": lambda: of_fit(jm.fit(share(grid, 17), **on)),

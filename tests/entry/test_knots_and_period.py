@@ -169,6 +169,14 @@ def test_refusals(entry, options, message):
         entry(SURGERY, **options)
 
 
+def test_a_refused_size_names_the_knots_that_would_do():
+    with pytest.raises(jm.DataError, match='usable mean_basis is 6. With knots="visits" the data support'):
+        jm.fit(SURGERY, mean_basis=9, random_basis=4)
+    assert jm.fit(SURGERY, mean_basis=9, random_basis=4, knots="visits").converged
+    with pytest.raises(jm.DataError, match="Give fewer knots"):
+        jm.fit(SURGERY, knots=[200, 220, 240, 260, 280], random_basis=4)
+
+
 def test_fit_needs_sizes_or_knots():
     with pytest.raises(jm.DataError, match="fit needs random_basis"):
         jm.fit(SURGERY, mean_basis=5, knots="visits")
