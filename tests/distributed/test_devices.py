@@ -25,6 +25,8 @@ CASES = [
     *SHARDED,
     "transforms",
     "knots",
+    "visits",
+    "period",
     "dates",
     "since first",
     "parts",
