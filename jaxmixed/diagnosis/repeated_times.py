@@ -73,6 +73,6 @@ def _likeness(variances: np.ndarray, df: np.ndarray, blocks: np.ndarray) -> np.n
 
     contrasts, total = np.bincount(blocks) - 1, np.bincount(blocks, df)
     pooled = np.bincount(blocks, df * variances) / total
-    bartlett = np.bincount(blocks, df * np.log(pooled[blocks] / variances))
-    bartlett /= 1 + (np.bincount(blocks, 1 / df) - 1 / total) / (3 * contrasts)
+    correction = 1 + (np.bincount(blocks, 1 / df) - 1 / total) / (3 * contrasts)
+    bartlett = np.bincount(blocks, df * np.log(pooled[blocks] / variances)) / correction
     return -np.log(np.maximum(chdtr(contrasts, np.maximum(bartlett, 0)), np.exp(-GREATEST_LIKENESS)))
