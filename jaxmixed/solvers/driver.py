@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -86,9 +87,10 @@ def _cold_start(objective: Objective, method: Method) -> tuple[WhitenedPoint, li
     if problem.thinned is not None and method.is_exact:
         # Roughly is enough: the thinned maximum differs from the real one by more than this tolerance.
         few = Objective(problem.thinned, problem.m)
-        rough = newton(few, _cold_start(few, method)[0], tol=1.0, max_steps=30)
-        if rough.gain <= 1.0 and not has_no_noise(rough.point, VANISHING_NOISE):
-            return rough.point, []
+        with suppress(np.linalg.LinAlgError):  # the thinned subjects may lack a group
+            rough = newton(few, _cold_start(few, method)[0], tol=1.0, max_steps=30)
+            if rough.gain <= 1.0 and not has_no_noise(rough.point, VANISHING_NOISE):
+                return rough.point, []
     steps = EM_STEPS if method.max_steps is None else min(EM_STEPS, method.max_steps)
     start, history = em_start(problem, even_start(problem), steps)
     return start, [] if objective.terms else history

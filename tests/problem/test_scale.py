@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from designs import assert_close, irregular
+from faulty_data import study
 
 import jaxmixed as jm
 from jaxmixed.results.fit import record_of
@@ -80,3 +81,10 @@ def test_the_shortcuts_for_many_subjects_end_at_the_same_maximum():
     assert quick.converged and quick.loglik == pytest.approx(plain.loglik, abs=1e-7)
     assert quick.convergence.steps < plain.convergence.steps
     assert_close(quick.random_cov, plain.random_cov, 1e-5)
+
+
+def test_a_large_study_whose_thinned_start_misses_a_group_is_fitted():
+    data = study(4800, 4).assign(odd=lambda rows: rows.subject % 2)
+    options = {"mean_basis": 5, "random_basis": 4, "varying": "odd"}
+    fit, unthinned = jm.fit(data, **options), jm.fit(data, **options, method="newton")
+    assert fit.converged and fit.loglik == pytest.approx(unthinned.loglik, abs=1e-4)
