@@ -34,8 +34,8 @@ def unequal_spread(grouping: Grouping, residuals: SampledResiduals) -> Note | No
         "unequal_spread",
         f"The groups of {grouping.column!r} differ in spread: subjects vary around their mean at least "
         f"{max(ratio, 1 / ratio) ** 0.5:.1f} times as much in {wide} as in {narrow}. The default test takes "
-        "the spread as equal, so its p-value may be far off. Use test(robust=True), which needs several "
-        "times as many subjects in each group as the term has coefficients for it.",
+        "the spread as equal, so its p-value may be far off. Use test(robust=True), which errs much less, "
+        "and doubt a p-value near the limit even then.",
     )
 
 
