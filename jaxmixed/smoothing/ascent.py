@@ -10,13 +10,16 @@ from jaxmixed.smoothing.hierarchy import SCALE_DF
 
 LONGEST_STEP = 1.5  # in prior standard deviations, or in the logarithm of Γ
 DF_GRID = np.geomspace(2, 512, 17)
+STEPS_FOR_A_DF = 4  # the search over that grid costs as much as a step
 
 
 def ascend(guess: Guess, tol: float, max_steps: int) -> Guess:
     """Until a step takes less than `tol` off the cost. The scales follow by EM."""
     damping = 0.0
-    for _ in range(max_steps):
-        blocks, scales = [guess.variance_slopes(), *guess.curve_slopes()], best_scales(guess)
+    for number in range(max_steps):
+        robustness = guess.scales.robustness
+        df = robustness.df if robustness and number % STEPS_FOR_A_DF else None
+        blocks, scales = [guess.variance_slopes(), *guess.curve_slopes()], best_scales(guess, df)
         for attempt in range(6):
             steps = [_step(*block, damping) for block in blocks]
             expected = -sum(gradient @ step for (gradient, _), step in zip(blocks, steps, strict=True)) / 2

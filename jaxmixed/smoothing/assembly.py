@@ -10,7 +10,8 @@ from jaxmixed.model.noise import CONSTANT_NOISE, AnchoredNoise, ChangingNoise, N
 from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import Rows
 from jaxmixed.smoothing.guess import Guess
-from jaxmixed.smoothing.hierarchy import LEAST_NOISE
+from jaxmixed.smoothing.hierarchy import HEIGHT_ROOM, LEAST_NOISE
+from jaxmixed.smoothing.layout import FAINT
 from jaxmixed.smoothing.strengths import Doubt
 
 # In rows. It is about as weak as the prior that σ² was tuned under, but steep toward zero.
@@ -56,18 +57,14 @@ def _noise(guess: Guess, doubt: Doubt, rows: Rows) -> tuple[Noise, float, float]
 
 
 def _mean_penalty(guess: Guess, to_user: np.ndarray) -> MeanPenalty:
-    """Each curve's prior, but flat in its level and in its jump at an anchor.
-
-    The mean's is also flat in its own height. Subjects often differ most in just that, so that the data hold
-    it only weakly, and the prior would flatten it.
-    """
+    """Each curve's prior, but flat in its level and in its jump at an anchor."""
     design, sketch = guess.layout.mean, guess.layout.sketch
+    flat = np.column_stack([design.basis.constant, *([design.onset] if design.onset else [])])
+    contrasts = np.linalg.svd(flat)[0][:, flat.shape[1] :]
     blocks, strength = [], 0.0
     for group, (factor, _) in zip(guess.groups, guess.curve_priors, strict=True):
-        flat = [design.basis.constant, *([np.array(design.onset)] if design.onset else [])]
         if group == (0,):
-            flat.append(guess.sweep.mean_coef[design.curve(0)])
-        contrasts = np.linalg.svd(np.column_stack(flat))[0][:, min(len(flat), design.basis.size - 1) :]
+            factor = np.column_stack([factor, _height_room(guess)])
         axes, sds, _ = np.linalg.svd(contrasts.T @ factor, full_matrices=False)
         sds *= sketch.spread * np.sqrt(sketch.n_subjects)
         strength = strength or float(1 / np.sum(sds**2))
@@ -77,6 +74,18 @@ def _mean_penalty(guess: Guess, to_user: np.ndarray) -> MeanPenalty:
     root, curves = np.vstack(blocks), slice(design.basis.size * design.n_curves)
     root[:, curves] = root[:, curves] @ np.linalg.inv(to_user[curves, curves])
     return MeanPenalty(strength, root, _tested_shapes(guess) if design.n_curves > 1 else None)
+
+
+def _height_room(guess: Guess) -> np.ndarray:
+    """The mean's shape, times a multiple of the standard deviation of the subjects' weights on it."""
+    basis = guess.layout.mean.basis
+    of_subjects = (
+        guess.layout.random(np.clip(basis.centres(), basis.low, basis.high)) @ guess.sweep.cov_factor
+    )
+    coef = guess.sweep.mean_coef[: basis.size]
+    coef = coef - coef.mean()
+    weights = coef @ of_subjects / (coef @ coef + FAINT**2 * basis.size)
+    return HEIGHT_ROOM * np.linalg.norm(weights) * coef
 
 
 def _tested_shapes(guess: Guess) -> np.ndarray:

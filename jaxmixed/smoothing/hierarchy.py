@@ -24,18 +24,18 @@ ABSENT, FIXED, FLAT = (-20.0, 0.0), (0.0, 0.0), (4.0, 0.0)
 # fmt: off
 PRIORS = {
     #                 subjects      the mean      an effect
-    "size":          [(-0.7, 1.5),  (-0.3, 1.0),  (-2.0, 1.5)],
-    "size_tilt":     [(0.0, 1.0),   (0.0, 0.7),   (0.0, 0.7)],
-    "size_bend":     [(0.0, 0.5),   (0.0, 0.3),   FIXED],
+    "size":          [(-0.7, 1.5),  (0.5, 1.0),   (-2.0, 1.5)],
+    "size_tilt":     [(0.0, 1.0),   (0.0, 0.4),   (0.0, 0.7)],
+    "size_bend":     [(0.0, 0.5),   FIXED,        FIXED],
     "size_by_mean":  [(0.0, 0.5),   FIXED,        FIXED],
-    "length":        [(-1.2, 0.9),  (-1.0, 0.7),  (-1.0, 0.7)],
-    "warp":          [(0.0, 1.0),   (0.0, 1.0),   FIXED],
-    "matern_share":  [(-0.5, 1.5),  (-0.5, 1.5),  (0.0, 1.0)],
-    "rough":         [(-2.0, 1.5),  (-3.0, 1.5),  ABSENT],
+    "length":        [(-1.0, 0.8),  (0.0, 0.7),   (-1.0, 0.7)],
+    "warp":          [(0.0, 1.0),   (0.0, 0.5),   FIXED],
+    "matern_share":  [(-0.5, 1.5),  (-1.0, 1.5),  (0.0, 1.0)],
+    "rough":         [(-2.7, 1.5),  (-2.3, 1.5),  ABSENT],
     "rough_tilt":    [(0.0, 1.0),   FIXED,        FIXED],
     "rough_bend":    [(0.0, 0.5),   FIXED,        FIXED],
     "rough_by_mean": [(0.0, 0.5),   FIXED,        FIXED],
-    "rough_length":  [(-1.5, 1.0),  FIXED,        FIXED],
+    "rough_length":  [(-0.7, 0.8),  FIXED,        FIXED],
     "level":         [(-0.7, 1.5),  FLAT,         FLAT],
     "slope":         [(-1.5, 1.5),  FIXED,        (-1.5, 1.5)],
     "stretch":       [(-1.5, 1.5),  ABSENT,       (-1.5, 1.5)],
@@ -48,14 +48,18 @@ NAMES = tuple(PRIORS)
 SIZES = [NAMES.index(name) for name in ("size", "rough", "level", "slope", "shift")]
 
 # The noise's log standard deviation: its mean level, and the size of its changes along the clock.
-NOISE_LEVEL, NOISE_CHANGE = (-1.2, 1.0), (-0.7, 1.0)
+NOISE_LEVEL, NOISE_CHANGE = (-1.5, 1.0), (-0.7, 1.0)
 LEAST_NOISE = 1e-4  # a standard deviation; beneath it float64 cannot find a maximum
 # The logarithm of the number of subjects whose weight holds Γ to its structure, and of the scales' df.
 STRENGTH, SCALE_DF = (3.9, 1.5), (3.4, 2.0)
 # An effect may always differ from its prior by this many standard errors, so it is hardly shrunk at a visit.
 EFFECT_ROOM = 4.0
+# Where subjects are stretched copies of the mean, their rows hold its height only weakly, and a flat mean
+# would pass for the simpler account of them. So tuning holds the height to this share of the rough mean's,
+# and the final fit lets it differ by this many of the subjects' standard deviations in height.
+HEIGHT_HELD, HEIGHT_ROOM = 0.04, 2.0
 
-PADDED = 32  # sizes are padded to multiples of this, so that one compilation serves most
+PADDED = 24  # sizes are padded to multiples of this, so that one compilation serves most
 
 
 class Places(NamedTuple):
@@ -84,37 +88,50 @@ def curve_cov(values: Array, places: Places) -> Array:
     smooth_sd, rough_sd = jnp.exp(h["size"] + trend), jnp.exp(h["rough"] + trend + further)
     process = jnp.outer(smooth_sd, smooth_sd) * smooth + jnp.outer(rough_sd, rough_sd) * rough
 
-    from_anchor = jnp.eye(len(u)) - places.anchor
+    with_anchor = process @ places.anchor
+    from_anchor = process - with_anchor - with_anchor[:, None] + places.anchor @ with_anchor
     mixing = jnp.eye(4).at[np.triu_indices(4, 1)].set(values[-6:])
     loadings = places.shapes @ mixing * jnp.exp(values[-10:-6])
     nugget = 1e-7 * process.diagonal() + 1e-12 * jnp.sum(loadings**2, axis=1)
-    return from_anchor @ process @ from_anchor.T + loadings @ loadings.T + jnp.diag(nugget)
+    return from_anchor + loadings @ loadings.T + jnp.diag(nugget)
 
 
 @jax.jit
-def _with_slopes(values: Array, places: Places) -> tuple[Array, Array]:
-    slopes, cov = jax.jacfwd(lambda at: (curve_cov(at, places),) * 2, has_aux=True)(values)
-    return cov, jnp.moveaxis(slopes, -1, 0)
+def _with_slopes(values: Array, packed: Array) -> Array:
+    """The covariance, then its slopes. Each argument and result of a call costs time, so they are packed."""
+    places = Places(packed[:, 0], packed[:, 1:4], packed[:, 4:8], packed[:, 8], packed[0, 9])
+    cov, push = jax.linearize(lambda at: curve_cov(at, places), values)
+    return jnp.concatenate([cov[None], jax.vmap(push)(jnp.eye(len(values)))])
 
 
 def cov_and_slopes(prior: np.ndarray, standard: np.ndarray, places: Places) -> tuple[np.ndarray, np.ndarray]:
     """(m, m) and (hyperparameters, m, m), at `standard` prior standard deviations from their means."""
     (centre, sd), m = prior, len(places.reading)
-    padded = (np.pad(part, [(0, -m % PADDED)] + [(0, 0)] * (part.ndim - 1)) for part in places[:-1])
+    packed = np.zeros((m + -m % PADDED, 10))
+    packed[:m] = np.column_stack([*places[:-1], np.full(m, places.periodic)])
     with own_jax():
-        cov, slopes = jax.device_get(_with_slopes(centre + sd * standard, Places(*padded, places.periodic)))  # type: ignore[call-arg]
-    return cov[:m, :m], slopes[:, :m, :m] * sd[:, None, None]
+        both = np.asarray(_with_slopes(centre + sd * standard, packed))[:, :m, :m]
+    return both[0], both[1:] * sd[:, None, None]
 
 
-def noise_changes(places: Places) -> np.ndarray:
-    """(k, k − 1): a factor of the prior of the log noise variance about its mean, before its size."""
-    lag = 3**0.5 * distances(places) / 0.4
-    cov = 0.15 * (1 + lag) * np.exp(-lag) + places.trends[:, :2] @ places.trends[:, :2].T
-    centring = np.eye(len(cov)) - 1 / len(cov)
-    variances, directions = np.linalg.eigh(centring @ cov @ centring)
+def noise_changes(size: int, periodic: bool) -> np.ndarray:
+    """(size, size − 1): a factor of the prior of the log noise variance about its mean, before its size."""
+    reading = np.linspace(0, 1, size, endpoint=not periodic)
+    lag, trends = 3**0.5 * distances(reading, periodic) / 0.4, trends_at(reading, periodic)
+    centring = np.eye(size) - 1 / size
+    cov = centring @ (0.15 * (1 + lag) * np.exp(-lag) + trends @ trends.T) @ centring
+    variances, directions = np.linalg.eigh(cov)
     return directions[:, 1:] * np.sqrt(variances[1:])
 
 
-def distances(places: Places) -> np.ndarray:
-    apart = np.abs(places.reading[:, None] - places.reading)
-    return np.abs(np.sin(np.pi * apart)) / np.pi if places.periodic else apart
+def trends_at(reading: np.ndarray, periodic: bool) -> np.ndarray:
+    """A tilt and a bend; on a cycle, the first harmonic."""
+    if periodic:
+        return np.column_stack([np.cos(2 * np.pi * reading), np.sin(2 * np.pi * reading)])
+    centred = np.clip(2 * reading - 1, -1, 1)
+    return np.column_stack([centred, 1.5 * centred**2 - 0.5])
+
+
+def distances(reading: np.ndarray, periodic: bool) -> np.ndarray:
+    apart = np.abs(reading[:, None] - reading)
+    return np.abs(np.sin(np.pi * apart)) / np.pi if periodic else apart

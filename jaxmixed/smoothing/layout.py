@@ -11,7 +11,7 @@ import numpy as np
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.clock import Clock
 from jaxmixed.model.design import MeanDesign
-from jaxmixed.smoothing.hierarchy import Places
+from jaxmixed.smoothing.hierarchy import HEIGHT_HELD, Places, trends_at
 from jaxmixed.smoothing.sketch import Sketch
 from jaxmixed.threads import lazy
 
@@ -61,6 +61,15 @@ class Layout:
             parts.append(Part(subjects, at, real, self.random(own.time), columns, noise))
         return parts
 
+    @lazy
+    def height_row(self) -> np.ndarray:
+        """Like a row of `Part.columns` with unit noise: it says that the mean is as high as the rough one."""
+        sketch, row = self.sketch, np.zeros(self.mean.size + 1)
+        rough = sketch.mean(sketch.rows.time)  # it averages to zero
+        sums = sketch.cluster.sum(rough @ np.column_stack([self.mean.basis(sketch.rows.time), rough]))
+        row[self.mean.curve(0)], row[-1] = sums[:-1] / sketch.n_obs, sums[-1] / sketch.n_obs
+        return row / (HEIGHT_HELD * (row[-1] + 1))
+
     def at_anchor(self, basis: Basis) -> np.ndarray:
         anchor = self.sketch.anchor
         return np.zeros(basis.size) if anchor is None else basis(np.array(anchor))
@@ -78,28 +87,21 @@ class Layout:
         dip = np.maximum(dip, at_anchor == at_anchor.max())
         return 1 - dip / (at_anchor @ dip)
 
-    def places(self, basis: Basis, mean: Curve | None = None, clock: Clock | None = None) -> Places:
+    def places(self, basis: Basis, mean: Curve) -> Places:
         """A subject's curve may be `mean` stretched, or shifted along the clock."""
-        clock = clock or self.clock
-        reading = clock(basis.centres())
-        stretch, shift = np.zeros((2, basis.size))
-        if mean is not None:
-            grid = np.linspace(0, 1, 101)
-            values = mean(clock.times_at(grid))
-            lent = values.std() / np.hypot(values.std(), FAINT)
-            stretch = np.interp(reading, grid, values - values.mean()) / np.hypot(values.std(), FAINT)
-            step = 0.5 / basis.size
-            after, before = np.clip(reading + step, step, 1), np.clip(reading - step, 0, 1 - step)
-            shift = (np.interp(after, grid, values) - np.interp(before, grid, values)) / (after - before)
-            shift *= lent / np.sqrt(np.mean(shift**2) + 1e-12)
-        if basis.periodic:
-            slope, trends = np.zeros(basis.size), [np.cos(2 * np.pi * reading), np.sin(2 * np.pi * reading)]
-        else:
-            slope = 2 * reading - 1
-            trends = [np.clip(slope, -1, 1), 1.5 * np.clip(slope, -1, 1) ** 2 - 0.5]
+        clock, reading = self.clock, self.clock(basis.centres())
+        grid = np.linspace(0, 1, 101)
+        values = mean(clock.times_at(grid))
+        lent = values.std() / np.hypot(values.std(), FAINT)
+        stretch = np.interp(reading, grid, values - values.mean()) / np.hypot(values.std(), FAINT)
+        step = 0.5 / basis.size
+        after, before = np.clip(reading + step, step, 1), np.clip(reading - step, 0, 1 - step)
+        shift = (np.interp(after, grid, values) - np.interp(before, grid, values)) / (after - before)
+        shift *= lent / np.sqrt(np.mean(shift**2) + 1e-12)
+        slope = np.zeros(basis.size) if basis.periodic else 2 * reading - 1
+        trends = np.column_stack([trends_at(reading, basis.periodic), stretch])
         shapes = np.column_stack([np.ones(basis.size), slope, stretch, shift])
-        periodic = np.float64(basis.periodic)
-        return Places(reading, np.column_stack([*trends, stretch]), shapes, np.zeros(basis.size), periodic)
+        return Places(reading, trends, shapes, np.zeros(basis.size), basis.periodic)
 
     def subject_places(self, mean: Curve) -> Places:
         """With an anchor, a curve is a change from there, and its level is the noise that baseline had."""

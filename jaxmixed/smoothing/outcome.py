@@ -55,7 +55,7 @@ def smoothed(
     sketch = sketch_of(study, rows, means[first], anchor)
     random_sizes = _random_sizes(sketch) if random_size is None else [random_size]
     search = Search(study, sketch, clocks, mean_sizes[first:], random_sizes, noise, robust)
-    guess, doubt = search.run(lambda times: (means[first](times) - sketch.offset) / sketch.spread, advance)
+    guess, doubt = search.run(advance)
 
     model, start = assemble(guess, doubt, study.rows, study.sample.weight_scale)
     model = replace(model, reml=reml)

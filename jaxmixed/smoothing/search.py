@@ -12,17 +12,14 @@ from jaxmixed.fitted.weighing import SUSPICIOUS_ROUNDS
 from jaxmixed.model.clock import Clock
 from jaxmixed.model.robustness import Robustness
 from jaxmixed.smoothing.ascent import ascend, best_scales
-from jaxmixed.smoothing.guess import Guess, Scales, Setting
+from jaxmixed.smoothing.guess import Guess, Scales
 from jaxmixed.smoothing.hierarchy import (
-    EFFECT_ROOM,
     MEAN,
     NAMES,
     NOISE_CHANGE,
-    SIZES,
-    distances,
-    noise_changes,
 )
-from jaxmixed.smoothing.layout import FAINT, Curve, Layout
+from jaxmixed.smoothing.layout import Curve, Layout
+from jaxmixed.smoothing.setting import first_setting, renewed_setting
 from jaxmixed.smoothing.sketch import Sketch
 from jaxmixed.smoothing.strengths import Doubt, with_free_cov, with_noise_change
 
@@ -47,8 +44,8 @@ class Search:
     noise: str
     robust: bool
 
-    def run(self, rough_mean: Curve, advance: Callable[[int], object]) -> tuple[Guess, Doubt]:
-        guess = self._settled(self.first(rough_mean), ROUGH, rounds=3)
+    def run(self, advance: Callable[[int], object]) -> tuple[Guess, Doubt]:
+        guess = self._settled(self.first(), ROUGH, rounds=3)
         advance(1)
         others = [
             self._on(guess, clock, self.mean_sizes[0], self.random_sizes[0]) for clock in self.clocks[:-1]
@@ -67,34 +64,12 @@ class Search:
 
     def _layout(self, clock: Clock, mean_size: int, random_size: int) -> Layout:
         study = self.study
-        noise = study.basis(NOISE_SIZE, self.clocks[-1])  # each of its functions must have rows
+        noise = study.basis(NOISE_SIZE, self.clocks[-1])  # on the visits, so that each function has rows
         return Layout.of(
             self.sketch, clock, study.design(mean_size, clock), study.basis(random_size, clock), noise
         )
 
-    def _setting(self, layout: Layout, mean: Curve, earlier: Guess | None = None) -> Setting:
-        curves, prior = layout.mean_places(mean), MEAN.copy()
-        if earlier is None:
-            prior[0, SIZES] += np.log(
-                np.hypot(mean(layout.clock.times_at(np.linspace(0, 1, 50))).std(), FAINT)
-            )
-            room = np.zeros((layout.mean.basis.size,) * 2)
-        else:
-            prior, room = earlier.setting.mean_prior, self._effect_room(layout, distances(curves), earlier)
-        changes = noise_changes(layout.places(layout.noise, clock=self.clocks[-1]))
-        return Setting(layout.subject_places(mean), curves, prior, room, changes)
-
-    def _effect_room(self, layout: Layout, apart: np.ndarray, earlier: Guess) -> np.ndarray:
-        """A multiple of the covariance of an unpenalized effect's errors, if all subjects had all visits."""
-        basis = layout.mean.basis
-        centres = np.clip(basis.centres(), basis.low, basis.high)
-        of_subjects = earlier.layout.random(centres) @ earlier.sweep.cov_factor
-        noise_sd = np.exp(earlier.layout.noise(centres) @ earlier.log_noise[0] / 2)
-        between_visits = np.exp(-((apart * (np.clip(self.sketch.visits, 4, 16) - 1) / 0.7) ** 2) / 2)
-        cov = of_subjects @ of_subjects.T + np.outer(noise_sd, noise_sd) * between_visits
-        return EFFECT_ROOM**2 * cov / self.sketch.n_subjects
-
-    def first(self, mean: Curve) -> Guess:
+    def first(self) -> Guess:
         """The priors' means, with the gross errors set aside before they can shape anything."""
         layout, rows = (
             self._layout(self.clocks[-1], self.mean_sizes[0], self.random_sizes[0]),
@@ -103,11 +78,11 @@ class Search:
         curves, length = np.zeros((1 + len(self.sketch.coding.terms), len(NAMES))), NAMES.index("length")
         # A mean with fine detail would pass for noise from a smooth start.
         curves[0, length] = min(
-            0, (np.log(1 / _bends(mean, layout.clock)) - MEAN[0, length]) / MEAN[1, length]
+            0, (np.log(1 / _bends(self.sketch.mean, layout.clock)) - MEAN[0, length]) / MEAN[1, length]
         )
         guess = Guess(
             layout,
-            self._setting(layout, mean),
+            first_setting(layout),
             np.zeros(len(NAMES)),
             curves,
             np.zeros(NOISE_SIZE),
@@ -130,7 +105,7 @@ class Search:
                 new = replace(new, trust=guess.sweep.left_out(level).next_trust(robustness))
             moved = self.sketch.cluster.sum(np.sum(np.abs(np.sqrt(new.trust) - np.sqrt(guess.trust)) > 0.15))
             if guess.free is None:
-                new = replace(new, setting=self._setting(guess.layout, _mean_of(guess), guess))
+                new = replace(new, setting=renewed_setting(guess.layout, guess))
             same_noise = abs(new.noise_change - guess.noise_change) <= 0.3 * guess.noise_change
             if not moved and same_noise and (number or guess.free is not None):
                 break
@@ -139,9 +114,7 @@ class Search:
 
     def _on(self, guess: Guess, clock: Clock, mean_size: int, random_size: int) -> Guess:
         layout = self._layout(clock, mean_size, random_size)
-        return ascend(
-            replace(guess, layout=layout, setting=self._setting(layout, _mean_of(guess), guess)), ROUGH, 40
-        )
+        return ascend(replace(guess, layout=layout, setting=renewed_setting(layout, guess)), ROUGH, 40)
 
     def _finer(self, guess: Guess) -> Guess:
         clock, sizes = guess.layout.clock, [self.mean_sizes[0], self.random_sizes[0]]
@@ -157,11 +130,6 @@ class Search:
                     break
                 guess, sizes[side] = finer, size
         return guess
-
-
-def _mean_of(guess: Guess) -> Curve:
-    basis = guess.layout.mean.basis
-    return lambda times: basis(times) @ guess.sweep.mean_coef[: basis.size]
 
 
 def _bends(mean: Curve, clock: Clock) -> float:

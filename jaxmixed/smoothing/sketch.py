@@ -24,6 +24,7 @@ class Sketch:
     rows: Rows  # standard, in time order, with standard covariates, and without those at the anchor
     cluster: Cluster
     coding: Coding
+    mean: RoughMean  # standard
     offset: float
     spread: float
     anchor: float | None
@@ -120,7 +121,8 @@ def sketch_of(study: Study, rows: Rows, mean: RoughMean, anchor: float | None) -
         weights=None if rows.weights is None else rows.weights / study.sample.weight_scale,
         covariates=coding.standard(rows.covariates),
     )
-    n_subjects = study.sample.n_subjects
+    spread, n_subjects = mean.spread, study.sample.n_subjects
+    mean = replace(mean, coef=(mean.coef - offset * mean.basis.constant) / spread, spread=1.0)
     return Sketch(
-        standard, cluster, coding, offset, mean.spread, anchor, n_subjects, int(n_obs), squares / n_obs
+        standard, cluster, coding, mean, offset, spread, anchor, n_subjects, int(n_obs), squares / n_obs
     )

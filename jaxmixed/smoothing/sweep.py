@@ -65,7 +65,7 @@ class Sweep:
             products += _flat(weighted).T @ _flat(solved.solved_columns)
             log_det += own_log_det
             self.solved.append(solved)
-        products = cluster.sum(products + products.T) / 2
+        products = cluster.sum(products + products.T) / 2 + np.outer(layout.height_row, layout.height_row)
         # With β = mean_factor @ e, the prior of e is standard normal.
         lower = np.linalg.cholesky(np.eye(q) + mean_factor.T @ products[:q, :q] @ mean_factor)
         self.white_root = np.linalg.inv(lower).T
@@ -78,6 +78,7 @@ class Sweep:
                 (solved.columns @ v) * (solved.solved_columns @ v) / scales[part.subjects, None]
             )
         of_mean = self.white_mean @ self.white_mean + 2 * np.log(lower.diagonal()).sum()
+        of_mean += (layout.height_row @ v) ** 2
         self.deviance = float(cluster.sum(log_det + squares) + of_mean)
 
     @lazy

@@ -83,7 +83,7 @@ def test_a_baseline_long_before_the_other_visits_is_bridged():
     table, truth = scheduled([0, *range(60, 69)], clock=lambda t: t / 150)
     middle = between_visits(table, truth)
     found = jm.smooth(table).predict(middle)
-    assert coverage(found, middle.truth) > 0.85 and np.abs(found.estimate - middle.truth).max() < 3
+    assert coverage(found, middle.truth) > 0.85 and rmse(found.estimate, middle.truth) < 0.8
 
 
 def test_intervals_widen_across_a_gap():

@@ -18,9 +18,10 @@ from jaxmixed.vech import vech_positions, vech_size
 M = 5
 
 
-@pytest.fixture(scope="module")
-def guess():
+@pytest.fixture
+def guess(monkeypatch):
     """Nowhere special, with subjects that are shorter than the basis and many times longer."""
+    monkeypatch.setattr("jaxmixed.smoothing.layout.HEIGHT_HELD", np.inf)  # the dense formula has only rows
     table, rng = irregular(n=8, rows=(1, 40), seed=3), np.random.default_rng(0)
     table = table.assign(arm=np.where(table.subject % 2, "a", "b"), dose=rng.random(len(table)) + 1)
     study = open_study(
@@ -31,7 +32,7 @@ def guess():
     assert rows.index.sizes.min() < M and rows.index.sizes.max() > 4 * M
     mean = rough_mean(rows, study.basis(6), study.cluster, True)
     search = Search(study, sketch_of(study, rows, mean, None), [study.clock], [6], [M], "smooth", True)
-    first = search.first(lambda times: mean(times) / mean.spread)
+    first = search.first()
     moved = {
         name: rng.normal(0, 0.3, getattr(first, name).shape) for name in ("structure", "curves", "noise")
     }
