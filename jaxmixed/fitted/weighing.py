@@ -67,7 +67,8 @@ class LeftOut:
     def next_trust(self, robustness: Robustness | None) -> np.ndarray:
         """A certain error gets so much noise that its residual is one standard deviation."""
         z = self.z(robustness)
-        excess = error_probability(z, SUSPICIOUS_DF if robustness is None else SOUND_DF) * (z**2 - 1)
+        df = SUSPICIOUS_DF if robustness is None else min(SOUND_DF, robustness.df)
+        excess = error_probability(z, df) * (z**2 - 1)
         trust = self.noise_var / (self.noise_var + (self.curve_var + self.noise_var) * np.maximum(excess, 0))
         return np.where(self.leads | (self.trust < 1), np.maximum(trust, 1e-30), 1.0)
 

@@ -18,6 +18,9 @@ from jaxmixed.threads import lazy
 Curve = Callable[[np.ndarray], np.ndarray]
 # A mean that changes by less than this, in standard units, lends subjects little of its shape.
 FAINT = 0.3
+# The mean is lent smoothed over this much of the clock, or large subjects would magnify its errors.
+STRETCH_WIDTH, SHIFT_WIDTH = 0.06, 0.12
+GRID = np.linspace(0, 1, 201)
 
 
 class Part(NamedTuple):
@@ -89,15 +92,11 @@ class Layout:
 
     def places(self, basis: Basis, mean: Curve) -> Places:
         """A subject's curve may be `mean` stretched, or shifted along the clock."""
-        clock, reading = self.clock, self.clock(basis.centres())
-        grid = np.linspace(0, 1, 101)
-        values = mean(clock.times_at(grid))
-        lent = values.std() / np.hypot(values.std(), FAINT)
-        stretch = np.interp(reading, grid, values - values.mean()) / np.hypot(values.std(), FAINT)
-        step = 0.5 / basis.size
-        after, before = np.clip(reading + step, step, 1), np.clip(reading - step, 0, 1 - step)
-        shift = (np.interp(after, grid, values) - np.interp(before, grid, values)) / (after - before)
-        shift *= lent / np.sqrt(np.mean(shift**2) + 1e-12)
+        reading, values = self.clock(basis.centres()), mean(self.clock.times_at(GRID))
+        height = np.hypot(values.std(), FAINT)
+        stretch = _local_line((values - values.mean()) / height, reading, STRETCH_WIDTH, basis.periodic)[0]
+        shift = _local_line(values, reading, SHIFT_WIDTH, basis.periodic)[1]
+        shift *= values.std() / height / np.sqrt(np.mean(shift**2) + 1e-12)
         slope = np.zeros(basis.size) if basis.periodic else 2 * reading - 1
         trends = np.column_stack([trends_at(reading, basis.periodic), stretch])
         shapes = np.column_stack([np.ones(basis.size), slope, stretch, shift])
@@ -115,3 +114,19 @@ class Layout:
         places = self.places(self.mean.basis, mean)
         places.shapes[:, 3] = self.mean.onset or 0
         return places
+
+
+def _local_line(
+    values: np.ndarray, at: np.ndarray, width: float, periodic: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The level and slope of lines fitted to values on GRID, with Gaussian weights about each of `at`."""
+    apart = GRID - at[:, None]
+    if periodic:
+        apart = (apart + 0.5) % 1 - 0.5
+    squares = (apart / width) ** 2
+    weights = np.exp((squares.min(axis=1, keepdims=True) - squares) / 2)
+    weights /= weights.sum(axis=1, keepdims=True)
+    centre = np.sum(weights * apart, axis=1)
+    apart = apart - centre[:, None]
+    slope = (weights * apart) @ values / (np.sum(weights * apart**2, axis=1) + 1e-12)
+    return weights @ values - slope * centre, slope
