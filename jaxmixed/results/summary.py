@@ -69,7 +69,9 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
         "Subject sd": f"{np.sqrt(between):.4g} on average over time",
         "Noise sd": f"{np.min(noise):.4g} to {np.max(noise):.4g}, changing with time"
         if model.noise.changes_with_time
-        else f"{noise:.4g}",
+        else f"{np.max(noise):.4g}",
+        "Subject scales": model.robustness
+        and f"t on {model.robustness.df:.3g} degrees of freedom; both sds above are for a scale of 1",
         likelihood: f"{criteria.loglik:.4f} with {round(criteria.n_params, 1):g} parameters",
         "Criteria": ", ".join(f"{name} {value:.2f}" for name, value in scores.items() if np.isfinite(value)),
         "Convergence": fit.convergence.message,

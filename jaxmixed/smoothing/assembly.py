@@ -19,7 +19,9 @@ NOISE_STRENGTH = 2.0
 TESTED_SHAPES = 6
 
 
-def assemble(guess: Guess, doubt: Doubt, rows: Rows, weight_scale: float) -> tuple[Model, Estimates]:
+def assemble(
+    guess: Guess, doubt: Doubt, rows: Rows, weight_scale: float, reml: bool
+) -> tuple[Model, Estimates]:
     """`rows` are all of this process's, and `weight_scale` the geometric mean of the user's weights."""
     layout, sweep, sketch = guess.layout, guess.sweep, guess.layout.sketch
     assert guess.free is not None
@@ -27,16 +29,20 @@ def assemble(guess: Guess, doubt: Doubt, rows: Rows, weight_scale: float) -> tup
     noise, log_level, n_obs = _noise(guess, doubt, rows)
     noise_var = float(np.exp(log_level)) * unit * weight_scale
     floor = n_obs * LEAST_NOISE**2 * unit * weight_scale / NOISE_STRENGTH
+    # Maximum likelihood takes what the mean uses up for an absence of noise, so the target makes up for that.
+    used = 0.0 if reml else float(sketch.cluster.sum(sum(map(np.sum, sweep.used_by_mean), 0.0)))
+    noise_target = max(noise_var * (1 + used / NOISE_STRENGTH), floor)
     target, tangents = (unit * (part + part.mT) / 2 for part in guess.target)
     to_user = sketch.coding.to_user(layout.mean)
     model = Model(
         layout.mean,
         layout.random,
         layout.random.size,
+        reml,
         mean_penalty=_mean_penalty(guess, to_user),
         cov_prior=CovariancePrior(guess.free.strength, target, doubt.structure_dof, tangents),
         noise=noise,
-        noise_prior=NoisePrior(NOISE_STRENGTH, max(noise_var, floor), doubt.noise),
+        noise_prior=NoisePrior(NOISE_STRENGTH, noise_target, doubt.noise),
         robustness=guess.scales.robustness,
     )
     mean_coef = sketch.spread * to_user @ sweep.mean_coef + sketch.offset * layout.mean.constant
@@ -67,7 +73,8 @@ def _mean_penalty(guess: Guess, to_user: np.ndarray) -> MeanPenalty:
             factor = np.column_stack([factor, _height_room(guess)])
         axes, sds, _ = np.linalg.svd(contrasts.T @ factor, full_matrices=False)
         sds *= sketch.spread * np.sqrt(sketch.n_subjects)
-        strength = strength or float(1 / np.sum(sds**2))
+        if group == (0,) and len(sds):
+            strength = float(1 / np.sum(sds**2))
         for curve in group:
             blocks.append(np.zeros((len(sds), design.size)))
             blocks[-1][:, design.curve(curve)] = (contrasts @ axes / sds).T

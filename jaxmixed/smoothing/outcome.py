@@ -57,8 +57,7 @@ def smoothed(
     search = Search(study, sketch, clocks, mean_sizes[first:], random_sizes, noise, robust)
     guess, doubt = search.run(advance)
 
-    model, start = assemble(guess, doubt, study.rows, study.sample.weight_scale)
-    model = replace(model, reml=reml)
+    model, start = assemble(guess, doubt, study.rows, study.sample.weight_scale, reml)
     if anchor is not None:
         start = replace(start, mean_coef=_through_anchor(study, guess.layout.mean, start.mean_coef, anchor))
     sample = sample_under(model, weighed(Conditioner(model, start), study.rows), study.cluster)

@@ -15,6 +15,8 @@ from jaxmixed.smoothing.effects import Coding
 
 # Two dozen hyperparameters are well determined long before these are reached.
 MOST_SUBJECTS, MOST_ROWS, FEWEST_SUBJECTS = 2000, 30_000, 200
+LEAST_SPREAD = 1e-3  # of the mean's range, for values that hardly differ from it
+ROUNDING = 1e-15  # 100 x / x is not always 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +52,8 @@ def find_anchor(study: Study) -> float | None:
     for time in () if study.period else (study.time_range[0], 0.0):
         values = rows.value[rows.time == time]
         found = study.cluster.gather([len(values), values.min(initial=np.inf), values.max(initial=-np.inf)])
-        if (
-            found[:, 0].sum() >= max(3, study.sample.n_subjects / 2)
-            and found[:, 1].min() == found[:, 2].max()
-        ):
+        count, low, high = found[:, 0].sum(), found[:, 1].min(), found[:, 2].max()
+        if count >= max(3, study.sample.n_subjects / 2) and high - low <= ROUNDING * abs(high):
             return time
     return None
 
@@ -115,13 +115,14 @@ def sketch_of(study: Study, rows: Rows, mean: RoughMean, anchor: float | None) -
     cluster, coding, sizes = study.cluster, Coding.of(study), rows.index.sizes
     n_obs, squares, level = cluster.sum([sizes.sum(), sizes @ sizes, mean(rows.time).sum()])
     offset = float(level / n_obs)
+    spread = max(mean.spread, LEAST_SPREAD * float(np.ptp(mean.coef)))
     standard = replace(
         rows,
-        value=(rows.value - offset) / mean.spread,
+        value=(rows.value - offset) / spread,
         weights=None if rows.weights is None else rows.weights / study.sample.weight_scale,
         covariates=coding.standard(rows.covariates),
     )
-    spread, n_subjects = mean.spread, study.sample.n_subjects
+    n_subjects = study.sample.n_subjects
     mean = replace(mean, coef=(mean.coef - offset * mean.basis.constant) / spread, spread=1.0)
     return Sketch(
         standard, cluster, coding, mean, offset, spread, anchor, n_subjects, int(n_obs), squares / n_obs

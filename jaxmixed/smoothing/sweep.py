@@ -63,6 +63,8 @@ class Sweep:
             solved, own_log_det = _solve(part, cov_factor, root)
             weighted = solved.columns / scales[part.subjects, None, None]
             products += _flat(weighted).T @ _flat(solved.solved_columns)
+            # Just more than the rounding in that product, which would otherwise leave it indefinite.
+            products += np.diag(1e-14 * np.einsum("srk,srk->k", weighted, solved.columns))
             log_det += own_log_det
             self.solved.append(solved)
         products = cluster.sum(products + products.T) / 2 + np.outer(layout.height_row, layout.height_row)
@@ -133,12 +135,17 @@ class Sweep:
         total = self.layout.sketch.cluster.sum
         return Slopes(total(np.append(in_cov[rows, cols] * count, in_noise)), total(curvature))
 
+    @lazy
+    def used_by_mean(self) -> list[np.ndarray]:
+        """Of each part: the share of each row's noise that the fitted mean takes up."""
+        pairs = zip(self.layout.parts, self.row_terms.errors, strict=True)
+        return [np.sum(e[..., :-1] ** 2, axis=-1) / self.scales[part.subjects, None] for part, e in pairs]
+
     def left_out(self, level: float) -> LeftOut:
         """With the mean, too, fitted without the row. `level` is the scale of the typical subject."""
         rows, terms = self.layout.sketch.rows, self.row_terms
         residual, free = np.zeros((2, len(rows.time)))
-        for part, errors, own in zip(self.layout.parts, terms.errors, terms.free, strict=True):
-            by_mean = np.sum(errors[..., :-1] ** 2, axis=-1) / self.scales[part.subjects, None]
+        for part, errors, own, by_mean in zip(self.layout.parts, *terms[:2], self.used_by_mean, strict=True):
             at = part.positions[part.real]
             residual[at], free[at] = errors[..., -1][part.real], np.maximum(own - by_mean, 1e-12)[part.real]
         own_var = self.noise_var / self.trust

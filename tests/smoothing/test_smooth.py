@@ -158,6 +158,21 @@ def test_values_without_noise_are_followed():
     table = TABLE.assign(value=TABLE.subject % 7 + (TABLE.subject % 3) * TABLE.time)
     fit = jm.smooth(table)
     assert fit.converged and np.abs(fit.residuals).max() < 1e-3
+    alike = scheduled(np.arange(8))[0].assign(value=lambda t: np.sin(t.time))
+    assert np.abs(jm.smooth(alike).residuals).max() < 1e-3
+
+
+def test_the_mean_keeps_its_height_where_subjects_are_stretched_copies_of_it():
+    rng, hump = np.random.default_rng(0), 10 * np.exp(-(((np.arange(10) - 4) / 2.7) ** 2))
+    values = rng.normal(20, 1, (20, 1)) + rng.normal(1, 0.8, (20, 1)) * hump + rng.normal(0, 0.5, (20, 10))
+    curve = jm.smooth(values, time=np.arange(10), outliers="keep").mean_curve(np.arange(10))
+    assert (np.abs(curve.estimate - values.mean(axis=0)) < 0.6 * curve.se).all()
+
+
+def test_percent_of_baseline_is_exact_there():
+    table = scheduled(np.arange(6))[0]
+    fit = jm.smooth(table.assign(value=100 * table.value / table.groupby("subject").value.transform("first")))
+    assert np.abs(fit.fitted[table.time == 0] - 100).max() < 1e-3 and "Noise sd" in fit.summary()
 
 
 def test_change_from_baseline_is_exact_there_and_covers_later():
