@@ -69,7 +69,7 @@ class Sweep:
             self.solved.append(solved)
         products = cluster.sum(products + products.T) / 2 + np.outer(layout.height_row, layout.height_row)
         # With β = mean_factor @ e, the prior of e is standard normal.
-        lower = np.linalg.cholesky(np.eye(q) + mean_factor.T @ products[:q, :q] @ mean_factor)
+        lower = _precision_factor(products[:q, :q], mean_factor)
         self.white_root = np.linalg.inv(lower).T
         self.mean_root = mean_factor @ self.white_root
         self.white_mean = self.white_root @ (products[q, :q] @ self.mean_root)
@@ -158,6 +158,19 @@ class Sweep:
             terms.distance[rows.subject] / level,
             rows.index.sizes[rows.subject],
         )
+
+
+def _precision_factor(information: np.ndarray, prior_factor: np.ndarray) -> np.ndarray:
+    """A lower triangular factor of I + Fᵀ information F."""
+    identity = np.eye(len(information))
+    try:
+        return np.linalg.cholesky(identity + prior_factor.T @ information @ prior_factor)
+    except np.linalg.LinAlgError:
+        # Values with no noise make the product so large that its rounding outweighs I.
+        sizes, axes = np.linalg.eigh(information)
+        root = (axes * np.sqrt(np.maximum(sizes, 0))).T @ prior_factor
+        lower = triangular_factor(np.vstack([root, identity])).T
+        return lower * np.sign(lower.diagonal())
 
 
 def _solve(part: Part, cov_factor: np.ndarray, root: np.ndarray) -> tuple[Solved, float]:
