@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxmixed.core.params import Array
+from jaxmixed.vech import vech_indices, vech_positions
 
 
 def cross(left: Array, right: Array) -> Array:
@@ -25,23 +26,31 @@ def _trailing(array: np.ndarray, ndim: int) -> np.ndarray:
     return array.reshape(array.shape + (1,) * (ndim - array.ndim))
 
 
+def _pick(array: Array, positions: Array) -> Array:
+    return array.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def inverse_factor(matrix: Array) -> tuple[Array, Array]:
     """For M = L diag(pivots) Lᵀ with unit lower triangular L: the pivots and L⁻¹."""
-    index = _trailing(np.arange(len(matrix)), matrix.ndim - 1)
+    size, positions = len(matrix), vech_positions(len(matrix))
+    columns, rows = vech_indices(size)
+    index, column, row = (_trailing(each, matrix.ndim - 1) for each in (np.arange(size), columns, rows))
 
-    def eliminate(carry: tuple[Array, ...], j: Array) -> tuple[tuple, tuple[Array, Array]]:
-        # Each update is applied one step late: XLA then sees a plain outer product, with no dynamic slice.
-        work, keep, row, multipliers = carry
-        work = work * keep[None] - multipliers[:, None] * row[None]
-        row = lax.dynamic_index_in_dim(work, j, keepdims=False)
-        pivot = lax.dynamic_index_in_dim(row, j, keepdims=True)
-        unit = jnp.where(index == j, 1.0, 0.0)
-        # Column j is spent, so it is cleared and reused to hold column j of L⁻¹.
-        pending = 1 - unit, jnp.where(index == j, 1.0, row), jnp.where(index > j, row / pivot, 0.0)
-        return (work, *pending), (pivot[0], jnp.where(index < j, row, unit))
+    def eliminate(triangle: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+        # Left of column j the triangle already holds L⁻¹; from there on, what remains of M.
+        j, of_line, of_pivot = step
+        line = _pick(triangle, of_line)
+        pivot = lax.dynamic_index_in_dim(triangle, of_pivot, allow_negative_indices=False)
+        multipliers, line = jnp.where(index > j, line, 0.0) / pivot, jnp.where(index == j, 1.0, line)
+        kept = jnp.where((column == j) & (row > j), 0.0, triangle)
+        return kept - _pick(multipliers, rows) * _pick(line, columns), None
 
-    nothing = 0 * matrix[0]
-    return lax.scan(eliminate, (matrix, jnp.ones(index.shape), nothing, nothing), np.arange(len(matrix)))[1]
+    steps = np.arange(size - 1), positions[:-1], positions.diagonal()[:-1]
+    triangle = lax.scan(eliminate, jnp.asarray(matrix)[rows, columns], steps)[0]
+    below, identity = (
+        _trailing(each, matrix.ndim) for each in (np.tri(size, k=-1, dtype=bool), np.eye(size))
+    )
+    return triangle[positions.diagonal()], jnp.where(below, triangle[positions], identity)
 
 
 def decorrelate(random: Array, relative_cov: Array, columns: Array) -> tuple[Array, Array]:

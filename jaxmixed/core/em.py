@@ -10,37 +10,33 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmixed.core.compressed import Compressed
-from jaxmixed.core.elimination import decorrelate, inverse_factor
+from jaxmixed.core.elimination import cross, decorrelate, inverse_factor
 from jaxmixed.core.likelihood import check_arguments
 from jaxmixed.core.params import Array, Params
 
 
 def _conditional(params: Params, random: Array, mean: Array) -> tuple[Array, Array]:
-    """Mean and covariance of one subject's γ given its data, in the form that does not invert Γ."""
+    """Mean and covariance of γ given the data, for a block of subjects, in a form that does not invert Γ."""
     relative_cov = params.random_cov / params.noise_var
-    residual = mean @ jnp.append(-params.mean_coef, 1.0)
-    pivots, white = decorrelate(random, relative_cov, jnp.column_stack([random.T @ relative_cov, residual]))
-    products = white[:, :-1].T @ (white / pivots[:, None])
-    return products[:, -1], params.random_cov - params.noise_var * products[:, :-1]
+    residual = jnp.einsum("rks,k->rs", mean, jnp.append(-params.mean_coef, 1.0))
+    columns = jnp.concatenate([jnp.einsum("jrs,jk->rks", random, relative_cov), residual[:, None]], axis=1)
+    pivots, white = decorrelate(random, relative_cov, columns)
+    products = cross(white[:, :-1], white / pivots[:, None])
+    return products[:, -1], params.random_cov[..., None] - params.noise_var * products[:, :-1]
 
 
-def _over_subjects(of_subject: Callable, data: Compressed, reduce: Callable) -> Array:
-    """vmap over the subjects of each block in turn, so that memory does not grow with their number."""
-
-    def of_block(block: tuple[Array, ...]) -> Array:
-        return jax.tree.map(reduce, jax.vmap(of_subject, in_axes=-1)(*block))
-
-    return lax.map(of_block, tuple(data.blocks[:3]))
+def _over_blocks(of_block: Callable, data: Compressed) -> Array:
+    """One block at a time, so that memory does not grow with the number of subjects."""
+    return lax.map(lambda block: of_block(*block), tuple(data.blocks[:3]))
 
 
-def _total(of_subject: Callable, data: Compressed) -> Array:
-    add = partial(jnp.sum, axis=0)
-    return jax.tree.map(add, _over_subjects(of_subject, data, add))
+def _total(of_block: Callable, data: Compressed) -> Array:
+    return jax.tree.map(partial(jnp.sum, axis=0), _over_blocks(of_block, data))
 
 
 @jax.jit
 def _random_effects(params: Params, data: Compressed) -> Array:
-    effects = _over_subjects(lambda random, mean, _: _conditional(params, random, mean)[0], data, jnp.asarray)
+    effects = _over_blocks(lambda random, mean, _: _conditional(params, random, mean)[0].T, data)
     return effects.reshape(-1, len(params.random_cov))[: data.n_subjects]
 
 
@@ -56,16 +52,17 @@ def _em_step(params: Params, data: Compressed) -> Params:
 
     def expectations(random: Array, mean: Array, count: Array) -> tuple[Array, ...]:
         effect, covariance = _conditional(params, random, mean)
-        residual = mean @ v - effect @ random
-        squares = residual @ residual + count * jnp.sum(random * (covariance @ random))
-        return squares, jnp.outer(effect, effect), residual @ mean[:, :-1], mean[:, :-1].T @ mean[:, :-1]
+        residual = jnp.einsum("rks,k->rs", mean, v) - cross(effect[:, None], random)[0]
+        squares = jnp.sum(residual**2) + jnp.sum(count[None, None] * random * cross(covariance, random))
+        design = mean[:, :-1].swapaxes(0, 1).reshape(len(v) - 1, -1)
+        return squares, effect @ effect.T, design @ residual.ravel(), design @ design.T
 
     squares, outer, moment, gram = _total(expectations, data)
     noise_var = (squares + v @ data.leftover @ v) / data.n_obs
 
     # Step 3 of the paper pairs the old γ_i with a covariance at the new σ².
     renewed = params._replace(noise_var=noise_var)
-    spread = _total(lambda random, mean, count: count * _conditional(renewed, random, mean)[1], data)
+    spread = _total(lambda random, mean, count: _conditional(renewed, random, mean)[1] @ count, data)
     random_cov = (outer + spread) / jnp.sum(data.blocks.shares)
 
     pivots, inverse = inverse_factor(gram + data.leftover[:-1, :-1])

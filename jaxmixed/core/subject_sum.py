@@ -21,7 +21,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxmixed.core.compressed import Blocks
 from jaxmixed.core.elimination import cross, decorrelate
 from jaxmixed.core.params import Array
-from jaxmixed.vech import vech_indices, vech_multiplicity, vech_positions, vech_size
+from jaxmixed.vech import n_cov_params, vech_indices, vech_multiplicity, vech_positions, vech_size
+
+# With more columns in D, each subject's Dᵀ M⁻¹ D is too large to hold, and a matrix product gives their sum.
+NARROW_MEAN = 128
 
 
 def _block_sums(order: int, point: Array, random: Array, mean: Array, count: Array) -> tuple[Array, ...]:
@@ -30,22 +33,28 @@ def _block_sums(order: int, point: Array, random: Array, mean: Array, count: Arr
     residual = cross(w[:, None, None], mean.swapaxes(0, 1))[0]
     columns = [residual[:, None]] + ([random.swapaxes(0, 1), mean] if order else [])
     pivots, white = decorrelate(random, relative_cov, jnp.concatenate(columns, axis=1))
-    scaled = white * (1 / pivots)[:, None]
-    value = jnp.sum(count[None] * jnp.log(pivots) + white[:, 0] * scaled[:, 0])
+    scaled, size = white * (1 / pivots)[:, None], white.shape[1]
+    # The upper triangle of [a R D]ᵀ M⁻¹ [a R D] in one pass: XLA computes only the entries that are picked.
+    n_rows = size if order == 2 and len(w) <= NARROW_MEAN else min(size, m + 1)
+    left, right = (index[: n_cov_params(size, n_rows)] for index in vech_indices(size))
+    products = cross(white[:, :n_rows], scaled)[left, right]
+    totals, at = products @ np.ones(len(count)), vech_positions(size)
+    value = jnp.sum(count[None] * jnp.log(pivots)) + totals[0]
     if order == 0:
         return (value,)
 
-    rows, cols = vech_indices(m)
-    products = cross(scaled[:, 1 : m + 1], white)
-    u, precision, projected = products[:, 0], products[:, 1 : m + 1][rows, cols], products[:, m + 1 :]
+    (rows, cols), of_random, of_mean = vech_indices(m), slice(1, m + 1), slice(m + 1, None)
+    u, precision = products[at[0, of_random]], products[at[1 + rows, 1 + cols]]
     outer, counted = u[rows] * u[cols], count[None] * precision
-    slope_cov = jnp.sum(counted - outer, axis=1)
-    slope_w = 2 * jnp.sum(white[:, m + 1 :] * scaled[:, :1], axis=(0, 2))
+    slope_cov, slope_w = jnp.sum(counted - outer, axis=1), 2 * totals[at[0, of_mean]]
     if order == 1:
         return value, slope_cov, slope_w
     cov_cov = precision @ (2 * outer - counted).T
-    cov_w = jnp.tensordot(projected, u, (2, 1))
-    w_w = jnp.tensordot(white[:, m + 1 :], scaled[:, m + 1 :], ((0, 2), (0, 2)))
+    cov_w = jnp.tensordot(products[at[of_random, of_mean]], u, (2, 1))
+    if n_rows == size:
+        w_w = totals[at[of_mean, of_mean]]
+    else:
+        w_w = jnp.tensordot(white[:, of_mean], scaled[:, of_mean], ((0, 2), (0, 2)))
     return value, slope_cov, slope_w, cov_cov, cov_w, w_w
 
 

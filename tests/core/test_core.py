@@ -10,6 +10,7 @@ from public_data import public_table
 
 import jaxmixed as jm
 from jaxmixed import core
+from jaxmixed.core.elimination import inverse_factor
 from jaxmixed.core.subject_sum import plain_derivatives, subject_sum
 
 Q, M = 5, 4
@@ -76,6 +77,23 @@ def test_the_custom_rules_equal_plain_autodiff():
     plain = derivatives(lambda x: plain_derivatives(0, x, blocks)[0])
     for actual, expected in zip(derivatives(lambda x: subject_sum(x, blocks)), plain, strict=True):
         assert_close(actual, expected, 1e-11)
+
+
+def test_a_wide_mean_gives_the_same_derivatives(monkeypatch):
+    blocks = compressed().blocks
+    point = jnp.append(core.to_vector(some_params(2))[Q:-1], np.linspace(-1, 1, Q + 1))
+    narrow = jax.jit(lambda: plain_derivatives(2, point, blocks))()
+    monkeypatch.setattr("jaxmixed.core.subject_sum.NARROW_MEAN", Q)
+    for actual, expected in zip(jax.jit(lambda: plain_derivatives(2, point, blocks))(), narrow, strict=True):
+        assert_close(actual, expected, 1e-12)
+
+
+@pytest.mark.parametrize("size", [1, 5])
+def test_elimination_equals_cholesky(size):
+    root = np.tril(np.random.default_rng(0).uniform(0.5, 2, (size, size)))
+    pivots, inverse = jax.jit(inverse_factor)(root @ root.T)
+    assert_close(pivots, root.diagonal() ** 2, 1e-12)
+    assert_close(inverse, np.linalg.inv(root / root.diagonal()), 1e-12)
 
 
 def test_the_likelihood_is_differentiable_in_the_data_and_maps_over_parameters():
