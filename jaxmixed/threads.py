@@ -60,11 +60,15 @@ def own_jax(devices: Sequence[Any] = ()) -> Iterator[None]:
 
 
 def parallel_map(
-    function: Callable[[Item], Result], items: Iterable[Item], *, threads: bool = True
+    function: Callable[[Item], Result], items: Iterable[Item], *, threads: bool = True, at_once: bool = False
 ) -> Iterator[Result]:
-    """`map` on threads, in order. Nested use runs in the calling thread."""
+    """`map` on threads, in order. Nested use runs in the calling thread.
+
+    `at_once` gives each item a thread in any case, for items that wait for each other.
+    """
     items = list(items)
-    if not threads or len(items) < 2 or n_workers() < 2 or getattr(_worker, "active", False):
+    workers = len(items) if at_once else 1 if getattr(_worker, "active", False) else n_workers()
+    if not threads or len(items) < 2 or workers < 2:
         yield from map(function, items)
         return
     device = default_device()
@@ -73,10 +77,10 @@ def parallel_map(
         with jax.default_device(device):
             return function(item)
 
-    pool = ThreadPoolExecutor(n_workers(), initializer=lambda: setattr(_worker, "active", True))
+    pool = ThreadPoolExecutor(workers, initializer=lambda: setattr(_worker, "active", True))
     try:
         # A bounded look-ahead keeps results from piling up in memory.
-        ahead = 2 * n_workers()
+        ahead = 2 * workers
         running = [pool.submit(run, item) for item in items[:ahead]]
         for item in items[ahead:]:
             running.append(pool.submit(run, item))

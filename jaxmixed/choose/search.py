@@ -14,6 +14,7 @@ from jaxmixed.choose.gaps import Gaps, gaps_of
 from jaxmixed.choose.mean_penalty import choose_strength, curve_roots, penalized, reference_strength
 from jaxmixed.choose.study import Study
 from jaxmixed.choose.swing_notes import with_swing_note
+from jaxmixed.distributed.lockstep import lockstep_map
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import start_parameters
 from jaxmixed.problem import units
@@ -84,15 +85,20 @@ class Search:
                 advance(1)
             return found
 
-        sample = self.study.sample
-        # On a common grid the time goes to Python, where threads only wait for each other.
-        worthwhile = sample.n_obs < ROWS_FOR_PARALLEL_CANDIDATES and not (
-            sample.is_common and self.method.is_exact
-        )
-        threads = self.study.cluster.threads and worthwhile
-        for found in parallel_map(column, sorted(self.grid, reverse=True) if means else [], threads=threads):
+        for found in self._map(column, sorted(self.grid, reverse=True) if means else []):
             candidates += found
         return tuple(sorted(candidates, key=lambda c: (c.mean_basis, c.random_basis, c.rank))), residual_var
+
+    def _map(self, column: Callable[[int], list[Candidate]], sizes: list[int]) -> Iterator[list[Candidate]]:
+        sample = self.study.sample
+        together = self.study.cluster.threads and sample.n_obs < ROWS_FOR_PARALLEL_CANDIDATES
+        # Other methods run their loops on the device, and have few round trips to share.
+        if together and sample.placed is not None and self.method.is_newton and len(sizes) > 1:
+            return lockstep_map(column, sizes)
+        # On a common grid the time goes to Python, where threads only wait for each other.
+        return parallel_map(
+            column, sizes, threads=together and not (sample.is_common and self.method.is_exact)
+        )
 
     def _mean(self, size: int) -> Mean:
         design, root = self.study.design(size), None

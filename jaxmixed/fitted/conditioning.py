@@ -14,12 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmixed.distributed.plan import is_accelerated
+from jaxmixed.fitted.wide_conditioning import WideConditioner
 from jaxmixed.linalg import triangular_factor
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates, FactoredParams
 from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
 from jaxmixed.problem.batches import Batch, make_batch
 from jaxmixed.threads import parallel_map, serial_blas
+
+# NumPy is done with fewer rows long before a device has compiled for them, and JAX need not be started.
+FEWEST_ROWS_FOR_A_DEVICE = 20_000
 
 
 class Conditioned(NamedTuple):
@@ -96,6 +101,8 @@ class Conditioner:
 
     def effects(self, evidence: Rows) -> np.ndarray:
         """The BLUPs γ_i, (subjects, m)."""
+        if _on_device(len(evidence.time)):
+            return WideConditioner(self.model, self.estimates).effects(evidence)
         effects = np.zeros((evidence.n_subjects, len(self._params.cov_factor)))
 
         def fill(part: tuple[np.ndarray, int]) -> None:
@@ -120,6 +127,9 @@ class Conditioner:
 
     def _given(self, evidence: Rows, targets: Schedule, derivative: int) -> tuple[np.ndarray, ...]:
         """Estimates; their variances from γ, at scale 1, and from β; and the subjects' distances."""
+        wanted = np.flatnonzero(targets.index.sizes)
+        if _on_device(len(targets.time) + evidence.index.sizes[wanted].sum()):
+            return WideConditioner(self.model, self.estimates).given(evidence, targets, derivative)
         estimate, variance, mean_var = (np.empty(len(targets.time)) for _ in range(3))
         distance = np.zeros(evidence.n_subjects)
 
@@ -137,12 +147,17 @@ class Conditioner:
                 mean_var[at] = _squares((design - moved[:, :-1]) @ self.estimates.mean_root)
 
         with serial_blas():
-            parts = evidence.index.similar_lengths(np.flatnonzero(targets.index.sizes))
+            parts = evidence.index.similar_lengths(wanted)
             list(parallel_map(fill, parts, threads=len(targets.time) > ROWS_PER_BATCH))
         return estimate, variance, mean_var, distance
 
     def prior_curves(self, targets: Schedule, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The same for subjects without rows: the mean curve, with the variance between subjects."""
+        if _on_device(len(targets.time)):
+            estimate, variance, mean_var = WideConditioner(self.model, self.estimates).prior(
+                targets, derivative
+            )
+            return estimate, variance + mean_var
         estimate, variance = np.empty(len(targets.time)), np.empty(len(targets.time))
         for start in range(0, len(estimate), ROWS_PER_BATCH):
             at = slice(start, start + ROWS_PER_BATCH)
@@ -154,6 +169,10 @@ class Conditioner:
     def _designs(self, targets: Schedule, derivative: int) -> tuple[np.ndarray, np.ndarray]:
         loadings = self.model.random(targets.time, derivative) @ self._params.cov_factor
         return self.model.mean(targets.time, targets.covariates, derivative), loadings
+
+
+def _on_device(n_rows: int) -> bool:
+    return n_rows >= FEWEST_ROWS_FOR_A_DEVICE and is_accelerated()
 
 
 def _squares(rows: np.ndarray) -> np.ndarray:

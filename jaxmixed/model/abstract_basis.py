@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from jaxmixed import checks
 from jaxmixed.model.clock import Clock
 from jaxmixed.model.limits import MAX_DEGREE
+from jaxmixed.model.tables import BasisTable, Bumps, Pieces, Waves, padded_to
 from jaxmixed.stored import count, number, require
 
 
@@ -55,6 +57,13 @@ class Basis(ABC):
 
     @abstractmethod
     def _on_unit_interval(self, unit: np.ndarray, derivative: int) -> np.ndarray: ...
+
+    def table(self, size: int, derivative: int = 0) -> BasisTable:
+        """The same functions for a device to evaluate, padded to `size`."""
+        return _table(self, size, derivative)
+
+    @abstractmethod
+    def _tabulated(self, size: int, derivative: int) -> Pieces | Waves | Bumps: ...
 
     @property
     def constant(self) -> np.ndarray:
@@ -151,3 +160,39 @@ class Splines(Basis):
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         return self._gauss_legendre(order=self.degree + 1)
+
+    @abstractmethod
+    def _piece(self, unit: np.ndarray) -> np.ndarray:
+        """The number of the interval between breaks that each point belongs to."""
+
+    def _tabulated(self, size: int, derivative: int) -> Pieces:
+        breaks, powers = self.breaks(), np.arange(self.degree + 1)
+        middles, lengths, width = (breaks[:-1] + breaks[1:]) / 2, np.diff(breaks), self.high - self.low
+        taylor = np.zeros((len(powers), self.size, len(middles)))
+        for power in range(self.degree + 1 - derivative):
+            values = self._on_unit_interval((middles - self.low) / width, derivative + power)
+            taylor[power] = values.reshape(len(middles), -1).T * (lengths / width) ** power
+            taylor[power] /= math.factorial(power) * width**derivative
+        # Where the functions jump, a time on a knot must fall on the same side as on the host.
+        starts = self._first_times(middles) if derivative >= self.degree else breaks[1:-1]
+        return Pieces(
+            padded_to(starts, size - 1, value=np.inf),
+            padded_to(middles, size),
+            padded_to(lengths, size),
+            padded_to(taylor, len(powers), size, size),
+        )
+
+    def _first_times(self, middles: np.ndarray) -> np.ndarray:
+        """Of each piece after the first, by bisection."""
+        before, within = middles[:-1], middles[1:]
+        for _ in range(80):
+            halfway = (before + within) / 2
+            reached = self._piece((halfway - self.low) / (self.high - self.low)) > np.arange(len(halfway))
+            before, within = np.where(reached, before, halfway), np.where(reached, halfway, within)
+        return within
+
+
+@lru_cache(maxsize=64)
+def _table(basis: Basis, size: int, derivative: int) -> BasisTable:
+    cycle = np.array([basis.low, basis.high - basis.low], dtype=np.float64) if basis.periodic else None
+    return BasisTable(basis._tabulated(size, derivative), cycle)

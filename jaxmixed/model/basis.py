@@ -11,6 +11,7 @@ from numpy.polynomial import hermite_e, polynomial
 
 from jaxmixed.model.abstract_basis import Basis, Splines
 from jaxmixed.model.knot_splines import ClampedSplines, PeriodicSplines
+from jaxmixed.model.tables import Bumps, Waves, padded_to
 from jaxmixed.stored import require, text
 
 
@@ -30,13 +31,15 @@ class BSplineBasis(Splines):
         """Greville's points. The outermost lie beyond the domain, as the knots do."""
         return (np.arange(self.size) - (self.degree - 1) / 2) / (self.size - self.degree)
 
+    def _piece(self, unit: np.ndarray) -> np.ndarray:
+        pieces = self.size - self.degree
+        return np.clip(np.floor(unit * pieces), 0, pieces - 1)
+
     def _on_unit_interval(self, unit: np.ndarray, derivative: int) -> np.ndarray:
         # Equal spacing makes every piece the same few polynomials. This is several times faster than
         # SciPy's general evaluator, and spares the command line the import of scipy.interpolate.
-        pieces = self.size - self.degree
-        position = unit * pieces
-        piece = np.clip(np.floor(position), 0, pieces - 1)
-        local = position - piece
+        pieces, piece = self.size - self.degree, self._piece(unit)
+        local = unit * pieces - piece
         values = np.zeros(len(unit) * self.size)
         first = np.arange(0, len(values), self.size) + piece.astype(np.intp)
         for offset, coefficients in enumerate(_piece_polynomials(self.degree, derivative)):
@@ -70,11 +73,20 @@ class FourierBasis(Basis):
     kind: ClassVar[str] = "fourier"
     plural: ClassVar[str] = "Fourier terms"
 
-    def _on_unit_interval(self, unit: np.ndarray, derivative: int) -> np.ndarray:
+    def _waves(self, derivative: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each function's frequency on the unit interval, and its phase."""
         index = np.arange(self.size)
-        frequency = 2 * np.pi * ((index + 1) // 2)
-        phase = np.pi / 2 * (derivative - index % 2)
+        return 2 * np.pi * ((index + 1) // 2), np.pi / 2 * (derivative - index % 2)
+
+    def _on_unit_interval(self, unit: np.ndarray, derivative: int) -> np.ndarray:
+        frequency, phase = self._waves(derivative)
         return frequency**derivative * np.cos(unit[:, None] * frequency + phase)
+
+    def _tabulated(self, size: int, derivative: int) -> Waves:
+        frequency, phase = self._waves(derivative)
+        frequency = frequency / (self.high - self.low)
+        columns = (padded_to(array[:, None], size, 1) for array in (frequency**derivative, frequency, phase))
+        return Waves(np.float64(self.low), *columns)
 
 
 @dataclass(frozen=True)
@@ -98,6 +110,15 @@ class GaussianBasis(Basis):
         hermite = hermite_e.hermeval(distance, np.eye(derivative + 1)[derivative])
         values = (-bumps) ** derivative * hermite * np.exp(-(distance**2) / 2)
         return np.column_stack([np.full(len(unit), float(derivative == 0)), values])
+
+    def _tabulated(self, size: int, derivative: int) -> Bumps:
+        bumps, inverse_sd = slice(1, self.size), (self.size - 1) / (self.high - self.low)
+        (centres, inverse_sds), coefficients = np.zeros((2, size, 1)), np.zeros((derivative + 1, size, 1))
+        centres[bumps, 0], inverse_sds[bumps] = np.arange(self.size - 1) + 0.5, inverse_sd
+        hermite = hermite_e.herme2poly(np.eye(derivative + 1)[derivative])
+        coefficients[:, bumps] = (-inverse_sd) ** derivative * hermite[:, None, None]
+        coefficients[0, 0] = derivative == 0
+        return Bumps(np.float64(self.low), centres, inverse_sds, coefficients)
 
 
 BASES: dict[str, type[Basis]] = {

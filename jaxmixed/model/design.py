@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.model.basis import Basis
+from jaxmixed.model.tables import DesignTable, Products, padded_to
 
 if TYPE_CHECKING:
     from jaxmixed.formula.encoding import Encoding
@@ -70,3 +71,17 @@ class MeanDesign:
         varying = [curve * covariates[..., j, None] for j in range(n_varying)]
         in_force = derivative == 0 if self.onset is None else (curve @ self.onset)[..., None]
         return np.concatenate([curve, *varying, covariates[..., n_varying:] * in_force], axis=-1)
+
+    def table(self, columns: int, derivative: int = 0) -> DesignTable:
+        """The same for a device to evaluate, padded to this many columns."""
+        if self.encoding is None:
+            return DesignTable(self.basis.table(columns, derivative))
+        # The largest basis that these columns have room for, so that it does not add to the shapes.
+        size = columns // self.n_curves
+        curve, function = np.divmod(np.arange(self.basis.size * self.n_curves), self.basis.size)
+        constants = self.n_curves + np.arange(len(self.constant_names))
+        function = padded_to(np.r_[function, np.full(len(constants), size)], columns, value=size + 1)
+        in_force = padded_to(np.array(self.onset or (), dtype=np.float64), size + 1)
+        in_force[-1] = self.onset is None and derivative == 0
+        products = Products(function, padded_to(np.r_[curve, constants], columns), in_force)
+        return DesignTable(self.basis.table(size, derivative), products)

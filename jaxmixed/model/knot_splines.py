@@ -53,6 +53,9 @@ class KnotSplines(Splines):
     def _padded_knots(self) -> np.ndarray:
         """`_unit_breaks` with `degree` more knots at each end."""
 
+    def _piece(self, unit: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._unit_breaks[1:-1], unit, side="right")
+
     def _on_unit_interval(self, unit: np.ndarray, derivative: int) -> np.ndarray:
         values = np.zeros((len(unit), self.size))
         if derivative > self.degree:
@@ -60,7 +63,7 @@ class KnotSplines(Splines):
         padded = self._padded_knots()
         for start in range(0, len(unit), _BLOCK):
             part, flat = unit[start : start + _BLOCK], values[start : start + _BLOCK].reshape(-1)
-            piece = np.searchsorted(self._unit_breaks[1:-1], part, side="right")
+            piece = self._piece(part)
             rows = np.arange(0, len(flat), self.size)
             for offset, alive in enumerate(_de_boor(padded, self.degree, piece, part, derivative)):
                 # Periodic functions come round again, and in a small basis overlap themselves.

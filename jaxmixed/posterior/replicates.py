@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmixed.distributed.lockstep import lockstep_map
+from jaxmixed.distributed.plan import is_accelerated
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.fitted.making import refit
 from jaxmixed.fitted.record import Fitted
@@ -15,6 +17,8 @@ from jaxmixed.posterior.simulation import resampled_observations, simulated_obse
 from jaxmixed.progress import progress_bar
 
 MAX_REPLICATES = 1_000_000
+# With more rows, one replicate keeps an accelerator busy, and only one is held in memory.
+ROWS_FOR_A_TEAM = 100_000
 
 
 def require_refittable(fit: Fitted, purpose: str) -> None:
@@ -39,22 +43,35 @@ class Replicates:
     first_failure: str = ""
 
     def __iter__(self) -> Iterator[tuple[int, Fitted, Any]]:
-        n_subjects = self.fit.description.n_subjects
+        generators = (self.rng.spawn(1)[0] for _ in range(self.n))
+        outcomes = (lockstep_map if self._in_teams else map)(self._refit, generators)
         with progress_bar(self.n, "bootstrap", self.progress) as advance:
-            for number in range(self.n):
-                (rng,) = self.rng.spawn(1)
-                if self.by_subject:
-                    data = resampled_observations(self.fit, rng.integers(n_subjects, size=n_subjects))
-                else:
-                    data = simulated_observations(self.fit, rng)
-                try:
-                    replicate = refit(self.fit, data)
-                except (DataError, np.linalg.LinAlgError) as error:
-                    self.fail(str(error))
+            for number, (replicate, seed) in enumerate(outcomes):
+                if isinstance(replicate, str):
+                    self.fail(replicate)
                 else:
                     self.n_not_converged += not replicate.convergence.converged
-                    yield number, replicate, rng.bit_generator.seed_seq
+                    yield number, replicate, seed
                 advance(1)
+
+    @property
+    def _in_teams(self) -> bool:
+        fit = self.fit
+        # A penalty function is the user's code, which need not be safe on threads.
+        suitable = fit.description.n_obs < ROWS_FOR_A_TEAM and not fit.model.has_custom_penalty
+        return suitable and fit.cluster.threads and is_accelerated(fit.cluster.devices)
+
+    def _refit(self, rng: np.random.Generator) -> tuple[Fitted | str, Any]:
+        """The replicate's fit, or why there is none; and its seed."""
+        n_subjects, seed = self.fit.description.n_subjects, rng.bit_generator.seed_seq
+        if self.by_subject:
+            data = resampled_observations(self.fit, rng.integers(n_subjects, size=n_subjects))
+        else:
+            data = simulated_observations(self.fit, rng)
+        try:
+            return refit(self.fit, data), seed
+        except (DataError, np.linalg.LinAlgError) as error:
+            return str(error), seed
 
     def fail(self, reason: str) -> None:
         self.n_failed += 1

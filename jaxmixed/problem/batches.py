@@ -38,13 +38,6 @@ class Batch:
     def subjects_per_design(self) -> int:
         return len(self.subjects) // len(self.time)
 
-    def every(self, step: int) -> Batch:
-        """For subjects with designs of their own."""
-        last_of_each = slice(step - 1, None, step)
-        arrays = (array[last_of_each] for array in (self.subjects, self.time, self.value, self.root))
-        covariates, scales = (None if a is None else a[last_of_each] for a in (self.covariates, self.scales))
-        return Batch(*arrays, covariates=covariates, scales=scales)  # type: ignore[misc]
-
 
 def make_batch(rows: Rows, noise: Noise, subjects: np.ndarray, length: int) -> Batch:
     """These subjects' rows, padded to `length` and weighted by the noise's precision."""
@@ -59,17 +52,15 @@ def _root(noise: Noise, rows: Schedule) -> np.ndarray | float:
     return 1.0 if precision is None else np.sqrt(precision)
 
 
-def make_batches(rows: Rows, *, share: bool = True) -> list[Batch]:
-    """For a sample's rows, whose weights are already precisions."""
+def shared_batches(rows: Rows) -> tuple[list[Batch], np.ndarray]:
+    """For a sample's rows, whose weights are already precisions. Also the subjects that share no design."""
     index = rows.index
     alone = index.sizes > 0
     batches = []
-    for group in _same_design(rows, index) if share and rows.scales is None else ():
+    for group in _same_design(rows, index) if rows.scales is None else ():
         batches.append(_shared_batch(rows, index, group))
         alone[batches[-1].subjects] = False
-    return batches + [
-        make_batch(rows, CONSTANT_NOISE, *part) for part in index.similar_lengths(np.flatnonzero(alone))
-    ]
+    return batches, np.flatnonzero(alone)
 
 
 def _design_columns(rows: Rows) -> list[np.ndarray]:

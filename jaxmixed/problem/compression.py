@@ -10,6 +10,7 @@ import numpy as np
 from jaxmixed.linalg import triangular_factor
 from jaxmixed.problem.batches import Batch
 from jaxmixed.problem.kernel import Shape
+from jaxmixed.problem.sample import Sample
 from jaxmixed.problem.spaces import MeanSpace, RandomSpace
 
 # A basis function smaller than this at all of a subject's times does not see that subject.
@@ -26,8 +27,8 @@ class Entries(NamedTuple):
     spanned: np.ndarray  # (m, m): subjects seen under both of two basis functions
 
 
-def most_entries(batches: Sequence[Batch], m: int) -> int:
-    return sum(len(b.time) if b.deviations is None else 1 + min(m, *b.deviations.shape) for b in batches)
+def most_entries(sample: Sample, m: int) -> int:
+    return len(sample.alone) + sum(1 + min(m, len(b.subjects), b.time.shape[1]) for b in sample.shared)
 
 
 def compress_batch(batch: Batch, random: RandomSpace, columns: np.ndarray, *, pool: bool = True) -> Entries:

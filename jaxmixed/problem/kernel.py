@@ -16,21 +16,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmixed.core.compressed import Blocks, Compressed
 from jaxmixed.core.likelihood import vector_log_likelihood
 from jaxmixed.core.params import Array
+from jaxmixed.distributed.plan import first_device
+from jaxmixed.distributed.programs import first_call
 from jaxmixed.forks import refuse_if_forked
 from jaxmixed.theta import ThetaLayout, theta_layout
-from jaxmixed.threads import default_device, own_jax
+from jaxmixed.threads import own_jax
 
 FEW_SUBJECTS = 16
 MANY_SUBJECTS = 4096
-# For this kernel alone; an option that the installed XLA lacks is left out.
-CPU_OPTIONS = {
-    # XLA would spread our small operations over threads, at a loss. We use the cores a level higher.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,  # the older code generator compiles in half the time
-}
 
 
 @dataclass(frozen=True)
@@ -47,14 +40,17 @@ class Shape:
     def of(cls, m: int, q: int, longest: int, entries: int) -> Shape:
         many = entries > MANY_SUBJECTS
         random = _round_up(m, 2 if many else 10)
-        mean = _round_up(q + 1, 2 if many else 12)
         rows = 4 if longest <= 4 < random else min(random, _round_up(longest, 2 if many else 10))
         width, blocks = (FEW_SUBJECTS, 1) if entries <= FEW_SUBJECTS else (32, 64 if many else 16)
-        return cls(random, rows, mean, width, blocks)
+        return cls(random, rows, mean_width(q, entries), width, blocks)
 
     @property
     def layout(self) -> ThetaLayout:
         return theta_layout(self.mean - 1)
+
+
+def mean_width(q: int, entries: int) -> int:
+    return _round_up(q + 1, 2 if entries > MANY_SUBJECTS else 12)
 
 
 def _round_up(size: int, smallest: int) -> int:
@@ -66,11 +62,12 @@ def deviance_expansion(packed: Array, chunk: Blocks) -> Array:
     """One chunk's share of −2 l and its derivatives in θ, as [[value, gradient], [gradient, Hessian]].
 
     `packed` is (frame, leftover, n_obs, response, θ), flattened: each argument of a call costs time.
-    The chunk's `used` has an entry for each device, of which this call sees one.
+    The chunk's `used`, if any, has an entry for each device, of which this call sees one.
     """
     m, k = chunk.random.shape[1], chunk.mean.shape[2]
     frame, leftover, (n_obs, response), theta = jnp.split(packed, np.cumsum([m * m, k * k, 2]))
-    blocks = chunk._replace(used=jnp.asarray(chunk.used)[0], frame=frame.reshape(m, m))
+    used = None if chunk.used is None else jnp.asarray(chunk.used)[0]
+    blocks = chunk._replace(used=used, frame=frame.reshape(m, m))
     data = Compressed(blocks, leftover.reshape(k, k), n_obs, 0.0)
 
     def bordered(point: Array) -> Array:
@@ -113,7 +110,7 @@ class _Kernel:
     def __init__(self, devices: tuple[Any, ...], platform: str) -> None:
         self._devices = devices
         self._function = _sharded(devices) if len(devices) > 1 else deviance_expansion
-        self._options = CPU_OPTIONS if platform == "cpu" else {}
+        self._platform = platform
         self._compiled: Callable[[Array, Blocks], Array] | None = None
         self._first_call = threading.Lock()
 
@@ -125,17 +122,7 @@ class _Kernel:
             return np.asarray(self._compiled(packed, chunk))
 
     def _compile(self, packed: np.ndarray, chunk: Blocks) -> Callable[[Array, Blocks], Array]:
-        options = self._options
-        while True:
-            try:
-                jitted = jax.jit(self._function, compiler_options=options or None)
-                jitted(packed, chunk)
-                return jitted
-            except jax.errors.JaxRuntimeError as error:
-                if not options:
-                    raise
-                unknown = [name for name in options if name in str(error)] or list(options)
-                options = {name: value for name, value in options.items() if name not in unknown}
+        return first_call(self._function, self._platform, packed, chunk)[0]
 
 
 _kernel_for = cache(lambda shape, devices, platform: _Kernel(devices, platform))
@@ -144,6 +131,6 @@ _lookup = threading.Lock()
 
 def kernel(shape: Shape, devices: tuple[Any, ...]) -> _Kernel:
     refuse_if_forked()  # before the locks, which a fork may have copied while they were held
-    where = devices[0] if devices else default_device() or jax.default_backend()
+    platform = first_device(devices).platform
     with _lookup:
-        return _kernel_for(shape, devices, where if isinstance(where, str) else where.platform)
+        return _kernel_for(shape, devices, platform)

@@ -16,6 +16,8 @@ from jaxmixed.problem.kernel import Shape, kernel, place
 from jaxmixed.problem.point import Expansion, WhitenedPoint
 from jaxmixed.problem.sample import Sample, thin
 from jaxmixed.problem.spaces import MeanSpace, RandomSpace
+from jaxmixed.problem.wide_compression import wide_chunks
+from jaxmixed.problem.wide_kernel import wide_expansion, wide_shape
 from jaxmixed.theta import ThetaLayout, theta_layout
 from jaxmixed.threads import lazy, parallel_map
 from jaxmixed.vech import vech_indices, vech_positions, vech_size
@@ -50,6 +52,11 @@ class Problem:
     @lazy
     def thinned(self) -> Problem | None:
         """For a large problem, the same on a fraction of its subjects: a cheap source of start values."""
+        if (
+            self.sample.placed
+            and self.sample.cluster.sum(len(self.chunks) > len(self.sample.placed.devices)) == 0
+        ):
+            return None  # each device has one block already, and a pass over fewer subjects costs the same
         sample = thin(self.sample)
         # This shape too, so that nothing more is compiled.
         return None if sample is None else _compress(sample, [self.mean], self.random, self.shape)[0]
@@ -70,16 +77,12 @@ class Problem:
         shape, cluster, (frame, theta) = self.shape, self.sample.cluster, self.padded(point)
         n_obs = self.sample.local_obs
         packed = np.concatenate([frame.ravel(), self.leftover.ravel(), [n_obs, response], theta])
-        run = kernel(shape, cluster.devices)
-        if len(self.chunks) == 1:
-            total = run(packed, self.chunks[0])
-        else:
+        calls = [(packed, self.chunks[0])]
+        if len(self.chunks) > 1:
             unpooled = packed.copy()
             unpooled[frame.size : frame.size + self.leftover.size + 1] = 0
-            calls = [(unpooled if j else packed, chunk) for j, chunk in enumerate(self.chunks)]
-            total = np.sum(
-                list(parallel_map(lambda call: run(*call), calls, threads=cluster.threads)), axis=0
-            )
+            calls += [(unpooled, chunk) for chunk in self.chunks[1:]]
+        total = self._sum_of(calls)
         real = unpadded(self.q, self.m, shape)
         at = point.mean, point.axes, point.spread, point.noise_var, response
         total = np.array(cluster.sum(total.take(real, axis=0).take(real, axis=1), at))
@@ -88,6 +91,15 @@ class Problem:
         hessian[noise] *= point.noise_var
         hessian[:, noise] *= point.noise_var
         return Expansion(point, float(total[0, 0]), gradient, hessian)
+
+    def _sum_of(self, calls: list[tuple[np.ndarray, Blocks]]) -> np.ndarray:
+        if self.sample.placed is not None:
+            return wide_expansion(self.shape, calls)
+        cluster = self.sample.cluster
+        run = kernel(self.shape, cluster.devices)
+        if len(calls) == 1:
+            return run(*calls[0])
+        return np.sum(list(parallel_map(lambda call: run(*call), calls, threads=cluster.threads)), axis=0)
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
         """The expectation of the deviance's Hessian under the model at `point`."""
@@ -110,8 +122,13 @@ def unpadded(q: int, m: int, shape: Shape) -> np.ndarray:
 def make_problems(sample: Sample, means: Sequence[MeanSpace], random: RandomSpace) -> Iterator[Problem]:
     """A problem for each mean space, in order, built only as they are asked for."""
     m = random.basis.size
-    entries = most_entries(sample.batches, m)
-    for shape, alike in groupby(means, lambda mean: Shape.of(m, mean.design.size, sample.longest, entries)):
+    entries = most_entries(sample, m)
+
+    def shape_of(mean: MeanSpace) -> Shape:
+        shape = Shape.of(m, mean.design.size, sample.longest, entries)
+        return shape if sample.placed is None else wide_shape(shape, entries, sample.cluster.devices)
+
+    for shape, alike in groupby(means, shape_of):
         group = list(alike)
         step = max(1, SHARED_BYTES // (8 * shape.rows * shape.mean * max(entries, 1)))
         if sample.cluster.distributed:
@@ -138,18 +155,18 @@ def _compress(sample: Sample, means: list[MeanSpace], random: RandomSpace, shape
         return compress_batch(batch, random, columns)
 
     def pieces() -> Iterator[Entries]:
-        for piece in parallel_map(of_batch, sample.batches, threads=sample.n_obs > 50_000):
+        for piece in parallel_map(of_batch, sample.host_batches, threads=sample.n_obs > 50_000):
             leftover[...] += piece.leftover
             spanned[...] += piece.spanned
             if sample.is_common:
                 common.append(piece)
             yield piece
 
-    chunks: list[list[Blocks]] = [[] for _ in means]
-    for random_part, mean_parts, count, used in pack(pieces(), shape, len(means), max(1, len(devices))):
-        random_part, count, used, *placed = place([random_part, count, used, *mean_parts], devices)
-        for of_model, mean_part in zip(chunks, placed, strict=True):
-            of_model.append(Blocks(random_part, mean_part, count, used))
+    if sample.placed is None:
+        chunks = _narrow_chunks(pieces(), shape, len(means), devices)
+    else:
+        chunks, more_leftover, more_spanned = wide_chunks(sample, list(pieces()), means, random, shape)
+        leftover, spanned = leftover + more_leftover, spanned + more_spanned
     spanned = sample.cluster.sum(spanned)
     return [
         Problem(
@@ -164,3 +181,14 @@ def _compress(sample: Sample, means: list[MeanSpace], random: RandomSpace, shape
         )
         for j, mean in enumerate(means)
     ]
+
+
+def _narrow_chunks(
+    pieces: Iterator[Entries], shape: Shape, n_models: int, devices: tuple
+) -> list[list[Blocks]]:
+    chunks: list[list[Blocks]] = [[] for _ in range(n_models)]
+    for random_part, mean_parts, count, used in pack(pieces, shape, n_models, max(1, len(devices))):
+        random_part, count, used, *placed = place([random_part, count, used, *mean_parts], devices)
+        for of_model, mean_part in zip(chunks, placed, strict=True):
+            of_model.append(Blocks(random_part, mean_part, count, used))
+    return chunks

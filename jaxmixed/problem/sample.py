@@ -7,11 +7,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jaxmixed.distributed.cluster import Cluster
+from jaxmixed.distributed.plan import is_accelerated
 from jaxmixed.errors import DataError
 from jaxmixed.model.model import Model
-from jaxmixed.model.noise import Noise
+from jaxmixed.model.noise import CONSTANT_NOISE, Noise
 from jaxmixed.model.rows import Rows
-from jaxmixed.problem.batches import Batch, make_batches
+from jaxmixed.problem.batches import Batch, make_batch, shared_batches
+from jaxmixed.problem.tiles import PlacedRows
+from jaxmixed.threads import lazy
 
 # Variances are squares and the information holds fourth powers; float64 ends near 1e308.
 SCALE_LIMIT = 1e70
@@ -24,7 +27,9 @@ class Sample:
     """Standard value = (user's value − offset) / scale; standard weight = precision / weight_scale."""
 
     rows: Rows
-    batches: list[Batch]
+    shared: list[Batch]  # the designs that many subjects share
+    parts: list[tuple[np.ndarray, int]]  # the other subjects, in groups, with the length to pad each to
+    placed: PlacedRows | None  # under the accelerator plan
     cluster: Cluster
     offset: float
     scale: float
@@ -41,9 +46,22 @@ class Sample:
     @property
     def is_common(self) -> bool:
         """All subjects share one design."""
-        return (
-            len(self.batches) == 1 and self.batches[0].deviations is not None and not self.cluster.distributed
-        )
+        return len(self.shared) == 1 and not self.parts and not self.cluster.distributed
+
+    @lazy
+    def alone(self) -> np.ndarray:
+        """The subjects with a design of their own."""
+        return np.concatenate([np.zeros(0, np.intp), *(subjects for subjects, _ in self.parts)])
+
+    @lazy
+    def batches(self) -> list[Batch]:
+        """All subjects, on the host."""
+        return self.shared + [make_batch(self.rows, CONSTANT_NOISE, *part) for part in self.parts]
+
+    @property
+    def host_batches(self) -> list[Batch]:
+        """Those that the plan leaves to NumPy."""
+        return self.batches if self.placed is None else self.shared
 
 
 def standardize(rows: Rows, noise: Noise, cluster: Cluster, name: str = "the response") -> Sample:
@@ -64,11 +82,14 @@ def standardize(rows: Rows, noise: Noise, cluster: Cluster, name: str = "the res
     weight_scale = float(np.exp(totals[3] / n_obs))
     weights = None if precision is None else precision / weight_scale
     rows = replace(rows, value=value, weights=weights, trust=None)
-    batches = make_batches(rows)
-    longest = int(cluster.gather(max((batch.time.shape[1] for batch in batches), default=0)).max())
+    (shared, alone), sizes, placed = shared_batches(rows), rows.index.sizes, None
+    if is_accelerated(cluster.devices):
+        placed = PlacedRows.of(rows, CONSTANT_NOISE, np.flatnonzero(sizes), cluster.devices)
+    parts, longest = list(rows.index.similar_lengths(alone)), int(cluster.gather(sizes.max(initial=0)).max())
     return Sample(
-        rows, batches, cluster, float(offset), scale, weight_scale, n_subjects, n_obs, longest, len(value)
-    )
+        rows, shared, parts, placed, cluster, float(offset), scale, weight_scale, n_subjects, n_obs, longest,
+        len(value),
+    )  # fmt: skip
 
 
 def sample_under(model: Model, rows: Rows, cluster: Cluster) -> Sample:
@@ -80,11 +101,7 @@ def sample_under(model: Model, rows: Rows, cluster: Cluster) -> Sample:
 
 def is_large(sample: Sample) -> bool:
     """So many subjects have a design of their own that passes over them are the main cost."""
-    if sample.n_subjects < LARGE:
-        return False
-    return bool(
-        sample.cluster.sum(sum(len(b.subjects) for b in sample.batches if b.deviations is None)) >= LARGE
-    )
+    return sample.n_subjects >= LARGE and bool(sample.cluster.sum(len(sample.alone)) >= LARGE)
 
 
 def thin(sample: Sample) -> Sample | None:
@@ -92,9 +109,14 @@ def thin(sample: Sample) -> Sample | None:
     if not is_large(sample):
         return None
     # A rare, very long subject is left out: it would cost and weigh eight times its share.
-    batches = [b.every(THINNING) for b in sample.batches if b.deviations is None and len(b.time) >= THINNING]
-    local = sum(len(b.subjects) for b in batches), sum(np.count_nonzero(b.root) for b in batches)
+    last_of_each, sizes = slice(THINNING - 1, None, THINNING), sample.rows.index.sizes
+    parts = [
+        (subjects[last_of_each], length) for subjects, length in sample.parts if len(subjects) >= THINNING
+    ]
+    local = sum(len(subjects) for subjects, _ in parts), sum(sizes[subjects].sum() for subjects, _ in parts)
     n_subjects, n_obs = sample.cluster.sum(local).tolist()
     if n_subjects < LARGE / THINNING / 2:
         return None
-    return replace(sample, batches=batches, n_subjects=n_subjects, n_obs=n_obs, local_obs=int(local[1]))
+    return replace(
+        sample, shared=[], parts=parts, n_subjects=n_subjects, n_obs=n_obs, local_obs=int(local[1])
+    )

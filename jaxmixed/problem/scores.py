@@ -5,15 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmixed.core.compressed import Blocks, Compressed
 from jaxmixed.core.likelihood import vector_log_likelihood
 from jaxmixed.core.params import Array
-from jaxmixed.problem.batches import make_batches
+from jaxmixed.distributed.lockstep import fetch
+from jaxmixed.distributed.programs import Program
+from jaxmixed.model.noise import CONSTANT_NOISE
+from jaxmixed.problem.batches import make_batch
 from jaxmixed.problem.compression import compress_batch, mean_columns
 from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.problem import Problem, unpadded
+from jaxmixed.problem.tiles import FlatRows, Lanes, PlacedRows
+from jaxmixed.problem.wide_compression import SpaceTables, reduce_rows
+from jaxmixed.problem.wide_kernel import WIDE_ENOUGH
 from jaxmixed.threads import own_jax
 
 SUBJECTS_PER_CALL = 64
@@ -30,9 +37,19 @@ def _scores(theta: Array, frame: Array, subjects: tuple[Array, ...]) -> Array:
 
 def subject_scores(problem: Problem, point: WhitenedPoint) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Pairs of subject codes (k,) and gradients (k, p) in an Expansion's coordinates; this process's only."""
-    shape, (frame, theta) = problem.shape, problem.padded(point)
-    real = unpadded(problem.q, problem.m, shape)[1:] - 1
-    for batch in make_batches(problem.sample.rows, share=False):
+    (frame, theta), placed = problem.padded(point), problem.sample.placed
+    real = unpadded(problem.q, problem.m, problem.shape)[1:] - 1
+    parts = _of_batches(problem, theta, frame) if placed is None else _of_tiles(problem, placed, theta, frame)
+    for subjects, padded in parts:
+        scores = padded[: len(subjects), real]
+        scores[:, problem.layout.noise] *= point.noise_var
+        yield subjects, scores
+
+
+def _of_batches(problem: Problem, theta: Array, frame: Array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    shape, index = problem.shape, problem.sample.rows.index
+    for group in index.similar_lengths(np.flatnonzero(index.sizes)):
+        batch = make_batch(problem.sample.rows, CONSTANT_NOISE, *group)
         columns = mean_columns(batch, [problem.mean], shape.mean)
         entries = compress_batch(batch, problem.random, columns, pool=False)
         n, rows = entries.random.shape[:2]
@@ -48,6 +65,27 @@ def subject_scores(problem: Problem, point: WhitenedPoint) -> Iterator[tuple[np.
                 _scores(theta, frame, tuple(array[start : start + SUBJECTS_PER_CALL] for array in arrays))
                 for start in range(0, n, SUBJECTS_PER_CALL)
             ]
-        scores = np.concatenate([np.asarray(part) for part in parts])[:n, real]
-        scores[:, problem.layout.noise] *= point.noise_var
-        yield batch.subjects, scores
+        yield batch.subjects, np.concatenate([np.asarray(part) for part in parts])
+
+
+@Program
+def _tile_scores(
+    theta: Array, frame: Array, flat: FlatRows, lanes: Lanes, tables: SpaceTables, *, length: int, rows: int
+) -> Array:
+    random, (mean,), (rest,), _ = reduce_rows(lanes.gather(flat, length), lanes.scales, tables, rows)
+    leftover = jnp.einsum("ilw,jlw->wij", rest, rest)
+    return _scores(theta, frame, (random.T, jnp.moveaxis(mean, -1, 0), leftover, lanes.sizes.astype(float)))
+
+
+def _of_tiles(
+    problem: Problem, placed: PlacedRows, theta: Array, frame: Array
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    shape = problem.shape
+    tables, columns = SpaceTables.of([problem.mean], problem.random, shape), shape.random + shape.mean
+    # A subject's own leftover and second derivatives take as much room as that many more rows.
+    for tile in placed.tiles(placed.subjects, WIDE_ENOUGH, columns, more_rows=columns):
+        sizes = {"length": tile.length, "rows": shape.rows}
+        yield (
+            tile.subjects,
+            fetch(_tile_scores(tile.device, theta, frame, tile.rows, tile.lanes, tables, **sizes)),
+        )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +12,7 @@ from jaxmixed.model.basis import Basis
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.problem.batches import Batch
 from jaxmixed.problem.sample import Sample
+from jaxmixed.problem.wide_triangle import tile_factors
 from jaxmixed.threads import parallel_map
 
 # Γ in the paper's basis loses the square of the basis's condition number; β loses it only once.
@@ -41,11 +41,16 @@ class MeanSpace:
     residual_var: float  # of the least-squares mean, on the standard scale
     log_det: float  # of whiten
 
-    def columns(self, batch: Batch, width: int) -> np.ndarray:
-        """(designs, length, width): the whitened design, zeros, and last the least-squares residual."""
+    def transform(self, width: int) -> np.ndarray:
+        """From the design to `columns`, which also adds the values to the last."""
         q = self.design.size
         transform = np.zeros((q, width))
         transform[:, :q], transform[:, -1] = self.whiten, -self.centre
+        return transform
+
+    def columns(self, batch: Batch, width: int) -> np.ndarray:
+        """(designs, length, width): the whitened design, zeros, and last the least-squares residual."""
+        q, transform = self.design.size, self.transform(width)
         design = self.design(batch.time, batch.covariates)
         columns = (design.reshape(-1, q) @ transform).reshape(*batch.time.shape, width)
         columns[..., -1] += batch.value
@@ -62,13 +67,19 @@ class RandomSpace:
     log_det: float
 
 
-def _triangle(sample: Sample, columns: Callable[[Batch], np.ndarray], width: int) -> np.ndarray:
-    """The triangular factor of the weighted columns over all rows of all processes."""
+def _triangle(sample: Sample, design: MeanDesign, *, with_value: bool) -> np.ndarray:
+    """The triangular factor of the weighted design over all rows of all processes."""
+    width = design.size + with_value
 
     def of_batch(batch: Batch) -> np.ndarray:
-        return triangular_factor((columns(batch) * batch.root[..., None]).reshape(-1, width))
+        columns = design(batch.time, batch.covariates)
+        if with_value:
+            columns = np.concatenate([columns, batch.value[..., None]], axis=-1)
+        return triangular_factor((columns * batch.root[..., None]).reshape(-1, width))
 
-    factors = list(parallel_map(of_batch, sample.batches, threads=sample.n_obs > 50_000))
+    factors = list(parallel_map(of_batch, sample.host_batches, threads=sample.n_obs > 50_000))
+    if sample.placed is not None and sample.parts:
+        factors += [factor[:, :width] for factor in tile_factors(sample.placed, sample.alone, design)]
     local = triangular_factor(np.vstack([*factors, np.zeros((width, width))]))
     if not sample.cluster.distributed:
         return local
@@ -98,11 +109,7 @@ def _deficient(side: str, size: int) -> Unsupported:
 def mean_space(sample: Sample, design: MeanDesign, penalty_root: np.ndarray | None = None) -> MeanSpace:
     """With `penalty_root` (K, for a penalty on K β), directions that the penalty settles need no data."""
     q, m = design.size, design.basis.size
-
-    def with_value(batch: Batch) -> np.ndarray:
-        return np.concatenate([design(batch.time, batch.covariates), batch.value[..., None]], axis=-1)
-
-    triangle = seen = _triangle(sample, with_value, q + 1)
+    triangle = seen = _triangle(sample, design, with_value=True)
     if penalty_root is not None and len(penalty_root):
         # A light touch of each row of the penalty is enough to give every direction a scale.
         directions = penalty_root / np.linalg.norm(penalty_root, axis=1, keepdims=True)
@@ -116,7 +123,7 @@ def mean_space(sample: Sample, design: MeanDesign, penalty_root: np.ndarray | No
         _refuse_aliased(design, triangle[:q, :q])
     inverse = np.linalg.inv(triangle[:q, :q])
     least_squares = inverse @ triangle[:q, q]
-    scatter = sum(np.vdot(b.deviations, b.deviations) for b in sample.batches if b.deviations is not None)
+    scatter = sum(np.vdot(b.deviations, b.deviations) for b in sample.shared if b.deviations is not None)
     squares = np.sum((seen @ np.append(-least_squares, 1.0)) ** 2) + sample.cluster.sum(float(scatter))
     if squares < NO_RESIDUAL**2 * sample.n_obs:
         raise Unsupported(
@@ -157,7 +164,7 @@ def _refuse_aliased(design: MeanDesign, triangle: np.ndarray) -> None:
 
 def random_space(sample: Sample, basis: Basis, *, penalized: bool = False) -> RandomSpace:
     """With `penalized`, a penalty on Γ settles the directions that the data leave open."""
-    triangle = _triangle(sample, lambda batch: basis(batch.time), basis.size)
+    triangle = _triangle(sample, MeanDesign(basis), with_value=False)
     if penalized:
         even = np.linalg.cholesky(basis.gram() / (basis.high - basis.low)).T
         triangle = triangular_factor(np.vstack([triangle, 0.1 * np.sqrt(sample.n_obs) * even]))

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from jaxmixed.problem.problem import Problem
 
 ADDRESS = "127.0.0.1:29431"  # free, since the network namespace is new
 SHARDED = ["reml", "select", "penalized", "common grid", "smooth"]
+ACCELERATED = ["reml", "common grid", "empty"]
 
 
 def launch(folder):
@@ -91,6 +93,9 @@ def work(folder, number):
 
     own = share(registry(), FIRST_SHARE)
     report("processes", results(share, jax.devices()))
+    with mock.patch.dict(os.environ, JAXMIXED_PLAN="accelerator"):
+        # Two of the first process's devices, since each compiles for itself.
+        report("accelerated", results(share, jax.devices()[2:], ACCELERATED))
     report("outcomes", outcomes(number, own))
     fit = jm.fit(own, **SIZES, devices=jax.devices())
     empty = jm.fit(share(registry(), 0), **SIZES, devices=jax.devices())

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import pytest
 from device_cases import FIRST_SHARE, SIZES, registry, results
-from device_worker import SHARDED
+from device_worker import ACCELERATED, SHARDED
 
 import jaxmixed as jm
 
@@ -84,6 +84,12 @@ def test_four_devices(run, single, case):
 def test_two_processes(run, single, case):
     assert_same(run("processes0")[case], single[case])
     assert run("processes0")[case] == run("processes1")[case]
+
+
+@pytest.mark.parametrize("case", ACCELERATED)
+def test_two_processes_under_the_accelerator_plan(run, single, case):
+    assert_same(run("accelerated0")[case], single[case])
+    assert run("accelerated0")[case] == run("accelerated1")[case]
 
 
 def test_fitted_values_are_those_of_the_own_share(run):
