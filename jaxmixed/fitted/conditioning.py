@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmixed.distributed.plan import is_accelerated
+from jaxmixed.fitted.short_subjects import ShortSubjects
 from jaxmixed.fitted.wide_conditioning import WideConditioner
 from jaxmixed.linalg import triangular_factor
 from jaxmixed.model.model import Model
@@ -106,8 +107,12 @@ class Conditioner:
         effects = np.zeros((evidence.n_subjects, len(self._params.cov_factor)))
 
         def fill(part: tuple[np.ndarray, int]) -> None:
-            inverse, carried, _ = self._solved(evidence, part)
-            effects[part[0]] = np.einsum("sjk,sk->sj", inverse, carried[..., -1]) @ self._params.cov_factor.T
+            if short := ShortSubjects.of(self.model, self._params, evidence, part):
+                standard = short.standard_effects()
+            else:
+                inverse, carried, _ = self._solved(evidence, part)
+                standard = np.einsum("sjk,sk->sj", inverse, carried[..., -1])
+            effects[part[0]] = standard @ self._params.cov_factor.T
 
         with serial_blas():
             list(parallel_map(fill, evidence.index.similar_lengths(np.flatnonzero(evidence.index.sizes))))
@@ -134,8 +139,13 @@ class Conditioner:
         distance = np.zeros(evidence.n_subjects)
 
         def fill(part: tuple[np.ndarray, int]) -> None:
-            inverse, carried, distance[part[0]] = self._solved(evidence, part)
             rows, owners = targets.index.rows_of(part[0])
+            if targets is evidence and (short := ShortSubjects.of(self.model, self._params, evidence, part)):
+                *padded, distance[part[0]] = short.at_rows(self.estimates.mean_root)
+                real = np.arange(part[1]) < evidence.index.sizes[part[0], None]
+                estimate[rows], variance[rows], mean_var[rows] = (array[real] for array in padded)
+                return
+            inverse, carried, distance[part[0]] = self._solved(evidence, part)
             for start in range(0, len(rows), ROWS_PER_BATCH // 4):
                 piece = slice(start, start + ROWS_PER_BATCH // 4)
                 at, own = rows[piece], owners[piece]

@@ -1,5 +1,7 @@
 """The host's routine for conditioning, against the JAX one and against dense formulas."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,8 @@ from designs import assert_close
 from use_cases import KINDS, dense_subjects, fitted, study
 
 from jaxmixed import core
-from jaxmixed.fitted.conditioning import condition
+from jaxmixed.fitted import short_subjects
+from jaxmixed.fitted.conditioning import Conditioner, condition
 from jaxmixed.results.fit import record_of
 
 
@@ -31,3 +34,22 @@ def test_whitened_columns_have_the_cross_products_of_generalized_least_squares(k
     for rows, (_, Z, x, weights) in zip(whitened, dense_subjects(fit, study()), strict=True):
         W, C = np.diag(fit.noise_var / weights) + Z @ fit.random_cov @ Z.T, np.column_stack([Z, x])
         assert_close(rows.T @ rows, C.T @ np.linalg.solve(W, C), 1e-10)
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-2, 1e-10])
+@pytest.mark.parametrize("kind", ["groups", "shaped", "rank_one"])
+def test_the_shortcut_for_short_subjects_keeps_each_rows_digits(kind, noise, monkeypatch):
+    record = record_of(fitted(kind))
+    trust, value = np.ones(len(record.rows.time)), record.rows.value.copy()
+    trust[::17], value[::17] = 1e-24, 1e12
+    rows = replace(record.rows, trust=trust, value=value)
+    conditioner = Conditioner(
+        record.model, replace(record.estimates, noise_var=noise * record.estimates.noise_var)
+    )
+
+    def results(spare_rows):
+        monkeypatch.setattr(short_subjects, "SPARE_ROWS", spare_rows)
+        return conditioner.effects(rows), *conditioner.curves(rows, rows), *conditioner.residuals(rows)[1:]
+
+    for found, expected in zip(results(1000), results(-1000), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-7)
