@@ -10,13 +10,14 @@ import numpy as np
 
 from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.sample import is_large
+from jaxmixed.solvers.common_grid import common_grid_start
 from jaxmixed.solvers.em import em
 from jaxmixed.solvers.newton import TOLERANCE, newton
 from jaxmixed.solvers.objective import Objective, State
 from jaxmixed.solvers.quadratic import Quadratic
 from jaxmixed.solvers.restarts import FOR_ONE_FIT, has_few_subjects, has_heavy_tails, restarted
 from jaxmixed.solvers.solution import VANISHING_NOISE, Solution, has_no_noise
-from jaxmixed.solvers.start import EM_STEPS, common_grid_start, em_start, even_start
+from jaxmixed.solvers.start import EM_STEPS, em_start, even_start
 from jaxmixed.solvers.surrogate import jump
 
 METHODS = ("auto", "em", "newton", "optax")
@@ -65,9 +66,11 @@ def solve(
     cold = start is None
     if start is None:
         start, history = _cold_start(objective, method)
-    begin: WhitenedPoint | State = start.truncated(objective.rank)
+    if objective.rank < problem.m:
+        start = start.truncated(objective.rank)
+    begin: WhitenedPoint | State = start
     if method.is_exact and not history and is_large(problem.sample):
-        begin, history = jump(objective, start.truncated(objective.rank), method.max_steps)
+        begin, history = jump(objective, start, method.max_steps)
     solution = replace(newton(objective, begin, history=history, **method.limits), method=method.name)
     if (
         cold
