@@ -123,9 +123,12 @@ def gaps_of(study: Study, largest_size: int) -> Gaps:
 
 def _reach(subject: np.ndarray, cell: np.ndarray, cells: int, periodic: bool) -> np.ndarray:
     """For each cell, the farthest cell in which a subject seen there is seen next."""
-    subject, cell = np.divmod(np.sort(subject.astype(np.int64) * cells + cell), cells)
+    # Rows mostly come by subject, and the stable sort is the one that gains from that.
+    keys = np.sort(subject.astype(np.int64) * cells + cell, kind="stable")
+    subject = keys // cells
+    cell = keys - subject * cells
     same, reach = subject[1:] == subject[:-1], np.zeros(cells, np.int64)
-    np.maximum.at(reach, cell[:-1][same], cell[1:][same])
+    np.maximum.at(reach, cell[:-1], cell[1:] * same)
     if periodic and len(cell):
         np.maximum.at(reach, cell[np.r_[~same, True]], cell[np.r_[True, ~same]] + cells)
     return reach

@@ -27,7 +27,9 @@ class SampledRows:
     @classmethod
     def of(cls, data: Observations, most_rows: int = MOST_ROWS) -> SampledRows:
         at = np.arange(data.n_obs) if data.n_obs <= most_rows else _rows_of_some_subjects(data, most_rows)
-        at = at[np.lexsort((data.value[at], data.time[at], data.subject[at]))]
+        step = np.diff(data.subject[at])
+        if not np.all((step > 0) | (step == 0) & (np.diff(data.time[at]) > 0)):
+            at = at[np.lexsort((data.value[at], data.time[at], data.subject[at]))]
         new_subject = np.diff(data.subject[at], prepend=-1) != 0
         new_visit = new_subject | (np.diff(data.time[at], prepend=np.nan) != 0)
         return cls(at, new_subject.cumsum() - 1, data.time[at], data.value[at], new_visit.cumsum() - 1)

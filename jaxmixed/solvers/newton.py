@@ -27,16 +27,15 @@ def newton(
     tol: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
     history: Sequence[float] = (),
-    quadratic: type[Quadratic] = Quadratic,
 ) -> Solution:
-    """`history` is the objective before each step that led to `start`; `quadratic` sets the coordinates."""
+    """`history` is the objective before each step that led to `start`."""
     state = start if isinstance(start, State) else objective.at(start)
-    model = quadratic(state.total, objective.rank)
+    model = Quadratic(state.total, objective.rank)
     trace, radius, stale = [*history, state.total.value], FIRST_RADIUS, STALE_MEAN
     while len(trace) <= max_steps and model.gain > tol and radius > 1e-12 and not has_no_noise(state.point):
         if model.mean_gain > stale:
             stale = STALE_MEAN
-            settled_state, settled = _look(objective, model.moved(np.zeros_like(model.gradient)), quadratic)
+            settled_state, settled = _look(objective, model.moved(np.zeros_like(model.gradient)))
             if settled is None or settled.mean_gain > max(model.mean_gain / 2, STALE_MEAN):
                 break
             state, model = settled_state, settled
@@ -45,7 +44,7 @@ def newton(
             continue
         step = model.step(radius)
         step *= LARGEST_NOISE_STEP / max(LARGEST_NOISE_STEP, abs(step[VARIANCES.noise]))
-        trial_state, trial = _look(objective, model.moved(step), quadratic)
+        trial_state, trial = _look(objective, model.moved(step))
         expected, length = model.decrease(step), float(np.sqrt(step @ step))
         achieved = -np.inf if trial is None else model.value - trial.value
         if trial is not None and expected < _rounding(objective, state):
@@ -75,13 +74,11 @@ def polish(solution: Solution, max_steps: int | None = None) -> Solution:
     return newton(solution.objective, solution.state, tol=tol, max_steps=steps, history=solution.trace[:-1])
 
 
-def _look(
-    objective: Objective, point: WhitenedPoint, quadratic: type[Quadratic]
-) -> tuple[State, Quadratic | None]:
+def _look(objective: Objective, point: WhitenedPoint) -> tuple[State, Quadratic | None]:
     state = objective.at(point)
     if not (np.isfinite(state.total.value) and np.isfinite(state.total.hessian).all()):
         return state, None
-    return state, quadratic(state.total, objective.rank)
+    return state, Quadratic(state.total, objective.rank)
 
 
 def _rounding(objective: Objective, state: State) -> float:

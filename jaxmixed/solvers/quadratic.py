@@ -56,32 +56,68 @@ def in_factor(expansion: Expansion, rank: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Quadratic:
-    """The model with b eliminated. The objective is quadratic in b, so `value` is exact for the best b."""
+    """The model with b eliminated. The objective is quadratic in b, so `value` is exact for the best b.
+
+    At a maximum only `gain` is asked for, which takes one factorization. The rest waits until it is used.
+    """
 
     def __init__(self, expansion: Expansion, rank: int) -> None:
-        self.point, self.rank = expansion.point, rank
-        mean, variances = self.point.layout.mean, self.point.layout.variances
-        value, gradient, hessian = self._in_coordinates(expansion)
-        inverse = symmetric_inverse(hessian[mean, mean])
-        self.mean_step, self.coupling = -inverse @ gradient[mean], -inverse @ hessian[mean, variances]
-        self.mean_gain = float(-gradient[mean] @ self.mean_step / 2)
-        self.value = value - self.mean_gain
-        self.gradient = gradient[variances] + gradient[mean] @ self.coupling
-        self.hessian = hessian[variances, variances] + hessian[variances, mean] @ self.coupling
-        self.floor = FLAT * float(np.abs(self.hessian.diagonal()).max())
+        self.point, self.rank, self._layout = expansion.point, rank, expansion.point.layout
+        self._value, (self._gradient, self._hessian) = expansion.value, in_factor(expansion, rank)
 
-    def _in_coordinates(self, expansion: Expansion) -> tuple[float, np.ndarray, np.ndarray]:
-        return expansion.value, *in_factor(expansion, self.rank)
+    @lazy
+    def _mean_response(self) -> np.ndarray:
+        """Minus the inverse of the Hessian in b."""
+        return -symmetric_inverse(self._hessian[self._layout.mean_block])
+
+    @lazy
+    def mean_step(self) -> np.ndarray:
+        return self._mean_response @ self._gradient[self._layout.mean]
+
+    @lazy
+    def coupling(self) -> np.ndarray:
+        return self._mean_response @ self._hessian[self._layout.mean, self._layout.variances]
+
+    @lazy
+    def mean_gain(self) -> float:
+        return float(-self._gradient[self._layout.mean] @ self.mean_step / 2)
+
+    @property
+    def value(self) -> float:
+        return self._value - self.mean_gain
+
+    @lazy
+    def gradient(self) -> np.ndarray:
+        return self._gradient[self._layout.variances] + self._gradient[self._layout.mean] @ self.coupling
+
+    @lazy
+    def hessian(self) -> np.ndarray:
+        rows = self._hessian[self._layout.variances]
+        return rows[:, self._layout.variances] + rows[:, self._layout.mean] @ self.coupling
+
+    @lazy
+    def floor(self) -> float:
+        return FLAT * float(np.abs(self._hessian.diagonal()[self._layout.variances]).max())
+
+    @lazy
+    def _newton_gain(self) -> float | None:
+        """None unless the Hessian is positive definite. This is ten times cheaper than `_spectrum`."""
+        size = len(self._gradient)
+        bordered = np.zeros((size + 1, size + 1))
+        # The factor's last row is then the gradient, whitened. The corner only keeps the last pivot positive.
+        bordered[:-1, :-1], bordered[-1, :-1], bordered[-1, -1] = self._hessian, self._gradient, 1e300
+        bordered.ravel()[:: size + 2][self._layout.variances] += self.floor
+        try:
+            white = np.linalg.cholesky(bordered)[-1, :-1]
+        except np.linalg.LinAlgError:
+            return None
+        return float(white @ white) / 4
 
     @lazy
     def _newton_step(self) -> np.ndarray | None:
-        """None unless the Hessian is positive definite. This is ten times cheaper than `_spectrum`."""
-        lifted = self.hessian + self.floor * np.eye(len(self.hessian))
-        try:
-            np.linalg.cholesky(lifted)
-        except np.linalg.LinAlgError:
+        if self._newton_gain is None:
             return None
-        return -np.linalg.solve(lifted, self.gradient)
+        return -np.linalg.solve(self.hessian + self.floor * np.eye(len(self.hessian)), self.gradient)
 
     @lazy
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -91,8 +127,8 @@ class Quadratic:
     @lazy
     def gain(self) -> float:
         """An estimate of the log-likelihood still to be gained."""
-        if self._newton_step is not None:
-            return (self.mean_gain - float(self.gradient @ self._newton_step) / 2) / 2
+        if self._newton_gain is not None:
+            return self._newton_gain
         curvatures, _, slopes = self._spectrum
         along_slopes = np.sum(slopes**2 / (np.abs(curvatures) + self.floor)) / 2
         # Along a negative curvature c the objective is c t²/2 + h t⁴/2; h = 1 is one subject's information.
