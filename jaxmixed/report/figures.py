@@ -11,7 +11,9 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots.groups import Setting, describe, main_factor, settings_for
@@ -105,7 +107,17 @@ def _subjects(fit: Fit, count: int) -> list[Picture]:
     limits = np.array([ax.get_ylim() for ax in axes])
     for ax in axes:
         ax.set_ylim(limits.min(), limits.max())
-    return [_save(ax, f"The curve of {ax.get_title()}") for ax in axes]
+    # Laying out takes longer than drawing, and panels with the same ticks and height of title can share it.
+    positions: dict[tuple, Bbox] = {}
+    pictures = []
+    for ax in axes:
+        margins = ax.get_xlim(), ax.title.get_window_extent().height
+        if margins in positions:
+            ax.figure.set_layout_engine("none")
+            ax.set_position(positions[margins])
+        pictures.append(_save(ax, f"The curve of {ax.get_title()}"))
+        positions[margins] = ax.get_position()
+    return pictures
 
 
 def _picture(
@@ -115,10 +127,12 @@ def _picture(
 
 
 def _axes(size: tuple[float, float]) -> Axes:
-    return Figure(figsize=size, layout="constrained").subplots()  # without pyplot, so no window opens
+    figure = Figure(figsize=size, dpi=DOTS_PER_INCH, layout="constrained")
+    FigureCanvasAgg(figure)  # without pyplot, so no window opens
+    return figure.subplots()
 
 
 def _save(ax: Any, description: str) -> Picture:
     content = io.BytesIO()
-    ax.figure.savefig(content, format="png", dpi=DOTS_PER_INCH, metadata={"Software": None})
+    ax.figure.canvas.print_png(content, metadata={"Software": None})  # `savefig` would draw twice
     return Picture("data:image/png;base64," + base64.b64encode(content.getvalue()).decode(), description)
