@@ -1,6 +1,6 @@
 """The result of `fit` and `smooth`. Each method hands the record to a function in a folder below.
 
-Plots and the report load with their first use, since Matplotlib is slow to import.
+Plots, the report, inference and saving load with their first use, so that a new process waits less.
 """
 
 from __future__ import annotations
@@ -14,10 +14,6 @@ import pandas as pd
 
 from jaxmixed.fitted.parts import Convergence, read_only
 from jaxmixed.fitted.record import Fitted
-from jaxmixed.inference.bootstrap import Bootstrap, bootstrap
-from jaxmixed.inference.coefficients import coefficient_table
-from jaxmixed.inference.influence import influence_table
-from jaxmixed.inference.term_tests import term_tests
 from jaxmixed.notes import texts_of
 from jaxmixed.posterior import curves, prediction
 from jaxmixed.posterior.calibration import Uncertainty
@@ -29,14 +25,13 @@ from jaxmixed.posterior.components import (
     principal_components,
 )
 from jaxmixed.posterior.outliers import outlier_table
-from jaxmixed.posterior.simulated_table import simulated_table
 from jaxmixed.results.summary import Text, summarize
-from jaxmixed.storage.file import write_file
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxmixed.core import Compressed, Params
+    from jaxmixed.inference.bootstrap import Bootstrap
 
 
 class Fit:
@@ -340,6 +335,8 @@ class Fit:
             level: Of the intervals.
             robust: Use cluster-robust errors, which hold even if the subjects' covariance is misspecified.
         """
+        from jaxmixed.inference.coefficients import coefficient_table
+
         return coefficient_table(self._record, level, robust)
 
     def test(
@@ -356,6 +353,8 @@ class Fit:
             method: "kenward-roger", the default, tests at REML estimates of the variances even if the fit is
                 by maximum likelihood. "satterthwaite" tests at the fit's own, as lmerTest does.
         """
+        from jaxmixed.inference.term_tests import term_tests
+
         return term_tests(self._record, term, robust, method)
 
     def outliers(self) -> pd.DataFrame:
@@ -379,6 +378,8 @@ class Fit:
             outlier: The squared Mahalanobis distance of its rows from the other subjects' mean.
             p_value, p_adjusted: Of `outlier`, as χ² on n_obs; and that times the number of subjects.
         """
+        from jaxmixed.inference.influence import influence_table
+
         return influence_table(self._record)
 
     def simulate(
@@ -397,6 +398,8 @@ class Fit:
         Returns:
             A long table in the fit's columns, and `truth`: the subject's curve without noise.
         """
+        from jaxmixed.posterior.simulated_table import simulated_table
+
         return simulated_table(self._record, design, seed, n_subjects)
 
     def bootstrap(
@@ -419,6 +422,7 @@ class Fit:
 
         The bases, the strengths of penalties and the shape of the noise stay as they are in the fit.
         """
+        from jaxmixed.inference.bootstrap import bootstrap
 
         def wrap(record: Fitted) -> Fit:
             return self if record is self._record else Fit(record)
@@ -431,6 +435,8 @@ class Fit:
         With `subjects=False` the file has no label, row or note about any subject. Such a model still gives
         the mean curve and the components, and predicts subjects from their `history`.
         """
+        from jaxmixed.storage.file import write_file
+
         write_file(self._record, path, subjects)
 
     def plot(self, ax: Axes | None = None) -> Axes:
