@@ -44,6 +44,7 @@ _HOMES = {
     "Fit": "results.fit",
     "Selection": "results.selection",
     "compare": "entry.comparing",
+    "enable_cache": "entry.caching",
     "fit": "entry.fitting",
     "from_lists": "data.arrays",
     "from_wide": "data.wide",

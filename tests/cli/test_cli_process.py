@@ -11,8 +11,9 @@ import pytest
 from presentation_cases import study
 
 import jaxmixed as jm
-from jaxmixed.cli.cache import cache_folder, compilation_cache
+from jaxmixed.cli.cache import compilation_cache
 from jaxmixed.cli.console import plain_warnings
+from jaxmixed.entry.caching import cache_folder
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes and signals")
 COMMAND = [sys.executable, "-X", "importtime", "-m", "jaxmixed"]
@@ -48,6 +49,7 @@ def test_select_loads_little_caches_its_kernel_and_leaves_a_closed_pipe_quietly(
     assert [line for line in done.stderr.splitlines() if not line.startswith("import time")] == []
     assert "jax" in imported(done.stderr)
     assert not imported(done.stderr) & {"matplotlib", "optax", "formulaic", "scipy.stats", "jinja2"}
+    assert not imported(done.stderr) & {"jaxmixed.inference", "jaxmixed.storage"}
     assert list(cache.glob("*-cache"))
 
 
