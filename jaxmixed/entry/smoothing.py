@@ -17,8 +17,7 @@ from jaxmixed.posterior.outliers import outlier_notes
 from jaxmixed.problem.spaces import Unsupported
 from jaxmixed.progress import progress_bar
 from jaxmixed.results.fit import Fit
-from jaxmixed.smoothing.outcome import smoothed
-from jaxmixed.smoothing.search import STAGES
+from jaxmixed.smoothing.outcome import STAGES, smoothed
 from jaxmixed.threads import serial_blas
 
 NOISE = ("auto", "constant", "smooth")

@@ -18,6 +18,7 @@ NEIGHBOURS = 3  # on each side, that a wrong row makes look wrong too
 # At first no subject may be large, or two wrong rows would hide each other by making theirs seem so.
 SUSPICIOUS_ROUNDS, SUSPICIOUS_DF = 2, 1000.0
 MAX_ROUNDS = 10
+ROWS_AT_ONCE = 1 << 19  # each has some twenty numbers
 SETTLED = 0.02  # in the logarithm of a row's trust
 
 
@@ -75,10 +76,24 @@ class LeftOut:
 
 def in_time_order(rows: Rows) -> np.ndarray:
     """The values break ties, so that the order of the input never shows."""
-    later = (rows.subject[1:] == rows.subject[:-1]) & (rows.time[1:] > rows.time[:-1])
-    if np.all(later | (rows.subject[1:] > rows.subject[:-1])):
+    if _rise(rows.subject, rows.time):
         return np.arange(len(rows.time))
+    # One key sorts several times faster than three, and is enough unless times tie or nearly tie.
+    order = np.argsort(2.0 * rows.subject + (rows.time - rows.time.min()) / (np.ptp(rows.time) or 1.0))
+    if _rise(rows.subject[order], rows.time[order]):
+        return order
     return np.lexsort((rows.value, rows.time, rows.subject))
+
+
+def _rise(subject: np.ndarray, time: np.ndarray) -> bool:
+    return bool(np.all((subject[1:] > subject[:-1]) | (subject[1:] == subject[:-1]) & (time[1:] > time[:-1])))
+
+
+def whole_subjects(rows: Rows, order: np.ndarray) -> list[np.ndarray]:
+    """Positions in time order, in pieces of bounded size that keep each subject together."""
+    subject = rows.subject[order]
+    cuts = np.unique(np.searchsorted(subject, subject[ROWS_AT_ONCE::ROWS_AT_ONCE]))
+    return np.split(order, cuts[cuts > 0])
 
 
 def left_out(conditioner: Conditioner, rows: Rows) -> LeftOut:
@@ -104,7 +119,21 @@ def weighed(conditioner: Conditioner, rows: Rows) -> Rows:
     if (robustness := conditioner.model.robustness) is None:
         return rows
     trust, scales = np.ones(len(rows.time)), np.ones(rows.n_subjects)
-    unsettled = doubted = in_time_order(rows)
+    for piece in whole_subjects(rows, in_time_order(rows)):
+        _settle(conditioner, robustness, rows, piece, trust, scales)
+    return replace(rows, trust=trust, scales=scales)
+
+
+def _settle(
+    conditioner: Conditioner,
+    robustness: Robustness,
+    rows: Rows,
+    unsettled: np.ndarray,
+    trust: np.ndarray,
+    scales: np.ndarray,
+) -> None:
+    """Fills in `trust` and `scales` for these rows. Only subjects whose trust changes are seen again."""
+    doubted = unsettled
     for number in range(MAX_ROUNDS):
         if number == SUSPICIOUS_ROUNDS:
             unsettled = doubted
@@ -119,7 +148,6 @@ def weighed(conditioner: Conditioner, rows: Rows) -> Rows:
         unsettled = unsettled[changing]
         if number < MAX_ROUNDS - 1:  # the scales must be those of the last trust
             trust[unsettled] = renewed[changing]
-    return replace(rows, trust=trust, scales=scales)
 
 
 def _of_changed_subjects(left: LeftOut, renewed: np.ndarray) -> np.ndarray:

@@ -35,6 +35,8 @@ class CovariancePrior:
     dof: float = 0.0  # effective parameters that reach Γ through a target fitted to the same data
     # (k, m, m): how the target moves with one prior standard deviation of each of its own parameters
     tangents: np.ndarray | None = None
+    # Imagined subjects hardly stop Γ from growing. This share of the strength acts with the roles exchanged.
+    ceiling: float = 0.0
 
 
 @dataclass(frozen=True)

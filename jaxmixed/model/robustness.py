@@ -35,21 +35,16 @@ class Robustness:
         """
         both = self.df + sizes
         constant = self.df * math.log(self.df / 2) - 2 * math.lgamma(self.df / 2)
-        terms = self.df / scales + both * (np.log(scales * both / 2) - 1) - 2 * _log_gamma(both / 2)
-        return float(np.sum(terms - constant))
+        terms, counts = self.df / scales + both * (np.log(scales * both / 2) - 1), np.bincount(sizes)
+        gammas = sum(counts[k] * math.lgamma((self.df + k) / 2) for k in np.flatnonzero(counts).tolist())
+        return float(terms.sum() - 2 * gammas - len(sizes) * constant)
 
 
-def error_probability(z: np.ndarray, df: np.ndarray | float) -> np.ndarray:
+def error_probability(z: np.ndarray, df: float) -> np.ndarray:
     """That a row is a gross error, given its leave-one-out residual, which is otherwise t on `df`."""
-    half = np.asarray(df) / 2
-    sound = _log_gamma(half + 0.5) - _log_gamma(half) - np.log(np.pi * df) / 2
-    sound = sound - (half + 0.5) * np.log1p(z**2 / df)
+    half = df / 2
+    constant = math.lgamma(half + 0.5) - math.lgamma(half) - math.log(math.pi * df) / 2
+    sound = constant - (half + 0.5) * np.log1p(z**2 / df)
     wrong = np.log(ERROR_RATE / (np.pi * ERROR_SIZE)) - np.log1p((z / ERROR_SIZE) ** 2)
     probability = np.exp(wrong - np.logaddexp(wrong, sound))
     return np.maximum(probability - NEGLIGIBLE, 0) / (1 - NEGLIGIBLE)
-
-
-def _log_gamma(values: np.ndarray) -> np.ndarray:
-    """There are few distinct values, and SciPy takes longer to import than a small fit to run."""
-    distinct, positions = np.unique(values, return_inverse=True)
-    return np.array([math.lgamma(value) for value in distinct])[positions].reshape(np.shape(values))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.fitted.record import Fitted, remembered
-from jaxmixed.fitted.weighing import in_time_order, left_out
+from jaxmixed.fitted.weighing import in_time_order, left_out, whole_subjects
 from jaxmixed.io.source import count
 from jaxmixed.notes import Note
 from jaxmixed.posterior.tables import table_with_keys
@@ -30,11 +30,21 @@ class Outliers(NamedTuple):
 
 @remembered
 def find_outliers(fit: Fitted) -> Outliers:
-    order = in_time_order(fit.rows_for("outliers"))
+    return _among(fit, in_time_order(fit.rows_for("outliers")))
+
+
+def _among(fit: Fitted, order: np.ndarray) -> Outliers:
+    """Of some subjects, given as all their rows in time order."""
+    pieces = [_in_piece(fit, piece) for piece in whole_subjects(fit.rows, order)]
+    found = Outliers(*map(np.concatenate, zip(*pieces, strict=True)))
+    worst_first = np.argsort(-np.abs(found.z), kind="stable")
+    return Outliers(*(column[worst_first] for column in found))
+
+
+def _in_piece(fit: Fitted, order: np.ndarray) -> Outliers:
     left = left_out(fit.conditioner, fit.rows.subset(order))
     z = left.z(fit.model.robustness)
     found = np.flatnonzero((np.abs(z) > LISTED) & (left.stands_out | (left.trust < 1)))
-    found = found[np.argsort(-np.abs(z[found]), kind="stable")]
     rows = order[found]
     return Outliers(rows, fit.rows.value[rows] - left.residual[found], z[found], left.trust[found])
 
@@ -51,7 +61,9 @@ def outlier_notes(fit: Fitted) -> list[Note]:
     """One note for all the rows that were set aside, naming the worst."""
     if fit.weighing is None or fit.weighing.trust.min(initial=1) >= 0.5:
         return []
-    data, found = fit.subject_data("outliers"), find_outliers(fit)
+    order, subject = in_time_order(fit.rows), fit.rows.subject
+    doubted = np.isin(subject[order], subject[fit.weighing.trust < 0.5])
+    data, found = fit.subject_data("outliers"), _among(fit, order[doubted])
     gross = np.flatnonzero((np.abs(found.z) > WARNED) & (found.weight < 0.5))
     if not len(gross):
         return []

@@ -8,14 +8,14 @@ from jaxmixed.model.robustness import Robustness
 from jaxmixed.smoothing.guess import Guess, Scales
 from jaxmixed.smoothing.hierarchy import SCALE_DF
 
-LONGEST_STEP = 1.5  # in prior standard deviations, or in the logarithm of Γ
+LONGEST_STEP = 1.0  # in prior standard deviations, or in the logarithm of Γ
 DF_GRID = np.geomspace(2, 512, 17)
 STEPS_FOR_A_DF = 4  # the search over that grid costs as much as a step
 
 
 def ascend(guess: Guess, tol: float, max_steps: int) -> Guess:
     """Until a step takes less than `tol` off the cost. The scales follow by EM."""
-    damping = 0.0
+    damping = 1.0
     for number in range(max_steps):
         robustness = guess.scales.robustness
         df = robustness.df if robustness and number % STEPS_FOR_A_DF else None

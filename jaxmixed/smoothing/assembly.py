@@ -5,14 +5,16 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import legendre
 
+from jaxmixed.linalg import triangular_factor
 from jaxmixed.model.model import CovariancePrior, MeanPenalty, Model, NoisePrior
 from jaxmixed.model.noise import CONSTANT_NOISE, AnchoredNoise, ChangingNoise, Noise
 from jaxmixed.model.params import Estimates
-from jaxmixed.model.rows import Rows
+from jaxmixed.model.rows import ROWS_PER_BATCH, Rows
 from jaxmixed.smoothing.guess import Guess
-from jaxmixed.smoothing.hierarchy import HEIGHT_ROOM, LEAST_NOISE
+from jaxmixed.smoothing.hierarchy import CEILING, HEIGHT_ROOM, LEAST_NOISE
 from jaxmixed.smoothing.layout import FAINT
 from jaxmixed.smoothing.strengths import Doubt
+from jaxmixed.smoothing.unseen import Gap, long_gaps, wandering
 
 # In rows. It is about as weak as the prior that σ² was tuned under, but steep toward zero.
 NOISE_STRENGTH = 2.0
@@ -30,45 +32,52 @@ def assemble(
     noise_var = float(np.exp(log_level)) * unit * weight_scale
     floor = n_obs * LEAST_NOISE**2 * unit * weight_scale / NOISE_STRENGTH
     # Maximum likelihood takes what the mean uses up for an absence of noise, so the target makes up for that.
-    used = 0.0 if reml else float(sketch.cluster.sum(sum(map(np.sum, sweep.used_by_mean), 0.0)))
+    used = 0.0 if reml else float(sketch.cluster.sum(sweep.used_by_mean.sum()))
     noise_target = max(noise_var * (1 + used / NOISE_STRENGTH), floor)
     target, tangents = (unit * (part + part.mT) / 2 for part in guess.target)
+    gaps = long_gaps(layout, rows)
+    factor = np.sqrt(unit) * sweep.cov_factor
+    room = wandering(gaps, layout.random, factor, layout)
+    target, factor = target + room @ room.T, triangular_factor(np.hstack([factor, room]).T).T
     to_user = sketch.coding.to_user(layout.mean)
     model = Model(
         layout.mean,
         layout.random,
         layout.random.size,
         reml,
-        mean_penalty=_mean_penalty(guess, to_user),
-        cov_prior=CovariancePrior(guess.free.strength, target, doubt.structure_dof, tangents),
+        mean_penalty=_mean_penalty(guess, to_user, gaps),
+        cov_prior=CovariancePrior(guess.free.strength, target, doubt.structure_dof, tangents, CEILING),
         noise=noise,
         noise_prior=NoisePrior(NOISE_STRENGTH, noise_target, doubt.noise),
         robustness=guess.scales.robustness,
     )
     mean_coef = sketch.spread * to_user @ sweep.mean_coef + sketch.offset * layout.mean.constant
     mean_root = sketch.spread * to_user @ sweep.mean_root
-    return model, Estimates(mean_coef, np.sqrt(unit) * sweep.cov_factor, noise_var, mean_root, model.rank)
+    return model, Estimates(mean_coef, factor, noise_var, mean_root, model.rank)
 
 
 def _noise(guess: Guess, doubt: Doubt, rows: Rows) -> tuple[Noise, float, float]:
     """The noise, the mean of its log variance over the rows, and their number."""
     layout, coef, sketch = guess.layout, guess.log_noise[0], guess.layout.sketch
     times = rows.time if sketch.anchor is None else rows.time[rows.time != sketch.anchor]
-    distinct, counts = np.unique(times, return_counts=True)
-    total, n_obs = sketch.cluster.sum([counts @ (layout.noise(distinct) @ coef), len(times)])
+    pieces = np.split(times, range(ROWS_PER_BATCH, len(times), ROWS_PER_BATCH))
+    total, n_obs = sketch.cluster.sum([sum(np.sum(layout.noise(at) @ coef) for at in pieces), len(times)])
     noise: Noise = CONSTANT_NOISE
     if guess.noise_change:
         noise = ChangingNoise(layout.noise, coef - total / n_obs, doubt.noise_dof)
     return noise if sketch.anchor is None else AnchoredNoise(noise, sketch.anchor), total / n_obs, n_obs
 
 
-def _mean_penalty(guess: Guess, to_user: np.ndarray) -> MeanPenalty:
+def _mean_penalty(guess: Guess, to_user: np.ndarray, gaps: list[Gap]) -> MeanPenalty:
     """Each curve's prior, but flat in its level and in its jump at an anchor."""
     design, sketch = guess.layout.mean, guess.layout.sketch
     flat = np.column_stack([design.basis.constant, *([design.onset] if design.onset else [])])
     contrasts = np.linalg.svd(flat)[0][:, flat.shape[1] :]
     blocks, strength = [], 0.0
     for group, (factor, _) in zip(guess.groups, guess.curve_priors, strict=True):
+        fitted = np.column_stack([guess.sweep.mean_coef[design.curve(curve)] for curve in group])
+        room = wandering(gaps, design.basis, fitted / np.sqrt(len(group)), guess.layout)
+        factor = np.column_stack([factor, room])
         if group == (0,):
             factor = np.column_stack([factor, _height_room(guess)])
         axes, sds, _ = np.linalg.svd(contrasts.T @ factor, full_matrices=False)

@@ -8,7 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmixed.model.robustness import Robustness
-from jaxmixed.smoothing.hierarchy import EFFECT, LEAST_NOISE, NOISE_LEVEL, SUBJECTS, Places, cov_and_slopes
+from jaxmixed.smoothing.hierarchy import (
+    CEILING,
+    EFFECT,
+    LEAST_NOISE,
+    NOISE_LEVEL,
+    SUBJECTS,
+    Places,
+    cov_and_slopes,
+)
 from jaxmixed.smoothing.layout import Layout
 from jaxmixed.smoothing.sweep import Sweep
 from jaxmixed.threads import lazy
@@ -107,14 +115,17 @@ class Guess:
             total += sketch.cluster.sum(robustness.scale_deviance(values / level, sketch.rows.index.sizes))
             total += sketch.n_obs * np.log(level)
         if self.free is not None:
-            ratio = self._target_over_cov
-            total += self.free.strength * (np.trace(ratio) - np.linalg.slogdet(ratio)[1] - len(ratio))
+            ratios = self._target_over_cov[0]
+            down, up = ratios - np.log(ratios) - 1, 1 / ratios + np.log(ratios) - 1
+            total += self.free.strength * np.sum((1 - CEILING) * down + CEILING * up)
         return float(total)
 
     @lazy
-    def _target_over_cov(self) -> np.ndarray:
+    def _target_over_cov(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues and axes of the target, where Γ is I."""
         root = np.linalg.solve(self.sweep.cov_factor, np.linalg.cholesky(self.target[0]))
-        return root @ root.T
+        axes, sizes, _ = np.linalg.svd(root)
+        return sizes**2, axes
 
     def tangents(self) -> np.ndarray:
         """(vech size, hyperparameters): how the sweep's D moves with `structure`."""
@@ -143,8 +154,9 @@ class Guess:
             return gradient, curvature
         (gradient, curvature), m = self.through(None), self.layout.random.size
         held = self.free.strength * vech_multiplicity(m)
-        own = np.arange(len(held))
-        gradient[own] += held * (np.eye(m) - self._target_over_cov)[vech_indices(m)]
+        own, (ratios, axes) = np.arange(len(held)), self._target_over_cov
+        pulls = (1 - CEILING) * (1 - ratios) + CEILING * (1 / ratios - 1)
+        gradient[own] += held * (axes * pulls @ axes.T)[vech_indices(m)]
         curvature[own, own] += held
         return gradient, curvature
 

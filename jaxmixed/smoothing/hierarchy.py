@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmixed.core.params import Array
-from jaxmixed.threads import own_jax
+from jaxmixed.distributed.plan import first_device
+from jaxmixed.distributed.programs import Program
 
 ABSENT, FIXED, FLAT = (-20.0, 0.0), (0.0, 0.0), (4.0, 0.0)
 # Each hyperparameter is normal, with this mean and standard deviation. Sizes and lengths are logarithms.
@@ -52,6 +53,9 @@ NOISE_LEVEL, NOISE_CHANGE = (-1.5, 1.0), (-0.7, 1.0)
 LEAST_NOISE = 1e-4  # a standard deviation; beneath it float64 cannot find a maximum
 # The logarithm of the number of subjects whose weight holds Γ to its structure, and of the scales' df.
 STRENGTH, SCALE_DF = (3.9, 1.5), (3.4, 2.0)
+# The share of that weight that holds Γ down. Without it, a coefficient with no rows under its peak grows
+# until its tails serve as noise, and curves swing between the visits.
+CEILING = 0.5
 # An effect may always differ from its prior by this many standard errors, so it is hardly shrunk at a visit.
 EFFECT_ROOM = 4.0
 # Where subjects are stretched copies of the mean, their rows hold its height only weakly, and a flat mean
@@ -96,7 +100,7 @@ def curve_cov(values: Array, places: Places) -> Array:
     return from_anchor + loadings @ loadings.T + jnp.diag(nugget)
 
 
-@jax.jit
+@Program
 def _with_slopes(values: Array, packed: Array) -> Array:
     """The covariance, then its slopes. Each argument and result of a call costs time, so they are packed."""
     places = Places(packed[:, 0], packed[:, 1:4], packed[:, 4:8], packed[:, 8], packed[0, 9])
@@ -109,18 +113,21 @@ def cov_and_slopes(prior: np.ndarray, standard: np.ndarray, places: Places) -> t
     (centre, sd), m = prior, len(places.reading)
     packed = np.zeros((m + -m % PADDED, 10))
     packed[:m] = np.column_stack([*places[:-1], np.full(m, places.periodic)])
-    with own_jax():
-        both = np.asarray(_with_slopes(centre + sd * standard, packed))[:, :m, :m]
+    both = np.asarray(_with_slopes(first_device(), centre + sd * standard, packed))[:, :m, :m]
     return both[0], both[1:] * sd[:, None, None]
 
 
-def noise_changes(size: int, periodic: bool) -> np.ndarray:
-    """(size, size − 1): a factor of the prior of the log noise variance about its mean, before its size."""
+def noise_changes(of_values: np.ndarray, periodic: bool) -> np.ndarray:
+    """(size, size − 1): a factor of the prior of the log noise variance about its mean, before its size.
+
+    It may follow `of_values`, the coefficients of the log variance of the values, as proportional noise does.
+    """
+    size = len(of_values)
     reading = np.linspace(0, 1, size, endpoint=not periodic)
     lag, trends = 3**0.5 * distances(reading, periodic) / 0.4, trends_at(reading, periodic)
     centring = np.eye(size) - 1 / size
-    cov = centring @ (0.15 * (1 + lag) * np.exp(-lag) + trends @ trends.T) @ centring
-    variances, directions = np.linalg.eigh(cov)
+    cov = 0.15 * (1 + lag) * np.exp(-lag) + trends @ trends.T + np.outer(of_values, of_values)
+    variances, directions = np.linalg.eigh(centring @ cov @ centring)
     return directions[:, 1:] * np.sqrt(variances[1:])
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,15 +23,24 @@ STRETCH_WIDTH, SHIFT_WIDTH = 0.06, 0.12
 GRID = np.linspace(0, 1, 201)
 
 
-class Part(NamedTuple):
-    """Subjects padded to one length."""
+class Padded(NamedTuple):
+    """The rows in parts, within each of which subjects are padded to one length."""
 
-    subjects: np.ndarray
-    positions: np.ndarray  # (subjects, length)
+    shapes: list[tuple[int, int]]  # the subjects and the length of each part
+    positions: np.ndarray
     real: np.ndarray
-    random: np.ndarray  # (subjects, length, m)
+    of_rows: np.ndarray  # where each of the sketch's rows is
+    subject: np.ndarray
+    random: np.ndarray
     columns: np.ndarray  # the mean design, and last the values
     noise: np.ndarray  # the noise's basis; zero for padding
+
+    def split(self, array: np.ndarray) -> Iterator[np.ndarray]:
+        """(rows, k) as (subjects, length, k) for each part."""
+        end = 0
+        for n, length in self.shapes:
+            end += n * length
+            yield array[end - n * length : end].reshape(n, length, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,22 +63,33 @@ class Layout:
         return self.noise(self.sketch.rows.time)
 
     @lazy
-    def parts(self) -> list[Part]:
-        rows, parts = self.sketch.rows, []
-        for subjects, length in rows.index.similar_lengths(np.arange(rows.n_subjects)):
-            at, real = rows.index.positions(subjects, length)
-            own = rows.take(at)
-            columns = np.concatenate([self.mean(own.time, own.covariates), rows.value[at, None]], axis=-1)
-            noise = self.noise_design[at] * real[..., None]
-            parts.append(Part(subjects, at, real, self.random(own.time), columns, noise))
-        return parts
+    def _mean_design(self) -> np.ndarray:
+        return self.mean(self.sketch.rows.time, self.sketch.rows.covariates)
+
+    @lazy
+    def padded(self) -> Padded:
+        rows = self.sketch.rows
+        groups = rows.index.similar_lengths(np.arange(rows.n_subjects))
+        parts = [rows.index.positions(*group) for group in groups]
+        at = np.concatenate([np.zeros(0, dtype=int), *(positions.ravel() for positions, _ in parts)])
+        real = np.concatenate([np.zeros(0, dtype=bool), *(real.ravel() for _, real in parts)])
+        return Padded(
+            [positions.shape for positions, _ in parts],
+            at,
+            real,
+            np.flatnonzero(real)[np.argsort(at[real])],
+            rows.subject[at],
+            self.random(rows.time)[at],
+            np.column_stack([self._mean_design, rows.value])[at],
+            self.noise_design[at] * real[:, None],
+        )
 
     @lazy
     def height_row(self) -> np.ndarray:
-        """Like a row of `Part.columns` with unit noise: it says that the mean is as high as the rough one."""
+        """A row like `Padded.columns`, with unit noise, saying that the mean is as high as the rough one."""
         sketch, row = self.sketch, np.zeros(self.mean.size + 1)
         rough = sketch.mean(sketch.rows.time)  # it averages to zero
-        sums = sketch.cluster.sum(rough @ np.column_stack([self.mean.basis(sketch.rows.time), rough]))
+        sums = sketch.cluster.sum(np.append(rough @ self._mean_design[:, self.mean.curve(0)], rough @ rough))
         row[self.mean.curve(0)], row[-1] = sums[:-1] / sketch.n_obs, sums[-1] / sketch.n_obs
         return row / (HEIGHT_HELD * (row[-1] + 1))
 

@@ -12,12 +12,14 @@ from jaxmixed.choose.study import Study
 from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.fitted.weighing import weighed
+from jaxmixed.model.clock import Clock
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS
+from jaxmixed.model.params import Estimates
 from jaxmixed.problem.sample import sample_under
 from jaxmixed.smoothing.assembly import assemble
 from jaxmixed.smoothing.remarks import MOSTLY_REPEATS, remarks_on
-from jaxmixed.smoothing.search import Search
+from jaxmixed.smoothing.search import SEARCH_STAGES, Search
 from jaxmixed.smoothing.sketch import (
     Sketch,
     find_anchor,
@@ -29,9 +31,11 @@ from jaxmixed.smoothing.sketch import (
 from jaxmixed.solvers.driver import Method
 from jaxmixed.solvers.estimate import estimate
 
+STAGES = SEARCH_STAGES + 3
 # They fill the kernel's padded shapes.
 MEAN_SIZES = (23, 47, 95)
 RANDOM_SIZES = {12: 0, 20: 6, 32: 20}  # each for subjects with more rows than this
+CELLS = 48  # of the clock; scattered times leave hardly any of them thin
 
 
 def smoothed(
@@ -49,40 +53,48 @@ def smoothed(
     robust = downweight and repeats <= MOSTLY_REPEATS
     if study.size_of_knots is not None:
         mean_size, random_size = study.size_of_knots, random_size or study.largest("random_basis")
-    mean_sizes = _mean_sizes(study) if mean_size is None else [mean_size]
+    mean_sizes = _mean_sizes(study, clocks[0]) if mean_size is None else [mean_size]
     means = [rough_mean(rows, study.basis(size, clocks[-1]), study.cluster, robust) for size in mean_sizes]
     first = min(range(len(means)), key=lambda number: means[number].score + 10 * number)
     sketch = sketch_of(study, rows, means[first], anchor)
-    random_sizes = _random_sizes(sketch) if random_size is None else [random_size]
+    random_sizes = _random_sizes(sketch, clocks[-1]) if random_size is None else [random_size]
     search = Search(study, sketch, clocks, mean_sizes[first:], random_sizes, noise, robust)
     guess, doubt = search.run(advance)
 
     model, start = assemble(guess, doubt, study.rows, study.sample.weight_scale, reml)
     if anchor is not None:
-        start = replace(start, mean_coef=_through_anchor(study, guess.layout.mean, start.mean_coef, anchor))
+        start = _through_anchor(study, guess.layout.mean, start, anchor)
     sample = sample_under(model, weighed(Conditioner(model, start), study.rows), study.cluster)
-    fit = study.make_record(estimate(sample, model, Method(), start)[0], model, 0)
+    advance(1)
+    solution = estimate(sample, model, Method(), start)[0]
+    advance(1)
+    fit = study.make_record(solution, model, 0)
+    advance(1)
     return replace(fit, notes=(*fit.notes, *remarks_on(fit, repeats if downweight else 0.0)))
 
 
-def _through_anchor(study: Study, design: MeanDesign, mean_coef: np.ndarray, anchor: float) -> np.ndarray:
-    """Tuning never saw the anchor's rows, so each curve's jump is set here to meet them."""
-    value = study.cluster.gather(study.rows.value[study.rows.time == anchor].max(initial=-np.inf)).max()
-    coef, at_anchor = mean_coef.copy(), design.basis(np.array(anchor))
+def _through_anchor(study: Study, design: MeanDesign, start: Estimates, anchor: float) -> Estimates:
+    """Tuning never saw the anchor's rows, so β is conditioned on them here."""
+    wanted, at_anchor = np.zeros(design.n_curves), np.zeros((design.n_curves, design.size))
+    wanted[0] = study.cluster.gather(study.rows.value[study.rows.time == anchor].max(initial=-np.inf)).max()
     for curve in range(design.n_curves):
-        own = coef[design.curve(curve)]
-        own += (1 - np.array(design.onset)) * (value * (curve == 0) - at_anchor @ own)
-    return coef
+        at_anchor[curve, design.curve(curve)] = design.basis(np.array(anchor))
+    moves, missing = at_anchor @ start.mean_root, wanted - at_anchor @ start.mean_coef
+    sizes = np.linalg.norm(moves, axis=1)
+    step = np.linalg.lstsq(moves / sizes[:, None], missing / sizes)[0]
+    return replace(start, mean_coef=start.mean_coef + start.mean_root @ step)
 
 
-def _mean_sizes(study: Study) -> list[int]:
-    plain = study.design(study.smallest)
+def _mean_sizes(study: Study, clock: Clock) -> list[int]:
+    plain = study.design(study.smallest, clock)
     largest = (MAX_MEAN_COLUMNS - len(plain.constant_names)) // plain.n_curves
     finer = [size for size in MEAN_SIZES[1:] if size <= min(largest, study.sample.n_obs / 4)]
     return [min(MEAN_SIZES[0], largest), *finer]
 
 
-def _random_sizes(sketch: Sketch) -> list[int]:
-    """A basis with more functions than visits leaves room for what happens between them."""
+def _random_sizes(sketch: Sketch, clock: Clock) -> list[int]:
+    """On a schedule the data cannot ask for room between the visits, so the basis starts with it."""
     sizes = [size for size, fewest in RANDOM_SIZES.items() if sketch.visits > fewest]
-    return sizes[1:] or sizes
+    counts = sketch.cluster.sum(np.histogram(clock(sketch.rows.time), CELLS, (0, 1))[0])
+    scattered = np.mean(counts > counts.mean() / 3) > 0.9
+    return sizes if scattered and sketch.visits <= sizes[0] else sizes[1:] or sizes

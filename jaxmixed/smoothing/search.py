@@ -19,16 +19,18 @@ from jaxmixed.smoothing.hierarchy import (
     NOISE_CHANGE,
 )
 from jaxmixed.smoothing.layout import Curve, Layout
-from jaxmixed.smoothing.setting import first_setting, renewed_setting
+from jaxmixed.smoothing.setting import first_setting, log_variance, renewed_setting
 from jaxmixed.smoothing.sketch import Sketch
 from jaxmixed.smoothing.strengths import Doubt, with_free_cov, with_noise_change
 
-STAGES = 4
+SEARCH_STAGES = 4
 NOISE_SIZE = 7
 FIRST_DF = 4.0
-ROUGH, FINE = 0.5, 0.05  # tolerances, in the cost
+ROUGH, FINE = 1.0, 0.2  # tolerances, in the cost
 # What a less plain choice must take off the cost: twice its log prior odds.
 FOR_A_CLOCK, FOR_A_LARGER_BASIS, FOR_CHANGING_NOISE = 2.0, 6.0, 2.0
+# In a large study a finer basis must also matter: this much a row is 0.1% of a prediction's error.
+WORTH_A_ROW = 0.002
 CROWDED = 0.6  # a mean that uses this share of its basis may need a finer one
 
 
@@ -80,13 +82,16 @@ class Search:
         curves[0, length] = min(
             0, (np.log(1 / _bends(self.sketch.mean, layout.clock)) - MEAN[0, length]) / MEAN[1, length]
         )
+        setting, change = first_setting(layout), float(np.exp(NOISE_CHANGE[0]))
+        # Halfway between even and proportional noise.
+        changes = np.linalg.pinv(change * setting.noise_changes) @ log_variance(layout) / 2
         guess = Guess(
             layout,
-            first_setting(layout),
+            setting,
             np.zeros(len(NAMES)),
             curves,
-            np.zeros(NOISE_SIZE),
-            0.0 if self.noise == "constant" else float(np.exp(NOISE_CHANGE[0])),
+            np.append(0.0, changes * (self.noise != "constant")),
+            change * (self.noise != "constant"),
             Scales(np.ones(rows.n_subjects), Robustness(FIRST_DF) if self.robust else None),
             np.ones(len(rows.time)),
         )
@@ -126,7 +131,7 @@ class Search:
                 ):
                     break
                 finer = self._on(guess, clock, *((sizes[0], size) if side else (size, sizes[1])))
-                if finer.cost > guess.cost - FOR_A_LARGER_BASIS:
+                if finer.cost > guess.cost - max(FOR_A_LARGER_BASIS, WORTH_A_ROW * self.sketch.n_obs):
                     break
                 guess, sizes[side] = finer, size
         return guess

@@ -13,8 +13,18 @@ def first_setting(layout: Layout) -> Setting:
     mean, prior = layout.sketch.mean, MEAN.copy()
     prior[0, SIZES] += np.log(np.hypot(mean(layout.clock.times_at(np.linspace(0, 1, 50))).std(), FAINT))
     curves, room = layout.mean_places(mean), np.zeros((layout.mean.basis.size,) * 2)
-    changes = noise_changes(layout.noise.size, layout.noise.periodic)
+    changes = noise_changes(log_variance(layout), layout.noise.periodic)
     return Setting(layout.subject_places(mean), curves, prior, room, changes)
+
+
+def log_variance(layout: Layout) -> np.ndarray:
+    """Roughly, of the values about the mean: centred coefficients in the noise's basis."""
+    sketch, design, size = layout.sketch, layout.noise_design, layout.noise.size
+    logs = np.log((sketch.rows.value - sketch.mean(sketch.rows.time)) ** 2 + 1e-6)
+    sums = sketch.cluster.sum(design.T @ np.column_stack([design, logs]))
+    changes = np.linalg.pinv(noise_changes(np.zeros(size), layout.noise.periodic))
+    coef = np.linalg.solve(sums[:, :-1] + changes.T @ changes, sums[:, -1])
+    return coef - coef.mean()
 
 
 def renewed_setting(layout: Layout, earlier: Guess) -> Setting:

@@ -31,7 +31,7 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
         "rank": int(model.rank),
         "reml": bool(model.reml),
         "mean_penalty": penalty and {"strength": float(penalty.strength)},
-        "cov_prior": prior and {"strength": float(prior.strength), "dof": float(prior.dof)},
+        "cov_prior": prior and {name: float(getattr(prior, name)) for name in ("strength", "dof", "ceiling")},
         "noise": model.noise.to_stored(arrays),
         "noise_prior": model.noise_prior
         and {name: float(v) for name, v in asdict(model.noise_prior).items()},
@@ -59,7 +59,9 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
     if (part := stored["cov_prior"]) is not None:
         target = archive.array("cov_prior_target", m, m)
         tangents = archive.optional("cov_prior_tangents", range(1, m * m + 100), m, m)
-        prior = CovariancePrior(number(part, "strength", 0), target, number(part, "dof"), tangents)
+        strength, ceiling = (number(part, name, 0) for name in ("strength", "ceiling"))
+        require(ceiling < 1, "ceiling")
+        prior = CovariancePrior(strength, target, number(part, "dof"), tangents, ceiling)
     if (onset := archive.optional("onset", mean.basis.size)) is not None:
         mean = replace(mean, onset=tuple(onset))
     if (part := stored["noise_prior"]) is not None:

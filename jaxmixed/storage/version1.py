@@ -25,8 +25,9 @@ def upgraded(document: dict[str, Any]) -> dict[str, Any]:
     model, subjects = document["model"], document["subjects"]
     shape = model["noise_shape"]
     noise = {"kind": "constant"} if shape is None else shape | {"kind": "changing"}
+    prior = model["cov_prior"] and model["cov_prior"] | {"ceiling": 0.0}
     return document | {
-        "model": model | {"noise": noise, "noise_prior": None, "robustness": None},
+        "model": model | {"noise": noise, "cov_prior": prior, "noise_prior": None, "robustness": None},
         "notes": _coded(document),
         "subjects": None if subjects is None else subjects | {"notes": _coded(subjects), "index": None},
     }

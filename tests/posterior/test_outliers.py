@@ -122,3 +122,9 @@ def test_plots_ring_them(with_typos):
 def test_the_bootstrap_weighs_each_replicate(with_typos):
     spread = with_typos.bootstrap(lambda fit: fit.noise_var, n=8, kind="subject")
     assert spread.n_failed == 0 and spread.samples.max() < 1.5 * with_typos.noise_var
+
+
+def test_a_study_may_be_weighed_in_pieces(with_typos, monkeypatch):
+    whole = with_typos.outliers()
+    monkeypatch.setattr("jaxmixed.fitted.weighing.ROWS_AT_ONCE", 37)
+    pd.testing.assert_frame_equal(jm.smooth(TYPOS.set_axis(TYPOS.index + 1000)).outliers(), whole, rtol=1e-6)

@@ -28,7 +28,7 @@ def objective():
     model = replace(
         fit.model,
         reml=True,
-        cov_prior=CovariancePrior(3.0, np.eye(M) + 0.5),
+        cov_prior=CovariancePrior(3.0, np.eye(M) + 0.5, ceiling=0.3),
         noise_prior=NoisePrior(2.0, 0.7, 0.1),
         custom_penalty=lambda params: (
             jnp.sum(params.random_cov**2) * params.noise_var + params.mean_coef[0] ** 2

@@ -161,6 +161,7 @@ def test_notes_of_format_1_get_codes_and_keep_them(path):
 
 
 def as_format_2(document, notes=(), noise=None):
+    document["model"]["cov_prior"]["ceiling"] = 0.0
     noise = noise or document["model"].pop("noise_shape") | {"kind": "changing"}
     document["model"].update(noise=noise, noise_prior=None, robustness=None)
     document["subjects"].update(notes=[], index=None)

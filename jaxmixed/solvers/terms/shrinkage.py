@@ -21,11 +21,15 @@ from jaxmixed.vech import trace_form, vech_indices, vech_multiplicity, vech_size
 
 @dataclass(frozen=True, eq=False)
 class Shrinkage(Term):
-    """strength × (tr(Γ⁻¹ Γ₀) − log|Γ⁻¹ Γ₀| − m), for the whitened target Γ₀ = factor factorᵀ."""
+    """strength × ((1 − ceiling) d(Γ⁻¹ Γ₀) + ceiling d(Γ₀⁻¹ Γ)), where d(A) = tr A − log|A| − m.
+
+    Γ₀ = factor factorᵀ is the whitened target. At Γ₀ the two parts have the same curvature.
+    """
 
     strength: float
     factor: np.ndarray
     tangents: np.ndarray | None = None  # the prior's, whitened
+    ceiling: float = 0.0
 
     shrinks_cov: ClassVar[bool] = True
 
@@ -34,7 +38,7 @@ class Shrinkage(Term):
         """In coordinates where the user's Γ is frame Γ frameᵀ."""
         factor, inverse = np.linalg.solve(frame, np.linalg.cholesky(prior.target)), np.linalg.inv(frame)
         tangents = None if prior.tangents is None else inverse @ prior.tangents @ inverse.T
-        return cls(prior.strength, factor, tangents)
+        return cls(prior.strength, factor, tangents, prior.ceiling)
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
         point, m = so_far.point, problem.m
@@ -42,25 +46,32 @@ class Shrinkage(Term):
         local = point.axes.T @ self.factor / point.units[:, None]
         pulled = precision @ local @ local.T @ precision
         log_ratio = 2 * np.linalg.slogdet(local)[1] + np.log(precision.diagonal()).sum()
-        value = np.sum(precision.diagonal()[:, None] * local**2) - log_ratio - m
-        gradient = (precision - pulled)[vech_indices(m)] * vech_multiplicity(m)
-        hessian = trace_form(precision, 2 * pulled - precision)
+        inverse, up = np.linalg.inv(local), self.ceiling
+        value = (1 - up) * (np.sum(precision.diagonal()[:, None] * local**2) - log_ratio - m)
+        value += up * (np.sum((inverse * point.local_spread) ** 2) + log_ratio - m)
+        slope = (1 - up) * (precision - pulled) + up * (inverse.T @ inverse - precision)
+        gradient = slope[vech_indices(m)] * vech_multiplicity(m)
+        hessian = trace_form(precision, (1 - up) * (2 * pulled - precision) + up * precision)
         gradient, hessian = (self.strength * point.layout.from_cov(part) for part in (gradient, hessian))
         return Expansion(point, self.strength * float(value), gradient, hessian)
 
-    def padded(self, problem: Problem) -> tuple[Array, Array, Array]:
-        """The strength, a triangular factor of the target, and the identity on the padding."""
+    def padded(self, problem: Problem) -> tuple[Array, ...]:
+        """The two parts' strengths, a triangular factor of the target, its inverse, and I on the padding."""
         size = problem.shape.random
         padding = np.diag(np.arange(size) >= problem.m).astype(np.float64)
-        lower = triangular_factor(self.factor.T).T
-        return np.float64(self.strength), np.pad(lower, (0, size - problem.m)) + padding, padding
+        lower = np.pad(triangular_factor(self.factor.T).T, (0, size - problem.m)) + padding
+        strengths = self.strength * np.array([1 - self.ceiling, self.ceiling])
+        return strengths, lower, np.linalg.inv(lower), padding
 
     @staticmethod
-    def traced(arrays: tuple[Array, Array, Array], params: Params, data: Compressed) -> Array:
-        strength, factor, padding = arrays
-        pivots, inverse = inverse_factor(params.random_cov + padding)
+    def traced(arrays: tuple[Array, ...], params: Params, data: Compressed) -> Array:
+        strengths, factor, target_inverse, padding = arrays
+        cov = params.random_cov + padding
+        pivots, inverse = inverse_factor(cov)
         log_ratio = jnp.sum(jnp.log(factor.diagonal() ** 2 / pivots))
-        return strength * (jnp.sum((inverse @ factor) ** 2 / pivots[:, None]) - log_ratio - len(factor))
+        down = jnp.sum((inverse @ factor) ** 2 / pivots[:, None]) - log_ratio - len(factor)
+        up = jnp.sum(target_inverse @ cov * target_inverse) + log_ratio - len(factor)
+        return strengths[0] * down + strengths[1] * up
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
         return point.layout.from_cov(self.curvature(point.axes * point.spread, point.local_spread))
