@@ -45,8 +45,18 @@ class BSplineBasis(Splines):
         for offset, coefficients in enumerate(_piece_polynomials(self.degree, derivative)):
             # Mirroring the first one keeps it accurate, and exactly zero, where it vanishes.
             argument = 1 - local if offset == 0 else local
-            values[first + offset] = polynomial.polyval(argument, coefficients * pieces**derivative)
+            values[offset:][first] = _horner((coefficients * pieces**derivative).tolist(), argument)
         return values
+
+
+def _horner(coefficients: list[float], at: np.ndarray) -> np.ndarray:
+    """`polyval` without its temporary arrays, which take most of its time."""
+    total = np.full(len(at), coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total *= at
+        if coefficient:
+            total += coefficient
+    return total
 
 
 @cache

@@ -36,7 +36,7 @@ def compress_batch(batch: Batch, random: RandomSpace, columns: np.ndarray, *, po
     n, length, n_models, width = columns.shape
     shared = batch.subjects_per_design
     basis_values = random.basis(batch.time)
-    seen = (np.abs(basis_values).max(axis=1) > UNSEEN).astype(np.float64)
+    seen = (np.ones(length) @ (np.abs(basis_values) > UNSEEN) > 0).astype(np.float64)
     triangle = basis_values * (batch.root / np.sqrt(shared))[..., None]
     projected, deviations = columns, batch.deviations
     leftover = np.zeros((n_models, width, width) if pool else (n, n_models, width, width))

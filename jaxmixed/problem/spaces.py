@@ -11,7 +11,7 @@ from jaxmixed.linalg import triangular_factor
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.problem.batches import Batch
-from jaxmixed.problem.sample import Sample
+from jaxmixed.problem.sample import SCALE_LIMIT, Sample
 from jaxmixed.problem.wide_triangle import tile_factors
 from jaxmixed.threads import parallel_map
 
@@ -21,6 +21,10 @@ COVARIATE_CONDITION_LIMIT = 1e9
 NEGLIGIBLE_BASIS_FUNCTION = 1e-7
 # Residuals this small, relative to the spread of the response, are rounding.
 NO_RESIDUAL = 1e-11
+
+# The cross-products of columns whose correlations have no smaller eigenvalue keep eleven digits of R.
+WELL_CONDITIONED = 1e-5
+MANY_ROWS = 2000
 
 
 class Unsupported(DataError):
@@ -67,6 +71,19 @@ class RandomSpace:
     log_det: float
 
 
+def _factor(columns: np.ndarray) -> np.ndarray:
+    """R of the QR decomposition. For many rows Cholesky's way is ten times faster, where it is safe."""
+    if len(columns) >= MANY_ROWS:
+        with np.errstate(over="ignore", invalid="ignore"):
+            products = columns.T @ columns
+        norms = np.sqrt(products.diagonal())
+        if 1 / SCALE_LIMIT < norms.min() <= norms.max() < SCALE_LIMIT:
+            correlations = products / norms / norms[:, None]
+            if np.linalg.eigvalsh(correlations)[0] > WELL_CONDITIONED:
+                return np.linalg.cholesky(correlations).T * norms
+    return triangular_factor(columns)
+
+
 def _triangle(sample: Sample, design: MeanDesign, *, with_value: bool) -> np.ndarray:
     """The triangular factor of the weighted design over all rows of all processes."""
     width = design.size + with_value
@@ -75,7 +92,8 @@ def _triangle(sample: Sample, design: MeanDesign, *, with_value: bool) -> np.nda
         columns = design(batch.time, batch.covariates)
         if with_value:
             columns = np.concatenate([columns, batch.value[..., None]], axis=-1)
-        return triangular_factor((columns * batch.root[..., None]).reshape(-1, width))
+        columns *= batch.root[..., None]
+        return _factor(columns.reshape(-1, width))
 
     factors = list(parallel_map(of_batch, sample.host_batches, threads=sample.n_obs > 50_000))
     if sample.placed is not None and sample.parts:
