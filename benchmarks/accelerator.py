@@ -8,6 +8,7 @@ On a machine with a GPU the seconds are the GPU's. Without one, only the counts 
 import argparse
 import os
 import time
+import warnings
 from unittest import mock
 
 import jax
@@ -56,21 +57,24 @@ def show(table):
 def one_fit(subjects):
     table, columns = cohort(subjects), {}
     measured = {plan: measure(plan, table) for plan in ("cpu", "accelerator")}
+    # Wide blocks are slow on a CPU, which flatters the share. So it is also given for the quicker kernel.
+    quickest = min(trace.seconds - trace.host_seconds for *_, trace in measured.values())
     for plan, (results, first, warm, trace) in measured.items():
         pairs = zip(results, measured["cpu"][0], strict=True)
         difference = max(np.abs(own - default).max() / np.abs(default).max() for own, default in pairs)
-        dynamic = trace.total("dynamic")
+        dynamic, host = trace.total("dynamic"), trace.host_seconds
         columns[f"{plan} plan"] = {
             "Round trips": trace.round_trips,
             "Loops run with a dynamic bound": dynamic,
             "Operations launched": f"{'over ' if dynamic else ''}{trace.total('operations'):,}",
-            "Share of the time outside compiled code": f"{trace.host_seconds / trace.seconds:.1%}",
-            "Seconds outside compiled code": f"{trace.host_seconds:.2f}",
+            "Share of the time outside compiled code": f"{host / trace.seconds:.1%}",
+            "The same, with the quicker plan's compiled time": f"{host / (host + quickest):.1%}",
+            "Seconds outside compiled code": f"{host:.2f}",
             "Seconds, warm": f"{warm:.2f}",
             "Seconds, first": f"{first:.2f}",
             "Largest relative difference in the results": f"{difference:.0e}",
         }
-    targets = ["40", "0", "20,000", "15%", "", "", "", "1e-08"]
+    targets = ["40", "0", "20,000", "15%", "", "", "", "", "1e-08"]
     show(pd.DataFrame(columns).assign(**{"at most": targets}).rename_axis(f"{subjects:,} subjects"))
     programs = pd.DataFrame(measured["accelerator"][3].by_program()).T.rename_axis("program")
     print_table(programs, {"calls": ".0f", "operations": ",.0f", "seconds": ".3f"})
@@ -103,5 +107,6 @@ if __name__ == "__main__":
     parser.add_argument("--subjects", type=int, default=100_000)
     parser.add_argument("--teams", action="store_true", help="count for select and the bootstrap instead")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", jm.FitWarning)
     print(f"The accelerator plan runs on: {jax.devices()[0].device_kind}; JAX {jax.__version__}\n")
     teams() if arguments.teams else one_fit(arguments.subjects)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -41,9 +42,10 @@ class Program:
     def __init__(self, function: Callable) -> None:
         self.function = function
         self._jitted: dict[str, Callable] = {}
+        self._lock = threading.Lock()  # or each member of a team would compile the same shape
 
     def __call__(self, device: Any, *arrays: Any, **static: Any) -> Any:
-        with own_jax([device]):
+        with own_jax([device]), self._lock:
             if jitted := self._jitted.get(device.platform):
                 return jitted(*arrays, **static)
             self._jitted[device.platform], result = first_call(

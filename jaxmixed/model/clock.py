@@ -34,6 +34,8 @@ class Clock:
         return len(self.times) == 2
 
     def __call__(self, times: ArrayLike) -> np.ndarray:
+        if self.is_linear:  # a tenth of the time, on every row of a study
+            return (np.asarray(times, dtype=np.float64) - self.times[0]) / (self.times[1] - self.times[0])
         return _broken_line(times, self.times, self.readings)
 
     def times_at(self, readings: ArrayLike) -> np.ndarray:

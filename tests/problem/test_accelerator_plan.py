@@ -67,7 +67,7 @@ def assert_same(device, call):
 
 
 def assert_lowers_for_cuda(device, *names):
-    """Every program that ran, with no LAPACK, cuSOLVER or callback. `names` must be among them."""
+    """Every program that ran, `names` among them, with static loops and no LAPACK, cuSOLVER or callback."""
     programs = {function: (arrays, static) for function, arrays, static in device.calls}
     assert set(names) <= {function.__name__ for function in programs}
     for function, (arrays, static) in programs.items():
@@ -75,6 +75,7 @@ def assert_lowers_for_cuda(device, *names):
         with jax.enable_x64(True):
             jitted = jax.jit(function, static_argnames=tuple(static))
             exported = jax.export.export(jitted, platforms=["cuda"])(*shapes, **static)
+            assert "while[" not in str(jitted.trace(*shapes, **static).jaxpr)
         assert "custom_call" not in exported.mlir_module() and "f32" not in exported.mlir_module()
 
 
