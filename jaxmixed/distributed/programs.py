@@ -22,9 +22,11 @@ CPU_OPTIONS = {
 }
 
 
-def first_call(function: Callable, platform: str, *arrays: Any, **static: Any) -> tuple[Callable, Any]:
+def first_call(
+    function: Callable, platform: str, *arrays: Any, cpu_options: dict = CPU_OPTIONS, **static: Any
+) -> tuple[Callable, Any]:
     """The function jitted with the options that this XLA accepts, and its result."""
-    options = CPU_OPTIONS if platform == "cpu" else {}
+    options = cpu_options if platform == "cpu" else {}
     while True:
         try:
             jitted = jax.jit(function, static_argnames=tuple(static), compiler_options=options or None)
@@ -37,10 +39,10 @@ def first_call(function: Callable, platform: str, *arrays: Any, **static: Any) -
 
 
 class Program:
-    """A step of the accelerator plan. A call names its device first, and its keywords are static."""
+    """A compiled step. A call names its device first, and its keywords are static."""
 
-    def __init__(self, function: Callable) -> None:
-        self.function = function
+    def __init__(self, function: Callable, **cpu_options: Any) -> None:
+        self.function, self._cpu_options = function, CPU_OPTIONS | cpu_options
         self._jitted: dict[str, Callable] = {}
         self._lock = threading.Lock()  # or each member of a team would compile the same shape
 
@@ -49,7 +51,7 @@ class Program:
             if jitted := self._jitted.get(device.platform):
                 return jitted(*arrays, **static)
             self._jitted[device.platform], result = first_call(
-                self.function, device.platform, *arrays, **static
+                self.function, device.platform, *arrays, cpu_options=self._cpu_options, **static
             )
             return result
 

@@ -24,6 +24,8 @@ from jaxmixed.vech import vech_indices, vech_positions, vech_size
 
 # Mean models are compressed together, sharing the QR, while their chunks fit in this many bytes.
 SHARED_BYTES = 1 << 27
+# On a CPU, subjects whose chunks would exceed this are compressed anew in each pass.
+HELD_BYTES = 3 << 29
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,8 @@ class Problem:
     mean: MeanSpace
     random: RandomSpace
     shape: Shape
-    chunks: list[Blocks]  # this process's subjects
+    chunks: list[Blocks]  # this process's subjects, but for those in `unheld`
+    unheld: list[Batch]
     leftover: np.ndarray  # of this process, padded
     spanned: np.ndarray  # (m, m): subjects of all processes seen under both of two basis functions
     common: Entries | None  # when all subjects share one design: its entries, for this mean model alone
@@ -77,12 +80,15 @@ class Problem:
         shape, cluster, (frame, theta) = self.shape, self.sample.cluster, self.padded(point)
         n_obs = self.sample.local_obs
         packed = np.concatenate([frame.ravel(), self.leftover.ravel(), [n_obs, response], theta])
-        calls = [(packed, self.chunks[0])]
-        if len(self.chunks) > 1:
-            unpooled = packed.copy()
-            unpooled[frame.size : frame.size + self.leftover.size + 1] = 0
-            calls += [(unpooled, chunk) for chunk in self.chunks[1:]]
-        total = self._sum_of(calls)
+        unpooled = packed.copy()
+        unpooled[frame.size : frame.size + self.leftover.size + 1] = 0
+        total = self._sum_of([(packed, self.chunks[0]), *((unpooled, chunk) for chunk in self.chunks[1:])])
+
+        def of_unheld(batch: Batch) -> np.ndarray:
+            return self._sum_of([(unpooled, chunk) for chunk in self.chunks_of(batch)])
+
+        if self.unheld:
+            total = total + sum(parallel_map(of_unheld, self.unheld, threads=cluster.threads))
         real = unpadded(self.q, self.m, shape)
         at = point.mean, point.axes, point.spread, point.noise_var, response
         total = np.array(cluster.sum(total.take(real, axis=0).take(real, axis=1), at))
@@ -91,6 +97,10 @@ class Problem:
         hessian[noise] *= point.noise_var
         hessian[:, noise] *= point.noise_var
         return Expansion(point, float(total[0, 0]), gradient, hessian)
+
+    def chunks_of(self, batch: Batch) -> list[Blocks]:
+        entries = compress_batch(batch, self.random, mean_columns(batch, [self.mean], self.shape.mean))
+        return _narrow_chunks(iter([entries]), self.shape, 1, self.sample.cluster.devices)[0]
 
     def _sum_of(self, calls: list[tuple[np.ndarray, Blocks]]) -> np.ndarray:
         if self.sample.placed is not None:
@@ -145,6 +155,10 @@ def _compress(sample: Sample, means: list[MeanSpace], random: RandomSpace, shape
     m, devices = random.basis.size, sample.cluster.devices
     leftover, spanned = np.zeros((len(means), shape.mean, shape.mean)), np.zeros((m, m))
     common: list[Entries] = []
+    batches, each = sample.host_batches, 8 * shape.rows * (shape.random + shape.mean)
+    n_held = len(batches)
+    if sample.placed is None:
+        n_held = 1 + int(np.sum(np.cumsum([len(batch.time) for batch in batches]) * each < HELD_BYTES))
 
     def of_batch(batch: Batch) -> Entries:
         key = (id(batch), shape.mean, *means)
@@ -155,12 +169,13 @@ def _compress(sample: Sample, means: list[MeanSpace], random: RandomSpace, shape
         return compress_batch(batch, random, columns)
 
     def pieces() -> Iterator[Entries]:
-        for piece in parallel_map(of_batch, sample.host_batches, threads=sample.n_obs > 50_000):
+        for number, piece in enumerate(parallel_map(of_batch, batches, threads=sample.n_obs > 50_000)):
             leftover[...] += piece.leftover
             spanned[...] += piece.spanned
             if sample.is_common:
                 common.append(piece)
-            yield piece
+            if number < n_held:
+                yield piece
 
     if sample.placed is None:
         chunks = _narrow_chunks(pieces(), shape, len(means), devices)
@@ -175,6 +190,7 @@ def _compress(sample: Sample, means: list[MeanSpace], random: RandomSpace, shape
             random,
             shape,
             chunks[j],
+            batches[n_held:],
             leftover[j],
             spanned,
             common[0]._replace(mean=common[0].mean[:, :, j], leftover=leftover[j]) if common else None,

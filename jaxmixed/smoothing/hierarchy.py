@@ -10,6 +10,7 @@ centres. Values are in units of the subjects' robust spread, and the clock runs 
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -100,7 +101,7 @@ def curve_cov(values: Array, places: Places) -> Array:
     return from_anchor + loadings @ loadings.T + jnp.diag(nugget)
 
 
-@Program
+@partial(Program, xla_backend_optimization_level=1)  # it compiles sooner, and runs as fast
 def _with_slopes(values: Array, packed: Array) -> Array:
     """The covariance, then its slopes. Each argument and result of a call costs time, so they are packed."""
     places = Places(packed[:, 0], packed[:, 1:4], packed[:, 4:8], packed[:, 8], packed[0, 9])

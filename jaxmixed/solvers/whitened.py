@@ -20,7 +20,8 @@ def _whiten(random: Array, whiten: Array) -> Array:
 def whitened_data(problem: Problem) -> Compressed:
     """The data in the coordinates of a WhitenedPoint, padded like the kernel's."""
     shape = problem.shape
-    of_chunks = zip(*(chunk[:3] for chunk in problem.chunks), strict=True)
+    chunks = problem.chunks + [chunk for batch in problem.unheld for chunk in problem.chunks_of(batch)]
+    of_chunks = zip(*(chunk[:3] for chunk in chunks), strict=True)
     random, mean, count = (parts[0] if len(parts) == 1 else jnp.concatenate(parts) for parts in of_chunks)
     whiten = np.pad(problem.random.whiten, (0, shape.random - problem.m))
     # A unit cross-product for each padding column keeps the normal equations regular and its coefficient 0.

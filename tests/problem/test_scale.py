@@ -88,3 +88,15 @@ def test_a_large_study_whose_thinned_start_misses_a_group_is_fitted():
     options = {"mean_basis": 5, "random_basis": 4, "varying": "odd"}
     fit, unthinned = jm.fit(data, **options), jm.fit(data, **options, method="newton")
     assert fit.converged and fit.loglik == pytest.approx(unthinned.loglik, abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "optax"])
+def test_subjects_beyond_the_memory_budget_are_compressed_anew(monkeypatch, method):
+    table = irregular(n=60, rows=(2, 14))
+    options = dict(mean_basis=5, random_basis=4, method=method)
+    held = jm.fit(table, **options)
+    monkeypatch.setattr("jaxmixed.problem.problem.HELD_BYTES", 20_000)
+    fit = jm.fit(table, **options)
+    assert len(record_of(fit).solution("the test").objective.problem.unheld) > 1
+    assert fit.loglik == pytest.approx(held.loglik, abs=1e-6)
+    np.testing.assert_allclose(fit.mean_cov, held.mean_cov, rtol=1e-3)
