@@ -11,10 +11,11 @@ import pandas as pd
 from jaxmixed.model.basis import BSplineBasis
 
 
-def cohort(n, seed=0):
+def cohort(n, seed=0, noise_sd=0.7):
+    """With `noise_sd=0`, the values are the same seed's true curves."""
     rng = np.random.default_rng(seed)
     subject = np.repeat(np.arange(n), rng.integers(5, 16, n))
-    time, value = rng.random(len(subject)), 0.7 * rng.standard_normal(len(subject))
+    time, value = rng.random(len(subject)), noise_sd * rng.standard_normal(len(subject))
     lags = np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
     effects = rng.standard_normal((n, 8)) @ np.linalg.cholesky(0.5**lags).T
     for start in range(0, len(time), 100_000):

@@ -92,7 +92,8 @@ class ClampedSplines(KnotSplines):
         return np.diff(slopes, axis=0)
 
     def _padded_knots(self) -> np.ndarray:
-        return np.pad(self._unit_breaks, self.degree, mode="edge")
+        breaks = self._unit_breaks
+        return breaks[np.clip(np.arange(-self.degree, len(breaks) + self.degree), 0, len(breaks) - 1)]
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from jaxmixed.vech import vech_indices, vech_positions, vech_size
 # Mean models are compressed together, sharing the QR, while their chunks fit in this many bytes.
 SHARED_BYTES = 1 << 27
 # On a CPU, subjects whose chunks would exceed this are compressed anew in each pass.
-HELD_BYTES = 3 << 29
+HELD_BYTES = 5 << 28
 
 
 @dataclass(frozen=True, eq=False)

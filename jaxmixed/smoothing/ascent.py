@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+from math import lgamma
+
 import numpy as np
 
 from jaxmixed.model.robustness import Robustness
@@ -75,20 +78,23 @@ def best_scales(guess: Guess, df: float | None = None) -> Scales:
             found += np.clip(slope / (bend + 1e-9), -1, 1)
         return np.exp(found)
 
-    def deviance(robustness: Robustness, level: float) -> float:
-        scales = robustness.scales(distance / level, sizes)
-        own = np.sum(distance / level / scales) + robustness.scale_deviance(scales, sizes)
-        return float(own + sizes.sum() * np.log(level))
-
     if df is None:
-        costs = total(
-            [deviance(Robustness(df), level) for df, level in zip(DF_GRID, levels(DF_GRID), strict=True)]
-        )
+        # −2 log of the multivariate t density, at each df with its best level.
+        spreads = (DF_GRID * levels(DF_GRID))[:, None]
+        own = (DF_GRID[:, None] + sizes) * np.log1p(distance / spreads) + sizes * np.log(spreads)
+        costs = total(own.sum(axis=1) + _gamma_terms(tuple(np.bincount(sizes).tolist())))
         df = posterior_mean(DF_GRID, costs, SCALE_DF)[0]
     robustness, level = Robustness(df), float(levels(np.array([df]))[0])
     scales = level * robustness.scales(distance / level, sizes)
     typical = float(np.exp(total(np.log(scales).sum()) / n_subjects))
     return Scales(scales / typical, robustness, level / typical)
+
+
+@lru_cache(maxsize=4)
+def _gamma_terms(counts: tuple[int, ...]) -> np.ndarray:
+    """Of that density on the grid, for so many subjects with 0, 1, 2, ... rows."""
+    seen = [(size, count) for size, count in enumerate(counts) if count]
+    return np.array([2 * sum(n * (lgamma(df / 2) - lgamma((df + k) / 2)) for k, n in seen) for df in DF_GRID])
 
 
 def posterior_mean(grid: np.ndarray, costs: np.ndarray, prior: tuple[float, float]) -> tuple[float, float]:
