@@ -38,7 +38,7 @@ def has_heavy_tails(sample: Sample, mean: MeanSpace, kurtosis: float) -> bool:
         residuals = mean.columns(batch, mean.design.size + 1)[..., -1]
         if batch.deviations is not None:
             residuals = batch.deviations + residuals / np.sqrt(len(batch.deviations))
-        fourth_powers += np.sum(residuals**4)
+        fourth_powers += np.sum((residuals**2) ** 2)  # NumPy has a fast path only for squares
     return bool(sample.cluster.sum(fourth_powers) > kurtosis * sample.n_obs * mean.residual_var**2)
 
 
