@@ -6,6 +6,7 @@ axes of (S + r rᵀ) / n. Its variances are those of that matrix, or σ² where 
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,9 +41,10 @@ class _Profile:
             if self.dof > 0 and variance * self.dof >= squares:
                 break
             squares, self.dof, self.n_noisy = squares + n * variance, self.dof + n, self.n_noisy + 1
-        self.v, self.noise_var = v, max(squares / self.dof, 1e-13 * self.variances[-1])
+        self.v, self.noise_var = v, max(squares / self.dof, 1e-13 * float(self.variances[-1]))
         self.totals = np.maximum(self.variances, self.noise_var)
-        self.value = (n * np.log(self.totals / self.noise_var).sum() + n_obs * np.log(self.noise_var)) / 2
+        log_totals = sum(map(math.log, self.totals.tolist()))
+        self.value = (n * log_totals + (n_obs - n * len(scatter)) * math.log(self.noise_var)) / 2
         rotated = self.axes.T @ design / np.sqrt(self.totals)[:, None]
         self.white, self.design = rotated @ v, rotated[:, :-1]
         self.slope = self.white @ self.design + outside[:-1] / self.noise_var
@@ -59,7 +61,7 @@ class _Profile:
         """The divided differences of `totals` in `variances` say what the turning of the axes absorbs."""
         n, free, white = self.grid.n, slice(self.n_noisy, None), self.white
         excess, distance = self.totals - self.noise_var, np.abs(self.variances - self.noise_var)
-        turning = (excess + excess[:, None]) / (n * (distance + distance[:, None]) + np.finfo(float).tiny)
+        turning = (excess + excess[:, None]) / (n * (distance + distance[:, None]) + 1e-300)
         weights = np.diag(1 - turning @ white**2) - turning * white * white[:, None]
         noisy = self.slope - white[free] @ self.design[free]
         return self._step(self.design.T @ weights @ self.design - 2 / self.dof * noisy[:, None] * noisy)
@@ -74,13 +76,15 @@ class _Profile:
 
 
 def common_grid_start(problem: Problem, entries: Entries) -> WhitenedPoint:
-    real, deviations = [*range(problem.q), -1], entries.mean[1:, :, -1]
+    real, deviations = np.arange(problem.q + 1), entries.mean[1:, :, -1]
+    real[-1] = -1  # the response, beyond the padding
     design, leftover = entries.mean[0].take(real, 1), entries.leftover.take(real, 0).take(real, 1)
     grid = _Grid(design, leftover, deviations.T @ deviations, problem.sample.n_subjects, problem.sample.n_obs)
-    best = _descend(_Profile(grid, np.eye(len(real))[-1]))
+    best = _descend(_Profile(grid, np.where(real < 0, 1.0, 0.0)))
+    # Whitening makes the average subject's design orthonormal, and here that is every subject's.
+    axes = (entries.random[0] @ problem.random.whiten).T @ best.axes
     spread = np.sqrt(best.totals - best.noise_var)
-    factor = np.linalg.solve(entries.random[0] @ problem.random.whiten, best.axes * spread)
-    return WhitenedPoint.from_factor(-best.v[:-1], factor, best.noise_var)
+    return WhitenedPoint(-best.v[:-1], axes[:, ::-1], spread[::-1], best.noise_var)
 
 
 def _descend(profile: _Profile) -> _Profile:
