@@ -17,6 +17,7 @@ from jaxmixed.choose.study import Study
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.design import MeanDesign
+from jaxmixed.threads import lazy
 
 CELLS = 64  # the rows in one cell of the study's clock count as one visit
 PROBES = np.array([[0.15], [0.3], [0.5], [0.7], [0.85]])  # shares of a gap
@@ -71,9 +72,13 @@ class Gaps:
         A mean too stiff for crowded visits swings through bias, which its standard error does not show.
         """
         first, last = mean[self.ends.T]
-        between = mean[len(self.visits) :].reshape(self.probes.shape) + first + PROBES * (last - first)
-        beyond = np.maximum(between - np.maximum(first, last), np.minimum(first, last) - between)
-        return np.maximum(beyond, 0) * (self.ends[:, 1] == self.ends[:, 0] + 1)
+        rise = last - first
+        from_middle = mean[len(self.visits) :].reshape(self.probes.shape) + (PROBES - 0.5) * rise
+        return np.maximum(np.abs(from_middle) - np.abs(rise) / 2, 0) * self._unseen
+
+    @lazy
+    def _unseen(self) -> np.ndarray:
+        return self.ends[:, 1] == self.ends[:, 0] + 1
 
     def _rows(self, basis: Basis, design: MeanDesign | None = None) -> np.ndarray:
         """The basis or the design at the visits, and then its swing at each probe."""

@@ -12,7 +12,7 @@ from jaxmixed.problem import units
 from jaxmixed.problem.identification import NO_INFORMATION
 from jaxmixed.problem.point import Expansion
 from jaxmixed.problem.scores import subject_scores
-from jaxmixed.solvers.quadratic import FLAT, factor_coordinates, in_factor
+from jaxmixed.solvers.quadratic import FLAT, factor_coordinates, free_parameters, in_factor
 from jaxmixed.solvers.solution import Solution
 from jaxmixed.solvers.terms.term import LOG_2PI, Prior
 from jaxmixed.theta import VARIANCES
@@ -112,8 +112,8 @@ def _laplace(
 
 def _free(expansion: Expansion, model: Model) -> np.ndarray:
     """The local parameters that are estimated: at rank k, Γ' has only its first k rows free."""
-    point = expansion.point
-    return np.arange(len(point.mean)) if model.known_variances else factor_coordinates(point, model.rank)[0]
+    q = len(expansion.point.mean)
+    return np.arange(q) if model.known_variances else free_parameters(q, model.random.size, model.rank)
 
 
 def _on_manifold(expansion: Expansion, model: Model) -> np.ndarray | None:

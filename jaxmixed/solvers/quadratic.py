@@ -30,14 +30,19 @@ def _same_column(m: int, rank: int) -> tuple[np.ndarray, ...]:
     return first, second, row[first], row[second]
 
 
+@cache
+def free_parameters(q: int, m: int, rank: int) -> np.ndarray:
+    """For each of (b, T, log σ²), the one local parameter that it moves to first order."""
+    return np.append(np.arange(q + n_cov_params(m, rank)), q + vech_size(m))
+
+
 def factor_coordinates(point: WhitenedPoint, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each of (b, T, log σ²): the one local parameter that it moves to first order, and how fast."""
-    layout, m = point.layout, len(point.spread)
-    n_cov = n_cov_params(m, rank)
-    speeds = np.ones(layout.size(n_cov))
-    speeds[layout.cov] = (2 * point.local_spread[vech_indices(m)[0]] / vech_multiplicity(m))[:n_cov]
-    moved = np.arange(layout.size(n_cov))
-    moved[layout.noise] += vech_size(m) - n_cov
+    """Those parameters, and how fast each is moved."""
+    m = len(point.spread)
+    moved = free_parameters(len(point.mean), m, rank)
+    speeds = np.ones(len(moved))
+    of_cov = 2 * point.local_spread[vech_indices(m)[0]] / vech_multiplicity(m)
+    speeds[point.layout.cov] = of_cov[: n_cov_params(m, rank)]
     return moved, speeds
 
 
@@ -56,68 +61,32 @@ def in_factor(expansion: Expansion, rank: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Quadratic:
-    """The model with b eliminated. The objective is quadratic in b, so `value` is exact for the best b.
-
-    At a maximum only `gain` is asked for, which takes one factorization. The rest waits until it is used.
-    """
+    """The model with b eliminated. The objective is quadratic in b, so `value` is exact for the best b."""
 
     def __init__(self, expansion: Expansion, rank: int) -> None:
-        self.point, self.rank, self._layout = expansion.point, rank, expansion.point.layout
-        self._value, (self._gradient, self._hessian) = expansion.value, in_factor(expansion, rank)
+        self.point, self.rank, layout = expansion.point, rank, expansion.point.layout
+        mean, variances, (gradient, hessian) = layout.mean, layout.variances, in_factor(expansion, rank)
+        response = -symmetric_inverse(hessian[mean, mean])
+        self.mean_step, self.coupling = response @ gradient[mean], response @ hessian[mean, variances]
+        self.mean_gain = -float(gradient[mean] @ self.mean_step) / 2
+        self.value = expansion.value - self.mean_gain
+        self.gradient = gradient[variances] + gradient[mean] @ self.coupling
+        self.hessian = hessian[variances, variances] + hessian[variances, mean] @ self.coupling
+        self.floor = FLAT * float(np.abs(self.hessian.diagonal()).max())
+        # With the gradient as its last row, the Cholesky factor gives the gain, and a maximum needs no step.
+        size = len(self.gradient)
+        self._bordered = np.zeros((size + 1, size + 1))
+        self._bordered[:-1, :-1], self._bordered[-1, :-1] = self.hessian, self.gradient
+        self._bordered.ravel()[:: size + 2] += self.floor
+        self._bordered[-1, -1] = 1e300  # it only keeps the last pivot positive
 
     @lazy
-    def _mean_response(self) -> np.ndarray:
-        """Minus the inverse of the Hessian in b."""
-        return -symmetric_inverse(self._hessian[self._layout.mean_block])
-
-    @lazy
-    def mean_step(self) -> np.ndarray:
-        return self._mean_response @ self._gradient[self._layout.mean]
-
-    @lazy
-    def coupling(self) -> np.ndarray:
-        return self._mean_response @ self._hessian[self._layout.mean, self._layout.variances]
-
-    @lazy
-    def mean_gain(self) -> float:
-        return float(-self._gradient[self._layout.mean] @ self.mean_step / 2)
-
-    @property
-    def value(self) -> float:
-        return self._value - self.mean_gain
-
-    @lazy
-    def gradient(self) -> np.ndarray:
-        return self._gradient[self._layout.variances] + self._gradient[self._layout.mean] @ self.coupling
-
-    @lazy
-    def hessian(self) -> np.ndarray:
-        rows = self._hessian[self._layout.variances]
-        return rows[:, self._layout.variances] + rows[:, self._layout.mean] @ self.coupling
-
-    @lazy
-    def floor(self) -> float:
-        return FLAT * float(np.abs(self._hessian.diagonal()[self._layout.variances]).max())
-
-    @lazy
-    def _newton_gain(self) -> float | None:
+    def _white_gradient(self) -> np.ndarray | None:
         """None unless the Hessian is positive definite. This is ten times cheaper than `_spectrum`."""
-        size = len(self._gradient)
-        bordered = np.zeros((size + 1, size + 1))
-        # The factor's last row is then the gradient, whitened. The corner only keeps the last pivot positive.
-        bordered[:-1, :-1], bordered[-1, :-1], bordered[-1, -1] = self._hessian, self._gradient, 1e300
-        bordered.ravel()[:: size + 2][self._layout.variances] += self.floor
         try:
-            white = np.linalg.cholesky(bordered)[-1, :-1]
+            return np.linalg.cholesky(self._bordered)[-1, :-1]
         except np.linalg.LinAlgError:
             return None
-        return float(white @ white) / 4
-
-    @lazy
-    def _newton_step(self) -> np.ndarray | None:
-        if self._newton_gain is None:
-            return None
-        return -np.linalg.solve(self.hessian + self.floor * np.eye(len(self.hessian)), self.gradient)
 
     @lazy
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -127,8 +96,8 @@ class Quadratic:
     @lazy
     def gain(self) -> float:
         """An estimate of the log-likelihood still to be gained."""
-        if self._newton_gain is not None:
-            return self._newton_gain
+        if (white := self._white_gradient) is not None:
+            return (self.mean_gain + float(white @ white) / 2) / 2
         curvatures, _, slopes = self._spectrum
         along_slopes = np.sum(slopes**2 / (np.abs(curvatures) + self.floor)) / 2
         # Along a negative curvature c the objective is c t²/2 + h t⁴/2; h = 1 is one subject's information.
@@ -136,8 +105,10 @@ class Quadratic:
 
     def step(self, radius: float) -> np.ndarray:
         """Newton's step with absolute curvatures, damped to about `radius`."""
-        if self._newton_step is not None and self._newton_step @ self._newton_step <= radius**2:
-            return self._newton_step
+        if self._white_gradient is not None:
+            step = -np.linalg.solve(self._bordered[:-1, :-1], self.gradient)
+            if step @ step <= radius**2:
+                return step
         curvatures, directions, slopes = self._spectrum
         sizes = np.abs(curvatures) + self.floor
         damping = 0.0
