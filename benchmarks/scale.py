@@ -88,8 +88,9 @@ def special_designs():
 def kernel_flops(m, k):
     """Multiplications and additions for one subject in core/subject_sum.py, with m rows and k columns."""
     columns, pairs = 1 + m + k, m * (m + 1) // 2
-    products = 4 * m**3 + 2 * m * m * columns + m * k  # frame, Λ Rᵀ, M, its factor; W; Wᵀ W; the residual
-    return 2 * (products + pairs**2 + m * m * k + m * k * k)
+    factor = 2 * m**3 + pairs * (2 * m - 1)  # the frame and Λ Rᵀ; the triangle of M and its elimination
+    products = m * k + m * m * columns + m * columns * (columns + 1) // 2  # the residual, W, half of Wᵀ W
+    return 2 * (factor + products + pairs**2 + m * m * k)
 
 
 def roofline():
