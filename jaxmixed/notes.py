@@ -76,10 +76,10 @@ KINDS |= {
         names_subjects=True,
     ),
     "many_ties": Kind(Severity.CAUTION),
-    "skewed": Kind(
+    "extreme_subjects": Kind(
         Severity.CAUTION,
-        "A few subjects lie far to one side of the rest, so the mean curve describes a typical subject and "
-        "not the plain average. For the average, run again with --outliers keep.",
+        "A few subjects vary far more than the rest, and count for less in the mean curve. To count all "
+        "alike, run again with --outliers keep.",
     ),
     "no_noise": Kind(
         Severity.CAUTION,

@@ -12,6 +12,7 @@ from jaxmixed.distributed.collective import collective
 from jaxmixed.entry.opening import open_study
 from jaxmixed.entry.sizes import size_to_fit
 from jaxmixed.errors import DataError
+from jaxmixed.fitted.making import with_population
 from jaxmixed.notes import warn_of
 from jaxmixed.posterior.outliers import outlier_notes
 from jaxmixed.problem.spaces import Unsupported
@@ -107,11 +108,12 @@ def smooth(
         mean_size = None if mean_basis is None else size_to_fit(study, "mean_basis", mean_basis)
         random_size = None if random_basis is None else size_to_fit(study, "random_basis", random_basis)
         try:
-            with progress_bar(STAGES, "Smoothing", progress) as advance:
+            with progress_bar(STAGES + 1, "Smoothing", progress) as advance:
                 fit = smoothed(study, mean_size, random_size, noise, downweight, reml, advance)
+                fit = replace(fit, notes=(*fit.notes, *outlier_notes(fit)))
+                fit = with_population(diagnosed(fit, study.table))
+                advance(1)
         except Unsupported as error:
             raise DataError(f"These data cannot be smoothed: {error}.") from None
-        fit = replace(fit, notes=(*fit.notes, *outlier_notes(fit)))
-        fit = diagnosed(fit, study.table)
     warn_of(fit.notes_on_result)
     return Fit(fit)

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxmixed.data.observations import Observations
+from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.fitted.criteria import criteria_of
 from jaxmixed.fitted.parts import Convergence, Description, Information, Weighing, read_only
+from jaxmixed.fitted.population import NEARLY_NORMAL, even_scales, for_population
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.fitted.weighing import weighed
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
-from jaxmixed.model.rows import rows_of
+from jaxmixed.model.rows import Rows, rows_of
 from jaxmixed.notes import Note
 from jaxmixed.problem import units
 from jaxmixed.problem.sample import sample_under
@@ -98,13 +102,36 @@ def _notes(solution: Solution, model: Model, description: Description) -> list[N
     return notes
 
 
+def rows_to_fit(model: Model, start: Estimates, rows: Rows, cluster: Cluster) -> Rows:
+    """With trust and scales, under a robust model."""
+    rows = weighed(Conditioner(model, start), rows)
+    if model.robustness is None or rows.scales is None or model.robustness.df < NEARLY_NORMAL:
+        return rows
+    return replace(rows, scales=even_scales(rows.scales, cluster)[0])
+
+
+def with_population(fit: Fitted) -> Fitted:
+    """The fit to report: that of the population, holding `fit` for its subjects."""
+    if fit.model.robustness is None or fit.model.robustness.df >= NEARLY_NORMAL:
+        return fit
+    model, rows, start = for_population(fit)
+    solution = estimate(sample_under(model, rows, fit.cluster), model, Method(), start)[0]
+    data, n_dropped = fit.subject_data("This"), fit.description.n_dropped
+    whole = make_record(solution, model, data, unidentified=0, n_dropped=n_dropped)
+    convergence = whole.convergence if fit.convergence.converged else fit.convergence
+    return replace(whole, notes=fit.notes, convergence=convergence, robust=replace(fit, notes=()))
+
+
 def refit(fit: Fitted, data: Observations) -> Fitted:
     """The same model, knots and penalty strengths on other data. DataError if they cannot support it."""
+    if fit.robust is not None:
+        with serial_blas():
+            return with_population(refit(fit.robust, data))
     model = fit.model
     fit.require_penalty_function("Refitting")
     method = Method("optax" if model.has_custom_penalty else "auto")
     with serial_blas():
-        rows = weighed(Conditioner(model, fit.estimates), rows_of(data, model.mean.encoding))
+        rows = rows_to_fit(model, fit.estimates, rows_of(data, model.mean.encoding), fit.cluster)
         sample = sample_under(model, rows, fit.cluster)
         # On a common grid the closed-form start is better than any neighbour.
         plain = model.rank == model.random.size and not (

@@ -51,6 +51,7 @@ class Fitted:
     cluster: Cluster = field(default_factory=Cluster)
     saved: RowSummaries | None = None  # for a record read from a file
     weighing: Weighing | None = None  # of `data`, under a robust model
+    robust: Fitted | None = None  # the fit that predicts each subject; see `fitted.population`
 
     def __getstate__(self) -> dict[str, Any]:
         state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
@@ -60,6 +61,11 @@ class Fitted:
         # Pickling and copying make arrays writable again, and this one is handed out as it is.
         convergence = replace(state["convergence"], trace=read_only(state["convergence"].trace))
         vars(self).update(state, convergence=convergence)
+
+    @property
+    def individual(self) -> Fitted:
+        """The record to ask about a subject whose rows are known."""
+        return self.robust or self
 
     @property
     def domain(self) -> tuple[Any, Any]:
@@ -145,7 +151,25 @@ class Fitted:
 
     @cached_property
     def effects(self) -> np.ndarray:
-        return self.conditioner.effects(self.rows)
+        return self.deviations(self.individual.rows)
+
+    def deviations(self, rows: Rows) -> np.ndarray:
+        """The γ_i of weighed rows. A robust fit's are moved from its own centre to this fit's mean."""
+        effects = self.individual.conditioner.effects(rows)
+        if self.robust is None:
+            return effects
+        (nodes, weights), model = self.model.random.quadrature(), self.model
+        apart, root = self.robust.estimates.mean_coef - self.estimates.mean_coef, np.sqrt(weights)
+        to_random = np.linalg.pinv(root[:, None] * model.random(nodes)) * root
+        if rows.covariates is None:
+            return effects + to_random @ model.mean(nodes, None) @ apart
+        # The design is linear in the covariates, so the move at zero and at each unit gives all.
+        corners = np.eye(rows.covariates.shape[1] + 1)[:, 1:]
+        moves = np.array(
+            [to_random @ model.mean(nodes, np.tile(x, (len(nodes), 1))) @ apart for x in corners]
+        )
+        own = np.column_stack([np.bincount(rows.subject, column) for column in rows.covariates.T])
+        return effects + moves[0] + own / rows.index.sizes[:, None] @ (moves[1:] - moves[0])
 
     @cached_property
     def at_rows(self) -> tuple[np.ndarray, np.ndarray]:

@@ -80,6 +80,8 @@ class Model:
             n_exact, constant = int(exact.sum()), float(np.log(precision[exact]).sum())
         if self.robustness is not None and rows.scales is not None:
             constant += self.robustness.scale_deviance(rows.scales, self.noise.sizes(rows))
+        elif rows.scales is not None:
+            constant += float(self.noise.sizes(rows) @ np.log(rows.scales))
         return n_exact, constant
 
     @property

@@ -29,7 +29,7 @@ def left_out(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
 
 
 def plot_residuals(fit: Fitted, ax: Any) -> np.ndarray:
-    data, (predicted, residuals) = fit.subject_data("plot_residuals"), left_out(fit)
+    data, (predicted, residuals) = fit.subject_data("plot_residuals"), left_out(fit.individual)
     axes = canvas.panels(ax, 3, (3.6, 3.0))
     by_time, by_prediction, quantiles = axes.flat[:3]
     _scatter(by_time, canvas.placed_rows(fit, data.time), residuals)

@@ -95,7 +95,7 @@ def history_scores(fit: Fitted, history: Any, n: int | None, extrapolate: bool) 
     check_domain(fit, given.time, extrapolate, "history")
     effects = np.zeros((0, fit.model.random.size))
     if given.n_obs:
-        effects = fit.conditioner.effects(weighed(fit.conditioner, rows_of(given, fit.model.mean.encoding)))
+        effects = fit.deviations(weighed(fit.individual.conditioner, rows_of(given, fit.model.mean.encoding)))
     return _score_table(fit, effects, given.labels, n)
 
 

@@ -30,7 +30,7 @@ class Outliers(NamedTuple):
 
 @remembered
 def find_outliers(fit: Fitted) -> Outliers:
-    return _among(fit, in_time_order(fit.rows_for("outliers")))
+    return _among(fit.individual, in_time_order(fit.rows_for("outliers")))
 
 
 def _among(fit: Fitted, order: np.ndarray) -> Outliers:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from functools import cache
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.io.frames import has_column, resolve_column
 from jaxmixed.model.rows import Schedule
-from jaxmixed.posterior.calibration import Uncertainty, calibration_for
+from jaxmixed.posterior.calibration import Calibration, Uncertainty, calibration_for
 from jaxmixed.posterior.correction import (
     for_changing_noise,
     for_doubtful_scale,
@@ -41,26 +42,44 @@ def predict(
     checks.choice("interval", interval, ("curve", "observation"))
     if interval == "observation" and derivative:
         raise DataError("Noise has no derivative: use interval='curve' with derivative=1 or 2.")
-    request = make_request(fit, new, history, derivative, checks.flag("extrapolate", extrapolate))
-    calibration = calibration_for(fit, uncertainty, level, replicates, seed)
+    request = make_request(fit.individual, new, history, derivative, checks.flag("extrapolate", extrapolate))
+    checks.choice("uncertainty", uncertainty, get_args(Uncertainty))
+    calibration = cache(lambda record: calibration_for(record, uncertainty, level, replicates, seed))
+    results = np.empty((3, len(request.source)))
+    for at, part in request.parts():
+        record = fit if part.groups[0][1] is None else fit.individual
+        results[:, at] = _limits(
+            record, part, quantile, interval == "observation", uncertainty != "plugin", calibration(record)
+        )
+    return _prediction_table(fit, request, *results)
+
+
+def _limits(
+    fit: Fitted,
+    request: Request,
+    quantile: float,
+    with_noise: bool,
+    corrected: bool,
+    calibration: Calibration | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The estimates, standard errors and half-widths of a request with one group."""
+    ((_, evidence, targets),), model = request.groups, fit.model
     estimate, variance = request.answer(fit.conditioner)
-    if interval == "observation":
+    if with_noise:
         variance += request.noise_variance(fit)
     half_width = quantile * np.sqrt(variance)
-    if uncertainty != "plugin" and (errors := variance_errors(fit)) is not None:
-        for at, evidence, targets in request.groups:
-            half_width[at] = subject_half_widths(
-                fit, errors, evidence, targets, derivative, variance[at], quantile
-            )
-        if interval == "observation" and fit.model.noise.changes_with_time and not fit.model.noise_prior:
-            half_width *= for_changing_noise(quantile, fit.description.n_obs, fit.model.noise.dof)
-    if uncertainty != "plugin" and fit.model.noise_prior is not None:
-        for at, evidence, targets in request.groups:
-            half_width[at] *= for_doubtful_scale(fit, evidence, targets, quantile)
+    if corrected and (errors := variance_errors(fit)) is not None:
+        half_width = subject_half_widths(
+            fit, errors, evidence, targets, request.derivative, variance, quantile
+        )
+        if with_noise and model.noise.changes_with_time and not model.noise_prior:
+            half_width *= for_changing_noise(quantile, fit.description.n_obs, model.noise.dof)
+    if corrected and model.noise_prior is not None:
+        half_width *= for_doubtful_scale(fit, evidence, targets, quantile)
     se = np.sqrt(variance, out=variance)
     if calibration is not None:
-        half_width = np.maximum(half_width, se * calibration.of_subjects(request, interval == "observation"))
-    return _prediction_table(fit, request, estimate, se, half_width)
+        half_width = np.maximum(half_width, se * calibration.of_subjects(request, with_noise))
+    return estimate, se, half_width
 
 
 def noise_variance(fit: Fitted, times: Any) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,6 +33,12 @@ class Request:
     source: np.ndarray  # positions in SOURCES
     groups: list[tuple[np.ndarray | slice, Rows | None, Schedule]]
     derivative: int
+
+    def parts(self) -> Iterator[tuple[np.ndarray | slice, Request]]:
+        """Each group's positions, and a request for it alone."""
+        for at, evidence, targets in self.groups:
+            alone = replace(self, rows=targets, source=self.source[at])
+            yield at, replace(alone, groups=[(slice(None), evidence, targets)])
 
     def answer(self, conditioner: Conditioner) -> tuple[np.ndarray, np.ndarray]:
         """The curves' estimates and error variances."""

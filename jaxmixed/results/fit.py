@@ -183,13 +183,13 @@ class Fit:
     def fitted(self) -> np.ndarray:
         """Each subject's curve at its rows, in the input's row order; NaN for a dropped row."""
         self._record.subject_data("fitted")
-        return self._record.in_input_order(self._record.at_rows[0])
+        return self._record.in_input_order(self._record.individual.at_rows[0])
 
     @property
     def residuals(self) -> np.ndarray:
         """The values less `fitted`."""
         values = self._record.subject_data("residuals").value
-        return self._record.in_input_order(values - self._record.at_rows[0])
+        return self._record.in_input_order(values - self._record.individual.at_rows[0])
 
     def to_core(self) -> tuple[Params, Compressed]:
         """The parameters and the data as `jaxmixed.core` takes them, in the user's units."""

@@ -50,6 +50,7 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
         "BIC_I": criteria.bic_i,
         "BIC_I scaled": criteria.bic_i_scaled,
     }
+    robustness = fit.individual.model.robustness
     likelihood = "REML log-lik." if model.reml else "Log-likelihood"
     entries = {
         "Data": f"{columns.value} against {columns.time}: {counts}",
@@ -70,8 +71,7 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
         "Noise sd": f"{np.min(noise):.4g} to {np.max(noise):.4g}, changing with time"
         if model.noise.changes_with_time
         else f"{np.max(noise):.4g}",
-        "Subject scales": model.robustness
-        and f"t on {model.robustness.df:.3g} degrees of freedom; both sds above are for a scale of 1",
+        "Subject scales": robustness and f"t on {robustness.df:.3g} degrees of freedom",
         likelihood: f"{criteria.loglik:.4f} with {round(criteria.n_params, 1):g} parameters",
         "Criteria": ", ".join(f"{name} {value:.2f}" for name, value in scores.items() if np.isfinite(value)),
         "Convergence": fit.convergence.message,

@@ -9,9 +9,8 @@ import numpy as np
 
 from jaxmixed.choose.clocks import candidate_clocks
 from jaxmixed.choose.study import Study
-from jaxmixed.fitted.conditioning import Conditioner
+from jaxmixed.fitted.making import rows_to_fit
 from jaxmixed.fitted.record import Fitted
-from jaxmixed.fitted.weighing import weighed
 from jaxmixed.model.clock import Clock
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS
@@ -31,7 +30,7 @@ from jaxmixed.smoothing.sketch import (
 from jaxmixed.solvers.driver import Method
 from jaxmixed.solvers.estimate import estimate
 
-STAGES = SEARCH_STAGES + 3
+STAGES = SEARCH_STAGES + 2
 # They fill the kernel's padded shapes.
 MEAN_SIZES = (23, 47, 95)
 RANDOM_SIZES = {12: 0, 20: 6, 32: 20}  # each for subjects with more rows than this
@@ -64,11 +63,9 @@ def smoothed(
     model, start = assemble(guess, doubt, study.rows, study.sample.weight_scale, reml)
     if anchor is not None:
         start = _through_anchor(study, guess.layout.mean, start, anchor)
-    sample = sample_under(model, weighed(Conditioner(model, start), study.rows), study.cluster)
+    sample = sample_under(model, rows_to_fit(model, start, study.rows, study.cluster), study.cluster)
     advance(1)
-    solution = estimate(sample, model, Method(), start)[0]
-    advance(1)
-    fit = study.make_record(solution, model, 0)
+    fit = study.make_record(estimate(sample, model, Method(), start)[0], model, 0)
     advance(1)
     return replace(fit, notes=(*fit.notes, *remarks_on(fit, repeats if downweight else 0.0)))
 

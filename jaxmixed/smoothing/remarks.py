@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxmixed.fitted.population import NEARLY_NORMAL, even_scales
 from jaxmixed.fitted.record import Fitted
-from jaxmixed.model.rows import ROWS_PER_BATCH
+from jaxmixed.io.source import count
 from jaxmixed.notes import Note
 
 # With more ties than this, heavy tails would take the tied value for exact and all others for errors.
 MOSTLY_REPEATS = 1 / 3
 DOUBTFUL_NOISE = 0.25  # in the variance of log σ²: its standard deviation is then unsure by a factor of 1.6
-# An offset of the rows from the mean that is this many standard errors, and this share of their spread.
-SURE, SIZEABLE = 3.0, 0.2
 
 
 def remarks_on(fit: Fitted, repeats: float) -> list[Note]:
@@ -31,28 +30,20 @@ def remarks_on(fit: Fitted, repeats: float) -> list[Note]:
             "Their split rests partly on the prior, and the intervals are wider for that."
         )
         notes.append(Note("few_times", text))
-    return notes + _on_skew(fit)
+    return notes + _on_extreme_subjects(fit)
 
 
-def _on_skew(fit: Fitted) -> list[Note]:
-    """Subjects with large scales count for less in the mean, which matters if they lie to one side of it."""
-    if fit.weighing is None:
+def _on_extreme_subjects(fit: Fitted) -> list[Note]:
+    if fit.weighing is None or fit.model.robustness is None:
         return []
-    rows, residual = fit.rows, fit.rows.value.copy()
-    for start in range(0, len(residual), ROWS_PER_BATCH):
-        at = slice(start, start + ROWS_PER_BATCH)
-        own = rows.take(at)
-        residual[at] -= fit.model.mean(own.time, own.covariates) @ fit.estimates.mean_coef
-    trust, weights = fit.weighing.trust, 1 / fit.weighing.scales
-    offsets = np.bincount(rows.subject, trust * residual) / np.bincount(rows.subject, trust)
-    sums = [len(offsets), offsets.sum(), offsets @ offsets, weights.sum(), weights @ offsets]
-    n, total, squares, total_weight, weighted = fit.cluster.sum(sums)
-    gap, sd = total / n - weighted / total_weight, np.sqrt(max(squares / n - (total / n) ** 2, 0))
-    if abs(gap) <= sd * max(SURE / np.sqrt(n), SIZEABLE):
+    scales = fit.weighing.scales
+    if fit.model.robustness.df < NEARLY_NORMAL:
+        scales = even_scales(scales, fit.cluster)[0]
+    if not (number := int(fit.cluster.sum(np.sum(scales > 2)))):
         return []
     text = (
-        "The values are skewed, so the mean curve is that of a typical subject: the plain average lies "
-        f"about {float(f'{abs(gap):.2g}'):g} {'above' if gap > 0 else 'below'} it. For the average use "
-        "outliers='keep'. Logarithms may suit these values better."
+        f"The mean and the covariance give less than half the usual weight to {count(number, 'subject')} far "
+        "more variable than the rest; fit.influence() lists the most unusual first. To count all alike, use "
+        "outliers='keep'."
     )
-    return [Note("skewed", text)]
+    return [Note("extreme_subjects", text)]

@@ -5,6 +5,7 @@ Nothing is compressed, so reading never takes more memory than the file's size w
 
 from __future__ import annotations
 
+import copy
 import json
 import math
 import zipfile
@@ -49,13 +50,20 @@ class Archive:
         require(sum(entry.file_size for entry in entries) <= n_bytes, "sizes of members")
         self._archive, self._unread = archive, {entry.filename: entry for entry in entries}
         require(len(self._unread) == len(entries), "archive: a member is repeated")
+        self._folder = ""
+
+    def within(self, folder: str) -> Archive:
+        """A view that reads the arrays of that folder."""
+        view = copy.copy(self)
+        view._folder = f"{self._folder}{folder}/"
+        return view
 
     def document(self) -> Any:
         return json.loads(self._archive.read(self._unread.pop(DOCUMENT)))
 
     def array(self, name: str, *shape: int | range, kind: str = "f", finite: bool = True) -> np.ndarray:
         """`shape` gives each axis's length, or the range that it may lie in."""
-        entry, dtype = self._unread.pop(f"{name}.npy"), np.dtype(DTYPES[kind])
+        entry, dtype = self._unread.pop(f"{self._folder}{name}.npy"), np.dtype(DTYPES[kind])
         with self._archive.open(entry) as member:
             require(npy.read_magic(member) == (1, 0), f"header of {name}")
             found, fortran, found_dtype = npy.read_array_header_1_0(member)
@@ -71,7 +79,8 @@ class Archive:
         return array
 
     def optional(self, name: str, *shape: int | range, kind: str = "f") -> np.ndarray | None:
-        return self.array(name, *shape, kind=kind) if f"{name}.npy" in self._unread else None
+        present = f"{self._folder}{name}.npy" in self._unread
+        return self.array(name, *shape, kind=kind) if present else None
 
     def finish(self) -> None:
         require(not self._unread, f"archive: {next(iter(self._unread), '')!r} does not belong to this model")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,17 @@ COUNTS = ("n_subjects", "n_obs", "n_dropped", "unidentified")
 
 
 def write_fit(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np.ndarray | None]]:
-    estimates, description, convergence, data = fit.estimates, fit.description, fit.convergence, fit.data
+    (document, arrays), data = _write_record(fit, subjects), fit.data
+    document["subjects"] = write_subjects(data, arrays) if subjects and data is not None else None
+    document["robust"] = None
+    if fit.robust is not None:
+        document["robust"], own = _write_record(fit.robust, subjects)
+        arrays |= {f"robust/{name}": array for name, array in own.items()}
+    return document, arrays
+
+
+def _write_record(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np.ndarray | None]]:
+    estimates, description, convergence = fit.estimates, fit.description, fit.convergence
     arrays: dict[str, np.ndarray | None] = {
         "mean_coef": estimates.mean_coef,
         "mean_root": estimates.mean_root,
@@ -78,7 +89,6 @@ def write_fit(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np
         | ({"subject_parts": _write_names(columns.subject_parts)} if columns.subject_parts else {}),
         "correction": errors is not None,
         "notes": write_notes(fit.notes if subjects else _anonymous_notes(fit)),
-        "subjects": write_subjects(data, arrays) if subjects and data is not None else None,
     }
     return document, arrays
 
@@ -94,6 +104,33 @@ def _write_names(names: Sequence[Any]) -> dict[str, Any]:
 
 
 def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
+    fit, robust = _read_record(document, archive), None
+    if document["robust"] is not None:
+        robust = _read_record(document["robust"], archive.within("robust"))
+        model, own = fit.model, robust.model
+        same = (own.mean.basis, own.mean.size, own.random) == (
+            model.mean.basis,
+            model.mean.size,
+            model.random,
+        )
+        require(
+            same and all([own.robustness, own.mean_penalty, own.cov_prior, own.noise_prior]), "robust model"
+        )
+        robust = replace(robust, model=replace(own, mean=model.mean), description=fit.description)
+    if document["subjects"] is not None:
+        data = read_subjects(document["subjects"], archive, fit.description)
+        weighed = robust is not None or fit.model.robustness is not None
+        fit = replace(fit, data=data, weighing=_read_weighing(archive, data) if weighed else None)
+        if robust is not None:
+            robust = replace(robust, data=data, weighing=_read_weighing(archive.within("robust"), data))
+        check_domain(fit, data.time, None, "the saved subjects")
+        fit.rows_for("Loading")  # encodes the covariates, which refuses levels that the model lacks
+    archive.finish()
+    return replace(fit, robust=robust)
+
+
+def _read_record(document: dict[str, Any], archive: Archive) -> Fitted:
+    """Without its subjects."""
     model = read_model(document["model"], archive)
     q, m = model.mean.size, model.random.size
     estimates = Estimates(
@@ -118,28 +155,11 @@ def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
         archive.array("trace", range(LARGEST_COUNT), finite=False),
     )
     description = _read_description(document["data"], archive, model)
-    data = None if document["subjects"] is None else read_subjects(document["subjects"], archive, description)
     reach = archive.array("reach", N_CELLS, kind="i")
     require(reach.min() >= -1 and reach.max() < N_CELLS, "values in reach")
     errors = _read_errors(archive, q, p - q) if flag(document, "correction") else None
-    notes = read_notes(document)
-    fit = Fitted(
-        model,
-        estimates,
-        criteria,
-        information,
-        description,
-        data,
-        convergence,
-        notes,
-        saved=RowSummaries(reach, errors),
-        weighing=None if data is None or model.robustness is None else _read_weighing(archive, data),
-    )
-    if data is not None:
-        check_domain(fit, data.time, None, "the saved subjects")
-        fit.rows_for("Loading")  # encodes the covariates, which refuses levels that the model lacks
-    archive.finish()
-    return fit
+    notes, saved = read_notes(document), RowSummaries(reach, errors)
+    return Fitted(model, estimates, criteria, information, description, None, convergence, notes, saved=saved)
 
 
 def _read_weighing(archive: Archive, data: Observations) -> Weighing:

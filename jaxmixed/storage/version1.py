@@ -29,6 +29,7 @@ def upgraded(document: dict[str, Any]) -> dict[str, Any]:
     return document | {
         "model": model | {"noise": noise, "cov_prior": prior, "noise_prior": None, "robustness": None},
         "notes": _coded(document),
+        "robust": None,
         "subjects": None if subjects is None else subjects | {"notes": _coded(subjects), "index": None},
     }
 

@@ -69,21 +69,15 @@ def test_a_large_subject_is_no_error_and_does_no_harm(clean):
     assert rmse(fit.fitted[~large], CLEAN.truth[~large]) < 1.05 * rmse(
         clean.fitted[~large], CLEAN.truth[~large]
     )
+    mean, before = fit.mean_curve(), clean.mean_curve()
+    assert (np.abs(mean.estimate - before.estimate) < before.se).all() and (mean.se < 1.3 * before.se).all()
+    assert "weight to 1 subject" in fit.notes[0] and fit.influence().index[0] == 7
 
 
 def test_rare_events_are_not_errors():
     events = (np.random.default_rng(0).random(len(CLEAN)) < 0.1) * CLEAN.value
     fit = jm.smooth(CLEAN.assign(value=events))
     assert fit.fitted.mean() == pytest.approx(events.mean(), rel=0.1) and "does not change" in fit.notes[0]
-
-
-def test_a_skewed_mean_is_called_typical():
-    sizes = np.exp(1.2 * np.random.default_rng(0).normal(size=120))
-    table = scheduled(np.arange(10), n=120)[0]
-    table["value"] *= sizes[table.subject]
-    assert "plain average lies about" in " ".join(jm.smooth(table).notes)
-    kept = jm.smooth(table, outliers="keep").mean_curve(np.arange(10))
-    assert kept.estimate.mean() == pytest.approx(table.value.mean(), rel=0.1)
 
 
 def test_a_plain_fit_lists_them_by_dense_conditioning():

@@ -165,7 +165,7 @@ def as_format_2(document, notes=(), noise=None):
     noise = noise or document["model"].pop("noise_shape") | {"kind": "changing"}
     document["model"].update(noise=noise, noise_prior=None, robustness=None)
     document["subjects"].update(notes=[], index=None)
-    document.update(version=2, notes=list(notes))
+    document.update(version=2, robust=None, notes=list(notes))
 
 
 def test_a_note_from_a_later_release_is_a_remark(path):
