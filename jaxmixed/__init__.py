@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxmixed import core, datasets
     from jaxmixed.data.arrays import from_lists
     from jaxmixed.data.wide import from_wide
+    from jaxmixed.entry.caching import enable_cache
     from jaxmixed.entry.comparing import compare
     from jaxmixed.entry.fitting import fit
     from jaxmixed.entry.loading import load
@@ -30,6 +31,7 @@ __all__ = [
     "compare",
     "core",
     "datasets",
+    "enable_cache",
     "fit",
     "from_lists",
     "from_wide",

@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, Generic, TypeVar
 
@@ -20,6 +20,14 @@ Result = TypeVar("Result")
 
 # Beyond this the interpreter lock, not the cores, sets the pace.
 MAX_WORKERS = 8
+
+_UNCHECKED = {
+    "debug_nans": False,
+    "debug_infs": False,
+    "numpy_dtype_promotion": "standard",
+    "numpy_rank_promotion": "allow",
+}
+_TRANSFERS = ("host_to_device", "device_to_device", "device_to_host")
 
 _worker = threading.local()
 _lock = threading.Lock()
@@ -47,15 +55,17 @@ def own_jax(devices: Sequence[Any] = ()) -> Iterator[None]:
     JAX's checking modes are off. A step too far is NaN by design, and arrays come from the host.
     """
     refuse_if_forked()
-    with (
-        jax.enable_x64(True),
-        jax.default_device(devices[0] if devices else default_device()),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        jax.transfer_guard("allow"),
-    ):
+    config: Any = jax.config
+    with ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(True))
+        if devices:
+            stack.enter_context(jax.default_device(devices[0]))
+        # Entering them all costs a fifth of a small kernel's call, and they seldom differ.
+        for name, ours in _UNCHECKED.items():
+            if getattr(config, f"jax_{name}") != ours:
+                stack.enter_context(getattr(jax, name)(ours))
+        if any(getattr(config, f"jax_transfer_guard_{way}") not in (None, "allow") for way in _TRANSFERS):
+            stack.enter_context(jax.transfer_guard("allow"))
         yield
 
 

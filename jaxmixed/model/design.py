@@ -56,7 +56,7 @@ class MeanDesign:
     @property
     def constant(self) -> np.ndarray:
         """Coefficients of the function 1."""
-        return np.pad(self.basis.constant, (0, self.size - self.basis.size))
+        return np.concatenate([self.basis.constant, np.zeros(self.size - self.basis.size)])
 
     def curve(self, index: int) -> slice:
         """The coefficients of the mean curve (0) or of a varying column (1, 2, ...)."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from jaxmixed.formula.encoding import Encoding
 
 ROWS_PER_BATCH = 1 << 14
+CHEAP_PADDING = 600  # so many rows cost less than one more batch
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +110,14 @@ class RowIndex:
         return positions if self.order is None else self.order[positions], offsets < sizes
 
     def similar_lengths(self, subjects: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
-        """Split subjects into groups of bounded size in which padding adds at most half the rows."""
+        """Split subjects into groups of bounded size. Padding adds at most half the rows, or only a few."""
         sizes = self.sizes[subjects]
         classes = np.ceil(2 * np.log2(sizes)).astype(np.uint8)
+        present = np.flatnonzero(np.bincount(classes))
+        for size_class, longer in pairwise(present):
+            shorter = classes == size_class
+            if np.sum(sizes[classes == longer].max() - sizes[shorter]) <= CHEAP_PADDING:
+                classes[shorter] = longer
         for size_class in np.flatnonzero(np.bincount(classes)):
             members = subjects[classes == size_class]
             length = int(self.sizes[members].max())

@@ -42,6 +42,8 @@ class Shape:
         random = _round_up(m, 2 if many else 10)
         rows = 4 if longest <= 4 < random else min(random, _round_up(longest, 2 if many else 10))
         width, blocks = (FEW_SUBJECTS, 1) if entries <= FEW_SUBJECTS else (32, 64 if many else 16)
+        if many and random <= 8:  # such a block still fits the cache, and takes fewer operations a subject
+            width, blocks = 128, 16
         return cls(random, rows, mean_width(q, entries), width, blocks)
 
     @property

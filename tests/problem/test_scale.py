@@ -92,6 +92,7 @@ def test_a_large_study_whose_thinned_start_misses_a_group_is_fitted():
 
 @pytest.mark.parametrize("method", ["auto", "optax"])
 def test_subjects_beyond_the_memory_budget_are_compressed_anew(monkeypatch, method):
+    monkeypatch.setattr("jaxmixed.model.rows.CHEAP_PADDING", 0)  # several batches, though they are small
     table = irregular(n=60, rows=(2, 14))
     options = dict(mean_basis=5, random_basis=4, method=method)
     held = jm.fit(table, **options)
