@@ -49,6 +49,7 @@ def observe(
     time_unit: str | None = None,
     since_first: bool = False,
     dayfirst: bool | None = None,
+    periodic: bool = False,
     check: bool = True,
 ) -> Observations:
     """The usable rows of a long table, a subjects x times array, or per-subject lists.
@@ -75,7 +76,10 @@ def observe(
     except DataError as error:
         is_long = has_column(frame, names.value) and has_column(frame, names.time)
         raise DataError(f"{error}{'' if is_long else wide_advice(frame)}") from None
-    rows = read_rows(frame, columns, dayfirst=dayfirst, weights=weights if names.weights is None else None)
+    weights = weights if names.weights is None else None
+    rows = read_rows(
+        frame, columns, dayfirst=dayfirst, weights=weights, periodic=periodic and not since_first
+    )
     rows, kept, n_dropped = _drop_unusable(rows, frame, columns)
     if not len(rows.subject):
         raise NoRows(f"No usable rows are left. {' '.join(rows.warnings)}")
@@ -92,13 +96,14 @@ def observe(
     return observations
 
 
-def observe_history(data: Any, columns: Columns, axis: TimeAxis) -> Observations:
+def observe_history(data: Any, columns: Columns, axis: TimeAxis, periodic: bool = False) -> Observations:
     """Earlier measurements of the subjects to predict, on the fit's axis. There may be none."""
     frame = as_frame(data, text_columns=columns.subject_names)
     if frame.shape == (0, 0):
         names = (*columns.subject_names, columns.time, columns.value, *columns.covariates)
         frame = pd.DataFrame(columns=list(dict.fromkeys(names)), dtype=float)
-    rows = read_rows(frame, _resolve_again(frame, columns), fitted=columns, fitted_dayfirst=axis.dayfirst)
+    found, periodic = _resolve_again(frame, columns), periodic and not axis.since_first
+    rows = read_rows(frame, found, fitted=columns, fitted_dayfirst=axis.dayfirst, periodic=periodic)
     rows, kept, n_dropped = _drop_unusable(rows, frame, columns)
     if columns.weights is not None and rows.weights is None:
         rows.weights = np.ones(len(rows.subject))

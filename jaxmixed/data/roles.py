@@ -79,8 +79,12 @@ def read_rows(
     weights: Any = None,
     fitted: Columns | None = None,
     fitted_dayfirst: bool | None = None,
+    periodic: bool = False,
 ) -> ConvertedRows:
-    """`weights` is an array in place of a column. `fitted` gives the names that covariates had at the fit."""
+    """`weights` is an array in place of a column. `fitted` gives the names that covariates had at the fit.
+
+    `periodic` says that times are taken modulo a period, so clock times may pass midnight.
+    """
     source, locate = Source.of(frame), locator(frame)
 
     def column(name: str) -> pd.Series:
@@ -110,7 +114,8 @@ def read_rows(
         rows.note("doubtful_reading", doubts.twin_labels(own_labels, name))
         rows.note("doubtful_reading", doubts.summary_labels(own_labels, name))
     rows.mark(columns.time, pd.isna(rows.time))
-    rows.note("doubtful_reading", doubts.past_midnight(rows.time, codes, columns.time, locate))
+    if not periodic:
+        rows.note("doubtful_reading", doubts.past_midnight(rows.time, codes, columns.time, locate))
     rows.mark(columns.value, np.isnan(value))
     if columns.weights is not None or weights is not None:
         name = "weights" if columns.weights is None else columns.weights

@@ -71,7 +71,9 @@ def open_study(
     if data is not None and not is_matrix(data):
         subject = "subject" if roles["subject"] is None else roles["subject"]
         data = table = as_frame(data, text_columns=(subject,), dayfirst=roles["dayfirst"])
-    observations, encoding = _read(cluster, data, covariates, varying, roles)
+    observations, encoding = _read(
+        cluster, data, covariates, varying, roles | {"periodic": period is not None}
+    )
     doubts = notes_on_data(observations, cluster, periodic=period is not None)
     warn_of(doubts)
     observations = replace(observations, notes=(*observations.notes, *doubts))

@@ -28,6 +28,8 @@ def influence_table(fit: Fitted) -> pd.DataFrame:
         distance[subjects.codes] = np.sum(subjects.residual**2, axis=1) + np.sum(
             share * inflation * residual**2, axis=1
         )
+    if fit.weighing is not None:
+        distance *= fit.weighing.scales  # or a subject's own scale would hide how far out it is
     n_obs = linear.evidence.index.sizes
     df = np.maximum(n_obs - absorbed, 1)
     p_value = np.where(n_obs > absorbed, chdtrc(df, distance), np.nan)

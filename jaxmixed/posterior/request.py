@@ -102,7 +102,7 @@ def make_request(fit: Fitted, new: Any, history: Any, derivative: int, extrapola
 def read_history(fit: Fitted, history: Any) -> Observations:
     columns = fit.description.columns
     frame = as_frame(history, text_columns=columns.subject_names)
-    given, remedy = observe_history(frame, columns, fit.description.axis), None
+    given, remedy = observe_history(frame, columns, fit.description.axis, fit.model.random.periodic), None
     if columns.weights is not None and not has_column(frame, columns.weights):
         remedy = f"Add the column {columns.weights!r}."
     elif columns.weights is None and fit.data is not None and fit.data.weights is not None:

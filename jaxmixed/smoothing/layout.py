@@ -11,9 +11,7 @@ import numpy as np
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.clock import Clock
 from jaxmixed.model.design import MeanDesign
-from jaxmixed.model.rows import RowIndex
 from jaxmixed.smoothing.hierarchy import HEIGHT_HELD, Places, trends_at
-from jaxmixed.smoothing.inverses import SHORT
 from jaxmixed.smoothing.sketch import Sketch
 from jaxmixed.threads import lazy
 
@@ -22,7 +20,6 @@ Curve = Callable[[np.ndarray], np.ndarray]
 FAINT = 0.3
 # The mean is lent smoothed over this much of the clock, or large subjects would magnify its errors.
 STRETCH_WIDTH, SHIFT_WIDTH = 0.06, 0.12
-CHEAP_PADDING = 200  # rows
 GRID = np.linspace(0, 1, 201)
 
 
@@ -72,7 +69,8 @@ class Layout:
     @lazy
     def padded(self) -> Padded:
         rows = self.sketch.rows
-        parts = [rows.index.positions(*group) for group in _few_groups(rows.index)]
+        groups = rows.index.similar_lengths(np.arange(rows.n_subjects))
+        parts = [rows.index.positions(*group) for group in groups]
         at = np.concatenate([np.zeros(0, dtype=int), *(positions.ravel() for positions, _ in parts)])
         real = np.concatenate([np.zeros(0, dtype=bool), *(real.ravel() for _, real in parts)])
         return Padded(
@@ -136,17 +134,6 @@ class Layout:
         places = self.places(self.mean.basis, mean)
         places.shapes[:, 3] = self.mean.onset or 0
         return places
-
-
-def _few_groups(index: RowIndex) -> list[tuple[np.ndarray, int]]:
-    """Subjects and their padded length. Small groups are joined, since each part costs many calls."""
-    groups: list[tuple[np.ndarray, int]] = []
-    for subjects, length in reversed(list(index.similar_lengths(np.arange(len(index.sizes))))):
-        if groups and groups[-1][1] <= SHORT and 0 < len(subjects) * (groups[-1][1] - length) < CHEAP_PADDING:
-            groups[-1] = np.append(groups[-1][0], subjects), groups[-1][1]
-        else:
-            groups.append((subjects, length))
-    return groups
 
 
 def _local_line(

@@ -193,3 +193,12 @@ def test_the_command_line(tmp_path, capsys):
     curves, rows = (pd.read_csv(tmp_path / "out" / f"{name}.csv") for name in ("subject_curves", "fitted"))
     assert (curves.time.min(), curves.time.max()) == (0, 24) and curves.within_visits.mean() > 0.7
     np.testing.assert_allclose(rows.time, HOURS.time)
+
+
+def test_clock_times_may_pass_midnight_on_a_daily_cycle():
+    hours, rng = np.tile([16, 20, 23, 2, 6, 9, 13], 12), np.random.default_rng(0)
+    values = np.sin(hours * np.pi / 12) + rng.normal(size=12).repeat(7) + rng.normal(0, 0.2, 84)
+    table = pd.DataFrame({"subject": np.arange(84) // 7, "time": [f"{h}:00" for h in hours], "value": values})
+    sizes = dict(mean_basis=4, random_basis=4)
+    assert "midnight" in " ".join(jm.fit(table, **sizes).notes)
+    assert "midnight" not in " ".join(jm.fit(table, **sizes, period="24h").notes)
