@@ -1,5 +1,6 @@
 """Executes every notebook. With --store, also writes the new outputs into it."""
 
+import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -17,6 +18,9 @@ def execute(path):
         notebook, timeout=900, kernel_name="python3", resources=resources, record_timing=False
     ).execute()
     if "--store" in sys.argv:
+        for output in (output for cell in notebook.cells for output in cell.get("outputs", ())):
+            if output.get("name") == "stderr":  # a warning starts with a path on this machine
+                output.text = re.sub(r"(?m)^\S+\.py:\d+: ", "", output.text)
         nbformat.write(notebook, path)
     print(f"ran {path.name}", flush=True)
 

@@ -16,13 +16,15 @@ import pandas as pd
 from processes import measure
 from reference_data import FOLDER, NAMES, reference_table
 
-import jaxmixed as jm
-
 HERE = Path(__file__).parent
 # Every run of seven holds each size once, so a peer that is stopped early has done a fair sample.
 GRID = [f"{4 + (j + k) % 7},{4 + 3 * j % 7}" for k in range(7) for j in range(7)]
 COHORTS = (100, 1_000, 10_000)
 JOBS = (*NAMES, "simulation", *(f"cohort-{n}" for n in COHORTS))
+SIMULATE = (
+    "import sys, jaxmixed as jm; "
+    "jm.datasets.paper_simulation(100)[['subject', 'time', 'value']].to_csv(sys.argv[1], index=False)"
+)
 # mixedlm-rs is faster with one BLAS thread than with the default. It keeps its own threads.
 PEER_SETTINGS = {"OPENBLAS_NUM_THREADS": "1"}
 
@@ -32,8 +34,10 @@ def write_table(job, path):
     if job.startswith("cohort"):
         measure([sys.executable, HERE / "cohort.py", job.split("-")[1], path])
         return ["5,8"]
-    table = jm.datasets.paper_simulation(100) if job == "simulation" else reference_table(job)
-    table[["subject", "time", "value"]].to_csv(path, index=False)
+    if job == "simulation":  # in a process of its own, since a peer's peak memory starts from this one's
+        measure([sys.executable, "-c", SIMULATE, path])
+    else:
+        reference_table(job)[["subject", "time", "value"]].to_csv(path, index=False)
     return GRID
 
 
