@@ -19,12 +19,14 @@ if TYPE_CHECKING:
     from jaxmixed.entry.selecting import select
     from jaxmixed.entry.smoothing import smooth
     from jaxmixed.io.read import read_table
+    from jaxmixed.model.families import Family
     from jaxmixed.results.fit import Fit
     from jaxmixed.results.selection import Selection
 
 __version__ = "0.1.0"
 __all__ = [
     "DataError",
+    "Family",
     "Fit",
     "FitWarning",
     "Selection",
@@ -43,6 +45,7 @@ __all__ = [
 
 # Names load on first use, so that `jaxmixed --help` does not wait for JAX.
 _HOMES = {
+    "Family": "model.families",
     "Fit": "results.fit",
     "Selection": "results.selection",
     "compare": "entry.comparing",

@@ -27,3 +27,16 @@ def inverse_root(matrix: np.ndarray, floor: float = 1e-16) -> np.ndarray:
     scale = np.abs(matrix.diagonal()) ** -0.5
     values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
     return scale[:, None] * vectors / np.sqrt(np.maximum(values, floor))
+
+
+def lower_inverse(lower: np.ndarray) -> np.ndarray:
+    """Forward substitution in all subjects at once; for many, that is quicker than a LAPACK call each."""
+    n, length, _ = lower.shape
+    if n < 3 * length:
+        return np.linalg.inv(lower)
+    reciprocal = 1 / lower.diagonal(axis1=1, axis2=2)
+    scaled, inverse = (lower * -reciprocal[..., None]).transpose(1, 2, 0).copy(), np.zeros(lower.T.shape)
+    inverse[np.arange(length), np.arange(length)] = reciprocal.T
+    for row in range(1, length):
+        np.einsum("ks,kjs->js", scaled[row, :row], inverse[:row, :row], out=inverse[row, :row])
+    return inverse.transpose(2, 0, 1).copy()

@@ -81,6 +81,20 @@ KINDS |= {
         "A few subjects vary far more than the rest, and count for less in the mean curve. To count all "
         "alike, run again with --outliers keep.",
     ),
+    "unbounded_curves": Kind(Severity.CAUTION),
+    "other_scale": Kind(Severity.REMARK),
+    "other_family": Kind(Severity.CAUTION),
+    "overdispersed": Kind(
+        Severity.WARNING,
+        "The counts scatter more than this kind of model allows, so the intervals are too narrow and the "
+        "curves follow noise. For counts without an upper end, run again with --family negative_binomial.",
+    ),
+    "outliers_kept": Kind(
+        Severity.WARNING,
+        "Some measurements lie far from the same subject's others, and pull the curves toward them. The "
+        "plots ring them. Check them for typing errors.",
+        names_subjects=True,
+    ),
     "no_noise": Kind(
         Severity.CAUTION,
         "The curves pass almost exactly through the measurements, so the intervals may be too narrow. Check "

@@ -105,7 +105,9 @@ def gaps_of(study: Study, largest_size: int) -> Gaps:
     sums = cluster.sum(np.array(own, dtype=np.float64))  # an empty share's would be integers
     filled = np.flatnonzero(sums[0])
     elapsed, mean, square = sums[1:, filled] / sums[0, filled]
-    visits, variances = low + elapsed, np.maximum(square - mean**2, 1) * sample.scale**2
+    # A family's first sites are drawn toward the middle, so their own variance counts as well.
+    value_var = sample.scale**2 + (study.response.family is not None) / sample.weight_scale
+    visits, variances = low + elapsed, np.maximum(square - mean**2, 1) * value_var
     reach = cluster.gather(_reach(rows.subject, cell, cells, bool(study.period))).max(axis=0)[filled]
     starts = np.arange(len(filled) - (not study.period))
     if study.period:
@@ -120,7 +122,7 @@ def gaps_of(study: Study, largest_size: int) -> Gaps:
         gaps,
         visits[starts] + PROBES * (visits[ends] - visits[starts]),
         _largest(variances, gaps),
-        sample.scale**2,
+        value_var,
         sample.weight_scale,
         None if rows.covariates is None else cluster.sum(rows.covariates.sum(axis=0)) / sample.n_obs,
     )

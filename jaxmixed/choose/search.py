@@ -18,12 +18,12 @@ from jaxmixed.distributed.lockstep import lockstep_map
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import start_parameters
 from jaxmixed.problem import units
-from jaxmixed.problem.identification import count_unidentified
 from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.problem import Problem, make_problems
 from jaxmixed.problem.spaces import MeanSpace, Unsupported, random_space
+from jaxmixed.solvers.approximate import CANDIDATE_ERROR
 from jaxmixed.solvers.driver import Method, descend_ranks, solve
-from jaxmixed.solvers.estimate import estimate, refuse_unbounded
+from jaxmixed.solvers.estimate import estimate, refuse_unbounded, unidentified_in
 from jaxmixed.solvers.restarts import FOR_A_SEARCH, has_few_subjects, has_heavy_tails, restarted
 from jaxmixed.solvers.setup import objective_on, penalized_space
 from jaxmixed.solvers.solution import Solution
@@ -102,7 +102,7 @@ class Search:
 
     def _mean(self, size: int) -> Mean:
         design, root = self.study.design(size), None
-        model = Model(design, design.basis, size)
+        model = Model(design, design.basis, size, response=self.study.response)
         if self.mean_penalty:
             root = np.vstack(curve_roots(self.study, design, self.penalty_matrix))
             given = self.mean_penalty
@@ -129,7 +129,7 @@ class Search:
                 study.sample, [mean.space for mean in means], random_space(study.sample, basis)
             )
             first = [next(problems)]
-            unidentified = count_unidentified(first[0])
+            unidentified = unidentified_in(first[0], means[0].model)
         except Unsupported as error:
             yield from (c for mean in means for c in self._refused(mean.model.mean.basis.size, m, error))
             return
@@ -150,7 +150,7 @@ class Search:
                         near = units.to_user(solution.objective.problem, solution.point)
                         model, near = choose_strength(study, model, mean.root, self.given_criterion, near)
                         solution = estimate(study.sample, model, self.method, near)[0]
-                    fit = study.make_record(solution, model, unidentified, residual_var)
+                    fit = replace(study.make_record(solution, model, unidentified, residual_var), sites=None)
                     swing = gaps.swing(fit)
                     fit = with_swing_note(fit, swing, study)
                     yield Candidate(size, m, rank, fit.criteria.n_params, fit, swing=swing)
@@ -166,7 +166,13 @@ class Search:
             start = units.from_user(problem, given)
         elif neighbour is not None and self.method.is_exact and problem.common is None:
             start = replace(neighbour, mean=np.zeros(problem.q))
-        full = solve(objective, self.method, start, restarts=False)
-        if given is None and self.method.is_newton and (mean.heavy_tails or has_few_subjects(problem)):
-            full = restarted(full, self.method.max_steps, default_too=start is not None)
-        return descend_ranks(replace(objective, rank=min(self.grid[problem.m])), self.method, full)
+        method = replace(self.method, error=CANDIDATE_ERROR)
+        full, may_restart = solve(objective, method, start, restarts=False), not model.response.approximate
+        if (
+            given is None
+            and may_restart
+            and method.is_newton
+            and (mean.heavy_tails or has_few_subjects(problem))
+        ):
+            full = restarted(full, method.max_steps, default_too=start is not None)
+        return descend_ranks(replace(objective, rank=min(self.grid[problem.m])), method, full)

@@ -20,8 +20,10 @@ from jaxmixed.model.knot_splines import ClampedSplines, PeriodicSplines
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS, MAX_SIZE
 from jaxmixed.model.model import Model
 from jaxmixed.model.noise import CONSTANT_NOISE
+from jaxmixed.model.response import NORMAL, Response
 from jaxmixed.model.rows import Rows, rows_of
-from jaxmixed.problem.sample import Sample, standardize
+from jaxmixed.problem.sample import Sample
+from jaxmixed.sites.sample import first_sample
 from jaxmixed.solvers.solution import Solution
 
 if TYPE_CHECKING:
@@ -43,14 +45,16 @@ class Study:
     knots: str | tuple[float, ...] = "equal"  # "equal", "visits", "auto", or the interior knots
     period: float | None = None  # if there is one, the domain is one cycle; `data` keeps its own times
     table: pd.DataFrame | None = None  # the input with all its columns, unless it was arrays
+    response: Response = NORMAL
 
     @cached_property
     def rows(self) -> Rows:
-        return rows_of(self.data, self.encoding)
+        return rows_of(self.data, self.encoding, self.response)
 
     @cached_property
     def sample(self) -> Sample:
-        return standardize(self.rows, CONSTANT_NOISE, self.cluster, f"column {self.data.columns.value!r}")
+        name = f"column {self.data.columns.value!r}"
+        return first_sample(self.response, self.rows, CONSTANT_NOISE, self.cluster, name)
 
     @cached_property
     def clock(self) -> Clock:

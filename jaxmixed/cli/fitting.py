@@ -50,7 +50,9 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
     arguments = {name: value for name, value in options.items() if name not in skipped and name[0] != "_"}
     table = read_file(options["file"], options, options.get("subject"))
     if "wide" in options:
-        used = [options["weights"]] if "weights" in options else []
+        used = [
+            options[name] for name in ("weights", "trials", "exposure") if isinstance(options.get(name), str)
+        ]
         if "covariates" in options or "varying" in options:
             from jaxmixed.data.subject_columns import GROUP
             from jaxmixed.formula.encoding import formula_columns

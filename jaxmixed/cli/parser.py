@@ -13,6 +13,7 @@ from jaxmixed.cli.flags import with_flags
 
 CRITERIA = ("bic_i_scaled", "bic_i", "bic", "aic", "gic", "caic")
 METHODS = ("auto", "em", "newton", "optax")
+FAMILIES = ("normal", "poisson", "negative_binomial", "binomial")
 BASES = ("bspline", "fourier", "gaussian")
 EXAMPLES = """examples:
   jaxmixed demo
@@ -52,8 +53,13 @@ class Parser(argparse.ArgumentParser):
         return options, unknown
 
     def _settle_subject(self, options: dict[str, Any]) -> None:
-        """In `--subject id visits.csv`, the last word is the file. One column is a name, not a list."""
+        """In `--subject id visits.csv`, or `--censored visits.csv`, the last word is the file.
+
+        One column is a name, not a list.
+        """
         names = options.get("subject", [])
+        if "file" not in options and isinstance(options.get("censored"), str) and len(names) < 2:
+            options["file"], options["censored"] = options["censored"], True
         if "file" not in options:
             if len(names) < 2:
                 self.error("the following arguments are required: FILE")
@@ -95,6 +101,7 @@ def make_parser() -> Parser:
     ):
         fitting = command(name, purpose, usage)
         _add_columns(fitting)
+        _add_response(fitting.add_argument_group("skewed values, counts, yes or no, and limits"))
         _add_output(fitting)
         add_model(fitting.add_argument_group("model"))
         _add_time(fitting.add_argument_group("time"))
@@ -128,6 +135,21 @@ def _add_columns(parser: Any) -> None:
     add("--covariates", metavar="FORMULA", help='effects that are constant in time, such as "age + sex"')
     add("--varying", metavar="FORMULA", help="effects that are curves in time, such as diet")
     add("--weights", metavar="W", help="precision weights")
+
+
+def _add_response(group: Any) -> None:
+    add, either = group.add_argument, {"type": values.number_or_word}
+    add("--transform", **either, metavar="T", help="log, sqrt, a Box-Cox power, or auto")
+    add("--family", choices=FAMILIES, metavar="F", help=", ".join(FAMILIES))
+    add("--trials", **either, metavar="N", help="what a binomial value is out of: a column or a number")
+    add("--exposure", **either, metavar="E", help="what a count was counted over: a column or a number")
+    add(
+        "--censored",
+        nargs="?",
+        const=True,
+        metavar="C",
+        help="read values such as <50; or a column of -1 (below the value), 0 and 1 (above)",
+    )
 
 
 def _add_output(parser: Any) -> None:
@@ -226,7 +248,12 @@ def _add_time(group: Any) -> None:
         action=values.converted(values.knots),
         help="equal, visits (closer where the visits are), auto (smooth only), or the interior knots",
     )
-    add("--period", type=values.period, metavar="LENGTH", help="for curves that repeat: 24, or 24h for dates")
+    add(
+        "--period",
+        type=values.number_or_word,
+        metavar="LENGTH",
+        help="for curves that repeat: 24, or 24h for dates",
+    )
     add("--time-unit", metavar="UNIT", help="what dates and durations count in: hours, days, years ...")
     add("--since-first", action="store_true", help="count time from each subject's first visit")
 
@@ -274,6 +301,8 @@ def _add_predict(parser: Any) -> None:
     add("--level", type=float, metavar="X", help="the intervals' coverage (default 0.95)")
     add("--derivative", type=int, metavar="N", help="1 for velocity, 2 for acceleration")
     add("--interval", choices=("curve", "observation"), help="for the curve (default) or a new measurement")
+    add("--scale", choices=("data", "model"), help="the data's units (default), or the logarithm or logit")
+    add("--average", choices=("median", "mean"), help="under a transform or a family (default median)")
     add("--extrapolate", action="store_true", help="allow times outside the model's domain")
     add(
         "--uncertainty",

@@ -24,7 +24,17 @@ from jaxmixed.report.folder import MODEL, check_file
 from jaxmixed.report.spreadsheet import csv_bytes, write_csv
 from jaxmixed.results.fit import Fit, record_of
 
-FOR_PYTHON = ("level", "derivative", "interval", "extrapolate", "uncertainty", "replicates", "seed")
+FOR_PYTHON = (
+    "level",
+    "derivative",
+    "interval",
+    "extrapolate",
+    "uncertainty",
+    "replicates",
+    "seed",
+    "scale",
+    "average",
+)
 
 
 def run_predict(options: dict[str, Any], warned: list[str]) -> None:
@@ -64,7 +74,11 @@ def _read(fit: Fit, path: str, options: dict[str, Any], is_history: bool) -> pd.
     table = read_file(path, options, subject)
     if "wide" not in options or (not is_history and "history" in options and has_column(table, columns.time)):
         return table
-    used = [name for name in (*columns.covariates, columns.weights) if name and has_column(table, name)]
+    used = [
+        name
+        for name in (*columns.covariates, columns.weights, columns.size)
+        if name and has_column(table, name)
+    ]
     return lengthen(table, options, subject, columns.time, columns.value, used)
 
 

@@ -56,6 +56,10 @@ def or_auto(convert: Callable[[str], Any], wanted: str) -> Callable[[str], Any]:
     return parse
 
 
+def number_or_word(word: str) -> Any:
+    return _numbers_if_all([word])[0]
+
+
 def matrix(word: str) -> Any:
     """Rows in JSON, or one number for that multiple of the identity."""
     try:
@@ -79,11 +83,6 @@ def knots(words: Sequence[str]) -> list[Any] | str:
     if len(words) == 1 and words[0].isalpha():
         return words[0]
     return _numbers_if_all(words[0].split(",") if len(words) == 1 else words)
-
-
-def period(word: str) -> Any:
-    """A number, or the text of a duration."""
-    return _numbers_if_all([word])[0]
 
 
 def missing(words: Sequence[str]) -> list[str] | dict[str, list[str]]:

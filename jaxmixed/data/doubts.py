@@ -41,6 +41,19 @@ def summary_labels(labels: pd.Index, name: str) -> str | None:
     )
 
 
+def swapped_sides(values: np.ndarray, sides: np.ndarray, name: str) -> str | None:
+    """Many tables mark a value below the limit of detection with 1, which here means above."""
+    exact = values[(sides == 0) & ~np.isnan(values)]
+    for side, said, end in ((1, "above", "lowest"), (-1, "below", "highest")):
+        limits = values[(sides == side) & ~np.isnan(values)]
+        if len(limits) and len(exact) and np.mean(side * exact >= side * np.median(limits)) > 0.75:
+            return (
+                f"In column {name!r}, {side} says that the truth is {said} the value, yet those values are "
+                f"among the {end}. If the other side is meant, write {-side}."
+            )
+    return None
+
+
 def past_midnight(times: np.ndarray | pd.Index, subject: np.ndarray, name: str, locate: Locate) -> str | None:
     """Times of day that belong to two days, and so would be fitted in the wrong order."""
     if not isinstance(times, pd.TimedeltaIndex):

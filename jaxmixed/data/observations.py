@@ -24,6 +24,9 @@ class Columns:
     covariates: tuple[str, ...] = ()
     # The columns that name a subject, if several do. Labels are then tuples, and `subject` is only a title.
     subject_parts: tuple[str, ...] = ()
+    size: str | None = None  # the trials or the exposure
+    censored: str | None = None
+    reading: str = "numbers"  # of the values; one of `outcomes.READINGS`
 
     @property
     def subject_names(self) -> tuple[str, ...]:
@@ -77,6 +80,8 @@ class Observations:
     first_visit: np.ndarray | None = None  # (n,) each subject's origin, when time counts from the first visit
     notes: tuple[Note, ...] = ()  # how the input was read and what was dropped, in plain words
     index: pd.Index | None = None  # of the input, with its dropped rows; None where that is 0, 1, 2, ...
+    size: np.ndarray | None = None  # (N,) the trials or the exposure
+    censored: np.ndarray | None = None  # (N,) −1 where the truth is below the value, 1 above, and otherwise 0
 
     def input_index(self, rows: np.ndarray) -> pd.Index:
         positions = rows if self.kept is None else self.kept[rows]

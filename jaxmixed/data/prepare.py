@@ -36,6 +36,7 @@ class PredictionRows:
     time: np.ndarray  # float64 on the model's axis
     weights: np.ndarray | None = None
     covariates: pd.DataFrame | None = None  # under the fit's column names, with a RangeIndex
+    size: np.ndarray | None = None
 
 
 def observe(
@@ -50,6 +51,9 @@ def observe(
     since_first: bool = False,
     dayfirst: bool | None = None,
     periodic: bool = False,
+    size: Any = None,
+    censored: Any = None,
+    reading: str = "numbers",
     check: bool = True,
 ) -> Observations:
     """The usable rows of a long table, a subjects x times array, or per-subject lists.
@@ -68,6 +72,9 @@ def observe(
         "value" if value is None else value,
         None if pd.api.types.is_list_like(weights) else weights,
         names_of(covariates),
+        size=size,
+        censored=censored,
+        reading=reading,
     ).with_subject(_subject_names(subject, frame))
     if not len(frame):
         raise NoRows("The data has no rows.")
@@ -101,6 +108,7 @@ def observe_history(data: Any, columns: Columns, axis: TimeAxis, periodic: bool 
     frame = as_frame(data, text_columns=columns.subject_names)
     if frame.shape == (0, 0):
         names = (*columns.subject_names, columns.time, columns.value, *columns.covariates)
+        names += tuple(name for name in (columns.size, columns.censored) if name is not None)
         frame = pd.DataFrame(columns=list(dict.fromkeys(names)), dtype=float)
     found, periodic = _resolve_again(frame, columns), periodic and not axis.since_first
     rows = read_rows(frame, found, fitted=columns, fitted_dayfirst=axis.dayfirst, periodic=periodic)
@@ -116,7 +124,9 @@ def prediction_rows(
 ) -> PredictionRows:
     """The rows to predict. `first_visit` maps labels to `Observations.first_visit`."""
     frame = as_frame(data, text_columns=columns.subject_names)
-    wanted = replace(columns, value=None)  # type: ignore[arg-type]
+    wanted = replace(columns, value=None, censored=None)  # type: ignore[arg-type]
+    if columns.size is not None and not has_column(frame, columns.size):
+        wanted = replace(wanted, size=None)
     if not has_subject(frame, columns):
         wanted = wanted.with_subject([None])
     rows = read_rows(frame, _resolve_again(frame, wanted), fitted=columns, fitted_dayfirst=axis.dayfirst)
@@ -148,7 +158,7 @@ def prediction_rows(
             )
         time = axis.shift(time, np.nan_to_num(origins))
     weights = None if rows.weights is None else rows.weights.copy()
-    return PredictionRows(frame, rows.labels, rows.subject, time, weights, rows.covariates)
+    return PredictionRows(frame, rows.labels, rows.subject, time, weights, rows.covariates, rows.size)
 
 
 def has_subject(frame: pd.DataFrame, columns: Columns) -> bool:
@@ -197,6 +207,9 @@ def _drop_unusable(
     if rows.weights is not None and (zero := (rows.weights == 0) & ~drop).any():
         rows.note("rows_dropped", f"Dropped {count(int(zero.sum()), 'row')} with a weight of zero.")
         drop |= zero
+    if rows.size is not None and (empty := (rows.size == 0) & (rows.value == 0) & ~drop).any():
+        rows.note("rows_dropped", f"Dropped {count(int(empty.sum()), 'row')} with 0 in {columns.size!r}.")
+        drop |= empty
     if not drop.any():
         return rows, None, 0
     kept = np.flatnonzero(~drop)
@@ -205,8 +218,9 @@ def _drop_unusable(
     if len(rows.labels) < n_labels and len(kept):
         rows.note("rows_dropped", f"That left {count(n_labels - len(rows.labels), 'subject')} with no rows.")
     rows.time, rows.value = rows.time[kept], rows.value[kept]
-    if rows.weights is not None:
-        rows.weights = rows.weights[kept]
+    rows.weights, rows.size, rows.censored = (
+        None if column is None else column[kept] for column in (rows.weights, rows.size, rows.censored)
+    )
     if rows.covariates is not None:
         rows.covariates = rows.covariates.iloc[kept].reset_index(drop=True)
     return rows, kept, len(frame) - len(kept)
@@ -240,6 +254,8 @@ def _assemble(
         n,
         first_visit,
         notes,
+        size=None if rows.size is None else rows.size.copy(),
+        censored=None if rows.censored is None else rows.censored.astype(np.int8),
     )
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmixed.data import doubts
 from jaxmixed.data.labels import code_labels, combine_labels
 from jaxmixed.data.observations import Columns
+from jaxmixed.data.outcomes import read_sides, read_values
 from jaxmixed.data.time_axis import Times
 from jaxmixed.errors import DataError
 from jaxmixed.io.convert import as_series, to_numbers, to_times
@@ -31,6 +32,8 @@ class ConvertedRows:
     unit: str | None = None  # as in `ParsedTimes`
     counted: bool = False
     weights: np.ndarray | None = None
+    size: np.ndarray | None = None
+    censored: np.ndarray | None = None
     covariates: pd.DataFrame | None = None
     missing: dict[str, np.ndarray] = field(default_factory=dict)  # only the columns that have gaps
     notes: list[Note] = field(default_factory=list)
@@ -65,10 +68,12 @@ def resolve_roles(frame: pd.DataFrame, names: Columns) -> Columns:
     subject = [claim(name, "the subject") for name in names.subject_names]
     time, value = claim(names.time, "the time"), claim(names.value, "the value")
     weights = claim(names.weights, "the weights")
+    size, censored = claim(names.size, "the trials or exposure"), claim(names.censored, "the censoring")
     if len(subject) > 1:
         taken = {name: role for name, role in taken.items() if name not in subject}
     covariates = tuple(claim(name, "a covariate") for name in dict.fromkeys(names.covariates))
-    return Columns(subject[0], time, value, weights, covariates).with_subject(subject)
+    found = Columns(subject[0], time, value, weights, covariates, (), size, censored, names.reading)
+    return found.with_subject(subject)
 
 
 def read_rows(
@@ -94,11 +99,9 @@ def read_rows(
     codes, labels = combine_labels(list(parts.values())) if parts else (np.full(len(frame), -1), pd.Index([]))
     dayfirst = next((flag for flag in (dayfirst, source.dayfirst, fitted_dayfirst) if flag is not None), None)
     times = to_times(column(columns.time), columns.time, source, locate, dayfirst)
-    value = (
-        np.empty(0)
-        if columns.value is None
-        else to_numbers(column(columns.value), columns.value, source, locate)
-    )
+    value, sides = np.empty(0), None
+    if columns.value is not None:
+        value, sides = read_values(column(columns.value), columns.value, columns.reading, source, locate)
     dayfirst = dayfirst if times.dayfirst is None else times.dayfirst
     rows = ConvertedRows(
         labels, codes, times.values, value, dayfirst, times.unit, times.counted, notes=list(source.notes)
@@ -127,6 +130,18 @@ def read_rows(
                 f"Weights cannot be negative, but {name!r} is {rows.weights[row]:g} at {locate(row)}."
             )
         rows.mark(name, np.isnan(rows.weights))
+    rows.censored = sides
+    if columns.censored is not None:
+        rows.censored = read_sides(column(columns.censored), columns.censored, source, locate)
+        if (unknown := np.isnan(rows.censored) & ~np.isnan(value)).any():
+            raise DataError(
+                f"Column {columns.censored!r} is empty at {locate(int(unknown.argmax()))}, which has a "
+                "value. Write 0 for a value that is not censored."
+            )
+        rows.note("doubtful_reading", doubts.swapped_sides(value, rows.censored, columns.censored))
+    if columns.size is not None:
+        rows.size = to_numbers(column(columns.size), columns.size, source, locate)
+        rows.mark(columns.size, np.isnan(rows.size))
     if columns.covariates:
         covariates = {}
         for name, key in zip(columns.covariates, (fitted or columns).covariates, strict=True):
@@ -135,7 +150,14 @@ def read_rows(
             if levels is not None and name not in parts:
                 rows.note("doubtful_reading", doubts.twin_labels(levels, name))
         rows.covariates = pd.DataFrame(covariates, copy=True)
-    used: tuple[Any, ...] = (*parts, columns.time, columns.value, columns.weights, *columns.covariates)
+    used: tuple[Any, ...] = (
+        *parts,
+        columns.time,
+        columns.value,
+        columns.weights,
+        columns.size,
+        *columns.covariates,
+    )
     for name in dict.fromkeys(used):
         rows.note("reading", source.remarks.get(name))
         rows.note("doubtful_reading", source.doubts.get(name))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jaxmixed.fitted.record import Fitted
 
 @dataclass(frozen=True, eq=False)
 class SampledResiduals:
-    rows: SampledRows
+    rows: SampledRows  # with the values that the weighted model has
     from_mean: np.ndarray  # given the covariates
     from_curve: np.ndarray  # the subject's own
     noise_sd: np.ndarray
@@ -23,7 +23,7 @@ class SampledResiduals:
     def of(cls, fit: Fitted, rows: SampledRows) -> SampledResiduals:
         if not len(rows.positions):
             return cls(rows, *np.zeros((5, 0)))
-        targets = fit.rows.take(rows.positions)
+        targets, rows = fit.rows.take(rows.positions), replace(rows, value=fit.rows.value[rows.positions])
         curve, variance = fit.conditioner.curves(fit.rows, targets)
         mean = fit.model.mean(targets.time, targets.covariates) @ fit.estimates.mean_coef
         noise, scale, _ = np.broadcast_arrays(fit.noise_variance(targets), targets.row_scales, curve)

@@ -17,6 +17,7 @@ from jaxmixed.diagnosis.groups import groupings
 from jaxmixed.diagnosis.repeated_times import pooled_series
 from jaxmixed.diagnosis.residuals import SampledResiduals
 from jaxmixed.diagnosis.sample import SampledRows
+from jaxmixed.diagnosis.scale import better_model
 from jaxmixed.diagnosis.split_subjects import split_subjects
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.fitted.record import Fitted
@@ -36,16 +37,17 @@ def notes_on_data(data: Observations, cluster: Cluster, *, periodic: bool) -> li
 def diagnosed(fit: Fitted, table: pd.DataFrame | None) -> Fitted:
     """With notes on its residuals and groups. `table` is the input, with the columns that were not used."""
     residuals = SampledResiduals.of(fit, SampledRows.of(fit.subject_data("This")))
-    notes = []
+    notes: list[Note] = []
     # One cause shows in several ways, so only the most specific is told.
     if not any(note.code in ("duplicated_rows", "no_noise") for note in fit.notes):
         found = (
             split_subjects(fit, residuals, table)
-            or pooled_series(fit, residuals)
+            or (None if fit.model.response.approximate else pooled_series(fit, residuals))
             or correlated_in_time(fit, residuals)
             or correlated_within_visits(fit, residuals)
         )
         notes += [found] if found else []
+    notes += filter(None, [better_model(fit, residuals)])
     if encoding := fit.model.mean.encoding:
         notes += _notes_on_groups(fit, residuals, encoding.columns)
     return replace(fit, notes=(*fit.notes, *notes)) if notes else fit
@@ -62,6 +64,10 @@ def _notes_on_groups(fit: Fitted, residuals: SampledResiduals, columns: Iterable
     return [
         note
         for grouping in groupings(fit, residuals.rows, columns)
-        for note in (unequal_spread(grouping, residuals), unequal_ranges(grouping, residuals.rows, fit))
+        for note in (
+            # A family's sites are far from normal, and their spread follows the group's level.
+            None if fit.model.response.family else unequal_spread(grouping, residuals),
+            unequal_ranges(grouping, residuals.rows, fit),
+        )
         if note
     ]

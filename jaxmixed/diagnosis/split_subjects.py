@@ -69,6 +69,7 @@ def _splitting_columns(
     if table is None or not len(rows.time):
         return
     roles = {*data.columns.subject_names, data.columns.time, data.columns.value, data.columns.weights}
+    roles |= {data.columns.size, data.columns.censored}
     others = [j for j, name in enumerate(table.columns) if name not in roles]
     others.sort(key=lambda j: table.columns[j] not in data.columns.covariates)
     at = rows.positions if data.kept is None else data.kept[rows.positions]

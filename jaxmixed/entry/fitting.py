@@ -15,13 +15,18 @@ from jaxmixed.choose.mean_penalty import choose_strength, curve_roots, penalized
 from jaxmixed.choose.outcome import run_search
 from jaxmixed.choose.refusal import refusal
 from jaxmixed.choose.search import Search
+from jaxmixed.choose.study import Study
 from jaxmixed.choose.swing_notes import with_swing_note
+from jaxmixed.choose.transforms import on_best_scale
 from jaxmixed.diagnosis.running import diagnosed
 from jaxmixed.distributed.collective import collective
 from jaxmixed.entry.opening import open_study
 from jaxmixed.entry.options import checked_strength, make_method
+from jaxmixed.entry.responses import Outcome
 from jaxmixed.entry.sizes import rank_grid, size_to_fit
 from jaxmixed.errors import DataError
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.model.families import Family
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import start_parameters
 from jaxmixed.notes import warn_of
@@ -45,6 +50,11 @@ def fit(
     covariates: Any = None,
     varying: Any = None,
     weights: Any = None,
+    transform: str | float | None = None,
+    family: str | Family = "normal",
+    trials: Any = None,
+    exposure: Any = None,
+    censored: Any = None,
     reml: bool = False,
     mean_penalty: float | str = 0.0,
     penalty_matrix: Any = None,
@@ -80,6 +90,13 @@ def fit(
         covariates: A formula of constant effects, such as "age + sex".
         varying: A formula of effects that are curves in time, such as "diet".
         weights: A column or array of precision weights: a row's noise variance is σ² over its weight.
+        transform: "log", "sqrt" or a Box-Cox power, for skewed values; "auto" chooses among none, the root
+            and the logarithm by AIC. Curves come back in the data's units.
+        family: "poisson" or "negative_binomial" for counts, "binomial" for yes or no, or your own `Family`.
+        trials, exposure: A column, an array or a number: what a binomial value is out of, and what a count
+            was counted over.
+        censored: A column of -1 where the truth is below the value, 1 where it is above and otherwise 0; or
+            True, to read cells such as <50 and >1e6 among the values.
         reml: Maximize the restricted likelihood.
         mean_penalty: ζ in l − (n ζ / 2) βᵀ Ω β, or "auto" to choose it by `criterion`.
         penalty_matrix: Ω: "difference" (second differences; the default for B-splines), "curvature" (the
@@ -109,16 +126,25 @@ def fit(
     """
     if criterion is not None:
         checks.choice("criterion", criterion, CRITERIA)
+    known = random_cov is not None or noise_var is not None
+    outcome = Outcome.of(
+        transform, family, trials, exposure, censored, weights=weights is not None, reml=reml,
+        method=method in ("em", "optax"), optimizer=optimizer is not None, penalty=penalty is not None,
+        random_cov=random_cov is not None, noise_var=noise_var is not None,
+    )  # fmt: skip
+    if outcome.auto and (known or start is not None or penalty is not None):
+        used = "start" if start is not None else "penalty" if penalty is not None else "random_cov"
+        raise DataError(f"transform='auto' cannot be combined with {used}=, which belongs to one scale.")
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
             varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,
-            time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices,
+            time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices, outcome=outcome,
         )  # fmt: skip
         q, m = size_to_fit(study, "mean_basis", mean_basis), size_to_fit(study, "random_basis", random_basis)
         if not (rank is None or (isinstance(rank, str) and rank == "auto")):
             rank = checks.integer("rank, unless 'auto',", rank, 1, m)
-        strength, known = checked_strength(mean_penalty), random_cov is not None or noise_var is not None
+        strength = checked_strength(mean_penalty)
         extensions = {
             "reml": checks.flag("reml", reml),
             "rank": rank not in (None, m),
@@ -130,29 +156,31 @@ def fit(
         _check_combination(
             known, random_cov, noise_var, start, penalty, extensions, "auto" in (rank, strength)
         )
-        model = Model(study.design(q), study.basis(m), m, reml, known_variances=known)
-        try:
+
+        def run(study: Study, reml: bool) -> Fitted:
             if rank == "auto":
-                search = Search(
-                    study, rank_grid([m], rank), [q], solver, criterion, strength, penalty_matrix, start
-                )
-                result = run_search(search, reml, None).best
-            else:
-                model = replace(model, rank=m if rank is None else int(rank))
-                near = start_parameters(
-                    {"random_cov": random_cov, "noise_var": noise_var} if known else start, model
-                )
-                if strength:
-                    root = np.vstack(curve_roots(study, model.mean, penalty_matrix))
-                    if isinstance(strength, str):
-                        model, near = choose_strength(study, model, root, criterion, near)
-                    else:
-                        model = penalized(model, root, strength)
-                model = replace(model, has_custom_penalty=penalty is not None, custom_penalty=penalty)
-                solution, unidentified = estimate(study.sample, model, solver, near)
-                result = study.make_record(solution, model, unidentified)
-                result = with_swing_note(result, gaps_of(study, max(q, m)).swing(result), study)
-                result = diagnosed(result, study.table)
+                grid = rank_grid([m], rank)
+                search = Search(study, grid, [q], solver, criterion, strength, penalty_matrix, start)
+                return run_search(search, reml, None).best
+            model = Model(study.design(q), study.basis(m), m if rank is None else int(rank), reml)
+            model = replace(model, known_variances=known, response=study.response)
+            near = start_parameters(
+                {"random_cov": random_cov, "noise_var": noise_var} if known else start, model
+            )
+            if strength:
+                root = np.vstack(curve_roots(study, model.mean, penalty_matrix))
+                if isinstance(strength, str):
+                    model, near = choose_strength(study, model, root, criterion, near)
+                else:
+                    model = penalized(model, root, strength)
+            model = replace(model, has_custom_penalty=penalty is not None, custom_penalty=penalty)
+            solution, unidentified = estimate(study.sample, model, solver, near)
+            result = study.make_record(solution, model, unidentified)
+            result = with_swing_note(result, gaps_of(study, max(q, m)).swing(result), study)
+            return diagnosed(result, study.table)
+
+        try:
+            result = on_best_scale(study, run, reml) if outcome.auto else run(study, reml)
         except Unsupported as error:
             raise DataError(f"The data cannot support this model: {refusal(study, q, m, error)}") from None
     warn_of(result.notes_on_result)

@@ -17,6 +17,7 @@ from jaxmixed.data.prepare import observe
 from jaxmixed.diagnosis.running import notes_on_data
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.distributed.shares import observe_share
+from jaxmixed.entry.responses import PLAIN, Outcome
 from jaxmixed.entry.timeline import (
     check_timeline,
     note_on_implied_period,
@@ -52,6 +53,7 @@ def open_study(
     knots: Any = "equal",
     period: Any = None,
     auto_knots: bool = False,
+    outcome: Outcome = PLAIN,
     **roles: Any,
 ) -> Study:
     """`roles` are the arguments of `observe`: the columns, and how to read time.
@@ -65,15 +67,18 @@ def open_study(
     if roles["dayfirst"] is not None:
         roles["dayfirst"] = checks.flag("dayfirst", roles["dayfirst"])
     cluster = Cluster.of(devices)
+    if cluster.distributed and outcome.approximate:
+        raise DataError("family= and censored= run in one process. Give devices=jax.local_devices().")
     if devices is None and jax.distributed.is_initialized() and jax.process_count() > 1:
         warn_user(_OWN_ROWS_ONLY)
     table = None
     if data is not None and not is_matrix(data):
         subject = "subject" if roles["subject"] is None else roles["subject"]
         data = table = as_frame(data, text_columns=(subject,), dayfirst=roles["dayfirst"])
-    observations, encoding = _read(
-        cluster, data, covariates, varying, roles | {"periodic": period is not None}
-    )
+    table, of_outcome = outcome.with_columns(table)
+    roles |= of_outcome | {"periodic": period is not None}
+    observations, encoding = _read(cluster, data if table is None else table, covariates, varying, roles)
+    response = outcome.response(observations, table, cluster)
     doubts = notes_on_data(observations, cluster, periodic=period is not None)
     warn_of(doubts)
     observations = replace(observations, notes=(*observations.notes, *doubts))
@@ -89,7 +94,7 @@ def open_study(
     n_dropped = int(cluster.sum(observations.n_dropped))
     return Study(
         observations, encoding, cluster, time_range, limits, basis, int(degree), n_dropped, knots, period,
-        table,
+        table, response,
     )  # fmt: skip
 
 

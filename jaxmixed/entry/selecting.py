@@ -6,15 +6,19 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from jaxmixed import checks
-from jaxmixed.choose.candidates import CRITERIA
+from jaxmixed.choose.candidates import CRITERIA, Choice
 from jaxmixed.choose.outcome import run_search
 from jaxmixed.choose.refusal import refusal
 from jaxmixed.choose.search import Search
+from jaxmixed.choose.study import Study
+from jaxmixed.choose.transforms import on_best_scale
 from jaxmixed.distributed.collective import collective
 from jaxmixed.entry.opening import open_study
 from jaxmixed.entry.options import checked_strength, make_method
+from jaxmixed.entry.responses import Outcome
 from jaxmixed.entry.sizes import rank_grid, sizes_to_search
 from jaxmixed.errors import DataError
+from jaxmixed.model.families import Family
 from jaxmixed.notes import warn_of
 from jaxmixed.problem.spaces import Unsupported
 from jaxmixed.results.selection import Selection
@@ -36,6 +40,11 @@ def select(
     covariates: Any = None,
     varying: Any = None,
     weights: Any = None,
+    transform: str | float | None = None,
+    family: str | Family = "normal",
+    trials: Any = None,
+    exposure: Any = None,
+    censored: Any = None,
     reml: bool = False,
     mean_penalty: float | str = 0.0,
     penalty_matrix: Any = None,
@@ -71,11 +80,17 @@ def select(
     """
     if criterion is not None:
         checks.choice("criterion", criterion, CRITERIA)
+    outcome = Outcome.of(
+        transform, family, trials, exposure, censored, weights=weights is not None, reml=reml,
+        method=method in ("em", "optax"), optimizer=optimizer is not None,
+    )  # fmt: skip
+    if outcome.auto and start is not None:
+        raise DataError("transform='auto' cannot be combined with start=, which belongs to one scale.")
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
             varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,
-            time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices,
+            time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices, outcome=outcome,
         )  # fmt: skip
         strength = checked_strength(mean_penalty)
         extensions = {
@@ -86,9 +101,13 @@ def select(
         mean_sizes = sizes_to_search(study, "mean_basis", mean_basis)
         grid = rank_grid(sizes_to_search(study, "random_basis", random_basis), rank)
         solver = make_method(method, tol, max_steps, optimizer, study.cluster, **extensions)
-        search = Search(study, grid, mean_sizes, solver, criterion, strength, penalty_matrix, start)
+
+        def run(study: Study, reml: bool) -> Choice:
+            search = Search(study, grid, mean_sizes, solver, criterion, strength, penalty_matrix, start)
+            return run_search(search, reml, progress)
+
         try:
-            choice = run_search(search, reml, progress)
+            choice = on_best_scale(study, run, reml) if outcome.auto else run(study, reml)
         except Unsupported as error:
             cause = refusal(study, mean_sizes[0], min(grid), error)
             raise DataError(f"The data support none of the candidates: {cause}") from None

@@ -7,12 +7,17 @@ from dataclasses import replace
 from typing import Any
 
 from jaxmixed import checks
+from jaxmixed.choose.study import Study
+from jaxmixed.choose.transforms import on_best_scale
 from jaxmixed.diagnosis.running import diagnosed
 from jaxmixed.distributed.collective import collective
 from jaxmixed.entry.opening import open_study
+from jaxmixed.entry.responses import Outcome
 from jaxmixed.entry.sizes import size_to_fit
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.making import with_population
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.model.families import Family
 from jaxmixed.notes import warn_of
 from jaxmixed.posterior.outliers import outlier_notes
 from jaxmixed.problem.spaces import Unsupported
@@ -35,9 +40,14 @@ def smooth(
     covariates: Any = None,
     varying: Any = None,
     weights: Any = None,
+    transform: str | float | None = None,
+    family: str | Family = "normal",
+    trials: Any = None,
+    exposure: Any = None,
+    censored: Any = None,
     reml: bool = False,
     noise: str = "auto",
-    outliers: str = "downweight",
+    outliers: str | None = None,
     knots: Any = "auto",
     period: Any = None,
     mean_basis: int | None = None,
@@ -69,10 +79,18 @@ def smooth(
         covariates: A formula of effects that are constant in time, such as "age + sex".
         varying: A formula of effects that are curves in time, such as "diet".
         weights: A column or array of precision weights: a row of weight 2 has half the noise variance.
+        transform: "log", "sqrt" or a Box-Cox power, for skewed values; "auto" chooses among none, the root
+            and the logarithm by AIC. Curves come back in the data's units.
+        family: "poisson" or "negative_binomial" for counts, "binomial" for yes or no, or your own `Family`.
+        trials, exposure: A column, an array or a number: what a binomial value is out of, and what a count
+            was counted over.
+        censored: A column of -1 where the truth is below the value, 1 where it is above and otherwise 0; or
+            True, to read cells such as <50 and >1e6 among the values.
         reml: Estimate the variances by REML once the priors are tuned.
         noise: "constant", "smooth" for a variance that changes with time, or "auto" to let the data decide.
         outliers: "downweight" lets subjects differ in scale, and gives little weight to rows far from their
-            subject's others; `fit.outliers()` lists them. "keep" treats all subjects and rows alike.
+            subject's others; `fit.outliers()` lists them. That is the default, except with `family` or
+            `censored`. "keep" treats all subjects and rows alike.
         knots: "auto" lets the data choose between "equal" and knots that follow the "visits". Or give the
             interior knots.
         period: Curves join smoothly after this long, such as 24 for hours. Times are taken modulo it.
@@ -92,13 +110,17 @@ def smooth(
         DataError: For input that cannot be used. The message names the cause and the remedy.
     """
     checks.choice("noise", noise, NOISE)
-    downweight = checks.choice("outliers", outliers, OUTLIERS) == "downweight"
-    checks.flag("reml", reml)
+    checks.choice("outliers", "keep" if outliers is None else outliers, OUTLIERS)
+    outcome = Outcome.of(
+        transform, family, trials, exposure, censored, weights=weights is not None,
+        reml=checks.flag("reml", reml), noise=noise == "smooth", outliers=outliers == "downweight",
+    )  # fmt: skip
+    downweight = outliers != "keep" and not outcome.approximate
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
             varying=varying, domain=domain, time_unit=time_unit, since_first=since_first, dayfirst=dayfirst,
-            devices=devices, knots=knots, period=period, auto_knots=True,
+            devices=devices, knots=knots, period=period, auto_knots=True, outcome=outcome,
         )  # fmt: skip
         if study.sample.longest < 2:
             raise DataError(
@@ -107,12 +129,16 @@ def smooth(
             )
         mean_size = None if mean_basis is None else size_to_fit(study, "mean_basis", mean_basis)
         random_size = None if random_basis is None else size_to_fit(study, "random_basis", random_basis)
-        try:
-            with progress_bar(STAGES + 1, "Smoothing", progress) as advance:
+
+        def run(study: Study, reml: bool) -> Fitted:
+            with progress_bar(STAGES, "Smoothing", progress) as advance:
                 fit = smoothed(study, mean_size, random_size, noise, downweight, reml, advance)
+            if outliers != "keep":
                 fit = replace(fit, notes=(*fit.notes, *outlier_notes(fit)))
-                fit = with_population(diagnosed(fit, study.table))
-                advance(1)
+            return diagnosed(fit, study.table)
+
+        try:
+            fit = with_population(on_best_scale(study, run, reml) if outcome.auto else run(study, reml))
         except Unsupported as error:
             raise DataError(f"These data cannot be smoothed: {error}.") from None
     warn_of(fit.notes_on_result)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -133,7 +133,7 @@ class Conditioner:
     def _given(self, evidence: Rows, targets: Schedule, derivative: int) -> tuple[np.ndarray, ...]:
         """Estimates; their variances from γ, at scale 1, and from β; and the subjects' distances."""
         wanted = np.flatnonzero(targets.index.sizes)
-        if _on_device(len(targets.time) + evidence.index.sizes[wanted].sum()):
+        if targets.blend is None and _on_device(len(targets.time) + evidence.index.sizes[wanted].sum()):
             return WideConditioner(self.model, self.estimates).given(evidence, targets, derivative)
         estimate, variance, mean_var = (np.empty(len(targets.time)) for _ in range(3))
         distance = np.zeros(evidence.n_subjects)
@@ -163,7 +163,7 @@ class Conditioner:
 
     def prior_curves(self, targets: Schedule, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The same for subjects without rows: the mean curve, with the variance between subjects."""
-        if _on_device(len(targets.time)):
+        if targets.blend is None and _on_device(len(targets.time)):
             estimate, variance, mean_var = WideConditioner(self.model, self.estimates).prior(
                 targets, derivative
             )
@@ -177,8 +177,9 @@ class Conditioner:
         return estimate, variance
 
     def _designs(self, targets: Schedule, derivative: int) -> tuple[np.ndarray, np.ndarray]:
-        loadings = self.model.random(targets.time, derivative) @ self._params.cov_factor
-        return self.model.mean(targets.time, targets.covariates, derivative), loadings
+        random = targets.blended(partial(self.model.random, targets.time), derivative)
+        mean = targets.blended(partial(self.model.mean, targets.time, targets.covariates), derivative)
+        return mean, random @ self._params.cov_factor
 
 
 def _on_device(n_rows: int) -> bool:

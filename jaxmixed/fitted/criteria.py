@@ -12,6 +12,7 @@ from jaxmixed.problem import units
 from jaxmixed.problem.identification import NO_INFORMATION
 from jaxmixed.problem.point import Expansion
 from jaxmixed.problem.scores import subject_scores
+from jaxmixed.sites.problem import SiteProblem
 from jaxmixed.solvers.quadratic import FLAT, factor_coordinates, free_parameters, in_factor
 from jaxmixed.solvers.solution import Solution
 from jaxmixed.solvers.terms.term import LOG_2PI, Prior
@@ -67,6 +68,7 @@ def degrees_of_freedom(solution: Solution, model: Model) -> tuple[float, float]:
         variances = float(np.sum(symmetric_inverse(total[block]) * data[block]))
     if model.cov_prior is not None and model.cov_prior.tangents is not None:
         variances -= model.cov_prior.dof  # it is in the trace above, and in `tuning_dof` again
+    variances -= not model.response.has_noise_parameter
     trust = problem.sample.trust
     set_aside = 0 if trust is None else float(problem.sample.cluster.sum(np.sum(1 - trust)))
     return edf, edf + variances + model.tuning_dof + set_aside
@@ -86,6 +88,10 @@ def _laplace(
     prior, n_penalized_mean, n_penalized_cov = map(sum, zip(Prior(), *priors, strict=True))
     base = -2 * float(units.log_likelihood(problem, state.total.value)) - prior
     base += model.tuning_dof * np.log(sample.n_subjects)
+    if model.response.family is not None:
+        # The model's scale has a unit of its own, and an idle place in θ must count for nothing.
+        residual_var = sample.scale**-2
+        base += LOG_2PI * (not model.response.has_noise_parameter)
 
     def in_units(log_det: float, n_variances: int, scale: float) -> float:
         flat_dimensions = 2 * (q - n_penalized_mean) + 4 * (n_variances - n_penalized_cov)
@@ -100,7 +106,7 @@ def _laplace(
         log_det += _change_of_coordinates(solution, model, None)
         bic_i, note = (
             in_units(log_det, n_variances, sample.scale)
-            - 2 * np.log(sample.weight_scale) * (n_variances > 0),
+            - 2 * np.log(sample.weight_scale) * (n_variances > 0 and model.response.family is None),
             "",
         )
     else:
@@ -189,7 +195,8 @@ def _change_of_coordinates(solution: Solution, model: Model, informed: np.ndarra
             log_cov = log_volume(tangents)
         else:
             log_cov = -log_volume(np.linalg.solve(triangular_factor(tangents).T, informed))
-    return float(-2 * (problem.mean.log_det + log_cov + np.log(point.noise_var)))
+    noise = point.noise_var if model.response.family is None else point.dispersion / problem.sample.scale**2
+    return float(-2 * (problem.mean.log_det + log_cov + np.log(noise)))
 
 
 def score_trace(solution: Solution, model: Model) -> float:
@@ -199,7 +206,8 @@ def score_trace(solution: Solution, model: Model) -> float:
     hessian = in_factor(state.total, model.rank)[1]
     mean_score = state.deviance.gradient / problem.sample.n_subjects
     scatter = np.zeros_like(hessian)
-    for _, scores in subject_scores(problem, state.point):
+    of_subjects = SiteProblem.subject_scores if isinstance(problem, SiteProblem) else subject_scores
+    for _, scores in of_subjects(problem, state.point):  # type: ignore[arg-type]
         centred = (scores - mean_score)[:, moved] * speeds
         scatter += centred.T @ centred
     scatter, layout = problem.sample.cluster.sum(scatter), problem.layout

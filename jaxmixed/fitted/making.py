@@ -10,26 +10,46 @@ from jaxmixed.data.observations import Observations
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.fitted.criteria import criteria_of
+from jaxmixed.fitted.joint import joint_root
 from jaxmixed.fitted.parts import Convergence, Description, Information, Weighing, read_only
 from jaxmixed.fitted.population import NEARLY_NORMAL, even_scales, for_population
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.fitted.weighing import weighed
+from jaxmixed.linalg import triangular_factor
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import Rows, rows_of
 from jaxmixed.notes import Note
 from jaxmixed.problem import units
 from jaxmixed.problem.sample import sample_under
+from jaxmixed.problem.spaces import Unsupported
+from jaxmixed.sites.problem import SiteProblem
+from jaxmixed.sites.sample import sample_to_fit
+from jaxmixed.solvers.approximate import is_held
 from jaxmixed.solvers.driver import Method
 from jaxmixed.solvers.estimate import estimate
 from jaxmixed.solvers.solution import Solution
 from jaxmixed.threads import serial_blas
 
+_HELD = (
+    "The data alone set no bound on part of the model, as when a group, a stretch of time or many subjects "
+    "have no events, or only events. A weak prior keeps the curves finite; go by their intervals there.",
+    "The data alone set no bound on part of the model, as when all values of a group or a visit are "
+    "censored. A weak prior keeps the curves finite; go by their intervals there.",
+)
 
-def estimates_of(solution: Solution) -> Estimates:
+
+def estimates_of(solution: Solution, model: Model) -> Estimates:
     problem, point = solution.objective.problem, solution.point
     params, root = units.to_user(problem, point), units.mean_root(problem, solution.state.total)
-    return Estimates(params.mean_coef, params.cov_factor, params.noise_var, root, point.fitted_rank)
+    joint = None if model.response.plain or model.known_variances else joint_root(solution)
+    if joint is not None and model.response.approximate:
+        root = triangular_factor(joint[problem.layout.mean].T).T  # β and Γ are not orthogonal here
+    noise_var = params.noise_var if model.response.family is None else 1.0
+    return Estimates(
+        params.mean_coef, params.cov_factor, noise_var, root, point.fitted_rank, joint,
+        dispersion=params.dispersion,
+    )  # fmt: skip
 
 
 def make_record(
@@ -43,7 +63,9 @@ def make_record(
 ) -> Fitted:
     """`residual_var` is s² of `bic_i_scaled` on the standard scale; by default that of the fit's own mean."""
     problem, point = solution.objective.problem, solution.point
-    sample, estimates = problem.sample, estimates_of(solution)
+    if not np.isfinite(solution.state.total.value):
+        raise Unsupported("the likelihood is not finite at the start values")
+    sample, estimates = problem.sample, estimates_of(solution, model)
     criteria = criteria_of(solution, model, residual_var or problem.mean.residual_var, unidentified)
     information = Information(
         solution.state.deviance.hessian / (2 * sample.n_subjects),
@@ -52,7 +74,7 @@ def make_record(
     )
     n_dropped = data.n_dropped if n_dropped is None else n_dropped
     spanned = problem.spanned > 0
-    if model.noise_prior is not None:
+    if model.cov_prior is not None and model.cov_prior.tangents is not None:
         spanned = _bridged(spanned)
     description = Description(
         data.columns, data.axis, sample.n_subjects, sample.n_obs, n_dropped, spanned, unidentified
@@ -63,9 +85,10 @@ def make_record(
     notes = (*data.notes, *_notes(solution, model, description))
     trust, scales = sample.trust, sample.rows.scales
     weighing = None if trust is None or scales is None else Weighing(trust, scales)
+    sites = problem.propagated(point).sites if isinstance(problem, SiteProblem) else None
     return Fitted(
         model, estimates, criteria, information, description, data, convergence, notes, sample.cluster,
-        weighing=weighing,
+        weighing=weighing, sites=sites,
     )  # fmt: skip
 
 
@@ -90,8 +113,10 @@ def _notes(solution: Solution, model: Model, description: Description) -> list[N
                 f"does: {settled}.",
             )
         )
+    if is_held(solution):
+        notes.append(Note("unbounded_curves", _HELD[model.response.family is None]))
     signal = np.sum(solution.point.spread**2) * sample.n_subjects / sample.n_obs
-    if solution.point.noise_var < 1e-7 * signal and not model.known_variances:
+    if solution.point.noise_var < 1e-7 * signal and not (model.known_variances or model.response.family):
         notes.append(
             Note(
                 "no_noise",
@@ -131,11 +156,11 @@ def refit(fit: Fitted, data: Observations) -> Fitted:
     fit.require_penalty_function("Refitting")
     method = Method("optax" if model.has_custom_penalty else "auto")
     with serial_blas():
-        rows = rows_to_fit(model, fit.estimates, rows_of(data, model.mean.encoding), fit.cluster)
-        sample = sample_under(model, rows, fit.cluster)
+        rows = rows_of(data, model.mean.encoding, model.response)
+        sample = sample_to_fit(model, rows_to_fit(model, fit.estimates, rows, fit.cluster), fit.cluster)
         # On a common grid the closed-form start is better than any neighbour.
         plain = model.rank == model.random.size and not (
-            model.cov_prior or model.known_variances or model.has_custom_penalty
+            model.cov_prior or model.known_variances or model.has_custom_penalty or model.response.approximate
         )
         solution, unidentified = estimate(
             sample, model, method, None if sample.is_common and plain else fit.estimates

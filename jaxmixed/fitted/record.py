@@ -19,13 +19,16 @@ from jaxmixed.errors import DataError
 from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.fitted.criteria import Criteria, score_trace
 from jaxmixed.fitted.parts import Convergence, Description, Information, RowSummaries, Weighing, read_only
-from jaxmixed.fitted.weighing import rescaled
+from jaxmixed.fitted.weighing import rescaled, weighed
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
-from jaxmixed.model.rows import Rows, Schedule, rows_of
+from jaxmixed.model.rows import Rows, Schedule, Sites, rows_of
 from jaxmixed.notes import Note
 from jaxmixed.problem import units
 from jaxmixed.problem.sample import sample_under
+from jaxmixed.sites.propagation import log_densities, sites_of, stood_in
+from jaxmixed.sites.sample import sample_to_fit
+from jaxmixed.solvers.approximate import restored
 from jaxmixed.solvers.setup import make_objective
 from jaxmixed.solvers.solution import Solution, judge
 from jaxmixed.threads import own_jax, serial_blas
@@ -52,6 +55,9 @@ class Fitted:
     saved: RowSummaries | None = None  # for a record read from a file
     weighing: Weighing | None = None  # of `data`, under a robust model
     robust: Fitted | None = None  # the fit that predicts each subject; see `fitted.population`
+    sites: Sites | None = (
+        None  # of `data`, if the response is approximate; None leaves them to be settled again
+    )
 
     def __getstate__(self) -> dict[str, Any]:
         state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
@@ -76,6 +82,11 @@ class Fitted:
     def singular(self) -> bool:
         return self.estimates.fitted_rank < self.model.rank
 
+    @property
+    def is_held(self) -> bool:
+        """By the weak prior, since the likelihood has no maximum."""
+        return any(note.code == "unbounded_curves" for note in self.notes)
+
     def with_note(self, note: Note) -> Fitted:
         return replace(self, notes=(*self.notes, note))
 
@@ -93,7 +104,7 @@ class Fitted:
         if self.model.reml:
             return float("nan")
         with serial_blas():
-            return -2 * self.criteria.loglik + 2 * score_trace(self.solution("gic"), self.model)
+            return -2 * self.criteria.loglik + 2 * score_trace(self.exact_solution("gic"), self.model)
 
     @cached_property
     def caic(self) -> float:
@@ -102,9 +113,13 @@ class Fitted:
         estimate, variance = self.at_rows
         noise = np.broadcast_to(self.noise_variance(rows), estimate.shape)
         # The diagonal of the hat matrix is a row's prediction error variance over its noise variance.
-        terms = np.log(2 * np.pi * noise) + ((rows.value - estimate) ** 2 + 2 * variance) / noise
-        n_noise = (not self.model.known_variances) + self.model.noise.dof
-        return float(self.cluster.sum(terms.sum())) + 2 * n_noise
+        if rows.measured is None:
+            misfit = np.log(2 * np.pi * noise) + (rows.value - estimate) ** 2 / noise
+        else:
+            misfit = -2 * log_densities(self.model, self.estimates, rows.measured, estimate)
+        total = np.sum(misfit + 2 * variance / noise) - 2 * rows.log_jacobian
+        n_noise = self.model.response.has_noise_parameter and not self.model.known_variances
+        return float(self.cluster.sum(total)) + 2 * (n_noise + self.model.noise.dof)
 
     def subject_data(self, purpose: str) -> Observations:
         if self.data is None:
@@ -135,10 +150,32 @@ class Fitted:
 
     @cached_property
     def rows(self) -> Rows:
-        rows = rows_of(self.subject_data("This"), self.model.mean.encoding)
+        """As the weighted normal model takes them: transformed, or stood in for by sites."""
+        rows = rows_of(self.subject_data("This"), self.model.mean.encoding, self.model.response)
         if self.weighing is None:
-            return rows
+            return (
+                stood_in(self.model, self.estimates, rows, self.settled_sites)
+                if self.model.response.approximate
+                else rows
+            )
         return replace(rows, trust=self.weighing.trust, scales=self.weighing.scales)
+
+    @cached_property
+    def settled_sites(self) -> Sites:
+        if self.sites is not None:
+            return self.sites
+        rows = rows_of(self.subject_data("This"), self.model.mean.encoding, self.model.response)
+        return sites_of(self.model, self.estimates, rows)
+
+    def as_evidence(self, history: Observations) -> Rows:
+        """The same for other subjects' measurements."""
+        rows = rows_of(history, self.model.mean.encoding, self.model.response)
+        return weighed(self.conditioner, stood_in(self.model, self.estimates, rows))
+
+    @property
+    def weighted_model(self) -> Model:
+        """The one for `rows`."""
+        return self.model.weighted(self.estimates.noise_var, self.description.n_obs)
 
     @cached_property
     def evidence(self) -> Rows:
@@ -188,12 +225,20 @@ class Fitted:
         return read_only(spread)
 
     def solution(self, purpose: str) -> Solution:
-        """The solver's view of this fit. It is rebuilt on demand, since it is far larger than the fit."""
+        """The solver's view of the weighted model. It is rebuilt on demand, being far larger than the fit."""
         self.require_all_subjects(purpose)
         self.require_penalty_function(purpose)
-        objective = make_objective(sample_under(self.model, self.rows, self.cluster), self.model)
+        model = self.weighted_model
+        objective = make_objective(sample_under(model, self.rows, self.cluster), model)
         point = units.from_user(objective.problem, self.estimates)
         return judge(objective, point, self.convergence.method, ())
+
+    def exact_solution(self, purpose: str) -> Solution:
+        """The same, but of the likelihood itself where sites stand in for the rows."""
+        if (rows := self.rows_for(purpose).measured) is None:
+            return self.solution(purpose)
+        objective = make_objective(sample_to_fit(self.model, rows, self.cluster), self.model)
+        return restored(objective, units.from_user(objective.problem, self.estimates), self.is_held)
 
     def to_core(self) -> tuple[Params, Compressed]:
         rows, model = self.rows_for("to_core"), self.model
@@ -205,7 +250,11 @@ class Fitted:
         )
         with own_jax():
             data = compress(*designs, rows.value / root, rows.subject, model.noise.precision(rows))
-            data = replace(data, n_obs=data.n_obs - n_exact, log_weight=data.log_weight - constant)
+            data = replace(
+                data,
+                n_obs=data.n_obs - n_exact,
+                log_weight=data.log_weight - constant + 2 * rows.log_jacobian,
+            )
             return jax.device_put(params), data
 
     @cached_property

@@ -26,6 +26,8 @@ def coefficient_table(fit: Fitted, level: float, robust: bool) -> pd.DataFrame:
             se = se * np.sqrt(ratio.ravel())
         else:
             df = satterthwaite_df(linear, directions.T)
+            if fit.model.response.approximate:
+                se = np.linalg.norm(fit.estimates.mean_root, axis=1)
     coef, margin = fit.estimates.mean_coef, se * stdtrit(df, (1 + level) / 2)
     t = np.where(_shrunk(fit), np.nan, coef / se)
     columns = {"estimate": coef, "se": se, "df": df, "t": t, "p_value": 2 * stdtr(df, -np.abs(t))}

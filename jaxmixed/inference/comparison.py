@@ -50,6 +50,8 @@ def _check_reml(entries: list[Entry]) -> None:
                 f"{start}: one is fitted by REML and one by maximum likelihood, and those are likelihoods of "
                 "different things. Fit both with reml=False."
             )
+        if first.fit.model.reml and other.fit.model.response.link != first.fit.model.response.link:
+            raise DataError(f"{start}: they are REML fits on different scales. Use reml=False.")
         if first.fit.model.reml and not same_mean_model(first, other):
             raise DataError(
                 f"{start}: they are REML fits with different mean models (or codings of one). REML's "
@@ -59,11 +61,15 @@ def _check_reml(entries: list[Entry]) -> None:
 
 
 def _on_one_scale(fits: tuple[Fitted, ...]) -> list[float]:
-    """`bic_i_scaled` with one s for all, as in `select`; each fit's own is on the scale of its own mean."""
-    defined = {fit: fit.solution("compare") for fit in fits if np.isfinite(fit.criteria.bic_i_scaled)}
-    residual_var = min((s.objective.problem.mean.residual_var for s in defined.values()), default=1.0)
+    """`bic_i_scaled` with one s for all that share a transform, as in `select`."""
+    defined = {fit: fit.exact_solution("compare") for fit in fits if np.isfinite(fit.criteria.bic_i_scaled)}
+
+    def residual_var(fit: Fitted) -> float:
+        alike = [s for other, s in defined.items() if other.model.response.link == fit.model.response.link]
+        return min(s.objective.problem.mean.residual_var for s in alike)
+
     return [
-        criteria_of(defined[fit], fit.model, residual_var, fit.description.unidentified).bic_i_scaled
+        criteria_of(defined[fit], fit.model, residual_var(fit), fit.description.unidentified).bic_i_scaled
         if fit in defined
         else np.nan
         for fit in fits
@@ -109,7 +115,8 @@ def _simulated_statistics(
             data = simulated_observations(small.fit, rng)
             try:
                 null = refit(small.fit, data)
-                full = refit(large.fit, replace(theirs, value=data.value[in_their_order]))
+                sides = None if data.censored is None else data.censored[in_their_order]
+                full = refit(large.fit, replace(theirs, value=data.value[in_their_order], censored=sides))
             except Unsupported:
                 pass
             else:

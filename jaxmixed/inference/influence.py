@@ -32,7 +32,10 @@ def influence_table(fit: Fitted) -> pd.DataFrame:
         distance *= fit.weighing.scales  # or a subject's own scale would hide how far out it is
     n_obs = linear.evidence.index.sizes
     df = np.maximum(n_obs - absorbed, 1)
-    p_value = np.where(n_obs > absorbed, chdtrc(df, distance), np.nan)
+    # Sites are not normal, so their distance is not χ².
+    p_value = np.where(
+        (n_obs > absorbed) & (not fit.model.response.approximate), chdtrc(df, distance), np.nan
+    )
     table = {
         "n_obs": n_obs,
         "cook_mean": cook,

@@ -58,7 +58,7 @@ class Linearized:
         """Under a penalty, the covariance is the posterior one."""
         solution = fit.solution(purpose)
         root = inverse_root(solution.state.total.mean_hessian / 2)
-        return cls(solution, fit.model, fit.rows, solution.point.mean, root)
+        return cls(solution, fit.weighted_model, fit.rows, solution.point.mean, root)
 
     @classmethod
     def unpenalized(cls, solution: Solution, model: Model, evidence: Rows) -> Linearized:

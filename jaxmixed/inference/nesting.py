@@ -11,6 +11,7 @@ import numpy as np
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.linalg import log_volume, triangular_factor
+from jaxmixed.model.families import FAMILIES
 from jaxmixed.model.noise import CONSTANT_NOISE
 from jaxmixed.model.rows import ROWS_PER_BATCH
 
@@ -76,7 +77,22 @@ def aligned(names: list[str], fits: tuple[Fitted, ...]) -> list[Entry]:
         ours = 1.0 if first.weights is None else first.weights[orders[0]]
         if not np.allclose(1.0 if data.weights is None else data.weights[order], ours, rtol=1e-12, atol=0):
             raise DataError(f"{start} weights. Give all models the same weights.")
+        sides = [0 if d.censored is None else d.censored[at] for d, at in ((first, orders[0]), (data, order))]
+        if np.any(sides[0] != sides[1]):
+            raise DataError(f"{start} data (their censoring differs). Give all models the same censored=.")
+    for name, fit in zip(names[1:], fits[1:], strict=True):
+        if len({_is_continuous(each) for each in (fits[0], fit)} - {None}) > 1:
+            raise DataError(
+                f"{names[0]!r} and {name!r} cannot be compared: one gives probabilities of counts and the "
+                "other a density. Compare their predictions of held-out rows."
+            )
     return [Entry(*parts) for parts in zip(names, fits, orders, strict=True)]
+
+
+def _is_continuous(fit: Fitted) -> bool | None:
+    """None for a user's family, which may be either."""
+    family = fit.model.response.family
+    return True if family is None else False if family in FAMILIES.values() else None
 
 
 def _designs(first: Entry, second: Entry, part: str) -> list[np.ndarray]:
@@ -113,6 +129,13 @@ def relation(small: Entry, large: Entry) -> Relation:
     inner, outer = small.fit.model, large.fit.model
     if small.penalized or large.penalized:
         return Relation("a penalized fit does not maximize the likelihood")
+    families = [getattr(model.response.family, "name", None) for model in (inner, outer)]
+    with_dispersion = families == ["poisson", "negative_binomial"]
+    sizes = [1.0 if each.fit.rows.size is None else each.fit.rows.size[each.order] for each in (small, large)]
+    if inner.response.link != outer.response.link or not (families[0] == families[1] or with_dispersion):
+        return Relation("not nested, as the transforms or the families differ")
+    if np.any(sizes[0] != sizes[1]):
+        return Relation("not nested, as the trials or the exposures differ")
     if not (small.fit.convergence.converged and large.fit.convergence.converged):
         return Relation("a fit has not converged")
     for part, remark in (("mean", "mean model"), ("random", "random basis")):
@@ -131,6 +154,8 @@ def relation(small: Entry, large: Entry) -> Relation:
         return Relation(f"not nested, as {small.name!r} allows Γ a higher rank")
     if small.fit.criteria.n_params == large.fit.criteria.n_params:
         return Relation(f"the same model as {small.name!r}")
-    if large.fit.criteria.loglik < small.fit.criteria.loglik - 1e-4:
+    if large.fit.criteria.loglik < small.fit.criteria.loglik - (0.2 if inner.response.approximate else 1e-4):
         return Relation(f"this fit is a local maximum below {small.name!r}")
-    return Relation(on_boundary=(inner.random.size, inner.rank) != (outer.random.size, outer.rank))
+    return Relation(
+        on_boundary=with_dispersion or (inner.random.size, inner.rank) != (outer.random.size, outer.rank)
+    )

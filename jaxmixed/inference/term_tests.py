@@ -48,6 +48,11 @@ def term_tests(fit: Fitted, term: str | None, robust: bool, method: str | None) 
         else:
             tests = [satterthwaite(linear, hypothesis) for hypothesis in hypotheses]
     _warn_of_unlike_groups(fit, terms, robust)
+    if fit.is_held:
+        warn_user(
+            "The data set no bound on part of this model, as in a group with no events, and there this test "
+            "can miss a large effect. Fit the model without the term too, and use compare."
+        )
     table = pd.DataFrame(tests, index=pd.Index(list(terms), name="term"))
     return table.assign(p_value=[_upper_tail(test) for test in tests])
 
@@ -61,7 +66,7 @@ def _warn_of_unlike_groups(fit: Fitted, terms: Iterable[str], robust: bool) -> N
 
 
 def _for_testing(fit: Fitted, *, reml: bool) -> Linearized:
-    solution, model = fit.solution("test"), fit.model
+    solution, model = fit.solution("test"), fit.weighted_model
     if reml and not (model.reml or model.has_custom_penalty):
         model = replace(model, reml=True)
         objective = make_objective(solution.objective.problem.sample, model)

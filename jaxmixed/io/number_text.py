@@ -172,8 +172,8 @@ def _not_numbers(text: Any, fits: dict[str, Any], name: str, locate: Locate) -> 
         return DataError(
             f"Column {name!r} must hold numbers, but {locate(row)} has {show(text[row].as_py())}, a "
             f"detection limit ({count(pc.sum(limits).as_py(), 'such cell')} in all). Leaving them out would "
-            "bias the curves. If they are few, put a number in their place, such as half of a lower limit, "
-            "and check that another choice gives much the same curves."
+            "bias the curves. Write each with its limit, as in <50, in a long table, and fit with "
+            "censored=True."
         )
     if (row := first(other)) >= 0:
         more = pc.sum(other).as_py() - 1

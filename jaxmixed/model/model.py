@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ import numpy as np
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.noise import CONSTANT_NOISE, Noise
+from jaxmixed.model.response import NORMAL, Response
 from jaxmixed.model.robustness import Robustness
-from jaxmixed.model.rows import Schedule
+from jaxmixed.model.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +63,14 @@ class Model:
     custom_penalty: Callable[[Any], Any] | None = None  # code, so a saved or pickled fit loses it
     noise_prior: NoisePrior | None = None
     robustness: Robustness | None = None
+    response: Response = NORMAL
 
     @property
     def tuning_dof(self) -> float:
         """Effective parameters that were estimated outside the objective, and are fixed within it."""
         return self.noise.dof + (self.cov_prior.dof if self.cov_prior else 0) + (self.robustness is not None)
 
-    def beyond_normal(self, rows: Schedule) -> tuple[int, float]:
+    def beyond_normal(self, rows: Rows) -> tuple[int, float]:
         """The rows to leave out of N log 2πσ², and a constant to add to the normal deviance.
 
         Exact rows have no residuals, so without their normalizing terms they do not count at all.
@@ -78,11 +80,18 @@ class Model:
             precision := self.noise.precision(rows)
         ) is not None:
             n_exact, constant = int(exact.sum()), float(np.log(precision[exact]).sum())
+            constant += 2 * self.response.log_jacobian(self.response.link.inverse(rows.value[exact]))
         if self.robustness is not None and rows.scales is not None:
             constant += self.robustness.scale_deviance(rows.scales, self.noise.sizes(rows))
         elif rows.scales is not None:
             constant += float(self.noise.sizes(rows) @ np.log(rows.scales))
         return n_exact, constant
+
+    def weighted(self, noise_var: float, n_obs: int) -> Model:
+        """The normal model for sites. Their variances are known, so σ² is held."""
+        if not self.response.approximate:
+            return self
+        return replace(self, response=NORMAL, noise_prior=NoisePrior(1e3 * n_obs, noise_var, 0.0))
 
     @property
     def mean_strength(self) -> float:

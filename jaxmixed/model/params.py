@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,8 @@ PARAMETER_NAMES = ("mean_coef", "random_cov", "noise_var")
 class FactoredParams:
     mean_coef: Any  # (q,); as a start value it may be None, for least squares
     cov_factor: np.ndarray  # (m, m): Γ = cov_factor cov_factorᵀ
-    noise_var: float
+    noise_var: float  # 1 under a family
+    dispersion: float = field(default=1.0, kw_only=True)  # a family's
 
     @property
     def random_cov(self) -> np.ndarray:
@@ -33,6 +34,8 @@ class Estimates(FactoredParams):
     mean_coef: np.ndarray
     mean_root: np.ndarray  # (q, q): the covariance of β is mean_root mean_rootᵀ
     fitted_rank: int
+    # Unless the response is plain: a factor of the covariance of (β, vech Γ, log σ²).
+    joint_root: np.ndarray | None = None
 
 
 def start_parameters(start: Any, model: Model, name: str = "start") -> FactoredParams | None:

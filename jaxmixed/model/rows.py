@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxmixed.model.design import encode_covariates
+from jaxmixed.model.response import Response
 from jaxmixed.threads import lazy
 
 if TYPE_CHECKING:
@@ -35,6 +36,9 @@ class Schedule:
         default=None, kw_only=True
     )  # of each row: a further factor on its weight
     scales: np.ndarray | None = field(default=None, kw_only=True)  # of each subject's Γ and σ²
+    size: np.ndarray | None = field(default=None, kw_only=True)  # under a family: the trials or the exposure
+    # (rows, k): the curve and its first derivatives are wanted in these proportions, in place of one of them.
+    blend: np.ndarray | None = field(default=None, kw_only=True)
 
     @staticmethod
     def at(times: np.ndarray) -> Schedule:
@@ -47,9 +51,10 @@ class Schedule:
 
     def take(self, at: np.ndarray | slice) -> Schedule:
         """Some of the rows. With a matrix of positions, each array gets those two axes."""
-        weights = None if self.weights is None else self.weights[at]
-        covariates = None if self.covariates is None else self.covariates[at]
-        trust = None if self.trust is None else self.trust[at]
+        weights, covariates, trust, size, blend = (
+            None if column is None else column[at]
+            for column in (self.weights, self.covariates, self.trust, self.size, self.blend)
+        )
         return Schedule(
             self.subject[at],
             self.time[at],
@@ -58,7 +63,15 @@ class Schedule:
             self.n_subjects,
             trust=trust,
             scales=self.scales,
+            size=size,
+            blend=blend,
         )
+
+    def blended(self, design: Callable[[int], np.ndarray], derivative: int) -> np.ndarray:
+        """`design` gives these rows' design for a derivative."""
+        if self.blend is None:
+            return design(derivative)
+        return np.sum([share[:, None] * design(order) for order, share in enumerate(self.blend.T)], axis=0)
 
     @property
     def trusted_weights(self) -> np.ndarray | None:
@@ -75,11 +88,22 @@ class Schedule:
 class Rows(Schedule):
     """Rows with their measured values: what is fitted, or conditioned on."""
 
-    value: np.ndarray
+    value: np.ndarray  # transformed, if there is a transform
+    censored: np.ndarray | None = field(default=None, kw_only=True)  # −1 where the truth is below, 1 above
+    log_jacobian: float = field(default=0.0, kw_only=True)  # of the transform
+    measured: Rows | None = field(default=None, kw_only=True)  # if these are sites, the rows they stand for
 
     def subset(self, at: np.ndarray) -> Rows:
         """Subjects keep their codes, so some may have no rows."""
-        return Rows(**vars(self.take(at)), value=self.value[at])
+        censored = None if self.censored is None else self.censored[at]
+        return Rows(**vars(self.take(at)), value=self.value[at], censored=censored)
+
+
+class Sites(NamedTuple):
+    """For each row, the normal measurement that stands in for it."""
+
+    value: np.ndarray
+    precision: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -126,9 +150,16 @@ class RowIndex:
                 yield members[start : start + step], length
 
 
-def rows_of(data: Observations, encoding: Encoding | None) -> Rows:
+def rows_of(data: Observations, encoding: Encoding | None, response: Response) -> Rows:
     covariates = encode_covariates(encoding, covariate_frame(data))
-    return Rows(data.subject, data.time, data.weights, covariates, data.n_subjects, data.value)
+    value, log_jacobian = data.value, 0.0
+    if response.transform is not None:
+        log_jacobian = response.log_jacobian(value if data.censored is None else value[data.censored == 0])
+        value = response.link.forward(value)
+    return Rows(
+        data.subject, data.time, data.weights, covariates, data.n_subjects, value,
+        size=response.sizes(data.size, data.n_obs), censored=data.censored, log_jacobian=log_jacobian,
+    )  # fmt: skip
 
 
 def covariate_frame(data: Observations) -> pd.DataFrame | None:

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
+from jaxmixed.model.links import IDENTITY, TRANSFORMS
 from jaxmixed.plots import text
 
 # Okabe and Ito's palette, which stays distinct under colour blindness, with a grey for its yellow.
@@ -87,9 +89,39 @@ def time_axis(fit: Fitted, axis: Axis, ticks: int = 8) -> None:
 
 def value_name(fit: Fitted, derivative: int = 0) -> str:
     description = fit.description
-    value = text.name(description.columns.value)
+    value, columns = text.name(description.columns.value), description.columns
+    if fit.model.response.size_name == "trials":
+        value = f"probability of {value}"
+    elif columns.size is not None or fit.model.response.size:
+        value = f"{value} per {'unit of exposure' if columns.size is None else text.name(columns.size)}"
     unit = (description.axis.unit or "").removesuffix("s") or f"unit of {text.name(description.columns.time)}"
     return (value, f"change in {value} per {unit}", f"change in {value} per {unit}²")[derivative]
+
+
+def model_scale_name(fit: Fitted) -> str:
+    return fit.model.response.link.of(value_name(fit))
+
+
+def value_axis(fit: Fitted, ax: Axes, derivative: int = 0) -> None:
+    """Names it. Values that are modelled as logarithms are spaced as such."""
+    text.label(ax, y=value_name(fit, derivative))
+    if fit.model.response.transform == TRANSFORMS["log"] and not derivative:
+        logarithmic(ax)
+
+
+def logarithmic(ax: Axes) -> None:
+    ax.set_yscale("log")
+    ax.autoscale_view()
+    low, high = ax.get_ylim()
+    if high / low < 300:
+        ax.yaxis.set_major_locator(MaxNLocator(6) if high / low < 5 else LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter("{x:.8g}")
+    ax.yaxis.set_minor_locator(NullLocator())
+
+
+def mean_name(fit: Fitted) -> str:
+    """On a curved scale the mean curve is not the average of the subjects'."""
+    return "mean" if fit.model.response.link == IDENTITY else "median"
 
 
 def sample(total: int, most: int) -> np.ndarray:

@@ -15,29 +15,31 @@ from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS
 from jaxmixed.plots.groups import Setting, describe, held_fixed, settings_for
 from jaxmixed.posterior.curves import difference, mean_curve
+from jaxmixed.posterior.scales import Average
 
 DASHES = ("-", "--", "-.")
 OUTLINE: dict[str, Any] = {"linestyle": ":", "linewidth": 0.8}
 INNER, OUTER = 0.22, 0.12  # the opacities of the pointwise interval and of the band beneath it
 
 
-def plot_mean(fit: Fitted, by: Any, derivative: int, ax: Axes | None, level: float) -> Axes:
+def plot_mean(fit: Fitted, by: Any, derivative: int, ax: Axes | None, level: float, average: Average) -> Axes:
     settings, times = settings_for(fit, by), canvas.grid(fit)
-    curves = [mean_curve(fit, times, level, derivative, at=setting) for setting in settings]
+    curves = [mean_curve(fit, times, level, derivative, at=setting, average=average) for setting in settings]
     ax = canvas.one_axes(ax)
     one_column = len({tuple(setting) for setting in settings}) == 1 and len(settings[0]) == 1
-    entries, crowded = [], len(curves) > 2
+    entries, crowded, name = [], len(curves) > 2, "mean" if average == "mean" else canvas.mean_name(fit)
     for number, (setting, curve) in enumerate(zip(settings, curves, strict=True)):
         turn, place = divmod(number, len(COLOURS))
         line = _draw(
             ax, canvas.placed(fit, times), curve, COLOURS[place], DASHES[turn % len(DASHES)], crowded
         )
-        entries.append((line, "mean" if by is None else describe(setting, with_columns=not one_column)))
+        entries.append((line, name if by is None else describe(setting, with_columns=not one_column)))
     if derivative:
         ax.axhline(0, color="0.4", linewidth=0.8, zorder=1)
     canvas.time_axis(fit, ax.xaxis)
-    text.label(ax, y=canvas.value_name(fit, derivative))
-    text.remark(ax, held_fixed(fit, settings))
+    canvas.value_axis(fit, ax, derivative)
+    said = {"median": "The typical subject (median).", "mean": "The population's average."}[average]
+    text.remark(ax, said * (canvas.mean_name(fit) != "mean"), held_fixed(fit, settings))
     entries += _band_entries(COLOURS[0] if len(curves) == 1 else "0.3", level, crowded)
     title = text.name(next(iter(settings[0]))) if one_column else None
     text.legend(ax, entries, title, ncols=1 + len(entries) // 11)
@@ -49,18 +51,23 @@ def plot_difference(
 ) -> Axes:
     times = canvas.grid(fit)
     curve = difference(fit, first, second, times, level, derivative)
-    ax, x = canvas.one_axes(ax), canvas.placed(fit, times)
-    entries = [(_draw(ax, x, curve, COLOURS[0], "-"), "difference"), *_band_entries(COLOURS[0], level)]
-    ax.axhline(0, color="0.4", linewidth=0.8, zorder=1)
-    apart = ((curve["band_lower"] > 0) | (curve["band_upper"] < 0)).to_numpy()
+    ax, x, measure = canvas.one_axes(ax), canvas.placed(fit, times), curve.attrs.get("measure", "difference")
+    no_effect, name = float(measure != "difference"), canvas.value_name(fit, derivative)
+    entries = [(_draw(ax, x, curve, COLOURS[0], "-"), measure), *_band_entries(COLOURS[0], level)]
+    ax.axhline(no_effect, color="0.4", linewidth=0.8, zorder=1)
+    apart = ((curve["band_lower"] > no_effect) | (curve["band_upper"] < no_effect)).to_numpy()
     if apart.any():
         (mark,) = ax.plot(
-            x, np.where(apart, 0.0, np.nan), color=COLOURS[1], linewidth=3, solid_capstyle="butt"
+            x, np.where(apart, no_effect, np.nan), color=COLOURS[1], linewidth=3, solid_capstyle="butt"
         )
-        entries.append((mark, "band excludes zero"))
+        entries.append((mark, f"band excludes {'one' if no_effect else 'zero'}"))
     canvas.time_axis(fit, ax.xaxis)
-    text.label(ax, y=f"difference in {canvas.value_name(fit, derivative)}")
-    text.remark(ax, f"({describe(first)}) minus ({describe(second)})")
+    if no_effect:
+        canvas.logarithmic(ax)
+    text.label(
+        ax, y=f"{measure} of {name.removeprefix('probability of ')}" if no_effect else f"difference in {name}"
+    )
+    text.remark(ax, f"({describe(first)}) {'over' if no_effect else 'minus'} ({describe(second)})")
     text.legend(ax, entries)
     return ax
 

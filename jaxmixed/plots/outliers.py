@@ -9,18 +9,22 @@ from matplotlib.axes import Axes
 
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots import canvas
+from jaxmixed.plots.measurements import plotted_values
 from jaxmixed.posterior.outliers import find_outliers
+from jaxmixed.posterior.predictive import has_distribution
 
 MOST_RINGS = 200
 
 
 def ring_outliers(fit: Fitted, ax: Axes, among: np.ndarray | None = None) -> list[tuple[Any, str]]:
     """Of all rows, or of those `among`. Returns the legend's entry if there is any."""
+    if not has_distribution(fit):
+        return []
     data, rows = fit.subject_data("plot"), find_outliers(fit).rows
     rows = (rows if among is None else rows[np.isin(rows, among)])[:MOST_RINGS]
     if not len(rows):
         return []
-    x, values = canvas.placed_rows(fit, data.time[rows]), data.value[rows]
+    x, values = canvas.placed_rows(fit, data.time[rows]), plotted_values(fit)[rows]
     (rings,) = ax.plot(x, values, "o", markersize=7, fillstyle="none", color="#C00000", zorder=5)
     ax.plot(x, values, "o", markersize=2, color="black", zorder=5)  # a sample of the rows may lack them
     return [(rings, "doubtful measurement")]

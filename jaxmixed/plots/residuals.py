@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS, MAX_POINTS
+from jaxmixed.posterior.predictive import Tails
 
 TAIL = 100  # the most extreme residuals of each sign are always on the quantile plot
 ROWS_PER_BIN = 40
@@ -22,10 +23,15 @@ def left_out(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
     The two are independent under the model. Against ordinary fitted values, which are shrunk toward the
     mean, even a true model's residuals would show a slope.
     """
-    data, (estimate, error) = fit.subject_data("plot_residuals"), fit.at_rows
-    noise, residuals = fit.noise_variance(fit.rows), data.value - estimate
+    rows, (estimate, error) = fit.rows_for("plot_residuals"), fit.at_rows
+    noise, residuals = fit.noise_variance(rows), rows.value - estimate
     variance = np.maximum(noise - error, 1e-8 * noise)
-    return data.value - residuals * noise / variance, residuals / np.sqrt(variance)
+    predicted = rows.value - residuals * noise / variance
+    if rows.measured is None:
+        return predicted, residuals / np.sqrt(variance)
+    return predicted, Tails.of(
+        fit, rows.measured, predicted, error * noise / variance, "plot_residuals"
+    ).random_z()
 
 
 def plot_residuals(fit: Fitted, ax: Any) -> np.ndarray:
@@ -35,8 +41,10 @@ def plot_residuals(fit: Fitted, ax: Any) -> np.ndarray:
     _scatter(by_time, canvas.placed_rows(fit, data.time), residuals)
     canvas.time_axis(fit, by_time.xaxis, ticks=5)
     _scatter(by_prediction, predicted, residuals)
-    text.label(by_prediction, x=f"predicted {canvas.value_name(fit)}")
+    text.label(by_prediction, x=f"predicted {canvas.model_scale_name(fit)}")
     _quantiles(quantiles, residuals)
+    for panel in axes.flat[:3]:
+        text.label(panel, y=f"{'quantile' if fit.model.response.approximate else 'standardized'} residual")
     return axes
 
 
@@ -64,7 +72,6 @@ def _scatter(ax: Axes, x: np.ndarray, residuals: np.ndarray) -> None:
             fontsize="x-small",
             loc="upper center",
         )
-    text.label(ax, y="standardized residual")
     text.remark(ax, canvas.said_of_sample(len(shown), len(x), "rows"))
 
 
@@ -75,4 +82,4 @@ def _quantiles(ax: Axes, residuals: np.ndarray) -> None:
         ranks = np.unique(np.concatenate([ranks[:TAIL], ranks[:: count // (MAX_POINTS // 2)], ranks[-TAIL:]]))
     ax.scatter(ndtri((ranks + 0.5) / count), np.sort(residuals)[ranks], s=7, color=COLOURS[0], linewidths=0)
     ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
-    text.label(ax, "normal quantile", "standardized residual")
+    text.label(ax, "normal quantile")

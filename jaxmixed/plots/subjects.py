@@ -19,7 +19,9 @@ from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS, MAX_POINTS
 from jaxmixed.plots.groups import describe, held_fixed, main_factor, settings_for
+from jaxmixed.plots.measurements import censored_entries, draw_measurements
 from jaxmixed.plots.outliers import ring_outliers
+from jaxmixed.posterior.averages import has_sound_average
 from jaxmixed.posterior.components import covariance
 from jaxmixed.posterior.curves import mean_curve
 from jaxmixed.posterior.spans import time_spans
@@ -39,10 +41,19 @@ def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
         mean = mean_curve(fit, times, at=setting)["estimate"].to_numpy()
         outline = [withStroke(linewidth=4.5, foreground="white")]
         (line,) = ax.plot(x, mean, color=colour, linewidth=2.5, zorder=4, path_effects=outline)
-        entries.append((line, f"mean, {describe(setting)}" if factor else "mean"))
+        entries.append((line, canvas.mean_name(fit) + f", {describe(setting)}" * bool(factor)))
+        if fit.model.response.family is not None and has_sound_average(fit):
+            average = mean_curve(fit, times, at=setting, average="mean")["estimate"].to_numpy()
+            ax.plot(x, average, "--", color=colour, linewidth=2, zorder=4, path_effects=outline)
         if fit.data is None:
             half = normal_quantile(0.95) * np.sqrt(covariance(fit, times).covariance.diagonal())
-            ax.fill_between(x, mean - half, mean + half, color=colour, alpha=0.12, linewidth=0)
+            centre = mean_curve(fit, times, at=setting, scale="model")["estimate"].to_numpy()
+            low, high = map(fit.model.response.link.inverse, (centre - half, centre + half))
+            ax.fill_between(x, low, high, color=colour, alpha=0.12, linewidth=0)
+    if fit.model.response.family is not None and has_sound_average(fit):
+        entries.append(
+            (Line2D([], [], color="0.3" if factor else "black", linestyle="--"), "population's average")
+        )
     if fit.data is None:
         said = ""
         entries.append((Patch(color="black", alpha=0.12, linewidth=0), "95% of subjects' curves"))
@@ -50,9 +61,10 @@ def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
         said = _draw_subjects(fit, ax, factor)
         thin = Line2D([], [], color="0.5" if factor else COLOURS[0], linewidth=0.8)
         dots = Line2D([], [], color="0.4", linestyle="", marker="o", markersize=2.5)
-        entries += [(thin, "subjects' curves"), (dots, "measurements"), *ring_outliers(fit, ax)]
+        entries += [(thin, "subjects' curves"), (dots, "measurements"), *censored_entries(fit)]
+        entries += ring_outliers(fit, ax)
     canvas.time_axis(fit, ax.xaxis)
-    text.label(ax, y=canvas.value_name(fit))
+    canvas.value_axis(fit, ax)
     text.remark(ax, said, held_fixed(fit, settings))
     text.legend(ax, entries)
     return ax
@@ -81,8 +93,9 @@ def _draw_subjects(fit: Fitted, ax: Axes, factor: str | None) -> str:
     overlap = np.sum(times[:, -1] - times[:, 0]) / (fit.model.random.high - fit.model.random.low)
     style: dict[str, Any] = {"linewidths": 0.7, "alpha": canvas.faint(int(overlap), 12), "zorder": 2}
     ax.add_collection(LineCollection(list(lines), colors=colours(first, COLOURS[0]), **style))
-    style = {"s": 6, "linewidths": 0, "alpha": canvas.faint(len(shown), 200), "zorder": 1}
-    ax.scatter(canvas.placed_rows(fit, data.time[shown]), data.value[shown], c=colours(shown, "0.3"), **style)
+    draw_measurements(
+        fit, ax, shown, colours(shown, "0.3"), s=6, alpha=canvas.faint(len(shown), 200), zorder=1
+    )
     return " ".join(
         [
             canvas.said_of_sample(len(subjects), data.n_subjects, "subjects"),
@@ -116,8 +129,7 @@ def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: flo
         band = panel.fill_between(x, *limits, color=COLOURS[0], alpha=0.18, linewidth=0)
         (beyond,) = panel.plot(x, estimate, color=COLOURS[0], linewidth=1, linestyle=":")
         (curve,) = panel.plot(x, np.where(seen, estimate, np.nan), color=COLOURS[0], linewidth=1.8)
-        dots = {"s": 11 if len(shown) < 100 else 3, "color": "black", "linewidths": 0, "zorder": 3}
-        panel.scatter(canvas.placed_rows(fit, data.time[shown]), data.value[shown], **dots)
+        draw_measurements(fit, panel, shown, "black", s=11 if len(shown) < 100 else 3, zorder=3)
         rings = ring_outliers(fit, panel, rows) or rings
         entries = [
             (curve, "subject's curve"),
@@ -126,16 +138,21 @@ def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: flo
         ]
         if mean is not None:
             entries += [
-                (panel.plot(canvas.placed(fit, times), mean, "--", color="0.45", linewidth=1)[0], "mean")
+                (
+                    panel.plot(canvas.placed(fit, times), mean, "--", color="0.45", linewidth=1)[0],
+                    canvas.mean_name(fit),
+                )
             ]
         canvas.time_axis(fit, panel.xaxis, ticks=5)
         said = canvas.said_of_sample(len(shown), len(rows), "rows")
         title = text.name(data.columns.name_subject(data.labels[code])) + f"\n{said}" * bool(said)
-        text.label(panel, y=canvas.value_name(fit), title=title)
+        text.label(panel, title=title)
+    for panel in axes.flat[: len(codes)]:
+        canvas.value_axis(fit, panel)
     if ax is None:
         _finish_figure(
             axes,
-            entries + rings,
+            entries + censored_entries(fit) + rings,
             canvas.said_of_sample(len(codes), data.n_subjects, "subjects") * (subjects is None),
         )
     return axes

@@ -32,7 +32,7 @@ def plot_components(fit: Fitted, ax: Axes | None, n: int | None) -> Axes:
         (line,) = ax.plot(x, deviation, color=COLOURS[k % len(COLOURS)], linewidth=2)
         entries.append((line, f"{name}: {shares[k]:.1%}"))
     canvas.time_axis(fit, ax.xaxis)
-    text.label(ax, y=f"shift in {canvas.value_name(fit)} at +1 sd")
+    text.label(ax, y=f"shift in {canvas.model_scale_name(fit)} at +1 sd")
     text.remark(
         ax,
         NO_VARIATION * (fit.estimates.fitted_rank == 0),
@@ -65,6 +65,8 @@ def plot_covariance(fit: Fitted, correlation: bool, ax: Axes | None) -> Axes:
     canvas.time_axis(fit, ax.xaxis, ticks=6)
     canvas.time_axis(fit, ax.yaxis, ticks=6)
     bar = ax.figure.colorbar(mesh, ax=ax)
-    text.label(bar.ax, y=f"{'correlation' if correlation else 'covariance'} of {canvas.value_name(fit)}")
+    text.label(
+        bar.ax, y=f"{'correlation' if correlation else 'covariance'} of {canvas.model_scale_name(fit)}"
+    )
     text.remark(ax, NO_VARIATION * (fit.estimates.fitted_rank == 0))
     return ax

@@ -17,6 +17,7 @@ from jaxmixed.model.rows import Rows
 from jaxmixed.posterior.replicates import MAX_REPLICATES, Replicates, require_refittable
 from jaxmixed.posterior.request import Request
 from jaxmixed.posterior.simulation import draw, generator
+from jaxmixed.sites.propagation import stood_in
 
 Uncertainty = Literal["corrected", "plugin", "full"]
 
@@ -95,8 +96,8 @@ class Calibration:
         for j, (own, seed) in enumerate(zip(self._refits.estimates, self._refits.seeds, strict=True)):
             groups = [(at, self._redrawn(known, seed), to) for at, known, to in request.groups]
             again = replace(request, groups=groups)
-            estimate, variance = again.answer(Conditioner(fit.model, own))
-            misses[j] = estimate - again.answer(oracle)[0]
+            estimate, variance = _answer(again, Conditioner(fit.model, own))
+            misses[j] = estimate - _answer(again, oracle)[0]
             sds[j] = np.sqrt(variance + noise * own.noise_var / fit.estimates.noise_var)
         multipliers = np.empty(len(true_sd))
         for start in range(0, len(true_sd), ROWS_AT_ONCE):
@@ -112,7 +113,9 @@ class Calibration:
         if known is not self._fit.evidence:
             rng = np.random.default_rng(rng.integers(2**63))
         # Its subjects have scales of their own, but the comparison is at those of the subjects asked about.
-        return replace(known, value=draw(self._fit, known, rng)[1], trust=None)
+        known = known.measured or known
+        drawn = draw(self._fit, known, rng)
+        return replace(known, value=drawn.value, censored=drawn.censored, trust=None)
 
     def _ratios(self, design: np.ndarray) -> np.ndarray:
         """(replicates, rows): each replicate's error in its own standard errors."""
@@ -126,6 +129,13 @@ class Calibration:
 
     def _quantile(self, ratios: np.ndarray) -> np.ndarray:
         return np.sort(ratios, axis=0)[math.ceil((len(ratios) + 1) * self._level - 1e-9) - 1]
+
+
+def _answer(request: Request, conditioner: Conditioner) -> tuple[np.ndarray, np.ndarray]:
+    """For a request whose evidence is as measured."""
+    model, estimates = conditioner.model, conditioner.estimates
+    groups = [(at, known and stood_in(model, estimates, known), to) for at, known, to in request.groups]
+    return replace(request, groups=groups).answer(conditioner)
 
 
 def _covering(misses: np.ndarray, sds: np.ndarray, true_sd: np.ndarray, level: float) -> np.ndarray:

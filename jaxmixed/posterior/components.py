@@ -13,8 +13,6 @@ from jaxmixed import checks
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.parts import read_only
 from jaxmixed.fitted.record import Fitted, remembered
-from jaxmixed.fitted.weighing import weighed
-from jaxmixed.model.rows import rows_of
 from jaxmixed.posterior.request import read_history
 from jaxmixed.posterior.spans import reach_of, spanned_pairs
 from jaxmixed.posterior.times import check_domain, grid_or_positions
@@ -95,7 +93,7 @@ def history_scores(fit: Fitted, history: Any, n: int | None, extrapolate: bool) 
     check_domain(fit, given.time, extrapolate, "history")
     effects = np.zeros((0, fit.model.random.size))
     if given.n_obs:
-        effects = fit.deviations(weighed(fit.individual.conditioner, rows_of(given, fit.model.mean.encoding)))
+        effects = fit.deviations(fit.individual.as_evidence(given))
     return _score_table(fit, effects, given.labels, n)
 
 

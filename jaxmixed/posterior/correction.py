@@ -10,6 +10,8 @@ typical subject has P near I.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from jaxmixed.fitted.conditioning import condition, leading
@@ -39,12 +41,20 @@ def _chunks(fit: Fitted, evidence: Rows, subjects: np.ndarray) -> list[tuple[np.
     return [(part[j : j + step], length) for part, length in parts for j in range(0, len(part), step)]
 
 
+def _root_given_variances(fit: Fitted) -> np.ndarray:
+    """Of the covariance of β. Where sites stand in for rows, `mean_root` includes the doubt about Γ."""
+    estimates, q = fit.estimates, fit.model.mean.size
+    if fit.model.response.approximate and estimates.joint_root is not None:
+        return estimates.joint_root[:q, :q]
+    return estimates.mean_root
+
+
 def _precisions(fit: Fitted, evidence: Rows, part: tuple[np.ndarray, int], mean: bool) -> np.ndarray:
-    """P of each subject; with `mean`, [P A] where F is in units of `mean_root`."""
+    """P of each subject; with `mean`, [P A] where F is in units of `_root_given_variances`."""
     model, m = fit.model, fit.model.random.size
 
     def columns(batch: Batch, random: np.ndarray) -> list[np.ndarray]:
-        of_mean = [model.mean(batch.time, batch.covariates) @ fit.estimates.mean_root] if mean else []
+        of_mean = [model.mean(batch.time, batch.covariates) @ _root_given_variances(fit)] if mean else []
         return [random @ fit.information.cov_frame, *map(batch.unscaled, of_mean)]
 
     whitened = condition(
@@ -106,7 +116,7 @@ def _estimate_errors(fit: Fitted) -> VarianceErrors | None:
     information += _information(np.eye(m)[None], m)
     if model.cov_prior:
         information += _prior_information(fit, model.cov_prior)
-    free = np.append(rows < model.rank, True)
+    free = np.append(rows < model.rank, model.response.has_noise_parameter)
     root = np.zeros((r, r))
     root[np.ix_(free, free)] = inverse_root(information[np.ix_(free, free)], floor=1e-12)
     score = np.append(leverage[rows, cols] * vech_multiplicity(m), fit.criteria.edf) / 2
@@ -121,6 +131,9 @@ def _estimate_errors(fit: Fitted) -> VarianceErrors | None:
             spread = (both[..., :m].reshape(-1, m * m) @ sandwich).reshape(-1, m, m)
             excess += np.tensordot(both[..., m:], spread @ both[..., m:], ((0, 1), (0, 1))) / share
         slopes += root[VARIANCES.noise, :, None, None] * np.eye(q)
+    if model.response.approximate:
+        within = np.linalg.solve(fit.estimates.mean_root, _root_given_variances(fit))
+        excess, slopes = within @ excess @ within.T, within @ slopes @ within.T
     return VarianceErrors(root, shortfall, excess, slopes)
 
 
@@ -149,7 +162,8 @@ def subject_half_widths(
     step = min(ROWS_PER_BATCH, NUMBERS_AT_ONCE // m**2)
 
     def loadings(at: np.ndarray | slice) -> np.ndarray:
-        return fit.model.random(targets.time[at], derivative) @ fit.information.cov_frame
+        own = targets.take(at)
+        return own.blended(partial(fit.model.random, own.time), derivative) @ fit.information.cov_frame
 
     if evidence is None:
         for start in range(0, len(variance), step):

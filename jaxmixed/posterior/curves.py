@@ -13,17 +13,17 @@ from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.io.names import matching_names
 from jaxmixed.model.design import encode_covariates
+from jaxmixed.model.links import IDENTITY, LINKS
+from jaxmixed.posterior.averages import warn_of_stray_average
 from jaxmixed.posterior.bands import band_grid, band_quantile, path_length
 from jaxmixed.posterior.calibration import Uncertainty, calibration_for
+from jaxmixed.posterior.contrasts import Contrast
 from jaxmixed.posterior.correction import mean_half_widths, variance_errors
+from jaxmixed.posterior.scales import Average, Scale, View
 from jaxmixed.posterior.tables import normal_quantile, table_with_keys
 from jaxmixed.posterior.times import check_derivative, grid_or_positions
 
 TIMES_AT_ONCE = 1 << 14
-
-
-# A sum of mean curves: each has a factor and one row of encoded covariates.
-Contrast = list[tuple[float, np.ndarray | None]]
 
 
 def mean_curve(
@@ -37,11 +37,13 @@ def mean_curve(
     uncertainty: Uncertainty = "corrected",
     replicates: int = 200,
     seed: Any = 0,
+    scale: Scale = "data",
+    average: Average = "median",
 ) -> pd.DataFrame:
-    contrast: Contrast = [(1, _encoded(fit, at, "at"))]
-    return _contrast_table(
-        fit, contrast, times, level, derivative, extrapolate, uncertainty, replicates, seed
-    )
+    view = View.of(fit, scale, average, derivative)
+    back = IDENTITY if derivative else view.link
+    contrast = Contrast(fit, [(1, _encoded(fit, at, "at"))], derivative, view, back)
+    return _contrast_table(contrast, times, level, extrapolate, uncertainty, replicates, seed)
 
 
 def difference(
@@ -56,13 +58,26 @@ def difference(
     uncertainty: Uncertainty = "corrected",
     replicates: int = 200,
     seed: Any = 0,
+    scale: Scale = "data",
+    average: Average = "median",
+    ratio: bool | None = None,
 ) -> pd.DataFrame:
     if fit.model.mean.encoding is None:
         raise DataError("This fit has no groups to compare. Fit with varying= or covariates=.")
-    contrast: Contrast = [(1, _encoded(fit, first, "first")), (-1, _encoded(fit, second, "second"))]
-    return _contrast_table(
-        fit, contrast, times, level, derivative, extrapolate, uncertainty, replicates, seed
-    )
+    view = View.of(fit, scale, average, derivative)
+    natural = None if derivative else view.link.ratio
+    if ratio is not None and checks.flag("ratio", ratio) and not natural:
+        raise DataError(
+            "ratio=True needs curves that are modelled as a logarithm or a logit, with scale='data' and no "
+            "derivative."
+        )
+    as_ratio = bool(natural) and (ratio is None or ratio)
+    terms = [(1.0, _encoded(fit, first, "first")), (-1.0, _encoded(fit, second, "second"))]
+    contrast = Contrast(fit, terms, derivative, view, LINKS["log"] if as_ratio else IDENTITY)
+    table = _contrast_table(contrast, times, level, extrapolate, uncertainty, replicates, seed)
+    if not fit.model.response.plain:
+        table.attrs["measure"] = natural if as_ratio else "difference"
+    return table
 
 
 def _encoded(fit: Fitted, values: Mapping[str, Any] | None, name: str) -> np.ndarray | None:
@@ -84,49 +99,44 @@ def _encoded(fit: Fitted, values: Mapping[str, Any] | None, name: str) -> np.nda
     return encode_covariates(encoding, pd.DataFrame({column: [value] for column, value in row.items()}))
 
 
-def _contrast_design(fit: Fitted, contrast: Contrast, times: np.ndarray, derivative: int) -> np.ndarray:
-    design = np.zeros((len(times), fit.model.mean.size))
-    for factor, row in contrast:
-        covariates = None if row is None else np.broadcast_to(row, (len(times), row.shape[1]))
-        design += factor * fit.model.mean(times, covariates, derivative)
-    return design
-
-
 def _contrast_table(
-    fit: Fitted,
     contrast: Contrast,
     times: Any,
     level: float,
-    derivative: int,
     extrapolate: bool,
     uncertainty: str,
     replicates: int,
     seed: Any,
 ) -> pd.DataFrame:
-    quantile, root = normal_quantile(level), fit.estimates.mean_root
-    check_derivative(fit, derivative)
+    fit, back, quantile = contrast.fit, contrast.back, normal_quantile(level)
+    check_derivative(fit, contrast.derivative)
     positions = grid_or_positions(fit, times, checks.flag("extrapolate", extrapolate))
-    whole = _contrast_design(fit, contrast, band_grid(fit.model.mean.basis), derivative)
-    band = band_quantile(path_length(whole @ root), level)
+    if contrast.view.mean:
+        warn_of_stray_average(fit)
+    whole = contrast.at(band_grid(fit.model.mean.basis))
+    band = band_quantile(path_length(contrast.error_roots(whole)), level)
     calibration = calibration_for(fit, uncertainty, level, replicates, seed)
     errors = None if uncertainty == "plugin" else variance_errors(fit)
-    calibrated_band = 0.0 if calibration is None else calibration.of_band(whole)
+    calibrated_band = 0.0 if calibration is None else calibration.of_band(whole.design)
     estimate, se, half_width, band_width = np.empty((4, len(positions)))
     for start in range(0, len(positions), TIMES_AT_ONCE):
         at = slice(start, start + TIMES_AT_ONCE)
-        design = _contrast_design(fit, contrast, positions[at], derivative)
-        estimate[at], se[at] = design @ fit.estimates.mean_coef, np.linalg.norm(design @ root, axis=1)
-        half_width[at], band_width[at] = mean_half_widths(errors, design @ root, quantile, band)
+        linear = contrast.at(positions[at])
+        estimate[at], se[at] = linear.estimate, np.linalg.norm(contrast.error_roots(linear), axis=1)
+        roots = linear.design @ fit.estimates.mean_root
+        if linear.in_variances is not None:  # the whole error is widened as its part from β would be
+            roots *= (se[at] / np.maximum(np.linalg.norm(roots, axis=1), 1e-300))[:, None]
+        half_width[at], band_width[at] = mean_half_widths(errors, roots, quantile, band)
         if calibration is not None:
-            half_width[at] = np.maximum(half_width[at], se[at] * calibration.of_mean(design))
+            half_width[at] = np.maximum(half_width[at], se[at] * calibration.of_mean(linear.design))
     band_width = np.max([band_width, calibrated_band * se, half_width], axis=0)
     results = {
-        "estimate": estimate,
-        "se": se,
-        "lower": estimate - half_width,
-        "upper": estimate + half_width,
-        "band_lower": estimate - band_width,
-        "band_upper": estimate + band_width,
+        "estimate": back.inverse(estimate),
+        "se": se * back.inverse(estimate, 1),
+        "lower": back.inverse(estimate - half_width),
+        "upper": back.inverse(estimate + half_width),
+        "band_lower": back.inverse(estimate - band_width),
+        "band_upper": back.inverse(estimate + band_width),
     }
     keys = {fit.description.columns.time: fit.description.axis.decode(positions)}
     return table_with_keys(keys, results)

@@ -11,6 +11,7 @@ from jaxmixed.fitted.record import Fitted, remembered
 from jaxmixed.fitted.weighing import in_time_order, left_out, whole_subjects
 from jaxmixed.io.source import count
 from jaxmixed.notes import Note
+from jaxmixed.posterior.predictive import Tails, has_distribution
 from jaxmixed.posterior.tables import table_with_keys
 
 # Normal noise is this far out in one row of 16,000.
@@ -44,9 +45,17 @@ def _among(fit: Fitted, order: np.ndarray) -> Outliers:
 def _in_piece(fit: Fitted, order: np.ndarray) -> Outliers:
     left = left_out(fit.conditioner, fit.rows.subset(order))
     z = left.z(fit.model.robustness)
+    eta, response = fit.rows.value[order] - left.residual, fit.model.response
+    if (measured := fit.rows.measured) is not None:
+        # A site's own score is only a rough one, but it spares most rows the exact tails.
+        at = np.flatnonzero((np.abs(z) > LISTED / 2) & left.stands_out)
+        tails = Tails.of(fit, measured.subset(order[at]), eta[at], left.curve_var[at], "outliers")
+        z = np.zeros(len(z))
+        z[at] = tails.least_z()
     found = np.flatnonzero((np.abs(z) > LISTED) & (left.stands_out | (left.trust < 1)))
     rows = order[found]
-    return Outliers(rows, fit.rows.value[rows] - left.residual[found], z[found], left.trust[found])
+    expected = response.link.inverse(eta[found]) * (1.0 if fit.rows.size is None else fit.rows.size[rows])
+    return Outliers(rows, expected, z[found], left.trust[found])
 
 
 def outlier_table(fit: Fitted) -> pd.DataFrame:
@@ -58,13 +67,16 @@ def outlier_table(fit: Fitted) -> pd.DataFrame:
 
 
 def outlier_notes(fit: Fitted) -> list[Note]:
-    """One note for all the rows that were set aside, naming the worst."""
-    if fit.weighing is None or fit.weighing.trust.min(initial=1) >= 0.5:
+    """One note for all the gross errors, naming the worst."""
+    data, kept = fit.subject_data("outliers"), fit.model.response.approximate and has_distribution(fit)
+    if kept:
+        found = find_outliers(fit)
+    elif fit.weighing is not None and fit.weighing.trust.min(initial=1) < 0.5:
+        order, subject = in_time_order(fit.rows), fit.rows.subject
+        found = _among(fit, order[np.isin(subject[order], subject[fit.weighing.trust < 0.5])])
+    else:
         return []
-    order, subject = in_time_order(fit.rows), fit.rows.subject
-    doubted = np.isin(subject[order], subject[fit.weighing.trust < 0.5])
-    data, found = fit.subject_data("outliers"), _among(fit, order[doubted])
-    gross = np.flatnonzero((np.abs(found.z) > WARNED) & (found.weight < 0.5))
+    gross = np.flatnonzero((np.abs(found.z) > WARNED) & ((found.weight < 0.5) | kept))
     if not len(gross):
         return []
     worst, row = gross[0], found.rows[gross[:1]]
@@ -72,9 +84,13 @@ def outlier_notes(fit: Fitted) -> list[Note]:
     when = f"{time:.10g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
     who = data.columns.name_subject(data.labels[data.subject[row[0]]])
     text = (
-        f"Gave little weight to {count(len(gross), 'measurement')} far from the subject's other rows. "
+        f"{count(len(gross), 'measurement')} far from the subject's other rows. "
         f"{'The worst' if len(gross) > 1 else 'It'} is {data.columns.value} = {data.value[row[0]]:.10g} for "
         f"{who} at {data.columns.time} = {when}, where about {found.expected[worst]:.3g} was expected. Check "
-        "the rows that fit.outliers() lists; if they are right, use outliers='keep'."
+        "the rows that fit.outliers() lists"
     )
-    return [Note("outliers", text)]
+    if kept:
+        return [
+            Note("outliers_kept", f"Found {text}: with family= or censored= they keep their full weight.")
+        ]
+    return [Note("outliers", f"Gave little weight to {text}; if they are right, use outliers='keep'.")]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache
 from typing import Any, Literal, get_args
 
@@ -12,7 +13,9 @@ from jaxmixed import checks
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.io.frames import has_column, resolve_column
+from jaxmixed.model.links import IDENTITY, Link
 from jaxmixed.model.rows import Schedule
+from jaxmixed.posterior.averages import warn_of_stray_average
 from jaxmixed.posterior.calibration import Calibration, Uncertainty, calibration_for
 from jaxmixed.posterior.correction import (
     for_changing_noise,
@@ -20,7 +23,9 @@ from jaxmixed.posterior.correction import (
     subject_half_widths,
     variance_errors,
 )
+from jaxmixed.posterior.predictive import quantiles, spread
 from jaxmixed.posterior.request import SOURCES, Request, make_request
+from jaxmixed.posterior.scales import Average, Scale, View, chain_rule
 from jaxmixed.posterior.tables import normal_quantile, table_with_keys
 from jaxmixed.posterior.times import positions_of
 
@@ -37,6 +42,8 @@ def predict(
     uncertainty: Uncertainty = "corrected",
     replicates: int = 200,
     seed: Any = 0,
+    scale: Scale = "data",
+    average: Average = "median",
 ) -> pd.DataFrame:
     quantile = normal_quantile(level)
     checks.choice("interval", interval, ("curve", "observation"))
@@ -45,13 +52,75 @@ def predict(
     request = make_request(fit.individual, new, history, derivative, checks.flag("extrapolate", extrapolate))
     checks.choice("uncertainty", uncertainty, get_args(Uncertainty))
     calibration = cache(lambda record: calibration_for(record, uncertainty, level, replicates, seed))
-    results = np.empty((3, len(request.source)))
+    view, with_noise = View.of(fit, scale, average, derivative), interval == "observation"
+    counted = with_noise and fit.model.response.family is not None
+    if counted and scale == "model":
+        raise DataError("A family's measurements have no value on the model's scale. Use scale='data'.")
+    if view.mean:
+        warn_of_stray_average(fit)
+    results = np.empty((4, len(request.source)))
     for at, part in request.parts():
         record = fit if part.groups[0][1] is None else fit.individual
-        results[:, at] = _limits(
-            record, part, quantile, interval == "observation", uncertainty != "plugin", calibration(record)
+        rate = None
+        if derivative and view.link != IDENTITY:
+            rate, part = _linearized(record, part, view.link)
+        eta, se, half_width = _limits(
+            record, part, quantile, with_noise and not counted, uncertainty != "plugin", calibration(record)
         )
+        if rate is not None or view.link == IDENTITY:
+            eta = eta if rate is None else rate
+            results[:, at] = eta, se, eta - half_width, eta + half_width
+        else:
+            results[:, at] = _carried_back(record, part, view, with_noise, eta, se, half_width)
+        if scale == "data" and part.rows.size is not None:
+            results[:, at] *= fit.model.response.exposure(part.rows.size)
+        if counted:
+            results[1:, at] = _of_measurements(record, part, eta, half_width / quantile, quantile)
     return _prediction_table(fit, request, *results)
+
+
+def _linearized(fit: Fitted, request: Request, link: Link) -> tuple[np.ndarray, Request]:
+    """A derivative in the data's units, and a request for the linear blend that has its errors."""
+    orders = range(request.derivative + 1)
+    rate, blend = chain_rule(
+        link, [replace(request, derivative=k).answer(fit.conditioner)[0] for k in orders]
+    )
+    ((at, evidence, targets),) = request.groups
+    return rate, replace(request, groups=[(at, evidence, replace(targets, blend=blend))])
+
+
+def _carried_back(
+    fit: Fitted,
+    request: Request,
+    view: View,
+    with_noise: bool,
+    eta: np.ndarray,
+    se: np.ndarray,
+    half: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    link = view.link
+    if not view.mean:
+        return (
+            link.inverse(eta),
+            se * link.inverse(eta, 1),
+            link.inverse(eta - half),
+            link.inverse(eta + half),
+        )
+    # The noise is either averaged over or, for a new measurement, within the limits already.
+    noise = 0.0 if with_noise or fit.model.response.family else request.noise_variance(fit)
+    estimate, slope = (link.average(eta, se**2 + noise, order) for order in (0, 1))
+    return estimate, se * slope, link.average(eta - half, noise), link.average(eta + half, noise)
+
+
+def _of_measurements(
+    fit: Fitted, request: Request, eta: np.ndarray, sd: np.ndarray, quantile: float
+) -> tuple[np.ndarray, ...]:
+    """A standard deviation and limits, under a family. Successes are a share of their trials."""
+    size = request.rows.size
+    assert size is not None
+    per = size if fit.model.response.size_name == "trials" else 1.0
+    lower, upper = (quantiles(fit, eta, sd, size, z) / per for z in (-quantile, quantile))
+    return spread(fit, eta, sd, size) / per, lower, upper
 
 
 def _limits(
@@ -83,12 +152,14 @@ def _limits(
 
 
 def noise_variance(fit: Fitted, times: Any) -> np.ndarray:
+    if (family := fit.model.response.family) is not None:
+        raise DataError(f"Under family={family.name!r} the noise follows the curve. See fit.dispersion.")
     positions = positions_of(fit, times, extrapolate=True)
     return fit.noise_variance(Schedule.at(positions)) * np.ones(len(positions))
 
 
 def _prediction_table(
-    fit: Fitted, request: Request, estimate: np.ndarray, se: np.ndarray, half_width: np.ndarray
+    fit: Fitted, request: Request, estimate: np.ndarray, se: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> pd.DataFrame:
     frame, columns = request.frame, fit.description.columns
     names = [
@@ -100,8 +171,8 @@ def _prediction_table(
     results = {
         "estimate": estimate,
         "se": se,
-        "lower": estimate - half_width,
-        "upper": np.add(estimate, half_width, out=half_width),
+        "lower": lower,
+        "upper": upper,
         "source": pd.Categorical.from_codes(request.source, SOURCES),
     }
     return table_with_keys(keys, results, frame.index)

@@ -15,10 +15,11 @@ from jaxmixed.data.prepare import observe_history, prediction_rows
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.fitted.record import Fitted
-from jaxmixed.fitted.weighing import weighed
 from jaxmixed.io.frames import as_frame, has_column
+from jaxmixed.io.source import locator
 from jaxmixed.model.design import encode_covariates
-from jaxmixed.model.rows import Rows, Schedule, rows_of
+from jaxmixed.model.possible import check_possible, check_sizes
+from jaxmixed.model.rows import Rows, Schedule
 from jaxmixed.posterior.times import check_derivative, check_domain
 
 SOURCES = ("fit", "history", "mean")
@@ -73,7 +74,9 @@ def make_request(fit: Fitted, new: Any, history: Any, derivative: int, extrapola
         )
     check_domain(fit, rows.time, extrapolate)
     covariates = encode_covariates(encoding, rows.covariates)
-    schedule = Schedule(rows.subject, rows.time, rows.weights, covariates, len(rows.labels))
+    check_sizes(fit.model.response, rows.size, locator(rows.frame))
+    size = fit.model.response.sizes(rows.size, len(rows.time))
+    schedule = Schedule(rows.subject, rows.time, rows.weights, covariates, len(rows.labels), size=size)
     # One more entry than labels: the last serves rows without a subject, whose code is −1.
     source = np.full(len(rows.labels) + 1, SOURCES.index("mean"), dtype=np.int8)
     code = np.zeros(len(source), dtype=np.intp)
@@ -82,7 +85,7 @@ def make_request(fit: Fitted, new: Any, history: Any, derivative: int, extrapola
         evidence["fit"] = fit.evidence
     if given is not None and given.n_obs:
         check_domain(fit, given.time, extrapolate, "history")
-        evidence["history"] = weighed(fit.conditioner, rows_of(given, encoding))
+        evidence["history"] = fit.as_evidence(given)
     for name, known in (("fit", fit.data), ("history", given)):
         if known is not None and name in evidence:
             positions = match_labels(known.labels, rows.labels)
@@ -103,6 +106,7 @@ def read_history(fit: Fitted, history: Any) -> Observations:
     columns = fit.description.columns
     frame = as_frame(history, text_columns=columns.subject_names)
     given, remedy = observe_history(frame, columns, fit.description.axis, fit.model.random.periodic), None
+    check_possible(fit.model.response, given, locator(frame))
     if columns.weights is not None and not has_column(frame, columns.weights):
         remedy = f"Add the column {columns.weights!r}."
     elif columns.weights is None and fit.data is not None and fit.data.weights is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,12 @@ from jaxmixed.data.prepare import observe_history, prediction_rows
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.io.frames import as_frame, get_column, has_column, resolve_column
-from jaxmixed.io.source import Source
+from jaxmixed.io.source import Source, locator
 from jaxmixed.model.design import encode_covariates
+from jaxmixed.model.possible import check_sizes
 from jaxmixed.model.rows import Schedule, rows_of
 from jaxmixed.posterior.request import first_visits
-from jaxmixed.posterior.simulation import draw, generator, resampled_observations
+from jaxmixed.posterior.simulation import draw, generator, in_data_units, resampled_observations
 from jaxmixed.posterior.times import check_domain
 
 MAX_SIMULATED_SUBJECTS = 100_000_000
@@ -33,14 +35,32 @@ def simulated_table(fit: Fitted, design: Any, seed: Any, n_subjects: int | None)
     rows, labels, times, covariates = (
         _own_design(fit, n_subjects, rng) if design is None else _given_design(fit, design, n_subjects)
     )
-    truth, values = draw(fit, rows, rng)
+    drawn, response = draw(fit, rows, rng), fit.model.response
+    truth, values = (
+        response.link.inverse(drawn.truth) * response.exposure(rows.size),
+        in_data_units(fit, drawn),
+    )
+    if drawn.censored is not None and columns.censored is None:
+        values = _with_signs(values, drawn.censored)
     table = columns.label_columns(labels, rows.subject) | {columns.time: times, columns.value: values}
     for name, column in () if covariates is None else covariates.items():
         table.setdefault(name, column.array.copy())
     if rows.weights is not None:
         name = _unused("weights", table) if columns.weights is None else columns.weights
         table.setdefault(name, rows.weights.copy())
+    for name, column in ((columns.size, rows.size), (columns.censored, drawn.censored)):
+        if name is not None and column is not None:
+            table.setdefault(name, column.copy())
     return pd.DataFrame(table | {_unused("truth", table): truth}, copy=False)
+
+
+def _with_signs(values: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """As the fit read them: numbers, and text such as <50."""
+    cells, at = values.astype(object), np.flatnonzero(sides)
+    cells[at] = [
+        f"{'<' if side < 0 else '>'}{limit:.12g}" for side, limit in zip(sides[at], values[at], strict=True)
+    ]
+    return cells
 
 
 def _own_design(fit: Fitted, n_subjects: int | None, rng: np.random.Generator) -> Design:
@@ -48,7 +68,8 @@ def _own_design(fit: Fitted, n_subjects: int | None, rng: np.random.Generator) -
         raise DataError("This model was saved without its subjects' rows. Give simulate a design.")
     if n_subjects is not None:
         data = resampled_observations(fit, rng.integers(data.n_subjects, size=n_subjects))
-    return rows_of(data, fit.model.mean.encoding), data.labels, data.given_times(slice(None)), data.covariates
+    rows = rows_of(data, fit.model.mean.encoding, fit.model.response)
+    return rows, data.labels, data.given_times(slice(None)), data.covariates
 
 
 def _given_design(fit: Fitted, design: Any, n_subjects: int | None) -> Design:
@@ -67,11 +88,13 @@ def _given_design(fit: Fitted, design: Any, n_subjects: int | None) -> Design:
     if axis.since_first:
         measured = frame.copy(deep=False)
         measured[columns.value] = 0.0
-        origins = first_visits(observe_history(measured, columns, axis))
+        origins = first_visits(observe_history(measured, replace(columns, size=None, censored=None), axis))
     given = prediction_rows(frame, columns, axis, first_visit=origins)
     check_domain(fit, given.time, None, "design")
     encoded = encode_covariates(fit.model.mean.encoding, given.covariates)
-    rows = Schedule(given.subject, given.time, given.weights, encoded, len(given.labels))
+    check_sizes(fit.model.response, given.size, locator(frame))
+    size = fit.model.response.sizes(given.size, len(given.time))
+    rows = Schedule(given.subject, given.time, given.weights, encoded, len(given.labels), size=size)
     times = get_column(frame, resolve_column(frame, columns.time), Source.of(frame))
     return rows, given.labels, times.array.copy(), given.covariates
 

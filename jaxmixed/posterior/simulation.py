@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,9 @@ import pandas as pd
 from jaxmixed import checks
 from jaxmixed.data.observations import Observations
 from jaxmixed.fitted.record import Fitted
-from jaxmixed.model.rows import ROWS_PER_BATCH, Schedule
+from jaxmixed.model.response import Response
+from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
+from jaxmixed.posterior.predictive import distribution
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -20,7 +22,15 @@ def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(None if seed is None else checks.integer("seed", seed, 0))
 
 
-def draw(fit: Fitted, rows: Schedule, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+class Drawn(NamedTuple):
+    """On the model's scale, but for a family's values."""
+
+    truth: np.ndarray
+    value: np.ndarray
+    censored: np.ndarray | None = None
+
+
+def draw(fit: Fitted, rows: Schedule, rng: np.random.Generator) -> Drawn:
     """The true curves and the measurements at these rows, for new subjects and with no gross errors."""
     model, estimates, scales = fit.model, fit.estimates, None
     if model.robustness is not None:
@@ -40,13 +50,41 @@ def draw(fit: Fitted, rows: Schedule, rng: np.random.Generator) -> tuple[np.ndar
         truth[at] = model.mean(own.time, own.covariates) @ fit.estimates.mean_coef
         truth[at] += np.einsum("rk,rk->r", model.random(own.time), effects[own.subject])
         values[at] = truth[at] + values[at] * np.sqrt(fit.noise_variance(own))
-    return truth, values
+    if rows.size is not None:
+        return Drawn(
+            truth, distribution(fit, truth, rows.size, "Simulating").rvs(len(truth), rng).astype(float)
+        )
+    if model.response.limits is None:
+        return Drawn(truth, values)
+    low, high = _limits(model.response, rows)
+    return Drawn(truth, np.clip(values, low, high), (values > high).astype(np.int8) - (values < low))
+
+
+def _limits(response: Response, rows: Schedule) -> list[np.ndarray]:
+    """A censored row shows its limit. Others get the usual one, unless their value lies beyond it."""
+    assert response.limits is not None
+    found = []
+    for side, usual in zip((-1, 1), response.limits, strict=True):
+        limit = np.full(
+            len(rows.time), response.link.forward(np.array(usual)) if np.isfinite(usual) else usual
+        )
+        if isinstance(rows, Rows) and rows.censored is not None:
+            limit[side * rows.value > side * limit] = side * np.inf
+            limit[rows.censored == side] = rows.value[rows.censored == side]
+        found.append(limit)
+    return found
+
+
+def in_data_units(fit: Fitted, drawn: Drawn) -> np.ndarray:
+    transform = fit.model.response.transform
+    return drawn.value if transform is None else transform.inverse(drawn.value)
 
 
 def simulated_observations(fit: Fitted, rng: np.random.Generator) -> Observations:
     """The fit's own rows, with values drawn from the fitted model."""
-    values = draw(fit, fit.rows_for("Simulating"), rng)[1]
-    return replace(fit.subject_data("Simulating"), value=values)
+    rows = fit.rows_for("Simulating")
+    drawn = draw(fit, rows.measured or rows, rng)
+    return replace(fit.subject_data("Simulating"), value=in_data_units(fit, drawn), censored=drawn.censored)
 
 
 def resampled_observations(fit: Fitted, chosen: np.ndarray) -> Observations:
@@ -68,4 +106,6 @@ def resampled_observations(fit: Fitted, chosen: np.ndarray) -> Observations:
         None if data.weights is None else data.weights[rows],
         None if data.covariates is None else data.covariates.iloc[rows].reset_index(drop=True),
         first_visit=None if data.first_visit is None else data.first_visit[chosen],
+        size=None if data.size is None else data.size[rows],
+        censored=None if data.censored is None else data.censored[rows],
     )

@@ -20,7 +20,10 @@ def visits(fit: Fitted, subjects: np.ndarray) -> list[np.ndarray]:
 
 
 def predicted(fit: Fitted, rows: np.ndarray, times: np.ndarray, **options: Any) -> dict[str, np.ndarray]:
-    """`predict`'s estimate, se, lower and upper for these rows' subjects and covariates, at `times`."""
+    """`predict`'s estimate, se, lower and upper for these rows' subjects and covariates, at `times`.
+
+    Counts are per unit of exposure.
+    """
     data = fit.subject_data("This")
     subject = data.subject[rows]
     if data.first_visit is not None and data.axis.kind == "number":
@@ -31,7 +34,8 @@ def predicted(fit: Fitted, rows: np.ndarray, times: np.ndarray, **options: Any) 
     ).items():
         new[name] = column
     table = predict(fit, new, extrapolate=True, **options)  # that shift may round past the domain's end
-    return {name: table[name].to_numpy() for name in ("estimate", "se", "lower", "upper")}
+    exposure = fit.model.response.exposure(np.array(fit.model.response.size or 1.0))
+    return {name: table[name].to_numpy() / exposure for name in ("estimate", "se", "lower", "upper")}
 
 
 def subject_curves(

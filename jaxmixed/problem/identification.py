@@ -15,13 +15,15 @@ from jaxmixed.theta import VARIANCES
 NO_INFORMATION = 1e-11
 
 
-def count_unidentified(problem: Problem) -> int:
+def count_unidentified(problem: Problem, known_noise: bool = False) -> int:
     """The number of directions in Γ that change no subject's covariance. Refuses if σ² is in one."""
     if problem.thinned is not None:
         with suppress(Unsupported):
-            if count_unidentified(problem.thinned) == 0:  # then more subjects can only add information
+            if (
+                count_unidentified(problem.thinned, known_noise) == 0
+            ):  # then more subjects can only add information
                 return 0
-    if problem.common is not None:
+    if problem.common is not None and not known_noise:
         separable, unidentified = problem.sample.longest > problem.m, 0
     else:
         # Whether a direction has information does not depend on the point, so take the best conditioned.
@@ -36,7 +38,7 @@ def count_unidentified(problem: Problem) -> int:
             explained < (1 - 1e-9) * information[VARIANCES.noise_block],
             int(np.sum(~seen)),
         )
-    if not separable:
+    if not (separable or known_noise):
         raise Unsupported(
             f"with random_basis={problem.m} σ² is not separable from Γ: the subjects' curves can pass "
             "through all their rows, so noise cannot be told from signal",

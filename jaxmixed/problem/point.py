@@ -19,6 +19,7 @@ class WhitenedPoint:
     axes: np.ndarray
     spread: np.ndarray
     noise_var: float
+    dispersion: float = 1.0  # a family's
 
     @classmethod
     def from_factor(cls, mean: np.ndarray, factor: np.ndarray, noise_var: float) -> WhitenedPoint:

@@ -40,6 +40,7 @@ class Sample:
     local_obs: int  # rows in this process's batches that have noise
     constant: float = 0.0  # what the deviance has besides the kernel's terms
     trust: np.ndarray | None = None  # the rows', which is already in their weights
+    measured: Rows | None = None  # in the user's units, if `rows` are their first sites
     # A search needs the same whitened mean designs for every random basis, so small ones are kept.
     mean_columns: dict[tuple, np.ndarray] = field(default_factory=dict, init=False)
 
@@ -63,13 +64,23 @@ class Sample:
         """Those that the plan leaves to NumPy."""
         return self.batches if self.placed is None else self.shared
 
+    def reweighted(self, value: np.ndarray, weights: np.ndarray) -> Sample:
+        """With other standard values and weights, which no two subjects are taken to share."""
+        rows = replace(self.rows, value=value, weights=weights)
+        subjects = np.flatnonzero(self.rows.index.sizes)
+        parts = list(self.rows.index.similar_lengths(subjects)) if self.shared else self.parts
+        placed = self.placed and PlacedRows.of(rows, CONSTANT_NOISE, subjects, self.cluster.devices)
+        return replace(self, rows=rows, shared=[], parts=parts, placed=placed)
+
 
 def standardize(rows: Rows, noise: Noise, cluster: Cluster, name: str = "the response") -> Sample:
     """`rows` in the user's units. `name` is for messages."""
     precision = noise.precision(rows)
     log_weight = 0.0 if precision is None else np.log(precision).sum()
     with np.errstate(over="ignore", invalid="ignore"):
-        totals = cluster.sum([rows.n_subjects, len(rows.value), rows.value.sum(), log_weight])
+        totals = cluster.sum(
+            [rows.n_subjects, len(rows.value), rows.value.sum(), log_weight, rows.log_jacobian]
+        )
         n_subjects, n_obs, offset = int(totals[0]), int(totals[1]), totals[2] / totals[1]
         value = rows.value - offset
         scale = float(np.sqrt(cluster.sum(value @ value) / n_obs))
@@ -88,7 +99,7 @@ def standardize(rows: Rows, noise: Noise, cluster: Cluster, name: str = "the res
     parts, longest = list(rows.index.similar_lengths(alone)), int(cluster.gather(sizes.max(initial=0)).max())
     return Sample(
         rows, shared, parts, placed, cluster, float(offset), scale, weight_scale, n_subjects, n_obs, longest,
-        len(value),
+        len(value), -2 * float(totals[4]),
     )  # fmt: skip
 
 
@@ -96,6 +107,7 @@ def sample_under(model: Model, rows: Rows, cluster: Cluster) -> Sample:
     """For rows that have their trust and scales, if the model is robust."""
     sample, (n_exact, constant) = standardize(rows, model.noise, cluster), model.beyond_normal(rows)
     constant = float(cluster.sum(constant - n_exact * np.log(sample.weight_scale * sample.scale**2)))
+    constant += sample.constant
     return replace(sample, local_obs=sample.local_obs - n_exact, constant=constant, trust=rows.trust)
 
 

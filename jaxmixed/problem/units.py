@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxmixed.linalg import inverse_root
@@ -34,6 +36,7 @@ def to_user(problem: Problem, point: WhitenedPoint) -> FactoredParams:
         mean_origin(problem) + mean_frame(problem) @ point.mean,
         cov_frame(problem) @ point.factor,
         point.noise_var * noise_unit(problem),
+        dispersion=point.dispersion,
     )
 
 
@@ -43,7 +46,8 @@ def from_user(problem: Problem, params: FactoredParams) -> WhitenedPoint:
     if params.mean_coef is not None:
         mean = np.linalg.solve(mean_frame(problem), params.mean_coef - mean_origin(problem))
     factor = np.linalg.solve(cov_frame(problem), params.cov_factor)
-    return WhitenedPoint.from_factor(mean, factor, params.noise_var / noise_unit(problem))
+    point = WhitenedPoint.from_factor(mean, factor, params.noise_var / noise_unit(problem))
+    return replace(point, dispersion=params.dispersion)
 
 
 def mean_root(problem: Problem, total: Expansion) -> np.ndarray:

@@ -6,6 +6,7 @@ import base64
 import io
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import matplotlib.style
@@ -17,7 +18,9 @@ from matplotlib.transforms import Bbox
 
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots.groups import Setting, describe, main_factor, settings_for
+from jaxmixed.posterior.averages import has_sound_average
 from jaxmixed.posterior.curves import difference
+from jaxmixed.posterior.predictive import has_distribution
 from jaxmixed.report.findings import Findings
 from jaxmixed.results.fit import Fit, record_of
 from jaxmixed.results.selection import choice_of
@@ -45,7 +48,9 @@ def draw_pictures(findings: Findings) -> dict[str, list[Picture]]:
         pictures["overview"] = [_picture(fit.plot, WIDE, "Measurements, subjects' curves and the mean")]
         pictures["mean"] = _means(fit)
         pictures["differences"] = [
-            _picture(fit.plot_difference, HALF, f"{describe(first)} minus {describe(second)}", first, second)
+            _picture(
+                fit.plot_difference, HALF, f"{describe(first)} against {describe(second)}", first, second
+            )
             for first, second in _comparisons(record)[:MAX_DIFFERENCES]
         ]
         pictures["variation"] = [
@@ -54,6 +59,7 @@ def draw_pictures(findings: Findings) -> dict[str, list[Picture]]:
         ]
         if record.data is not None:
             pictures["subjects"] = _subjects(fit, min(SUBJECT_PANELS, record.data.n_subjects))
+        if record.data is not None and has_distribution(record):
             axes = fit.plot_residuals([_axes(SMALL) for _ in range(3)])
             against = ("time", "predictions", "normal quantiles")
             pictures["residuals"] = [
@@ -68,6 +74,10 @@ def _means(fit: Fit) -> list[Picture]:
     record = record_of(fit)
     factor, basis = main_factor(record), record.model.random
     pictures = [_picture(fit.plot_mean, HALF, "The mean curve", factor)]
+    if has_sound_average(record):
+        pictures.append(
+            _picture(partial(fit.plot_mean, average="mean"), HALF, "The population's average", factor)
+        )
     if basis.highest_derivative > 0:
         encoding = record.model.mean.encoding  # groups that differ by a constant change at the same rate
         by = factor if encoding and encoding.varying_names else None
@@ -96,7 +106,7 @@ def _comparisons(fit: Fitted) -> list[tuple[Setting, Setting]]:
         assert encoding is not None
         first, *others = settings_for(fit, column)
         for other in others if column in encoding.levels else others[-1:]:
-            se = difference(fit, other, first)["se"].to_numpy()
+            se = difference(fit, other, first, scale="model")["se"].to_numpy()
             if np.ptp(se) > 1e-9 * se.max():  # constant effects are in the table
                 pairs.append((other, first))
     return pairs

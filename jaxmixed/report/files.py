@@ -11,8 +11,10 @@ import pandas as pd
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots.groups import main_factor, settings_for
+from jaxmixed.posterior.averages import has_sound_average
 from jaxmixed.posterior.components import principal_components
 from jaxmixed.posterior.curves import mean_curve
+from jaxmixed.posterior.scales import values_at_rows
 from jaxmixed.posterior.spans import time_spans
 from jaxmixed.posterior.subject_curves import predicted, subject_curves
 from jaxmixed.posterior.tables import table_with_keys
@@ -71,7 +73,11 @@ def _mean_curves(fit: Fitted) -> pd.DataFrame:
     times, encoding, curves = _grid(fit, MEAN_POINTS), fit.model.mean.encoding, []
     for setting in settings_for(fit, main_factor(fit)):
         keys = _time_column(fit, times) | (encoding.reference if encoding else {}) | dict(setting)
-        curves.append(table_with_keys(keys, dict(mean_curve(fit, times, at=setting).iloc[:, 1:])))
+        results = dict(mean_curve(fit, times, at=setting).iloc[:, 1:])
+        if has_sound_average(fit):
+            average = mean_curve(fit, times, at=setting, average="mean")
+            results |= {f"population_{name}": average[name] for name in ("estimate", "lower", "upper")}
+        curves.append(table_with_keys(keys, results))
     return pd.concat(curves, ignore_index=True)
 
 
@@ -96,12 +102,18 @@ def _subject_curves(fit: Fitted) -> Iterator[pd.DataFrame]:
 
 
 def _fitted(fit: Fitted) -> Iterator[pd.DataFrame]:
-    data = fit.subject_data("--out")
+    data, comparable = fit.subject_data("--out"), values_at_rows(fit)
     for start in range(0, data.n_obs, ROWS_AT_ONCE):
         rows = np.arange(start, min(start + ROWS_AT_ONCE, data.n_obs))
         keys = data.columns.label_columns(data.labels, data.subject[rows]) | _time_column(
             fit, data.time[rows]
         )
         results, values = predicted(fit, rows, data.time[rows]), data.value[rows]
-        results["residual"] = values - results["estimate"]
-        yield table_with_keys(keys | {data.columns.value: values}, results)
+        exposure = fit.model.response.exposure(fit.rows.take(rows).size)
+        results = {name: column * exposure for name, column in results.items()}
+        results["residual"], keys[data.columns.value] = comparable[rows] - results["estimate"], values
+        if data.columns.size is not None and data.size is not None:
+            keys[data.columns.size] = data.size[rows]
+        if data.censored is not None:
+            results["censored"] = data.censored[rows]
+        yield table_with_keys(keys, results)

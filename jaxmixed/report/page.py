@@ -13,6 +13,7 @@ import pandas as pd
 from jaxmixed import __version__
 from jaxmixed.atomic import atomic_path
 from jaxmixed.choose.candidates import ranked_table
+from jaxmixed.model.links import IDENTITY
 from jaxmixed.report.findings import Findings, format_cell
 from jaxmixed.report.plain_words import CRITERION_NAMES, sort_notes
 from jaxmixed.results.fit import Fit
@@ -67,6 +68,7 @@ def render_report(findings: Findings) -> bytes:
     fit = findings.fitted
     effects, tests = _table(findings.constant_effects), _table(findings.tests)  # these may add warnings
     cautions, reading, notes = sort_notes(findings)
+    link = fit.model.response.link
     visits = None if fit.data is None else np.bincount(fit.data.subject)
     page = (
         _templates()
@@ -76,6 +78,8 @@ def render_report(findings: Findings) -> bytes:
             fit=findings.fit,
             columns=fit.description.columns,
             encoding=fit.model.mean.encoding,
+            response=fit.model.response,
+            model_scale=None if link == IDENTITY else link.of(str(fit.description.columns.value)),
             smoothed=fit.model.cov_prior is not None,
             domain=[fit.description.axis.show(end) for end in (fit.model.random.low, fit.model.random.high)],
             time_label=fit.description.axis.label(fit.description.columns.time),

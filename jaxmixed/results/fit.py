@@ -25,6 +25,7 @@ from jaxmixed.posterior.components import (
     principal_components,
 )
 from jaxmixed.posterior.outliers import outlier_table
+from jaxmixed.posterior.scales import Average, Scale, curves_at_rows, values_at_rows
 from jaxmixed.results.summary import Text, summarize
 
 if TYPE_CHECKING:
@@ -87,8 +88,26 @@ class Fit:
 
     @property
     def noise_var(self) -> float:
-        """σ². Where the noise changes with time, its geometric mean over the rows."""
+        """σ². Where the noise changes with time, its geometric mean over the rows. Under a family, 1."""
         return self._record.estimates.noise_var
+
+    @property
+    def transform(self) -> str | float | None:
+        """ "log", "sqrt" or a Box-Cox power; None for none."""
+        transform = self._record.model.response.transform
+        return None if transform is None else transform.key
+
+    @property
+    def family(self) -> str:
+        """Its name."""
+        family = self._record.model.response.family
+        return "normal" if family is None else family.name
+
+    @property
+    def dispersion(self) -> float | None:
+        """The family's, if it has one. A negative binomial's variance is mean + dispersion × mean²."""
+        family = self._record.model.response.family
+        return None if family is None or family.dispersion is None else self._record.estimates.dispersion
 
     @property
     def random_coef(self) -> pd.DataFrame:
@@ -176,23 +195,30 @@ class Fit:
         return self._record.caic
 
     def information(self) -> np.ndarray:
-        """The paper's I(θ) for θ = (β, vech Γ, σ²), with vech in `np.triu_indices` order."""
-        return self._record.information.in_user_units(self.noise_var)
+        """The paper's I(θ) for θ = (β, vech Γ, σ²), with vech in `np.triu_indices` order.
+
+        Under a family its dispersion, if any, stands in place of σ².
+        """
+        information = self._record.information.in_user_units(self.dispersion or self.noise_var)
+        return information if self._record.model.response.has_noise_parameter else information[:-1, :-1]
 
     @property
     def fitted(self) -> np.ndarray:
         """Each subject's curve at its rows, in the input's row order; NaN for a dropped row."""
         self._record.subject_data("fitted")
-        return self._record.in_input_order(self._record.individual.at_rows[0])
+        return self._record.in_input_order(curves_at_rows(self._record))
 
     @property
     def residuals(self) -> np.ndarray:
-        """The values less `fitted`."""
-        values = self._record.subject_data("residuals").value
-        return self._record.in_input_order(values - self._record.individual.at_rows[0])
+        """The values less `fitted`; successes count as a share of their trials."""
+        self._record.subject_data("residuals")
+        return self._record.in_input_order(values_at_rows(self._record) - curves_at_rows(self._record))
 
     def to_core(self) -> tuple[Params, Compressed]:
-        """The parameters and the data as `jaxmixed.core` takes them, in the user's units."""
+        """The parameters and the data as `jaxmixed.core` takes them, in the user's units.
+
+        They are on the model's scale. Under a family or censoring, the data are the rows' Gaussian sites.
+        """
         return self._record.to_core()
 
     def predict(
@@ -207,6 +233,8 @@ class Fit:
         uncertainty: Uncertainty = "corrected",
         replicates: int = 200,
         seed: Any = 0,
+        scale: Scale = "data",
+        average: Average = "median",
     ) -> pd.DataFrame:
         """Subjects' curves at the rows of `new`, with intervals.
 
@@ -221,6 +249,9 @@ class Fit:
             uncertainty: How the limits allow for Γ and σ² being estimates: "corrected" by a formula, "full"
                 also by a parametric bootstrap, or "plugin" not at all, which is estimate ± z × se.
             replicates, seed: Of that bootstrap.
+            scale: Under a transform or a family: "data" for the data's units, or "model" for the logarithm,
+                the root or the logit. A rate is multiplied by the exposure, if `new` has that column.
+            average: In the data's units, the "median" or the "mean" of what the value may be.
 
         Returns:
             A row for each row of `new`, with its index: subject, time, `estimate`, `se`, `lower`, `upper`
@@ -239,6 +270,8 @@ class Fit:
             uncertainty=uncertainty,
             replicates=replicates,
             seed=seed,
+            scale=scale,
+            average=average,
         )
 
     def noise_variance(self, times: Any) -> np.ndarray:
@@ -256,6 +289,8 @@ class Fit:
         uncertainty: Uncertainty = "corrected",
         replicates: int = 200,
         seed: Any = 0,
+        scale: Scale = "data",
+        average: Average = "median",
     ) -> pd.DataFrame:
         """The mean curve with a pointwise interval and a simultaneous band.
 
@@ -265,7 +300,9 @@ class Fit:
             derivative: 1 for velocity and 2 for acceleration, in the fit's time unit.
             at: Covariate values by column. Others are at their first level or their mean.
             extrapolate: Allow times outside the domain. The band's guarantee does not reach there.
-            uncertainty, replicates, seed: As in `predict`.
+            uncertainty, replicates, seed, scale: As in `predict`.
+            average: Under a transform or a family: "median" for the typical subject's curve, or "mean" for
+                the population's average.
 
         Returns:
             A row a time: the time, `estimate`, `se`, `lower`, `upper`, `band_lower` and `band_upper`.
@@ -280,6 +317,8 @@ class Fit:
             uncertainty=uncertainty,
             replicates=replicates,
             seed=seed,
+            scale=scale,
+            average=average,
         )
 
     def difference(
@@ -294,8 +333,15 @@ class Fit:
         uncertainty: Uncertainty = "corrected",
         replicates: int = 200,
         seed: Any = 0,
+        scale: Scale = "data",
+        average: Average = "median",
+        ratio: bool | None = None,
     ) -> pd.DataFrame:
-        """The mean curve at the covariate values `first` less that at `second`. See `mean_curve`."""
+        """The mean curve at the covariate values `first` less that at `second`. See `mean_curve`.
+
+        Curves that are modelled as logarithms are compared by their ratio, and probabilities by their odds
+        ratio, unless `ratio=False`. Under a transform or a family, `attrs["measure"]` says which it is.
+        """
         return curves.difference(
             self._record,
             first,
@@ -307,6 +353,9 @@ class Fit:
             uncertainty=uncertainty,
             replicates=replicates,
             seed=seed,
+            scale=scale,
+            average=average,
+            ratio=ratio,
         )
 
     def covariance(self, times: Any = None) -> Covariance:
@@ -461,16 +510,23 @@ class Fit:
         return plot_subjects(self._record, subjects, ax, n, level)
 
     def plot_mean(
-        self, by: Any = None, derivative: int = 0, ax: Axes | None = None, *, level: float = 0.95
+        self,
+        by: Any = None,
+        derivative: int = 0,
+        ax: Axes | None = None,
+        *,
+        level: float = 0.95,
+        average: Average = "median",
     ) -> Axes:
         """The mean curve, or its derivative, with a pointwise interval and a simultaneous band.
 
         `by` draws several: it names a factor (a curve a level) or a numeric covariate (its 10th, 50th and
         90th percentiles), or is a list of mappings from covariates to values.
+        `average` is as in `mean_curve`.
         """
         from jaxmixed.plots.means import plot_mean
 
-        return plot_mean(self._record, by, derivative, ax, level)
+        return plot_mean(self._record, by, derivative, ax, level, average)
 
     def plot_difference(
         self,

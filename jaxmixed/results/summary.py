@@ -10,6 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxmixed.fitted.record import Fitted
+from jaxmixed.model.links import IDENTITY
 from jaxmixed.model.rows import Schedule
 from jaxmixed.spelling import spelt_for
 
@@ -44,6 +45,10 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
     nodes, weights = basis.quadrature()
     between = np.average(np.sum((basis(nodes) @ fit.estimates.cov_factor) ** 2, axis=1), weights=weights)
     noise = np.sqrt(fit.noise_variance(Schedule.at(nodes)))
+    noise_sd, family, link = f"{np.max(noise):.4g}", model.response.family, model.response.link
+    if model.noise.changes_with_time:
+        noise_sd = f"{np.min(noise):.4g} to {noise_sd}, changing with time"
+    on_scale = "" if link == IDENTITY else f", in {link.of(str(columns.value))}"
     scores = {
         "AIC": criteria.aic,
         "BIC": criteria.bic,
@@ -55,6 +60,7 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
     entries = {
         "Data": f"{columns.value} against {columns.time}: {counts}",
         "Basis": f"{sizes} ({basis.display_name} on [{low}, {high}])",
+        **_on_response(fit),
         "Covariates": encoding and encoding.covariates,
         "Varying": encoding and encoding.varying,
         "Weights": columns.weights,
@@ -67,16 +73,34 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
             if model.cov_prior
             else ""
         ),
-        "Subject sd": f"{np.sqrt(between):.4g} on average over time",
-        "Noise sd": f"{np.min(noise):.4g} to {np.max(noise):.4g}, changing with time"
-        if model.noise.changes_with_time
-        else f"{np.max(noise):.4g}",
+        "Subject sd": f"{np.sqrt(between):.4g} on average over time{on_scale}",
+        "Noise sd": family is None and noise_sd + on_scale,
+        "Dispersion": family and family.dispersion and f"{fit.estimates.dispersion:.4g}",
         "Subject scales": robustness and f"t on {robustness.df:.3g} degrees of freedom",
         likelihood: f"{criteria.loglik:.4f} with {round(criteria.n_params, 1):g} parameters",
         "Criteria": ", ".join(f"{name} {value:.2f}" for name, value in scores.items() if np.isfinite(value)),
         "Convergence": fit.convergence.message,
     }
     return [(label, str(value)) for label, value in entries.items() if value]
+
+
+def _on_response(fit: Fitted) -> dict[str, str]:
+    response, columns, data, found = fit.model.response, fit.description.columns, fit.data, {}
+    if response.transform is not None:
+        found["Transform"] = response.link.of(str(columns.value))
+    size = columns.size or (response.size and f"{response.size:g}")
+    if (family := response.family) is not None:
+        found["Family"] = f"{family.name}, {family.link} link" + f", {family.size} {size}" * bool(size)
+    if response.limits is not None:
+        some = "some rows"
+        if data is not None and data.censored is not None:
+            some = f"{np.sum(data.censored < 0):,} rows below a limit and {np.sum(data.censored > 0):,} above"
+        found["Censored"] = f"{some}; curves are of the true values"
+    if response.link != IDENTITY:
+        unit = "per unit of exposure" if size else "in the data's units"
+        unit = "as probabilities" if response.size_name == "trials" else unit
+        found["Curves"] = f"medians, {unit}; the mean curve is the typical subject's"
+    return found
 
 
 def wrapped_notes(notes: Iterable[str]) -> list[str]:

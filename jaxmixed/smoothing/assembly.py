@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -50,10 +52,16 @@ def assemble(
         noise=noise,
         noise_prior=NoisePrior(NOISE_STRENGTH, noise_target, doubt.noise),
         robustness=guess.scales.robustness,
+        response=sketch.response,
     )
     mean_coef = sketch.spread * to_user @ sweep.mean_coef + sketch.offset * layout.mean.constant
     mean_root = sketch.spread * to_user @ sweep.mean_root
-    return model, Estimates(mean_coef, factor, noise_var, mean_root, model.rank)
+    start = Estimates(mean_coef, factor, noise_var, mean_root, model.rank)
+    if guess.stand_ins is None or guess.stand_ins.has_noise:
+        return model, start
+    return replace(model, noise_prior=None), replace(
+        start, noise_var=1.0, dispersion=guess.stand_ins.dispersion
+    )
 
 
 def _noise(guess: Guess, doubt: Doubt, rows: Rows) -> tuple[Noise, float, float]:

@@ -18,7 +18,7 @@ from jaxmixed.smoothing.hierarchy import (
     cov_and_slopes,
 )
 from jaxmixed.smoothing.layout import Layout
-from jaxmixed.smoothing.sweep import Sweep
+from jaxmixed.smoothing.sweep import StandIns, Sweep
 from jaxmixed.threads import lazy
 from jaxmixed.vech import vech_indices, vech_multiplicity, vech_positions
 
@@ -63,6 +63,7 @@ class Guess:
     scales: Scales
     trust: np.ndarray
     free: FreeCov | None = None
+    stand_ins: StandIns | None = None
 
     @lazy
     def target(self) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +102,8 @@ class Guess:
             for curve in group:
                 mean_factor[design.curve(curve), design.curve(curve)] = factor
         cov_factor = np.linalg.cholesky(self.target[0]) if self.free is None else self.free.factor
-        return Sweep(self.layout, cov_factor, mean_factor, self.log_noise[0], self.scales.values, self.trust)
+        noise, scales = self.log_noise[0], self.scales.values
+        return Sweep(self.layout, cov_factor, mean_factor, noise, scales, self.trust, self.stand_ins)
 
     @lazy
     def cost(self) -> float:

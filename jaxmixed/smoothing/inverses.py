@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxmixed.fitted.conditioning import eliminate
+from jaxmixed.linalg import lower_inverse
 
 # Up to these, W itself is the quicker to invert, and rounding in it leaves I good to six digits.
 SHORT, LARGEST_LOADING = 24, 1e4
@@ -14,7 +15,7 @@ class ExplicitInverse:
     def __init__(self, loadings: np.ndarray) -> None:
         lower = np.linalg.cholesky(loadings @ loadings.mT + np.eye(loadings.shape[1]))
         self.log_det = float(2 * np.log(lower.diagonal(axis1=1, axis2=2)).sum())
-        root = _lower_inverse(lower)
+        root = lower_inverse(lower)
         self._loadings, self._matrix = loadings, root.mT @ root
 
     def times(self, columns: np.ndarray) -> np.ndarray:
@@ -60,19 +61,6 @@ class FactoredInverse:
 def inverse_of(loadings: np.ndarray) -> ExplicitInverse | FactoredInverse:
     short = loadings.shape[1] <= SHORT and np.abs(loadings).max() < LARGEST_LOADING
     return ExplicitInverse(loadings) if short else FactoredInverse(loadings)
-
-
-def _lower_inverse(lower: np.ndarray) -> np.ndarray:
-    """Forward substitution in all subjects at once; for many, that is quicker than a LAPACK call each."""
-    n, length, _ = lower.shape
-    if n < 3 * length:
-        return np.linalg.inv(lower)
-    reciprocal = 1 / lower.diagonal(axis1=1, axis2=2)
-    scaled, inverse = (lower * -reciprocal[..., None]).transpose(1, 2, 0).copy(), np.zeros(lower.T.shape)
-    inverse[np.arange(length), np.arange(length)] = reciprocal.T
-    for row in range(1, length):
-        np.einsum("ks,kjs->js", scaled[row, :row], inverse[:row, :row], out=inverse[row, :row])
-    return inverse.transpose(2, 0, 1).copy()
 
 
 def flat(array: np.ndarray) -> np.ndarray:

@@ -88,6 +88,8 @@ class Layout:
     def height_row(self) -> np.ndarray:
         """A row like `Padded.columns`, with unit noise, saying that the mean is as high as the rough one."""
         sketch, row = self.sketch, np.zeros(self.mean.size + 1)
+        if sketch.measured is not None:
+            return row  # first sites are drawn toward the middle, so their mean is too low
         rough = sketch.mean(sketch.rows.time)  # it averages to zero
         sums = sketch.cluster.sum(np.append(rough @ self._mean_design[:, self.mean.curve(0)], rough @ rough))
         row[self.mean.curve(0)], row[-1] = sums[:-1] / sketch.n_obs, sums[-1] / sketch.n_obs

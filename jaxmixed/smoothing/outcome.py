@@ -15,7 +15,7 @@ from jaxmixed.model.clock import Clock
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS
 from jaxmixed.model.params import Estimates
-from jaxmixed.problem.sample import sample_under
+from jaxmixed.sites.sample import sample_to_fit
 from jaxmixed.smoothing.assembly import assemble
 from jaxmixed.smoothing.remarks import MOSTLY_REPEATS, remarks_on
 from jaxmixed.smoothing.search import SEARCH_STAGES, Search
@@ -26,6 +26,7 @@ from jaxmixed.smoothing.sketch import (
     share_of_repeats,
     sketch_of,
     tuning_rows,
+    with_first_sites,
 )
 from jaxmixed.solvers.driver import Method
 from jaxmixed.solvers.estimate import estimate
@@ -47,7 +48,7 @@ def smoothed(
     advance: Callable[[int], object],
 ) -> Fitted:
     anchor, clocks = find_anchor(study), candidate_clocks(study)
-    rows = tuning_rows(study, anchor)
+    rows = with_first_sites(study, tuning_rows(study, anchor))
     repeats = share_of_repeats(rows, study.cluster)
     robust = downweight and repeats <= MOSTLY_REPEATS
     if study.size_of_knots is not None:
@@ -57,13 +58,14 @@ def smoothed(
     first = min(range(len(means)), key=lambda number: means[number].score + 10 * number)
     sketch = sketch_of(study, rows, means[first], anchor)
     random_sizes = _random_sizes(sketch, clocks[-1]) if random_size is None else [random_size]
+    noise = noise if study.response.family is None else "constant"
     search = Search(study, sketch, clocks, mean_sizes[first:], random_sizes, noise, robust)
     guess, doubt = search.run(advance)
 
     model, start = assemble(guess, doubt, study.rows, study.sample.weight_scale, reml)
     if anchor is not None:
         start = _through_anchor(study, guess.layout.mean, start, anchor)
-    sample = sample_under(model, rows_to_fit(model, start, study.rows, study.cluster), study.cluster)
+    sample = sample_to_fit(model, rows_to_fit(model, start, study.rows, study.cluster), study.cluster)
     advance(1)
     fit = study.make_record(estimate(sample, model, Method(), start)[0], model, 0)
     advance(1)

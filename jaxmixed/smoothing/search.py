@@ -22,6 +22,7 @@ from jaxmixed.smoothing.layout import Curve, Layout
 from jaxmixed.smoothing.setting import first_setting, log_variance, renewed_setting
 from jaxmixed.smoothing.sketch import Sketch
 from jaxmixed.smoothing.strengths import Doubt, with_free_cov, with_noise_change
+from jaxmixed.smoothing.tuning_sites import first_stand_ins, with_settled_sites
 
 SEARCH_STAGES = 4
 NOISE_SIZE = 7
@@ -94,6 +95,7 @@ class Search:
             change * (self.noise != "constant"),
             Scales(np.ones(rows.n_subjects), Robustness(FIRST_DF) if self.robust else None),
             np.ones(len(rows.time)),
+            stand_ins=first_stand_ins(self.sketch),
         )
         for number in range(SUSPICIOUS_ROUNDS + 1 if self.robust else 0):
             guess = replace(guess, scales=best_scales(guess, FIRST_DF))
@@ -104,7 +106,7 @@ class Search:
     def _settled(self, guess: Guess, tol: float, rounds: int) -> Guess:
         """Ascents, and between them new trust, a new size of the noise's changes, and a new setting."""
         for number in range(rounds - 1):
-            guess = ascend(guess, tol, 8)
+            guess = ascend(with_settled_sites(guess, tol), tol, 8)
             new, (_, robustness, level) = with_noise_change(guess)[0], guess.scales
             if robustness is not None:
                 new = replace(new, trust=guess.sweep.left_out(level).next_trust(robustness))

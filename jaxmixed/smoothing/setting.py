@@ -38,6 +38,8 @@ def renewed_setting(layout: Layout, earlier: Guess) -> Setting:
     of_subjects = before.random(centres) @ earlier.sweep.cov_factor
     # The covariance of an unpenalized effect's errors, if all subjects had all the visits.
     noise_sd = np.exp(before.noise(centres) @ earlier.log_noise[0] / 2)
+    if sketch.response.family is not None:
+        noise_sd = np.full(len(centres), np.mean(1 / earlier.sweep.row_var) ** -0.5)
     in_visits = distances(curves.reading, basis.periodic) * (np.clip(sketch.visits, 4, 16) - 1)
     errors = of_subjects @ of_subjects.T + np.outer(noise_sd, noise_sd) * np.exp(-(in_visits**2))
     room = EFFECT_ROOM**2 * errors / sketch.n_subjects

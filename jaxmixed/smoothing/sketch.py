@@ -10,7 +10,9 @@ from jaxmixed.choose.study import Study
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.fitted.weighing import in_time_order
 from jaxmixed.model.basis import Basis
+from jaxmixed.model.response import NORMAL, Response
 from jaxmixed.model.rows import Rows
+from jaxmixed.sites.propagation import first_sites, measured
 from jaxmixed.smoothing.effects import Coding
 
 # Two dozen hyperparameters are well determined long before these are reached.
@@ -33,6 +35,9 @@ class Sketch:
     n_subjects: int  # of the whole study
     n_obs: int  # of `rows`, in all processes
     visits: float  # the rows of a typical row's subject
+    response: Response = NORMAL
+    measured: Rows | None = None  # in the order of `rows`, if those are their first sites
+    first_variance: np.ndarray | None = None  # of a family's first sites; standard
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +54,7 @@ class RoughMean:
 def find_anchor(study: Study) -> float | None:
     """The first time, or time 0, if most subjects are seen then and all with the same value."""
     rows = study.rows
-    for time in () if study.period else (study.time_range[0], 0.0):
+    for time in () if study.period or study.response.approximate else (study.time_range[0], 0.0):
         values = rows.value[rows.time == time]
         found = study.cluster.gather([len(values), values.min(initial=np.inf), values.max(initial=-np.inf)])
         count, low, high = found[:, 0].sum(), found[:, 1].min(), found[:, 2].max()
@@ -111,11 +116,23 @@ def rough_mean(rows: Rows, basis: Basis, cluster: Cluster, robust: bool) -> Roug
     return RoughMean(basis, coef, spread, float(2 * n_obs * np.log(spread) + edf * np.log(n_obs)))
 
 
+def with_first_sites(study: Study, rows: Rows) -> Rows:
+    if study.response.family is None:
+        return replace(rows, measured=rows) if study.response.approximate else rows
+    value, precision = first_sites(study.response, measured(study.response, rows))
+    return replace(rows, value=value, weights=precision, measured=rows)
+
+
 def sketch_of(study: Study, rows: Rows, mean: RoughMean, anchor: float | None) -> Sketch:
     cluster, coding, sizes = study.cluster, Coding.of(study), rows.index.sizes
     n_obs, squares, level = cluster.sum([sizes.sum(), sizes @ sizes, mean(rows.time).sum()])
     offset = float(level / n_obs)
     spread = max(mean.spread, LEAST_SPREAD * float(np.ptp(mean.coef)))
+    first_variance = None
+    if study.response.family is not None and rows.weights is not None:
+        # Rare events give first sites that hardly differ, though their subjects may differ much.
+        spread = max(spread, float(np.exp(-np.log(rows.weights).mean() / 2)))
+        first_variance, rows = 1 / (spread**2 * rows.weights), replace(rows, weights=None)
     standard = replace(
         rows,
         value=(rows.value - offset) / spread,
@@ -125,5 +142,6 @@ def sketch_of(study: Study, rows: Rows, mean: RoughMean, anchor: float | None) -
     n_subjects = study.sample.n_subjects
     mean = replace(mean, coef=(mean.coef - offset * mean.basis.constant) / spread, spread=1.0)
     return Sketch(
-        standard, cluster, coding, mean, offset, spread, anchor, n_subjects, int(n_obs), squares / n_obs
-    )
+        standard, cluster, coding, mean, offset, spread, anchor, n_subjects, int(n_obs), squares / n_obs,
+        study.response, rows.measured, first_variance,
+    )  # fmt: skip

@@ -33,6 +33,15 @@ class RowTerms(NamedTuple):
     expected_distance: np.ndarray  # from the unknown one
 
 
+class StandIns(NamedTuple):
+    """Standard sites for the rows. A site's variance is `extra`, plus the noise's if there is any."""
+
+    value: np.ndarray
+    extra: np.ndarray
+    has_noise: bool
+    dispersion: float
+
+
 class Sweep:
     """`mean_factor` is a factor of β's prior covariance, and `noise` the coefficients of the log variance.
 
@@ -47,16 +56,22 @@ class Sweep:
         noise: np.ndarray,
         scales: np.ndarray,
         trust: np.ndarray,
+        stand_ins: StandIns | None = None,
     ) -> None:
         self.layout, self.cov_factor, self.scales, self.trust = layout, cov_factor, scales, trust
         rows, cluster, padded, q = layout.sketch.rows, layout.sketch.cluster, layout.padded, len(mean_factor)
         self.noise_var = np.exp(layout.noise_design @ noise) / (1.0 if rows.weights is None else rows.weights)
-        root = np.sqrt(trust / self.noise_var)
+        self.row_var, columns, self._noise_basis = self.noise_var / trust, padded.columns, padded.noise
+        if stand_ins is not None:
+            self.row_var = stand_ins.has_noise * self.noise_var + stand_ins.extra
+            columns = np.column_stack([columns[:, :-1], stand_ins.value[padded.positions]])
+            self._noise_basis = padded.noise * (1 - stand_ins.extra / self.row_var)[padded.positions, None]
+        root = self.row_var**-0.5
         weights = root[padded.positions] * padded.real
         self._loadings = padded.random @ cov_factor
         self._loadings *= weights[:, None]
         self._inverses = [inverse_of(part) for part in padded.split(self._loadings)]
-        self._columns = padded.columns * (weights / np.sqrt(scales)[padded.subject])[:, None]
+        self._columns = columns * (weights / np.sqrt(scales)[padded.subject])[:, None]
         self._solved = self._solve(self._columns)
         products = self._columns.T @ self._solved
         # Just more than the rounding in that product, which would otherwise leave it indefinite.
@@ -98,7 +113,7 @@ class Sweep:
     @lazy
     def slopes(self) -> Slopes:
         padded, (errors, free), m = self.layout.padded, self.row_terms[:2], len(self.cov_factor)
-        (rows, cols), count, basis = vech_indices(m), vech_multiplicity(m), padded.noise
+        (rows, cols), count, basis = vech_indices(m), vech_multiplicity(m), self._noise_basis
         (k, r), last = (basis.shape[1], len(rows)), errors[:, -1:]
         in_cov, cov_cov = np.zeros((m, m)), np.zeros((r, r))
         noise_cov, noise_noise = np.zeros((k * m, m)), np.zeros((k, k))

@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.sample import is_large
+from jaxmixed.sites.problem import SiteProblem
+from jaxmixed.solvers.approximate import ERROR, solve_with_sites
 from jaxmixed.solvers.common_grid import common_grid_start
 from jaxmixed.solvers.em import em
 from jaxmixed.solvers.newton import TOLERANCE, newton
@@ -29,6 +31,7 @@ class Method:
     tol: float = TOLERANCE
     max_steps: int | None = None
     optimizer: Any = None
+    error: float = ERROR  # allowed in a log-likelihood that has no closed form
 
     @property
     def limits(self) -> dict[str, Any]:
@@ -55,6 +58,9 @@ def solve(
     problem = objective.problem
     if start is None and objective.rank < problem.m and method.name != "optax":
         return next(s for s in descend_ranks(objective, method) if s.objective.rank == objective.rank)
+    if isinstance(problem, SiteProblem):
+        found = solve_with_sites(objective, start, method.tol, method.max_steps, method.error)
+        return replace(found, method=method.name)
     if method.name == "em":
         return em(objective, start or even_start(problem), **method.limits)
     if method.name == "optax":

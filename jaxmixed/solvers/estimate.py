@@ -8,8 +8,10 @@ from jaxmixed.model.model import Model
 from jaxmixed.model.params import FactoredParams
 from jaxmixed.problem import units
 from jaxmixed.problem.identification import count_unidentified
+from jaxmixed.problem.problem import Problem
 from jaxmixed.problem.sample import Sample
 from jaxmixed.problem.spaces import Unsupported
+from jaxmixed.sites.problem import SiteProblem
 from jaxmixed.solvers.driver import Method, solve, solve_mean
 from jaxmixed.solvers.newton import polish
 from jaxmixed.solvers.setup import make_objective
@@ -24,6 +26,15 @@ def refuse_unbounded(solution: Solution) -> None:
         )
 
 
+def unidentified_in(problem: Problem, model: Model) -> int:
+    """Counts have noise of a known size, so curves may pass through all rows. One yes or no has not."""
+    measured, response = problem.sample.measured, model.response
+    known_noise = not response.has_noise_parameter
+    if known_noise and response.size_name == "trials" and measured is not None and measured.size is not None:
+        known_noise = measured.size.max() > 1
+    return count_unidentified(problem.first if isinstance(problem, SiteProblem) else problem, known_noise)
+
+
 def estimate(
     sample: Sample, model: Model, method: Method, start: FactoredParams | None = None
 ) -> tuple[Solution, int]:
@@ -32,9 +43,9 @@ def estimate(
     point = None if start is None else units.from_user(objective.problem, start)
     if model.known_variances and point is not None:
         return solve_mean(objective, point), 0
-    unidentified = 0 if model.cov_prior else count_unidentified(objective.problem)
+    unidentified = 0 if model.cov_prior else unidentified_in(objective.problem, model)
     solution = solve(objective, method, point)
     refuse_unbounded(solution)
-    if method.is_exact:
+    if method.is_exact and not model.response.approximate:
         solution = replace(polish(solution, method.max_steps), method=solution.method)
     return solution, unidentified

@@ -8,6 +8,7 @@ from jaxmixed.problem.problem import Problem, make_problem
 from jaxmixed.problem.sample import Sample
 from jaxmixed.problem.spaces import MeanSpace, mean_space, random_space
 from jaxmixed.problem.units import cov_frame, noise_unit
+from jaxmixed.sites.problem import SiteProblem
 from jaxmixed.solvers.objective import Objective
 from jaxmixed.solvers.terms.custom import CustomPenalty
 from jaxmixed.solvers.terms.noise import NoiseShrinkage
@@ -37,6 +38,8 @@ def objective_on(problem: Problem, model: Model, ridge: Ridge | None) -> Objecti
         )
     if model.custom_penalty is not None:
         terms.append(CustomPenalty(model.custom_penalty))
+    if model.response.approximate:
+        problem = SiteProblem.of(problem, model)
     return Objective(problem, model.rank, tuple(terms))
 
 

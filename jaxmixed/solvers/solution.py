@@ -24,6 +24,7 @@ class Solution:
     method: str
     gain: float  # log-likelihood still to gain, by the quadratic model
     trace: tuple[float, ...]  # the objective at the start and after each step
+    limit: float = CONVERGED_GAIN  # larger where the log-likelihood is known only to within an error
 
     @property
     def point(self) -> WhitenedPoint:
@@ -31,7 +32,7 @@ class Solution:
 
     @property
     def converged(self) -> bool:
-        return self.gain < CONVERGED_GAIN
+        return self.gain < self.limit
 
     @property
     def unbounded(self) -> bool:

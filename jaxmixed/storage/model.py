@@ -14,6 +14,7 @@ from jaxmixed.model.model import CovariancePrior, MeanPenalty, Model, NoisePrior
 from jaxmixed.model.noise import noise_from_stored
 from jaxmixed.model.robustness import Robustness
 from jaxmixed.storage.archive import Archive
+from jaxmixed.storage.response import read_response, write_response
 from jaxmixed.stored import count, flag, number, require
 
 
@@ -36,6 +37,7 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
         "noise_prior": model.noise_prior
         and {name: float(v) for name, v in asdict(model.noise_prior).items()},
         "robustness": model.robustness and {"df": float(model.robustness.df)},
+        "response": write_response(model.response),
         "known_variances": bool(model.known_variances),
         "custom_penalty": bool(model.has_custom_penalty),
     }
@@ -80,4 +82,5 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
         has_custom_penalty=flag(stored, "custom_penalty"),
         noise_prior=noise_prior,
         robustness=robustness,
+        response=read_response(stored.get("response")),
     )

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxmixed.data.json_values import labels_from_json, labels_to_json
 from jaxmixed.data.observations import Columns, Observations
+from jaxmixed.data.outcomes import READINGS
 from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.fitted.criteria import Criteria
 from jaxmixed.fitted.parts import (
@@ -24,6 +25,8 @@ from jaxmixed.fitted.parts import (
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
+from jaxmixed.model.possible import check_possible
+from jaxmixed.model.rows import Sites
 from jaxmixed.notes import Note
 from jaxmixed.posterior.correction import variance_errors
 from jaxmixed.posterior.spans import N_CELLS, reach_of
@@ -31,6 +34,7 @@ from jaxmixed.posterior.times import check_domain
 from jaxmixed.storage.archive import Archive
 from jaxmixed.storage.model import read_model, write_model
 from jaxmixed.storage.notes import read_notes, write_notes
+from jaxmixed.storage.response import AbsentFamily
 from jaxmixed.storage.subjects import read_subjects, write_subjects
 from jaxmixed.stored import LARGEST_COUNT, any_number, count, flag, number, require, text, write_number
 from jaxmixed.theta import theta_layout
@@ -62,6 +66,7 @@ def _write_record(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str
         "spanned": description.spanned,
         "reach": reach_of(fit),
         "trace": convergence.trace,
+        "joint_root": estimates.joint_root,
     }
     if (errors := variance_errors(fit)) is not None:
         arrays["correction/root"], arrays["correction/shortfall"] = errors.root, errors.shortfall
@@ -69,11 +74,14 @@ def _write_record(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str
         arrays["correction/mean_slopes"] = errors.mean_slopes
     if subjects and fit.weighing is not None:
         arrays["subjects/trust"], arrays["subjects/scales"] = fit.weighing.trust, fit.weighing.scales
+    if subjects and fit.data is not None and fit.model.response.approximate:
+        arrays["subjects/site_values"], arrays["subjects/site_precisions"] = fit.settled_sites
     columns = description.columns
     names = [columns.subject, columns.time, columns.value, columns.weights, *columns.covariates]
     document = {
         "model": write_model(fit.model, arrays),
-        "estimates": {"noise_var": float(estimates.noise_var), "rank": int(estimates.fitted_rank)},
+        "estimates": {"noise_var": float(estimates.noise_var), "rank": int(estimates.fitted_rank)}
+        | ({"dispersion": float(estimates.dispersion)} if fit.model.response.family else {}),
         "criteria": {name: write_number(getattr(fit.criteria, name)) for name in STORED_CRITERIA}
         | {"note": fit.criteria.note},
         "convergence": {
@@ -86,7 +94,12 @@ def _write_record(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str
             "columns": _write_names(names),
             "time_axis": description.axis.to_dict(),
         }
-        | ({"subject_parts": _write_names(columns.subject_parts)} if columns.subject_parts else {}),
+        | ({"subject_parts": _write_names(columns.subject_parts)} if columns.subject_parts else {})
+        | (
+            {"response_columns": _write_names([columns.size, columns.censored]), "reading": columns.reading}
+            if fit.model.response.approximate
+            else {}
+        ),
         "correction": errors is not None,
         "notes": write_notes(fit.notes if subjects else _anonymous_notes(fit)),
     }
@@ -123,6 +136,14 @@ def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
         fit = replace(fit, data=data, weighing=_read_weighing(archive, data) if weighed else None)
         if robust is not None:
             robust = replace(robust, data=data, weighing=_read_weighing(archive.within("robust"), data))
+        if fit.model.response.approximate:
+            sites = Sites(
+                *(archive.array(f"subjects/site_{name}", data.n_obs) for name in ("values", "precisions"))
+            )
+            require((sites.precision > 0).all(), "precisions of the sites")
+            fit = replace(fit, sites=sites)
+        if not isinstance(fit.model.response.family, AbsentFamily):
+            check_possible(fit.model.response, data, None)
         check_domain(fit, data.time, None, "the saved subjects")
         fit.rows_for("Loading")  # encodes the covariates, which refuses levels that the model lacks
     archive.finish()
@@ -133,16 +154,18 @@ def _read_record(document: dict[str, Any], archive: Archive) -> Fitted:
     """Without its subjects."""
     model = read_model(document["model"], archive)
     q, m = model.mean.size, model.random.size
+    p, tiny = theta_layout(q).size(vech_size(m)), np.finfo(float).tiny
     estimates = Estimates(
         archive.array("mean_coef", q),
         archive.array("cov_factor", m, m),
-        float(number(document["estimates"], "noise_var", np.finfo(float).tiny)),
+        float(number(document["estimates"], "noise_var", tiny)),
         archive.array("mean_root", q, q),
         count(document["estimates"], "rank", 0, model.rank),
+        archive.optional("joint_root", p, range(1, p + 1)),
+        dispersion=float(number(document["estimates"], "dispersion", tiny)) if model.response.family else 1.0,
     )
     scores: dict[str, Any] = {name: any_number(document["criteria"], name) for name in STORED_CRITERIA}
     criteria = Criteria(**scores, note=text(document["criteria"], "note"))
-    p = theta_layout(q).size(vech_size(m))
     information = Information(
         archive.array("information", p, p, finite=False),
         archive.array("information_mean_frame", q, q),
@@ -187,9 +210,14 @@ def _read_description(stored: dict[str, Any], archive: Archive, model: Model) ->
     require(set(covariates) == set(encoding.columns if encoding else ()), "names of the covariates")
     parts = tuple(labels_from_json(stored["subject_parts"])) if "subject_parts" in stored else ()
     require(len(set(parts)) == len(parts) != 1 and None not in parts, "names of the subject's columns")
-    n_subjects = count(stored, "n_subjects", 1)
+    n_subjects, size, censored, reading = count(stored, "n_subjects", 1), None, None, "numbers"
+    if model.response.approximate:
+        (size, censored), reading = labels_from_json(stored["response_columns"]).tolist(), stored["reading"]
+        require(reading in READINGS, "reading of the values")
+        require((censored is not None or reading == "limits") == (model.response.family is None), "censoring")
+        require(size is None or model.response.size_name, "column of sizes")
     return Description(
-        Columns(subject, time, value, weights, tuple(covariates), parts),
+        Columns(subject, time, value, weights, tuple(covariates), parts, size, censored, reading),
         TimeAxis.from_dict(stored["time_axis"]),
         n_subjects,
         count(stored, "n_obs", n_subjects),

@@ -18,6 +18,7 @@ from jaxmixed.stored import count, flag, require
 
 def write_subjects(data: Observations, arrays: dict[str, np.ndarray | None]) -> dict[str, Any]:
     optional = {"weights": data.weights, "kept": data.kept, "first_visit": data.first_visit}
+    optional |= {"size": data.size, "censored": data.censored}
     for name, array in ({"subject": data.subject, "time": data.time, "value": data.value} | optional).items():
         arrays[f"subjects/{name}"] = array
     covariates: list[dict[str, Any] | None] = []
@@ -65,10 +66,16 @@ def read_subjects(stored: dict[str, Any], archive: Archive, description: Descrip
                 for j, name in enumerate(columns.covariates)
             }
         )
+    size = None if columns.size is None else archive.array("subjects/size", n_rows)
+    censored = None
+    if columns.censored is not None or columns.reading == "limits":
+        censored = archive.array("subjects/censored", n_rows, kind="i")
+        require(np.abs(censored).max() <= 1, "values in censored")
     time, value = archive.array("subjects/time", n_rows), archive.array("subjects/value", n_rows)
     return Observations(
         columns, description.axis, labels, subject, time, value, weights, covariates, kept, n_dropped,
         first_visit, read_notes(stored), _read_index(stored["index"], archive, n_rows + n_dropped),
+        size, censored,
     )  # fmt: skip
 
 

@@ -46,12 +46,15 @@ def of_fit(fit):
     }
 
 
-def results(share, devices, names=None):
+def results(share, devices, names=None, without=()):
     """`share(frame, k)` gives this process's rows, when the first process has the subjects below k."""
     data, grid = registry(), jm.datasets.paper_simulation(n=60, seed=0)
     grid["subject"] = pd.factorize(grid["subject"])[0]
     own, on = share(data, FIRST_SHARE), SIZES | {"devices": devices}
     blank = data.assign(value=data["value"].where(data["subject"] >= 3))
+
+    skewed = data.assign(value=np.exp(data["value"] / 20))
+    counts = data.assign(value=np.round(skewed["value"] / 200))
 
     def selection():
         chosen = jm.select(own, mean_basis=[4, 5, 6], random_basis=[4, 5], devices=devices)
@@ -68,6 +71,8 @@ def results(share, devices, names=None):
         "knots": lambda: of_fit(jm.fit(own, **on, covariates="bs(age, df=5)")),
         "visits": lambda: of_fit(jm.fit(own, **on, knots="visits")),
         "period": lambda: of_fit(jm.fit(share(data, 0), **on, knots="visits", period=0.7)),
+        "auto transform": lambda: of_fit(jm.fit(share(skewed, 0), **on, transform="auto")),
+        "counts": lambda: of_fit(jm.fit(counts, **on, family="poisson")),
         "select": selection,
         "penalized": penalized,
         "common grid": lambda: of_fit(jm.fit(share(grid, 17), **on)),
@@ -83,4 +88,4 @@ def results(share, devices, names=None):
             jm.smooth(own, covariates="site", mean_basis=7, random_basis=5, devices=devices)
         ),
     }
-    return {name: cases[name]() for name in names or cases}
+    return {name: cases[name]() for name in names or cases if name not in without}

@@ -92,7 +92,7 @@ def work(folder, number):
         Path(folder, f"{name}{number}.json").write_text(json.dumps(content))
 
     own = share(registry(), FIRST_SHARE)
-    report("processes", results(share, jax.devices()))
+    report("processes", results(share, jax.devices(), without=["counts"]))
     with mock.patch.dict(os.environ, JAXMIXED_PLAN="accelerator"):
         # Two of the first process's devices, since each compiles for itself.
         report("accelerated", results(share, jax.devices()[2:], ACCELERATED))
@@ -103,7 +103,7 @@ def work(folder, number):
     if number:
         Problem.expected_hessian = lambda *_: os._exit(9)  # dies in the middle of the next fit
     else:
-        report("sharded", results(lambda frame, _: frame, jax.local_devices(), SHARDED))
+        report("sharded", results(lambda frame, _: frame, jax.local_devices(), [*SHARDED, "counts"]))
     jm.fit(own, **SIZES, devices=jax.devices())
 
 

@@ -24,6 +24,7 @@ LOOPBACK_ONLY = ["sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
 CASES = [
     *SHARDED,
     "transforms",
+    "auto transform",
     "knots",
     "visits",
     "period",
@@ -75,7 +76,7 @@ def assert_same(found, expected):
         np.testing.assert_allclose(found[name], expected[name], rtol=0, atol=1e-8 * size, err_msg=name)
 
 
-@pytest.mark.parametrize("case", SHARDED)
+@pytest.mark.parametrize("case", [*SHARDED, "counts"])
 def test_four_devices(run, single, case):
     assert_same(run("sharded0")[case], single[case])
 

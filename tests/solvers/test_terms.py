@@ -41,7 +41,7 @@ def term_named(objective, name):
     return next(term for term in objective.terms if type(term).__name__ == name)
 
 
-@pytest.mark.parametrize("name", [kind.__name__ for kind in Term.__subclasses__()])
+@pytest.mark.parametrize("name", [kind.__name__ for kind in Term.__subclasses__() if "traced" in vars(kind)])
 def test_the_expansion_is_that_of_the_jax_form(objective, name):
     problem, term, rng = objective.problem, term_named(objective, name), np.random.default_rng(0)
     point = WhitenedPoint.from_factor(rng.normal(size=Q), rng.normal(size=(M, M)), 0.3)

@@ -26,7 +26,8 @@ class Prior(NamedTuple):
 class Term(ABC):
     """It has two forms, which tests compare: `expand` for Newton's method, and `traced` for optax.
 
-    Deriving the first from the second would cost every penalized fit a compilation.
+    Deriving the first from the second would cost every penalized fit a compilation. A term that optax never
+    meets needs only the first.
     """
 
     shrinks_mean: ClassVar[bool] = False  # then β counts by its effective number of parameters
@@ -38,13 +39,13 @@ class Term(ABC):
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
         """The term at `so_far.point`; `so_far` is the deviance with the terms before this one."""
 
-    @abstractmethod
     def padded(self, problem: Problem) -> Any:
         """The arrays that `traced` needs, padded like the kernel's."""
+        raise TypeError(f"{type(self).__name__} has no form for optax.")
 
-    @abstractmethod
     def traced(self, arrays: Any, params: Params, data: Compressed) -> Array:
         """The term's value in JAX, at padded, whitened parameters. If static, fits share its compilation."""
+        raise TypeError(f"{type(self).__name__} has no form for optax.")
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray | float:
         """What the term adds to the deviance's, in an Expansion's coordinates."""

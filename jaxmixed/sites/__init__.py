@@ -1,0 +1,1 @@
+"""Counts, yes or no, and censored values: a Gaussian site stands in for each row."""
