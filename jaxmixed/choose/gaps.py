@@ -59,8 +59,10 @@ class Gaps:
         variances = of_mean + _squares(self._rows(fit.model.random) @ estimates.cov_factor)
         # Where one subject alone is seen, the model's variance can be as wild at a visit as between them.
         modelled = _largest(variances[:n_visits], self.ends) + estimates.noise_var / self.typical_weight
-        allowed = 4 * np.minimum(modelled, self.seen_var)
-        overshoot = self._overshoot(mean_rows @ estimates.mean_coef) ** 2 / (OVERSHOOT**2 * self.value_var)
+        # Zeros and ones do not show how far apart subjects are on the model's scale, so the fit must say.
+        latent = float(np.median(variances[:n_visits])) if fit.model.response.family else 0.0
+        allowed, value_var = 4 * np.minimum(modelled, self.seen_var + latent), self.value_var + latent
+        overshoot = self._overshoot(mean_rows @ estimates.mean_coef) ** 2 / (OVERSHOOT**2 * value_var)
         total = variances[n_visits:].reshape(overshoot.shape) / allowed + overshoot
         worst = int(total.argmax())
         in_mean = of_mean[n_visits + worst] / allowed[worst % len(allowed)] + overshoot.flat[worst] > 1

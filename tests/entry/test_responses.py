@@ -328,3 +328,46 @@ def test_rows_that_are_exact_by_definition_do_not_sway_the_choice_of_scale():
         return jm.smooth(scaled, transform="log").aic - jm.smooth(scaled).aic
 
     assert lead_of_log(1) == pytest.approx(lead_of_log(1000), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        dict(method="em", max_steps=5),
+        dict(penalty=lambda params: jnp.sum(params.mean_coef**2)),
+        dict(random_cov=1.0, noise_var=0.1),
+        dict(weights="size", rank=2, mean_penalty=0.1, period=1, knots="visits"),
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_a_transform_works_with_the_options_of_the_normal_model(options):
+    table = skewed(n=30)
+    fit = jm.fit(table, transform="log", **SIZES, **options)
+    by_hand = jm.fit(table.assign(value=np.log(table.value)), **SIZES, **options)
+    np.testing.assert_allclose(np.log(fit.fitted), by_hand.fitted, atol=1e-8)
+    assert (fit.mean_curve(average="mean").estimate > fit.mean_curve().estimate).all()
+
+
+def test_smooth_finds_noise_that_changes_among_censored_values():
+    table = study("poisson", 150, visits=(8, 12))
+    values = table.eta + np.random.default_rng(0).normal(0, 0.2 * 4**table.time)
+    table = table.assign(value=values.clip(lower=0), side=-1 * (values < 0))
+    fit = jm.smooth(table, censored="side", noise="smooth")
+    np.testing.assert_allclose(
+        fit.noise_variance([0.1, 0.9]) ** 0.5, 0.2 * 4 ** np.array([0.1, 0.9]), rtol=0.15
+    )
+
+
+@pytest.mark.parametrize("kind", ["negative_binomial", "censored"])
+@pytest.mark.parametrize("criterion", ["gic", "caic"])
+def test_select_by_a_criterion_that_passes_over_the_subjects(kind, criterion):
+    found = jm.select(study(kind), **OPTIONS[kind], mean_basis=[4, 8], random_basis=4, criterion=criterion)
+    assert getattr(found.best, criterion) == pytest.approx(found.table[criterion].min(skipna=False))
+    alone = jm.fit(study(kind), **OPTIONS[kind], mean_basis=4, random_basis=4)
+    assert found.table[criterion][0] == pytest.approx(getattr(alone, criterion), abs=1)
+
+
+def test_subjects_who_differ_greatly_in_yes_or_no_are_not_taken_for_swings():
+    table = study("binary", 150, visits=(8, 12))
+    table["value"] = np.random.default_rng(0).random(len(table)) < special.expit(10 * table.eta)
+    assert not any("hardly determine" in note for note in jm.fit(table, family="binomial", **SIZES).notes)
