@@ -59,9 +59,9 @@ class Search:
 
     @property
     def criterion(self) -> str:
-        """BIC_I charges too little for a weak extra direction of Γ, so BIC is the default among ranks."""
-        several_ranks = any(len(ranks) > 1 for ranks in self.grid.values())
-        return self.given_criterion or ("bic" if several_ranks else DEFAULT_CRITERION)
+        """BIC_I charges too little for weak directions of Γ, which ranks add, and counts leave many of."""
+        weak = self.study.response.family or any(len(ranks) > 1 for ranks in self.grid.values())
+        return self.given_criterion or ("bic" if weak else DEFAULT_CRITERION)
 
     @cached_property
     def gaps(self) -> Gaps:

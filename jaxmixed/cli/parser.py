@@ -215,7 +215,7 @@ def _add_estimation(group: Any) -> None:
         "--criterion",
         choices=CRITERIA,
         metavar="C",
-        help=f"{', '.join(CRITERIA)} (default: the first; bic among ranks)",
+        help=f"{', '.join(CRITERIA)} (default: the first; bic among ranks, or for a family)",
     )
     add("--reml", action="store_true", help="use the restricted likelihood")
     add(

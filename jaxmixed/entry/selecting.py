@@ -70,7 +70,7 @@ def select(
         mean_basis, random_basis: The sizes to try; by default 4 to 10. Listed `knots` fix the mean's size,
             and are the most that the subjects' curves get.
         criterion: "bic_i_scaled", "bic_i", "bic", "aic", "gic" or "caic". The default is "bic_i_scaled", or
-            "bic" when several ranks are tried.
+            "bic" under a family or when several ranks are tried.
         rank: Ranks of Γ to try with each size, or "auto" for all of them. By default Γ has full rank.
         reml: Compare by maximum likelihood, then fit the chosen model by REML.
         progress: Show a progress bar. By default one appears for long work on a terminal or in a notebook.

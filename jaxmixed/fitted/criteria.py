@@ -88,10 +88,14 @@ def _laplace(
     prior, n_penalized_mean, n_penalized_cov = map(sum, zip(Prior(), *priors, strict=True))
     base = -2 * float(units.log_likelihood(problem, state.total.value)) - prior
     base += model.tuning_dof * np.log(sample.n_subjects)
+    of_idle = 0.0
     if model.response.family is not None:
-        # The model's scale has a unit of its own, and an idle place in θ must count for nothing.
-        residual_var = sample.scale**-2
-        base += LOG_2PI * (not model.response.has_noise_parameter)
+        # The values do not show the spread on the model's scale, so s² is the fit's: subjects' and a site's.
+        residual_var = (
+            state.point.noise_var + np.sum(state.point.spread**2) * sample.n_subjects / sample.n_obs
+        )
+    if not model.response.has_noise_parameter:  # that place in θ must count for nothing
+        base, of_idle = base + LOG_2PI, 2 * np.log(residual_var * sample.scale**2)
 
     def in_units(log_det: float, n_variances: int, scale: float) -> float:
         flat_dimensions = 2 * (q - n_penalized_mean) + 4 * (n_variances - n_penalized_cov)
@@ -113,7 +117,7 @@ def _laplace(
         log_det, n_variances = _safe_log_det(solution, model, observed, unidentified)
     if unidentified and not regular:
         note = "bic_i is undefined: entries of Γ have no information"
-    return bic_i, in_units(log_det, n_variances, residual_var**-0.5), note
+    return bic_i, in_units(log_det, n_variances, residual_var**-0.5) - of_idle, note
 
 
 def _free(expansion: Expansion, model: Model) -> np.ndarray:

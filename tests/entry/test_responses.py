@@ -371,3 +371,9 @@ def test_subjects_who_differ_greatly_in_yes_or_no_are_not_taken_for_swings():
     table = study("binary", 150, visits=(8, 12))
     table["value"] = np.random.default_rng(0).random(len(table)) < special.expit(10 * table.eta)
     assert not any("hardly determine" in note for note in jm.fit(table, family="binomial", **SIZES).notes)
+
+
+def test_select_does_not_reward_what_yes_or_no_cannot_tell():
+    table = study("binary", 100, visits=(8, 12))
+    table["value"] = np.random.default_rng(0).random(len(table)) < special.expit(6 * table.eta)
+    assert jm.select(table, family="binomial", mean_basis=4, random_basis=[4, 8]).best.random_basis == 4
