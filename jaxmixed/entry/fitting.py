@@ -132,9 +132,7 @@ def fit(
         method=method in ("em", "optax"), optimizer=optimizer is not None, penalty=penalty is not None,
         random_cov=random_cov is not None, noise_var=noise_var is not None,
     )  # fmt: skip
-    if outcome.auto and (known or start is not None or penalty is not None):
-        used = "start" if start is not None else "penalty" if penalty is not None else "random_cov"
-        raise DataError(f"transform='auto' cannot be combined with {used}=, which belongs to one scale.")
+    outcome.refuse_under_auto(start=start is not None, penalty=penalty is not None, random_cov=known)
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,

@@ -62,6 +62,13 @@ class Outcome:
     def approximate(self) -> bool:
         return self.family is not None or self.censored is not None
 
+    def refuse_under_auto(self, **tied_to_a_scale: bool) -> None:
+        given = [name for name, used in tied_to_a_scale.items() if used]
+        if self.auto and given:
+            raise DataError(
+                f"transform='auto' cannot be combined with {given[0]}=, which belongs to one scale."
+            )
+
     def with_columns(self, table: pd.DataFrame | None) -> tuple[pd.DataFrame | None, dict[str, Any]]:
         """The table with a column for what was given as an array, and the arguments of `observe`."""
         roles: dict[str, Any] = {}

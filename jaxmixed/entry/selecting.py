@@ -84,8 +84,7 @@ def select(
         transform, family, trials, exposure, censored, weights=weights is not None, reml=reml,
         method=method in ("em", "optax"), optimizer=optimizer is not None,
     )  # fmt: skip
-    if outcome.auto and start is not None:
-        raise DataError("transform='auto' cannot be combined with start=, which belongs to one scale.")
+    outcome.refuse_under_auto(start=start is not None)
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,

@@ -48,6 +48,11 @@ class NoisePrior:
     target: float
     doubt: float  # the posterior variance of a typical row's log noise variance
 
+    @classmethod
+    def holding(cls, noise_var: float, n_obs: int) -> NoisePrior:
+        """So strong that `n_obs` rows cannot move σ²."""
+        return cls(1e3 * n_obs, noise_var, 0.0)
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -91,7 +96,7 @@ class Model:
         """The normal model for sites. Their variances are known, so σ² is held."""
         if not self.response.approximate:
             return self
-        return replace(self, response=NORMAL, noise_prior=NoisePrior(1e3 * n_obs, noise_var, 0.0))
+        return replace(self, response=NORMAL, noise_prior=NoisePrior.holding(noise_var, n_obs))
 
     @property
     def mean_strength(self) -> float:

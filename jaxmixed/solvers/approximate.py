@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxmixed.model.model import NoisePrior
 from jaxmixed.problem import units
 from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.problem import Problem
@@ -93,11 +94,8 @@ def _approach(
     def best_on(weighted: Problem | None, tol: float) -> WhitenedPoint:
         if weighted is None:
             return point
-        terms = (
-            *objective.terms,
-            weak.near(point),
-            NoiseShrinkage(1e3 * problem.sample.n_obs, point.noise_var),
-        )
+        held = NoisePrior.holding(point.noise_var, problem.sample.n_obs)
+        terms = (*objective.terms, weak.near(point), NoiseShrinkage(held.strength, held.target))
         found = newton(Objective(weighted, objective.rank, terms), point, tol=tol, max_steps=WEIGHTED_STEPS)
         return replace(found.point, noise_var=point.noise_var, dispersion=point.dispersion)
 
