@@ -1,5 +1,6 @@
 """Small dense helpers for host code."""
 
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -8,6 +9,15 @@ import numpy as np
 def triangular_factor(matrix: np.ndarray) -> np.ndarray:
     """R of the QR decomposition, for one matrix or a stack."""
     return cast(np.ndarray, np.linalg.qr(matrix, mode="r"))
+
+
+def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """As SciPy's, which a fit does not wait to import."""
+    whole, (row, column) = np.zeros(np.sum([block.shape for block in blocks], axis=0)), (0, 0)
+    for block in blocks:
+        whole[row : row + len(block), column : column + block.shape[1]] = block
+        row, column = row + len(block), column + block.shape[1]
+    return whole
 
 
 def log_volume(columns: np.ndarray) -> float:

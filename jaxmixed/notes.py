@@ -31,6 +31,12 @@ KINDS = {
     "left_out": Kind(Severity.CAUTION),
     "rows_dropped": Kind(Severity.WARNING),
     "doubtful_reading": Kind(Severity.WARNING),
+    "in_utc": Kind(Severity.CAUTION),
+    "no_overlap": Kind(
+        Severity.WARNING,
+        "The curves within each subject follow one another in time, and were not laid on top of each other. "
+        "If they are days, add --period 24h; otherwise add --since-first.",
+    ),
     "term_dropped": Kind(Severity.WARNING),
     "implied_period": Kind(
         Severity.WARNING,
@@ -123,8 +129,8 @@ KINDS |= {
     "several_series": Kind(
         Severity.WARNING,
         "One label seems to hold several series of measurements, such as several days, or subjects of "
-        "different groups. Their errors are correlated, so do not rely on the intervals. Add the column that "
-        "tells the series apart to --subject, and run again.",
+        "different groups. Their errors are correlated, so do not rely on the intervals. Give the column that "
+        "tells a subject's series apart as --within, or add the group's column to --subject, and run again.",
     ),
     "correlated_residuals": Kind(
         Severity.WARNING,
@@ -135,7 +141,7 @@ KINDS |= {
     "correlated_replicates": Kind(
         Severity.WARNING,
         "Measurements of a subject at the same time share much of their error (they are correlated), so the "
-        "intervals are too narrow. If they are replicates of one sample, average them and run again.",
+        "intervals are too narrow. If they are replicates of one sample, average them; if they are of several days, add --within.",
     ),
     # `Fit.test` warns of these two.
     "unequal_spread": Kind(

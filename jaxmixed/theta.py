@@ -1,6 +1,7 @@
 """Where the parts of θ = (β, Γ, σ²) lie in a gradient or a Hessian.
 
-Every system of coordinates keeps this order, however many entries it spends on Γ.
+Every system of coordinates keeps this order, however many entries it spends on Γ. With two levels, Δ
+counts as the second part of Γ.
 """
 
 from __future__ import annotations
@@ -32,10 +33,6 @@ class ThetaLayout(NamedTuple):
     def join(self, mean: Any, cov: Any, noise: Any, xp: Any = np) -> Any:
         """One vector of the three parts. `xp` is numpy or jax.numpy."""
         return xp.concatenate([xp.asarray(mean), xp.asarray(cov), xp.reshape(noise, 1)])
-
-    def from_cov(self, array: np.ndarray) -> np.ndarray:
-        """A vector or matrix in Γ alone, with zeros for the rest of θ."""
-        return np.pad(array, (self.mean.stop, 1))
 
     def from_variances(self, array: np.ndarray) -> np.ndarray:
         """A vector or matrix in Γ and σ², with zeros for β."""

@@ -37,6 +37,12 @@ def vech_multiplicity(m: int) -> np.ndarray:
     return np.where(rows == cols, 1.0, 2.0)
 
 
+def form_slopes(rows: np.ndarray) -> np.ndarray:
+    """For each row z, the slopes of zᵀ S z in vech S."""
+    first, second = vech_indices(rows.shape[1])
+    return rows[:, first] * rows[:, second] * vech_multiplicity(rows.shape[1])
+
+
 def congruence(transform: np.ndarray) -> np.ndarray:
     """The matrix that takes vech(S) to vech(T S Tᵀ), for a square T."""
     m = len(transform)

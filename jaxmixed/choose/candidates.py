@@ -32,6 +32,7 @@ class Candidate:
     fit: Fitted | None  # None where the data cannot support it
     refusal: Unsupported | None = None
     swing: Swing = Swing()
+    within_basis: int | None = None
 
     def score(self, criterion: str) -> float:
         return float("nan") if self.fit is None else self.fit.score(criterion)
@@ -89,6 +90,8 @@ def candidate_table(choice: Choice) -> pd.DataFrame:
         "mean_basis": [c.mean_basis for c in candidates],
         "random_basis": [c.random_basis for c in candidates],
     }
+    if candidates[0].within_basis is not None:
+        columns["within_basis"] = [c.within_basis for c in candidates]
     if any(c.rank < c.random_basis for c in candidates):
         columns["rank"] = [c.rank for c in candidates]
     if any(c.fit is not None and c.fit.model.mean_strength for c in candidates):

@@ -55,6 +55,7 @@ def _on_top_of_range(search: Search, candidates: tuple[Candidate, ...], chosen: 
         advice = f"A larger model may be better: widen the range of {sides}, or use smooth."
         return [Note("top_of_range", f"{said}{agreed}. {advice}")]
     sizes = f"mean_basis={by_bic.mean_basis}, random_basis={by_bic.random_basis}"
+    sizes += f", within_basis={by_bic.within_basis}" * bool(search.within_sizes)
     sizes += f", rank={by_bic.rank}" * (by_bic.rank < by_bic.random_basis)
     advice = (
         f"BIC, which charges more for each parameter, chooses {sizes}: take best_by('bic'), or use smooth."
@@ -65,7 +66,10 @@ def _on_top_of_range(search: Search, candidates: tuple[Candidate, ...], chosen: 
 def _at_top(search: Search, candidate: Candidate) -> dict[str, str]:
     """The candidate's sizes that are the largest of several tried, and that could be larger."""
     ranges = {"mean_basis": search.mean_sizes, "random_basis": sorted(search.grid)}
-    ranges = {name: sizes for name, sizes in ranges.items() if sizes[-1] < search.study.largest(name)}
+    ranges["within_basis"] = search.within_sizes
+    ranges = {
+        name: sizes for name, sizes in ranges.items() if sizes and sizes[-1] < search.study.largest(name)
+    }
     if candidate.rank < candidate.random_basis:
         ranges["rank"] = sorted({rank for ranks in search.grid.values() for rank in ranks})
     return {

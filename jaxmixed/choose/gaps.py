@@ -56,7 +56,8 @@ class Gaps:
         estimates, n_visits = fit.estimates, len(self.visits)
         mean_rows = self._rows(fit.model.mean.basis, fit.model.mean if self.covariates is not None else None)
         of_mean = _squares(mean_rows @ estimates.mean_root)
-        variances = of_mean + _squares(self._rows(fit.model.random) @ estimates.cov_factor)
+        levels = zip(fit.model.bases, estimates.factors, strict=True)
+        variances = of_mean + sum(_squares(self._rows(basis) @ factor) for basis, factor in levels)
         # Where one subject alone is seen, the model's variance can be as wild at a visit as between them.
         modelled = _largest(variances[:n_visits], self.ends) + estimates.noise_var / self.typical_weight
         # Zeros and ones do not show how far apart subjects are on the model's scale, so the fit must say.

@@ -26,7 +26,7 @@ REML_NOTE = Note(
 
 
 def run_search(search: Search, reml: bool, progress: bool | None) -> Choice:
-    total = len(search.mean_sizes) * sum(map(len, search.grid.values()))
+    total = len(search.mean_sizes) * sum(map(len, search.grid.values())) * max(1, len(search.within_sizes))
     if total > MAX_CANDIDATES:
         raise DataError(f"That is {total:,} candidates; the limit is {MAX_CANDIDATES:,}. Search fewer sizes.")
     with progress_bar(total, "Fitting candidates", progress) as advance:

@@ -12,7 +12,9 @@ from jaxmixed.problem.problem import make_problem
 from jaxmixed.problem.spaces import Unsupported, mean_space, random_space
 
 
-def refusal(study: Study, mean_size: int, random_size: int, error: Unsupported) -> str:
+def refusal(
+    study: Study, mean_size: int, random_size: int, error: Unsupported, within_size: int | None = None
+) -> str:
     """Why the data cannot support the model, and the largest size that they can."""
     if error.side is None:
         return f"{error}."
@@ -22,19 +24,23 @@ def refusal(study: Study, mean_size: int, random_size: int, error: Unsupported) 
         try:
             if side == "mean_basis":
                 mean_space(sample, study.design(size))
+            elif within_size is not None and side == "random_basis":
+                random_space(sample, study.basis(size))
             else:
                 # Any mean will do for the variances, and a constant always can be fitted.
                 level = mean_space(sample, MeanDesign(BSplineBasis(1, *study.domain, 0)))
-                count_unidentified(make_problem(sample, level, random_space(sample, study.basis(size))))
+                count_unidentified(make_problem(sample, level, random_space(sample, study.inner_basis(size))))
         except Unsupported:
             return False
         return True
 
     remedies = []
-    for side, asked in (("mean_basis", mean_size), ("random_basis", random_size)):
+    sizes = {"mean_basis": mean_size, "random_basis": random_size}
+    sizes |= {} if within_size is None else {"within_basis": within_size}
+    for side, asked in sizes.items():
         if side == error.side == "mean_basis" and study.size_of_knots:
             remedies.append("Give fewer knots, with visits between them.")
-        elif side == error.side or (side == "random_basis" and not usable(side, asked)):
+        elif side == error.side or (side != "mean_basis" and not usable(side, asked)):
             largest = next(
                 (size for size in range(asked - 1, study.smallest - 1, -1) if usable(side, size)), None
             )
@@ -46,6 +52,6 @@ def refusal(study: Study, mean_size: int, random_size: int, error: Unsupported) 
             )
     if study.knots == "equal" and study.kind == "bspline":
         visiting = replace(study, knots="visits")
-        if usable("mean_basis", mean_size, visiting) and usable("random_basis", random_size, visiting):
+        if all(usable(side, size, visiting) for side, size in sizes.items()):
             remedies.append('With knots="visits" the data support these sizes.')
     return f"{error}. {' '.join(remedies)}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxmixed.choose.swing_notes import with_swing_note
 from jaxmixed.distributed.lockstep import lockstep_map
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import start_parameters
+from jaxmixed.nested.problem import NestedProblem, nested_problems
 from jaxmixed.problem import units
 from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.problem import Problem, make_problems
@@ -29,10 +31,12 @@ from jaxmixed.solvers.setup import objective_on, penalized_space
 from jaxmixed.solvers.solution import Solution
 from jaxmixed.solvers.terms.ridge import Ridge
 from jaxmixed.threads import parallel_map
-from jaxmixed.vech import n_cov_params
+from jaxmixed.vech import n_cov_params, vech_size
 
 # With more rows, threads work inside one candidate instead, and only one is held in memory.
 ROWS_FOR_PARALLEL_CANDIDATES = 100_000
+
+Sizes = tuple[int, int | None]  # of the subjects' basis, and of the inner curves'
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +60,7 @@ class Search:
     mean_penalty: float | str
     penalty_matrix: Any
     start: Any
+    within_sizes: Sequence[int] = ()
 
     @property
     def criterion(self) -> str:
@@ -65,33 +70,41 @@ class Search:
 
     @cached_property
     def gaps(self) -> Gaps:
-        return gaps_of(self.study, max(*self.mean_sizes, *self.grid))
+        return gaps_of(self.study, max(*self.mean_sizes, *self.grid, *self.within_sizes))
 
     def run(self, advance: Callable[[int], object]) -> tuple[tuple[Candidate, ...], float]:
         """All candidates in order of size, and the s² of `bic_i_scaled`, on the standard scale."""
         means, candidates, gaps = [], [], self.gaps
+        inner: list[int | None] = [*self.within_sizes[::-1]] or [None]
+        columns = list(product(sorted(self.grid, reverse=True), inner))
         for size in sorted(self.mean_sizes, reverse=True):
             try:
                 means.append(self._mean(size))
             except Unsupported as error:
-                candidates += [c for m in self.grid for c in self._refused(size, m, error)]
+                candidates += [c for sizes in columns for c in self._refused(size, sizes, error)]
         advance(len(candidates))
         residual_var = means[0].space.residual_var if means else float("nan")
 
-        def column(m: int) -> list[Candidate]:
+        def column(sizes: Sizes) -> list[Candidate]:
             found = []
-            for candidate in self._column(means, m, residual_var, gaps):
+            for candidate in self._column(means, sizes, residual_var, gaps):
                 found.append(candidate)
                 advance(1)
             return found
 
-        for found in self._map(column, sorted(self.grid, reverse=True) if means else []):
+        for found in self._map(column, columns if means else []):
             candidates += found
-        return tuple(sorted(candidates, key=lambda c: (c.mean_basis, c.random_basis, c.rank))), residual_var
+        return tuple(
+            sorted(candidates, key=lambda c: (c.mean_basis, c.random_basis, c.within_basis, c.rank))
+        ), residual_var
 
-    def _map(self, column: Callable[[int], list[Candidate]], sizes: list[int]) -> Iterator[list[Candidate]]:
+    def _map(
+        self, column: Callable[[Sizes], list[Candidate]], sizes: list[Sizes]
+    ) -> Iterator[list[Candidate]]:
         sample = self.study.sample
         together = self.study.cluster.threads and sample.n_obs < ROWS_FOR_PARALLEL_CANDIDATES
+        if self.within_sizes:
+            return parallel_map(column, sizes, threads=together)
         # Other methods run their loops on the device, and have few round trips to share.
         if together and sample.placed is not None and self.method.is_newton and len(sizes) > 1:
             return lockstep_map(column, sizes)
@@ -113,25 +126,34 @@ class Search:
         return Mean(model, root, space, ridge, has_heavy_tails(self.study.sample, space, FOR_A_SEARCH))
 
     def _refused(
-        self, mean_size: int, m: int, error: Unsupported, ranks: Sequence[int] = ()
+        self, mean_size: int, sizes: Sizes, error: Unsupported, ranks: Sequence[int] = ()
     ) -> list[Candidate]:
-        q = self.study.design(mean_size).size
+        (m, inner), error = sizes, error.with_traceback(None)
+        others = self.study.design(mean_size).size + vech_size(inner or 0) + 1
         return [
-            Candidate(mean_size, m, k, q + n_cov_params(m, k) + 1, None, error.with_traceback(None))
+            Candidate(mean_size, m, k, others + n_cov_params(m, k), None, error, within_basis=inner)
             for k in ranks or self.grid[m]
         ]
 
-    def _column(self, means: list[Mean], m: int, residual_var: float, gaps: Gaps) -> Iterator[Candidate]:
-        """The candidates with m random basis functions. Each starts from the one before it."""
-        study, basis = self.study, self.study.basis(m)
+    def _column(
+        self, means: list[Mean], sizes: Sizes, residual_var: float, gaps: Gaps
+    ) -> Iterator[Candidate]:
+        """The candidates with these random bases. Each starts from the one before it."""
+        study, (m, k), spaces = self.study, sizes, [mean.space for mean in means]
+        basis, within = study.basis(m), None if k is None else study.inner_basis(k)
         try:
-            problems = make_problems(
-                study.sample, [mean.space for mean in means], random_space(study.sample, basis)
+            random = random_space(study.sample, basis)
+            problems: Iterator[Problem] = (
+                make_problems(study.sample, spaces, random)
+                if within is None
+                else nested_problems(
+                    study.sample, spaces, random, random_space(study.sample, within, inner=True)
+                )
             )
             first = [next(problems)]
             unidentified = unidentified_in(first[0], means[0].model)
         except Unsupported as error:
-            yield from (c for mean in means for c in self._refused(mean.model.mean.basis.size, m, error))
+            yield from (c for mean in means for c in self._refused(mean.model.mean.basis.size, sizes, error))
             return
         neighbour = None
         for mean in means:
@@ -141,7 +163,7 @@ class Search:
             while solutions:
                 solution = solutions.pop()
                 rank = solution.objective.rank
-                model = replace(mean.model, random=basis, rank=rank)
+                model = replace(mean.model, random=basis, rank=rank, within=within)
                 if rank not in self.grid[m]:
                     continue
                 try:
@@ -153,14 +175,15 @@ class Search:
                     fit = replace(study.make_record(solution, model, unidentified, residual_var), sites=None)
                     swing = gaps.swing(fit)
                     fit = with_swing_note(fit, swing, study)
-                    yield Candidate(size, m, rank, fit.criteria.n_params, fit, swing=swing)
+                    yield Candidate(size, m, rank, fit.criteria.n_params, fit, swing=swing, within_basis=k)
                 except Unsupported as error:
-                    yield from self._refused(size, m, error, [rank])
+                    yield from self._refused(size, sizes, error, [rank])
             del solution  # it holds the compressed data, which may be large
 
     def _solve(self, problem: Problem, mean: Mean, neighbour: WhitenedPoint | None) -> list[Solution]:
         """Solutions at full rank, then down to the lowest rank in the grid."""
         model = replace(mean.model, random=problem.random.basis, rank=problem.m)
+        model = replace(model, within=problem.within.basis if isinstance(problem, NestedProblem) else None)
         objective, start = objective_on(problem, model, mean.ridge), None
         if (given := start_parameters(self.start, model)) is not None:
             start = units.from_user(problem, given)

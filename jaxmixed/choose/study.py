@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxmixed import checks
 from jaxmixed.choose.clocks import candidate_clocks, rank_clock
 from jaxmixed.data.observations import Observations
@@ -16,7 +18,7 @@ from jaxmixed.fitted.record import Fitted
 from jaxmixed.model.basis import BASES, Basis, PeriodicFourierBasis
 from jaxmixed.model.clock import Clock
 from jaxmixed.model.design import MeanDesign
-from jaxmixed.model.knot_splines import ClampedSplines, PeriodicSplines
+from jaxmixed.model.knot_splines import ClampedSplines, CycleSplines, PeriodicSplines
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS, MAX_SIZE
 from jaxmixed.model.model import Model
 from jaxmixed.model.noise import CONSTANT_NOISE
@@ -74,7 +76,7 @@ class Study:
         return min(MAX_SIZE[name], self.size_of_knots or MAX_SIZE[name])
 
     def size(self, name: str, value: Any) -> int:
-        """`name` is "mean_basis" or "random_basis"."""
+        """`name` is that of the argument, such as "mean_basis"."""
         return checks.integer(name, value, self.smallest, MAX_SIZE[name])
 
     def basis(self, size: int, clock: Clock | None = None) -> Basis:
@@ -87,6 +89,21 @@ class Study:
         if clock.is_linear:
             return BASES[self.kind](size, *self.domain, self.degree)
         return ClampedSplines.on_clock(size, clock, self.degree)
+
+    def inner_basis(self, size: int, clock: Clock | None = None) -> Basis:
+        """That of the lowest level: with two, of the curves within a subject."""
+        if self._has_single_cycles and size > self.degree:
+            return CycleSplines.on_clock(size, clock or self.clock, self.degree)
+        return self.basis(size, clock)
+
+    @cached_property
+    def _has_single_cycles(self) -> bool:
+        if not (self.period and self.kind == "bspline" and self.data.columns.nested):
+            return False
+        cycle = np.floor((self.data.time - self.domain[0]) / (self.domain[1] - self.domain[0]))
+        of_curve = np.empty(self.data.n_subjects)
+        of_curve[self.data.subject] = cycle
+        return bool(np.all(of_curve[self.data.subject] == cycle))
 
     def design(self, size: int, clock: Clock | None = None) -> MeanDesign:
         design = MeanDesign(self.basis(size, clock), self.encoding)

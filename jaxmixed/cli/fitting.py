@@ -45,10 +45,11 @@ def run_fitting(options: dict[str, Any], warned: list[str]) -> None:
 def _arguments(options: dict[str, Any]) -> dict[str, Any]:
     """The Python function's arguments, with the file read."""
     from jaxmixed.cli.reading import READING, WIDE, lengthen, read_file
+    from jaxmixed.io.names import names_of
 
     skipped = {*NOT_FOR_PYTHON, *READING, *WIDE} - {"dayfirst"}
     arguments = {name: value for name, value in options.items() if name not in skipped and name[0] != "_"}
-    table = read_file(options["file"], options, options.get("subject"))
+    table = read_file(options["file"], options, options.get("subject"), "period" in options)
     if "wide" in options:
         used = [
             options[name] for name in ("weights", "trials", "exposure") if isinstance(options.get(name), str)
@@ -65,6 +66,12 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
             )
             used += [name for name in named if name not in made]
         names = options.get("subject"), options.get("time", "time"), options.get("value", "value")
+        if "within" in options:  # a row of the wide table is then an inner curve
+            arguments["subject"] = names[0] or "subject"
+            table = lengthen(
+                table, options, [*names_of(arguments["subject"]), options["within"]], *names[1:], used
+            )
+            return arguments | {"data": table}
         table = lengthen(table, options, *names, used)
         if not isinstance(names[0], list):
             arguments["subject"] = table.columns[0]

@@ -130,6 +130,7 @@ def _add_columns(parser: Any) -> None:
     add(
         "--subject", nargs="+", metavar="S", help="who was measured: one column or several (default: subject)"
     )
+    add("--within", metavar="W", help="names several curves in each subject; date takes them from timestamps")
     add("--time", metavar="T", help="when: numbers, dates or durations (default: time)")
     add("--value", metavar="V", help="the measurement (default: value)")
     add("--covariates", metavar="FORMULA", help='effects that are constant in time, such as "age + sex"')
@@ -166,6 +167,7 @@ def _add_smooth(group: Any) -> None:
     add("--outliers", choices=("downweight", "keep"), help="what to do with rows that look wrong")
     add("--mean-basis", type=int, metavar="N", help="basis functions for the mean (default: from the data)")
     add("--random-basis", type=int, metavar="N", help="the same for subjects' deviations from it")
+    add("--within-basis", type=int, metavar="N", help="the same for the curves of --within")
     add("--reml", action="store_true", help="use the restricted likelihood")
     _add_progress(group)
 
@@ -180,6 +182,7 @@ def _add_select(group: Any) -> None:
     add, sizes = group.add_argument, {"nargs": "+", "metavar": "N", "action": values.converted(values.sizes)}
     add("--mean-basis", **sizes, help="basis sizes for the mean: 5, 4:10 or 4,6,8 (default 4:10)")
     add("--random-basis", **sizes, help="the same for subjects' deviations from it")
+    add("--within-basis", **sizes, help="the same for the curves of --within")
     add(
         "--rank",
         **sizes | {"action": values.converted(values.ranks)},
@@ -198,6 +201,9 @@ def _add_fit(group: Any) -> None:
         help="basis functions for the mean (unless --knots lists times)",
     )
     add("--random-basis", type=int, metavar="N", help="the same for subjects' deviations")
+    add(
+        "--within-basis", type=int, metavar="N", help="the same for the curves of --within (default: as many)"
+    )
     add(
         "--rank",
         type=values.or_auto(int, "a whole number"),
@@ -254,6 +260,13 @@ def _add_time(group: Any) -> None:
         metavar="LENGTH",
         help="for curves that repeat: 24, or 24h for dates",
     )
+    add(
+        "--day-start",
+        type=values.number_or_word,
+        metavar="HOUR",
+        help="with --within: when a day begins, as 4 or 04:00",
+    )
+    add("--timezone", metavar="ZONE", help="with --period: whose clock to read, such as Europe/Paris")
     add("--time-unit", metavar="UNIT", help="what dates and durations count in: hours, days, years ...")
     add("--since-first", action="store_true", help="count time from each subject's first visit")
 
@@ -303,6 +316,12 @@ def _add_predict(parser: Any) -> None:
     add("--interval", choices=("curve", "observation"), help="for the curve (default) or a new measurement")
     add("--scale", choices=("data", "model"), help="the data's units (default), or the logarithm or logit")
     add("--average", choices=("median", "mean"), help="under a transform or a family (default median)")
+    add(
+        "--no-within",
+        dest="within",
+        action="store_false",
+        help="the subjects' own curves, not the inner ones",
+    )
     add("--extrapolate", action="store_true", help="allow times outside the model's domain")
     add(
         "--uncertainty",

@@ -34,6 +34,7 @@ FOR_PYTHON = (
     "seed",
     "scale",
     "average",
+    "within",
 )
 
 
@@ -71,7 +72,7 @@ def _read(fit: Fit, path: str, options: dict[str, Any], is_history: bool) -> pd.
     """With --history, --wide describes that file, since a wide table has only times that were measured."""
     columns = record_of(fit).description.columns
     subject = list(columns.subject_parts) or columns.subject
-    table = read_file(path, options, subject)
+    table = read_file(path, options, subject, columns.cycles is not None)
     if "wide" not in options or (not is_history and "history" in options and has_column(table, columns.time)):
         return table
     used = [
@@ -119,7 +120,7 @@ def _warn_of_unused(fitted: Observations, measured: Observations, codes: np.ndar
 
 
 def _explain_sources(fit: Fit, table: pd.DataFrame, has_subjects: bool) -> None:
-    columns = record_of(fit).description.columns
+    columns = record_of(fit).description.columns.outer
     if not has_subjects:
         warn_user(f"There is no column {columns.own_subject_names[-1]!r}, so every row gets the mean curve.")
         return
@@ -129,6 +130,10 @@ def _explain_sources(fit: Fit, table: pd.DataFrame, has_subjects: bool) -> None:
         labels = pd.Series(list(parts.itertuples(index=False, name=None)), table.index)
     if n_measured := labels[source == "history"].nunique():
         console.tell(f"Predicted {count(n_measured, 'subject')} from the measurements given, with no refit.")
+    if n_rows := int((source == "subject").sum()):
+        console.tell(
+            f"A subject's own curve stands in for {count(n_rows, 'row')} of curves with no measurements."
+        )
     if len(unknown := labels[source == "mean"]):
         warn_user(
             f"The mean curve stands in for {count(unknown.nunique(), 'subject')} with no measurements, such "

@@ -23,15 +23,22 @@ def given(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     return {name: options[name] for name in names if name in options}
 
 
-def read_file(path: str, options: dict[str, Any], subject: str | list[str] | None) -> pd.DataFrame:
-    """The table as the file lays it out, with the subjects' labels as typed."""
+def read_file(
+    path: str, options: dict[str, Any], subject: str | list[str] | None, local: bool
+) -> pd.DataFrame:
+    """The table as the file lays it out, with the subjects' labels as typed.
+
+    With `local`, timestamps keep their offsets from UTC.
+    """
     if "wide" not in options and given(options, WIDE):
         raise DataError(
             "--subjects-in, --times and --keep describe a wide table. Add --wide, or name the column with "
             "--time."
         )
     labels = ("subject", ROW_NAMES) if subject is None else names_of(subject)
-    return read_with_labels(path, labels, **given(options, READING))
+    if isinstance(within := options.get("within"), str) and within != options.get("time", "time"):
+        labels = (*labels, within)
+    return read_with_labels(path, labels, keep_offsets=local, **given(options, READING))
 
 
 def lengthen(

@@ -62,13 +62,10 @@ def compress(
     the shapes and the rotations Q_i, and must be concrete.
     """
     require_float64(mean_design, random_design, values, weights)
-    if any(isinstance(array, jax.core.Tracer) for array in (random_design, subjects, weights)):
-        raise TypeError("compress needs concrete random_design, subjects and weights: close over them.")
-    weights = np.ones(len(values)) if weights is None else np.asarray(weights, dtype=np.float64)
-    _check_rows(mean_design, random_design, values, subjects, weights)
+    weights = check_rows(mean_design, values, subjects, weights, random_design=random_design)
     labels, codes = np.unique(np.asarray(subjects), return_inverse=True)
     root = np.sqrt(weights)[:, None]
-    rotation, triangles = _factor_by_subject(np.asarray(random_design) * root, codes)
+    rotation, triangles = factor_by_subject(np.asarray(random_design) * root, codes)
     columns = jnp.column_stack([jnp.asarray(mean_design), jnp.asarray(values)]) * root
     projected = jax.ops.segment_sum(rotation[:, :, None] * columns[:, None, :], codes, len(labels))
     rest = columns - jnp.sum(rotation[:, :, None] * projected[codes], axis=1)
@@ -78,15 +75,16 @@ def compress(
     return Compressed(blocks, rest.T @ rest, np.float64(len(codes)), np.log(weights).sum(), len(labels))
 
 
-def _check_rows(
-    mean_design: Array, random_design: Array, values: Array, subjects: Array, weights: np.ndarray
-) -> None:
-    arrays = {
-        "mean_design": mean_design,
-        "random_design": random_design,
-        "values": values,
-        "weights": weights,
-    }
+def check_rows(
+    mean_design: Array, values: Array, subjects: Array, weights: Array | None, **designs: Array
+) -> np.ndarray:
+    """Returns the weights, which are 1 by default."""
+    if any(isinstance(array, jax.core.Tracer) for array in (*designs.values(), subjects, weights)):
+        raise TypeError(
+            f"compress needs concrete {', '.join(designs)}, subjects and weights: close over them."
+        )
+    weights = np.ones(len(values)) if weights is None else np.asarray(weights, dtype=np.float64)
+    arrays = {"mean_design": mean_design, **designs, "values": values, "weights": weights}
     for name, array in arrays.items():
         dimensions = 2 if name.endswith("design") else 1
         if np.ndim(array) != dimensions or len(array) != len(subjects):
@@ -97,9 +95,10 @@ def _check_rows(
             raise DataError(f"{name} holds a missing or infinite value; drop those rows first.")
     if np.any(weights <= 0):
         raise DataError("weights must be positive; drop the rows with no weight first.")
+    return weights
 
 
-def _factor_by_subject(design: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def factor_by_subject(design: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows of every Q_i, (N, rows), and every R_i, (n, rows, m)."""
     sizes = np.bincount(codes)
     order, starts = np.argsort(codes, kind="stable"), np.cumsum(sizes) - sizes

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmixed.core.likelihood import require_one_level
 from jaxmixed.core.local_model import FLAT, FactorChart, LocalModel, rough_units
 from jaxmixed.core.params import Array, Params, require_float64
 
@@ -36,6 +37,7 @@ def maximize(
         rank: The largest rank of Γ. By default it is not limited.
         max_steps: If no maximum is reached by then, every entry of the result and of its derivatives is NaN.
     """
+    require_one_level(start)
     require_float64(start, args)
     start = Params(*(lax.stop_gradient(jnp.asarray(part, np.float64)) for part in start))
     rank = _checked_rank(start, rank)

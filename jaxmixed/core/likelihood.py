@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmixed.core.compressed import Compressed
 from jaxmixed.core.elimination import inverse_factor
-from jaxmixed.core.params import Array, Params, require_float64, to_vector
+from jaxmixed.core.nested import Nested, integrate_within
+from jaxmixed.core.params import Array, NestedParams, Params, from_vector, require_float64, to_vector
 from jaxmixed.core.subject_sum import subject_sum
 from jaxmixed.theta import theta_layout
 
@@ -26,7 +29,16 @@ def vector_log_likelihood(theta: Array, data: Compressed, response: Array = 1.0)
     return -(normalizer + subjects + w @ data.leftover @ w) / 2
 
 
-def check_arguments(params: Params, data: Compressed) -> None:
+def require_one_level(*given: object) -> None:
+    if any(isinstance(each, Nested | NestedParams) for each in given):
+        raise TypeError(
+            "Only log_likelihood and information take two levels, as NestedParams and Nested data. For this, "
+            "give Params and the data from integrate_within(within_cov, noise_var, data)."
+        )
+
+
+def check_arguments(params: Any, data: Any) -> None:
+    require_one_level(params, data)
     require_float64(params, data)
     q, m = len(data.leftover) - 1, data.blocks.random.shape[1]
     shapes = tuple(jnp.shape(part) for part in params)
@@ -38,20 +50,35 @@ _log_likelihood = jax.jit(vector_log_likelihood)
 _hessian = jax.jit(jax.hessian(vector_log_likelihood))
 
 
-def log_likelihood(params: Params, data: Compressed) -> Array:
-    """The marginal log-likelihood. It is smooth in Γ, also where Γ is singular."""
+def _of_two_levels(theta: Array, data: Nested) -> Array:
+    return log_likelihood(from_vector(theta, data.triangles.shape[1], len(data.curves.random)), data)
+
+
+_nested_hessian = jax.jit(jax.hessian(_of_two_levels))
+
+
+def log_likelihood(params: Params | NestedParams, data: Compressed | Nested) -> Array:
+    """The marginal log-likelihood. It is smooth in Γ and Δ, also where they are singular."""
+    if isinstance(params, NestedParams) and isinstance(data, Nested):
+        data = integrate_within(params.within_cov, params.noise_var, data)
+        params = Params(params.mean_coef, params.random_cov, params.noise_var)
     check_arguments(params, data)
     return _log_likelihood(to_vector(params), data)
 
 
-def information(params: Params, data: Compressed) -> Array:
+def information(params: Params | NestedParams, data: Compressed | Nested) -> Array:
     """The paper's I(θ): minus the Hessian in θ = (β, vech Γ, σ²), divided by the number of subjects."""
+    if isinstance(params, NestedParams) and isinstance(data, Nested):
+        jax.eval_shape(log_likelihood, params, data)  # checks the shapes
+        return -_nested_hessian(to_vector(params), data) / data.triangles.shape[-1]
     check_arguments(params, data)
+    assert isinstance(data, Compressed)
     return -_hessian(to_vector(params), data) / jnp.sum(data.blocks.shares)
 
 
 def _gls(random_cov: Array, noise_var: Array, data: Compressed) -> tuple[Array, Array, Array]:
     """β̂, its covariance and log|Σ Fᵀ W⁻¹ F|. l is quadratic in β, so one Newton step is exact."""
+    require_one_level(data)
 
     def slope(mean_coef: Array) -> Array:
         return jax.grad(lambda coef: log_likelihood(Params(coef, random_cov, noise_var), data))(mean_coef)

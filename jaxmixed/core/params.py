@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,15 @@ class Params(NamedTuple):
 
     mean_coef: Array
     random_cov: Array
+    noise_var: Array
+
+
+class NestedParams(NamedTuple):
+    """The same with the symmetric Δ of shape (k, k), the covariance of the curves within a subject."""
+
+    mean_coef: Array
+    random_cov: Array
+    within_cov: Array
     noise_var: Array
 
 
@@ -44,18 +53,27 @@ def vech(matrix: Array) -> Array:
     return ((matrix + matrix.T) / 2)[vech_indices(len(matrix))]
 
 
-def to_vector(params: Params) -> Array:
-    """θ = (β, vech Γ, σ²), with vech in `np.triu_indices` order."""
+def to_vector(params: Params | NestedParams) -> Array:
+    """θ = (β, vech Γ, σ²), with vech in `np.triu_indices` order. vech Δ, if there is one, follows vech Γ."""
     require_float64(params)
-    layout = theta_layout(len(params.mean_coef))
-    return layout.join(params.mean_coef, vech(params.random_cov), params.noise_var, jnp)
+    mean_coef, *covariances, noise_var = params
+    entries = jnp.concatenate([vech(cov) for cov in covariances])
+    return theta_layout(len(mean_coef)).join(mean_coef, entries, noise_var, jnp)
 
 
-def from_vector(theta: Array, random_basis: int) -> Params:
-    """The inverse of `to_vector`, for a Γ with `random_basis` rows."""
+@overload
+def from_vector(theta: Array, random_basis: int) -> Params: ...
+@overload
+def from_vector(theta: Array, random_basis: int, within_basis: int) -> NestedParams: ...
+def from_vector(theta: Array, random_basis: int, within_basis: int | None = None) -> Params | NestedParams:
+    """The inverse of `to_vector`, for a Γ with `random_basis` rows and a Δ with `within_basis`."""
     require_float64(theta)
-    n_mean = len(theta) - VARIANCES.size(vech_size(random_basis))
+    n_mean = len(theta) - VARIANCES.size(vech_size(random_basis) + vech_size(within_basis or 0))
     if n_mean < 0:
         raise ValueError(f"θ has {len(theta)} entries, too few for a Γ with {random_basis} rows.")
     layout = theta_layout(n_mean)
-    return Params(theta[layout.mean], theta[layout.cov][vech_positions(random_basis)], theta[layout.noise])
+    mean_coef, entries, noise_var = theta[layout.mean], theta[layout.cov], theta[layout.noise]
+    if within_basis is None:
+        return Params(mean_coef, entries[vech_positions(random_basis)], noise_var)
+    within_cov = entries[vech_size(random_basis) + vech_positions(within_basis)]
+    return NestedParams(mean_coef, entries[vech_positions(random_basis)], within_cov, noise_var)

@@ -51,6 +51,13 @@ def combine_labels(parts: Sequence[tuple[np.ndarray, pd.Index]]) -> tuple[np.nda
     return combined, pd.Index(list(tuples), dtype=object, tupleize_cols=False)
 
 
+def outer_labels(labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    """From the labels of inner curves: each one's subject, numbered as they come, and the subjects' labels."""
+    codes: dict[Any, int] = {}
+    owners = [codes.setdefault(label[:-1] if len(label) > 2 else label[0], len(codes)) for label in labels]
+    return np.array(owners, dtype=np.intp), pd.Index(list(codes), tupleize_cols=False)
+
+
 def drop_unused(codes: np.ndarray, labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
     used = np.zeros(len(labels) + 1, dtype=bool)  # the last entry takes the -1s
     used[codes] = True

@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmixed.data.cycles import Cycles
+from jaxmixed.data.labels import outer_labels
 from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.notes import Note
+from jaxmixed.threads import lazy
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,21 @@ class Columns:
     size: str | None = None  # the trials or the exposure
     censored: str | None = None
     reading: str = "numbers"  # of the values; one of `outcomes.READINGS`
+    nested: bool = False  # the last of `subject_parts` names the curves within a subject
+    cycles: Cycles | None = None  # how to read timestamps under a period
+
+    @property
+    def within(self) -> str | None:
+        return self.subject_parts[-1] if self.nested else None
+
+    @property
+    def outer(self) -> Columns:
+        """Those of the subjects alone."""
+        return replace(self, nested=False).with_subject(self.subject_parts[:-1]) if self.nested else self
+
+    @property
+    def labels_from_times(self) -> bool:
+        return self.nested and self.cycles is not None and self.cycles.labelled
 
     @property
     def subject_names(self) -> tuple[str, ...]:
@@ -52,7 +70,10 @@ class Columns:
     def name_subject(self, label: Any) -> str:
         """For a title, such as "group a, id 7"."""
         parts = label if self.subject_parts else (label,)
-        return ", ".join(f"{name} {part}" for name, part in zip(self.subject_names, parts, strict=True))
+        return ", ".join(
+            f"{name} {str(part).removesuffix(' 00:00:00')}"
+            for name, part in zip(self.subject_names, parts, strict=True)
+        )
 
     def label_columns(self, labels: pd.Index, rows: np.ndarray) -> dict[str, pd.Index]:
         """The subject's columns for these positions in `labels`."""
@@ -65,7 +86,10 @@ class Columns:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """The usable rows of a table, in the input's order. No array shares writable memory with the input."""
+    """The usable rows of a table, in the input's order. No array shares writable memory with the input.
+
+    With two levels, `labels` and `subject` are of the inner curves, and `outer` gives their subjects.
+    """
 
     columns: Columns
     axis: TimeAxis
@@ -83,6 +107,17 @@ class Observations:
     size: np.ndarray | None = None  # (N,) the trials or the exposure
     censored: np.ndarray | None = None  # (N,) −1 where the truth is below the value, 1 above, and otherwise 0
 
+    @lazy
+    def outer(self) -> tuple[np.ndarray, pd.Index]:
+        """For each of `labels` the code of its independent subject, and the labels of those."""
+        return (
+            outer_labels(self.labels) if self.columns.nested else (np.arange(len(self.labels)), self.labels)
+        )
+
+    @property
+    def owners(self) -> np.ndarray | None:
+        return self.outer[0] if self.columns.nested else None
+
     def input_index(self, rows: np.ndarray) -> pd.Index:
         positions = rows if self.kept is None else self.kept[rows]
         return pd.Index(positions) if self.index is None else self.index.take(positions)
@@ -90,7 +125,7 @@ class Observations:
     def given_times(self, rows: np.ndarray | slice) -> Any:
         """As the input had them, and not counted from the first visit."""
         origins = 0.0 if self.first_visit is None else self.first_visit[self.subject[rows]]
-        return replace(self.axis, since_first=False).decode(self.time[rows] + origins)
+        return replace(self.axis, since_first=False, on_clock=False).decode(self.time[rows] + origins)
 
     @property
     def n_subjects(self) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.data.arrays import from_arrays
+from jaxmixed.data.cycles import Cycles
 from jaxmixed.data.dose_records import dose_records
 from jaxmixed.data.labels import drop_unused, match_labels
 from jaxmixed.data.observations import Columns, Observations
@@ -17,9 +18,10 @@ from jaxmixed.data.orientation import wide_advice
 from jaxmixed.data.roles import ConvertedRows, read_rows, resolve_roles
 from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.errors import DataError, warn_user
-from jaxmixed.io.frames import as_frame, has_column, is_matrix, resolve_column, subject_names
+from jaxmixed.io.convert import to_times
+from jaxmixed.io.frames import as_frame, get_column, has_column, is_matrix, resolve_column, subject_names
 from jaxmixed.io.names import names_of
-from jaxmixed.io.source import count, locator, show
+from jaxmixed.io.source import Source, count, locator, show
 
 
 class NoRows(DataError):
@@ -37,6 +39,7 @@ class PredictionRows:
     weights: np.ndarray | None = None
     covariates: pd.DataFrame | None = None  # under the fit's column names, with a RangeIndex
     size: np.ndarray | None = None
+    owners_only: bool = False  # of two levels, only the subjects are named
 
 
 def observe(
@@ -54,6 +57,9 @@ def observe(
     size: Any = None,
     censored: Any = None,
     reading: str = "numbers",
+    within: Any = None,
+    cycles: Cycles | None = None,
+    counts_hours: bool = False,
     check: bool = True,
 ) -> Observations:
     """The usable rows of a long table, a subjects x times array, or per-subject lists.
@@ -75,7 +81,9 @@ def observe(
         size=size,
         censored=censored,
         reading=reading,
-    ).with_subject(_subject_names(subject, frame))
+        nested=within is not None,
+        cycles=cycles,
+    ).with_subject([*_subject_names(subject, frame), *[within] * (within is not None)])
     if not len(frame):
         raise NoRows("The data has no rows.")
     try:
@@ -94,6 +102,12 @@ def observe(
     axis = TimeAxis.for_times(rows.time, unit, bool(since_first), rows.dayfirst, shared=not check)
     if rows.counted:
         axis = replace(axis, kind="number")
+    if not isinstance(rows.time, pd.DatetimeIndex):
+        columns = replace(columns, cycles=None)
+    elif cycles is not None and columns.nested:
+        origin = cycles.first_days(pd.DatetimeIndex([rows.time.min()]))[0].isoformat()
+        unit = axis.unit if time_unit else "hours" if counts_hours else "days"
+        axis = replace(axis, kind="datetime", unit=unit, origin=origin, on_clock=True)
     observations = _assemble(rows, columns, axis, kept, n_dropped)
     if not frame.index.equals(pd.RangeIndex(len(frame))):
         observations = replace(observations, index=frame.index.copy(deep=True))
@@ -103,9 +117,14 @@ def observe(
     return observations
 
 
+def table_for(data: Any, columns: Columns) -> pd.DataFrame:
+    """A table in a fit's columns."""
+    return as_frame(data, text_columns=columns.subject_names, keep_offsets=columns.cycles is not None)
+
+
 def observe_history(data: Any, columns: Columns, axis: TimeAxis, periodic: bool = False) -> Observations:
     """Earlier measurements of the subjects to predict, on the fit's axis. There may be none."""
-    frame = as_frame(data, text_columns=columns.subject_names)
+    frame = table_for(data, columns)
     if frame.shape == (0, 0):
         names = (*columns.subject_names, columns.time, columns.value, *columns.covariates)
         names += tuple(name for name in (columns.size, columns.censored) if name is not None)
@@ -120,13 +139,16 @@ def observe_history(data: Any, columns: Columns, axis: TimeAxis, periodic: bool 
 
 
 def prediction_rows(
-    data: Any, columns: Columns, axis: TimeAxis, *, first_visit: pd.Series | None = None
+    data: Any, columns: Columns, axis: TimeAxis, *, first_visit: pd.Series | None = None, within: bool = True
 ) -> PredictionRows:
     """The rows to predict. `first_visit` maps labels to `Observations.first_visit`."""
-    frame = as_frame(data, text_columns=columns.subject_names)
+    frame = table_for(data, columns)
     wanted = replace(columns, value=None, censored=None)  # type: ignore[arg-type]
     if columns.size is not None and not has_column(frame, columns.size):
         wanted = replace(wanted, size=None)
+    owners_only = columns.nested and not (within and _names_inner_curves(frame, columns, axis))
+    if owners_only or not has_subject(frame, columns):
+        wanted = wanted.outer
     if not has_subject(frame, columns):
         wanted = wanted.with_subject([None])
     rows = read_rows(frame, _resolve_again(frame, wanted), fitted=columns, fitted_dayfirst=axis.dayfirst)
@@ -142,7 +164,8 @@ def prediction_rows(
         )
     time = axis.measure(rows.time, columns.time)
     as_at_fit = isinstance(rows.time, _TYPE_OF_KIND[axis.kind]) or (rows.counted and axis.kind == "number")
-    if axis.since_first and as_at_fit:
+    # A subject's own curve has no first visit, so its numbers are taken to count from one already.
+    if axis.since_first and as_at_fit and not (owners_only and axis.origin is None):
         origins = np.full(len(rows.labels) + 1, np.nan)
         if first_visit is not None:
             positions = match_labels(first_visit.index, rows.labels)
@@ -158,12 +181,24 @@ def prediction_rows(
             )
         time = axis.shift(time, np.nan_to_num(origins))
     weights = None if rows.weights is None else rows.weights.copy()
-    return PredictionRows(frame, rows.labels, rows.subject, time, weights, rows.covariates, rows.size)
+    return PredictionRows(
+        frame, rows.labels, rows.subject, time, weights, rows.covariates, rows.size, owners_only
+    )
 
 
 def has_subject(frame: pd.DataFrame, columns: Columns) -> bool:
     """Whether rows are meant to name subjects. A part of the name that is a covariate is there regardless."""
-    return any(has_column(frame, name) for name in columns.own_subject_names)
+    return any(has_column(frame, name) for name in columns.outer.own_subject_names)
+
+
+def _names_inner_curves(frame: pd.DataFrame, columns: Columns, axis: TimeAxis) -> bool:
+    if has_column(frame, columns.within) or not columns.labels_from_times:
+        return has_column(frame, columns.within)
+    name, source = resolve_column(frame, columns.time), Source.of(frame)
+    sample = get_column(frame, name, source).dropna()[:25]
+    return isinstance(
+        to_times(sample, name, source, locator(frame), bool(axis.dayfirst)).values, pd.DatetimeIndex
+    )
 
 
 def _subject_names(subject: Any, frame: pd.DataFrame) -> tuple[Any, ...]:
@@ -262,10 +297,22 @@ def _assemble(
 def _check_fittable(data: Observations) -> None:
     columns = data.columns
     after = f" after dropping {count(data.n_dropped, 'row')}" if data.n_dropped else ""
-    if data.n_subjects < 2:
+    subjects, name = data.outer[1], columns.outer.subject
+    if len(subjects) < 2:
         raise DataError(
-            f"Column {columns.subject!r} has only one subject{after}, {show(data.labels[0])}. The model "
+            f"Column {name!r} has only one subject{after}, {show(subjects[0])}. The model "
             "needs at least two: check that this column names the subjects."
+        )
+    if columns.nested and len(subjects) == data.n_subjects:
+        raise DataError(
+            f"No subject in {name!r} has two curves in {columns.within!r}{after}, so differences between "
+            "subjects cannot be separated from those within them. Leave out within=, or if the two columns "
+            "are the wrong way round, exchange them."
+        )
+    if columns.nested and data.n_subjects == data.n_obs:
+        raise DataError(
+            f"Each curve in {columns.within!r} has a single row{after}, so it cannot be told from noise. Leave "
+            "out within=, or check that this column names the curves of a subject."
         )
     if data.time.min() == data.time.max():
         what = "one time for each subject" if data.axis.since_first else "the same time in every row"

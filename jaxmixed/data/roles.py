@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,9 @@ from jaxmixed.data.outcomes import read_sides, read_values
 from jaxmixed.data.time_axis import Times
 from jaxmixed.errors import DataError
 from jaxmixed.io.convert import as_series, to_numbers, to_times
-from jaxmixed.io.frames import get_column, resolve_column
+from jaxmixed.io.frames import get_column, has_column, resolve_column
 from jaxmixed.io.source import Locate, Source, locator
+from jaxmixed.io.time_text import ParsedTimes
 from jaxmixed.notes import Note, Severity
 
 
@@ -65,15 +66,45 @@ def resolve_roles(frame: pd.DataFrame, names: Columns) -> Columns:
         taken[actual] = role
         return actual
 
-    subject = [claim(name, "the subject") for name in names.subject_names]
+    subject = [claim(name, "the subject") for name in names.outer.subject_names]
+    if names.nested:
+        subject.append(names.within if _is_derived(frame, names) else claim(names.within, "the inner curves"))
     time, value = claim(names.time, "the time"), claim(names.value, "the value")
     weights = claim(names.weights, "the weights")
     size, censored = claim(names.size, "the trials or exposure"), claim(names.censored, "the censoring")
     if len(subject) > 1:
         taken = {name: role for name, role in taken.items() if name not in subject}
     covariates = tuple(claim(name, "a covariate") for name in dict.fromkeys(names.covariates))
-    found = Columns(subject[0], time, value, weights, covariates, (), size, censored, names.reading)
+    found = replace(
+        names, time=time, value=value, weights=weights, covariates=covariates, size=size, censored=censored
+    )
     return found.with_subject(subject)
+
+
+def _is_derived(frame: pd.DataFrame, columns: Columns) -> bool:
+    return columns.labels_from_times and not has_column(frame, columns.within)
+
+
+def _local_times(
+    frame: pd.DataFrame, columns: Columns, dayfirst: bool | None, check_zone: bool
+) -> tuple[ParsedTimes, Note | None]:
+    source, cycles, name = Source.of(frame), columns.cycles, columns.time
+    column = get_column(frame, name, source)
+    times = to_times(
+        cycles.without_offsets(column) if cycles else column, name, source, locator(frame), dayfirst
+    )
+    is_dated = isinstance(times.values, pd.DatetimeIndex)
+    zone = str(times.values.tz) if isinstance(times.values, pd.DatetimeIndex) and times.values.tz else None
+    if cycles is not None and check_zone and cycles.timezone and not zone:
+        raise DataError(
+            f"Column {name!r} has no time zone for timezone= to convert from. Leave that out if the times are "
+            "local already; if they are in UTC, add a Z to each, or use .dt.tz_localize('UTC')."
+        )
+    if cycles is None or not is_dated:
+        return times, None
+    text = f"The times in {name!r} are in UTC, and so are the days. For a local clock, give timezone=."
+    in_utc = zone == "UTC" and not cycles.timezone and cycles.keeps_step_with_days and check_zone
+    return times._replace(values=cycles.local(times.values, name)), Note("in_utc", text) if in_utc else None
 
 
 def read_rows(
@@ -95,10 +126,19 @@ def read_rows(
     def column(name: str) -> pd.Series:
         return get_column(frame, name, source)
 
-    parts = {name: _labels(column(name), name, source) for name in columns.subject_names if name is not None}
-    codes, labels = combine_labels(list(parts.values())) if parts else (np.full(len(frame), -1), pd.Index([]))
     dayfirst = next((flag for flag in (dayfirst, source.dayfirst, fitted_dayfirst) if flag is not None), None)
-    times = to_times(column(columns.time), columns.time, source, locate, dayfirst)
+    named = (columns.outer if _is_derived(frame, columns) else columns).subject_names
+    parts = {name: _labels(column(name), name, source) for name in named if name is not None}
+    times, on_zone = _local_times(frame, columns, dayfirst, check_zone=fitted is None)
+    all_parts = list(parts.values())
+    if columns.cycles is not None and _is_derived(frame, columns):
+        if not isinstance(times.values, pd.DatetimeIndex):
+            raise DataError(
+                f"There is no column {columns.within!r}, and {columns.time!r} has no dates to take it from. "
+                "Add that column, or give timestamps."
+            )
+        all_parts.append(code_labels(pd.Series(columns.cycles.first_days(times.values)), str(columns.within)))
+    codes, labels = combine_labels(all_parts) if all_parts else (np.full(len(frame), -1), pd.Index([]))
     value, sides = np.empty(0), None
     if columns.value is not None:
         value, sides = read_values(column(columns.value), columns.value, columns.reading, source, locate)
@@ -110,8 +150,8 @@ def read_rows(
         rows.note(
             "reading", f"Dates in {columns.time!r} were read with the {'day' if dayfirst else 'month'} first."
         )
-    if times.note is not None:
-        rows.note(times.note.code, times.note)
+    for note in filter(None, (times.note, on_zone)):
+        rows.note(note.code, note)
     for name, (own_codes, own_labels) in parts.items():
         rows.mark(name, own_codes < 0)
         rows.note("doubtful_reading", doubts.twin_labels(own_labels, name))

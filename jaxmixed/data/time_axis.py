@@ -29,6 +29,7 @@ class TimeAxis:
     timezone: str | None = None
     since_first: bool = False
     dayfirst: bool | None = None  # how the fitted data wrote dates such as 01/02/2024
+    on_clock: bool = False  # results give the time into a cycle, as a number, and not a date
 
     @classmethod
     def for_times(
@@ -46,6 +47,10 @@ class TimeAxis:
         origin = pd.Timestamp("1970-01-01") if shared else instants.min()
         kind = "date" if zone is None and not shared and times.is_normalized else "datetime"
         return cls(kind, unit, origin.isoformat(), zone, since_first, None if shared else dayfirst)
+
+    @property
+    def shows_dates(self) -> bool:
+        return self.origin is not None and not (self.since_first or self.on_clock)
 
     def encode(self, values: Any, name: str = "time") -> np.ndarray:
         """Positions on the axis, NaN where missing. Plain numbers are already on it."""
@@ -85,7 +90,7 @@ class TimeAxis:
     def decode(self, positions: Any) -> Any:
         """Positions as the user's kind of time: a NumPy array, or a pandas one if there is a time zone."""
         positions = np.atleast_1d(np.asarray(positions, dtype=np.float64))
-        if self.kind == "number" or self.since_first:
+        if self.kind == "number" or self.since_first or self.on_clock:
             return positions
         size = NANOSECONDS[str(self.unit)]
         ticks, resolution = (size // 1000, "us") if size >= 10**9 else (size, "ns")
@@ -99,7 +104,7 @@ class TimeAxis:
 
     def show(self, position: float, digits: int = 10) -> str:
         """A position as a message gives it: a number, a duration in the axis's unit, or a date."""
-        if self.kind in ("date", "datetime") and not self.since_first:
+        if self.shows_dates:
             moment = pd.Timestamp(self.decode(position)[0])
             return str(moment.date() if self.kind == "date" else moment)
         return f"{position:.{digits}g}" + (f" {self.unit}" if self.kind != "number" else "")
@@ -108,6 +113,8 @@ class TimeAxis:
         """An axis title."""
         if self.since_first:
             return f"{column_name} ({self.unit + ' ' if self.unit else ''}since first visit)"
+        if self.on_clock:
+            return f"{column_name} ({self.unit} on the clock)"
         detail = self.unit if self.origin is None else self.timezone
         return f"{column_name} ({detail})" if detail else str(column_name)
 
@@ -116,6 +123,10 @@ class TimeAxis:
         if self.since_first:
             unit = f"{self.unit} " if self.unit else ""
             return Note("reading", f"Time counts {unit}from each subject's first visit.")
+        if self.on_clock:
+            return Note(
+                "reading", f"Time counts {self.unit} from midnight on the local clock (for weeks, Monday's)."
+            )
         if self.origin is not None:
             start = self.origin.replace("T00:00:00", "") + (" UTC" if self.timezone else "")
             return Note("reading", f"Time counts {self.unit} from {start}.")
@@ -133,6 +144,7 @@ class TimeAxis:
                 and (axis.unit in NANOSECONDS or (axis.unit is None and axis.kind == "number"))
                 and isinstance(axis.origin, str) == (axis.kind in ("date", "datetime"))
                 and isinstance(axis.since_first, bool)
+                and isinstance(axis.on_clock, bool)
                 and isinstance(axis.dayfirst, bool | None)
                 and not pd.isna(axis.decode(0.0)).any()
             )

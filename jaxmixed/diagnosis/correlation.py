@@ -22,10 +22,11 @@ def correlated_in_time(fit: Fitted, residuals: SampledResiduals) -> Note | None:
     earlier, later = visits[:-1][follows], visits[1:][follows]
     if (correlation := _strong(earlier * later, (earlier**2 + later**2) / 2, fit)) is None:
         return None
-    sizes = f"mean_basis (now {fit.model.mean.basis.size}) or random_basis (now {fit.model.random.size})"
+    lowest = "random_basis" if fit.model.within is None else "within_basis"
+    sizes = f"mean_basis (now {fit.model.mean.basis.size}) or {lowest} (now {fit.model.bases[-1].size})"
     otherwise = (
-        "If a subject's cycles differ, add a column that numbers them to subject=[...]."
-        if fit.model.random.periodic
+        "If a subject's cycles differ, name the column that numbers them in within=."
+        if fit.model.random.periodic and fit.model.within is None
         else "If that detail is of no interest, average the rows over longer stretches of time."
     )
     return Note(
@@ -46,7 +47,8 @@ def correlated_within_visits(fit: Fitted, residuals: SampledResiduals) -> Note |
         "correlated_replicates",
         f"Times repeat within subjects, and residuals at the same time are correlated ({correlation:.2f}). "
         "Such rows count as independent, so the intervals are too narrow. If they are replicates of one "
-        "sample, average them; if the curves miss detail, raise mean_basis or random_basis.",
+        "sample, average them; if they are of several days or sessions, name that column in within=; if the "
+        "curves miss detail, raise mean_basis or random_basis.",
     )
 
 

@@ -14,10 +14,10 @@ SMALLEST_RATIO = 2.0
 FEWEST_SUBJECTS = 3
 
 
-def unequal_spread(grouping: Grouping, residuals: SampledResiduals) -> Note | None:
+def unequal_spread(grouping: Grouping, subject: np.ndarray, residuals: SampledResiduals) -> Note | None:
     """Each subject's squared distance from the mean, over what the model expects, is compared by group."""
     # Subjects' own scales would hide a wide group, and yet they do not keep the test's level.
-    subject, noise_sd = residuals.rows.subject, residuals.noise_sd / np.sqrt(residuals.scale)
+    noise_sd = residuals.noise_sd / np.sqrt(residuals.scale)
     deviations, errors = residuals.from_mean / noise_sd, residuals.from_curve / noise_sd
     whole = np.bincount(subject, deviations * errors) / np.bincount(subject)
     # With many rows a subject, the noise would drown the part of the distance that is the curve's.

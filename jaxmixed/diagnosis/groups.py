@@ -20,6 +20,15 @@ class Grouping:
         self.column, self.names, self.of_subject, self._cluster = column, names, of_subject, fit.cluster
         self.sizes = self.sums(np.ones(len(of_subject)))
 
+    def of_owners(self, fit: Fitted, rows: SampledRows) -> tuple[Grouping, np.ndarray]:
+        """For the independent subjects, if no subject's inner curves differ in it; and each row's subject."""
+        owner = np.unique(fit.rows.owner[rows.positions], return_inverse=True)[1]
+        groups = np.zeros(owner.max(initial=-1) + 1, dtype=np.intp)
+        groups[owner] = self.of_subject[rows.subject]
+        if fit.model.within is None or np.any(groups[owner] != self.of_subject[rows.subject]):
+            return self, rows.subject
+        return Grouping(self.column, self.names, groups, fit), owner
+
     def sums(self, per_subject: np.ndarray) -> np.ndarray:
         return self._cluster.sum(np.bincount(self.of_subject, per_subject, len(self.names)).astype(float))
 

@@ -43,9 +43,9 @@ def pooled_series(fit: Fitted, residuals: SampledResiduals) -> Note | None:
     return Note(
         "several_series",
         "Times repeat within subjects, and the rows at one time keep their distance at the next: residuals "
-        "are correlated along several series under one label, so the intervals are wrong. If labels start "
-        "again in each group, or a subject has several days or sessions, add the column that tells them "
-        f"apart, as in subject=[{names}, 'day'], or average the rows at each time.",
+        "are correlated along several series under one label, so the intervals are wrong. If a subject "
+        "has several days or sessions, name the column that tells them apart, as in within='day'. If labels "
+        f"start again in each group, give subject=['group', {names}].",
     )
 
 

@@ -66,7 +66,9 @@ def _notes_on_groups(fit: Fitted, residuals: SampledResiduals, columns: Iterable
         for grouping in groupings(fit, residuals.rows, columns)
         for note in (
             # A family's sites are far from normal, and their spread follows the group's level.
-            None if fit.model.response.family else unequal_spread(grouping, residuals),
+            None
+            if fit.model.response.family
+            else unequal_spread(*grouping.of_owners(fit, residuals.rows), residuals),
             unequal_ranges(grouping, residuals.rows, fit),
         )
         if note

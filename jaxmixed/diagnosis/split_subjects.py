@@ -138,5 +138,6 @@ def _note(fit: Fitted, name: str, triples: Triples) -> Note:
         "several_series",
         f"Times repeat or overlap within subjects, with a series for each {name!r}, and residuals are "
         "correlated along each series. They count as independent, so the intervals are too narrow. Give "
-        f"subject={[*columns.subject_names, name]} for a curve for each series, or average the series.",
+        + (f"subject={list(columns.subject_names)} and " if columns.nested else "")
+        + f"within={name!r} for a curve for each series within its subject, or average the series.",
     )

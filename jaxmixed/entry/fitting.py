@@ -20,6 +20,7 @@ from jaxmixed.choose.swing_notes import with_swing_note
 from jaxmixed.choose.transforms import on_best_scale
 from jaxmixed.diagnosis.running import diagnosed
 from jaxmixed.distributed.collective import collective
+from jaxmixed.entry.levels import Levels
 from jaxmixed.entry.opening import open_study
 from jaxmixed.entry.options import checked_strength, make_method
 from jaxmixed.entry.responses import Outcome
@@ -44,8 +45,10 @@ def fit(
     subject: Any = None,
     time: Any = None,
     value: Any = None,
+    within: Any = None,
     mean_basis: int | None = None,
     random_basis: int | None = None,
+    within_basis: int | None = None,
     rank: int | str | None = None,
     covariates: Any = None,
     varying: Any = None,
@@ -66,6 +69,8 @@ def fit(
     degree: int = 3,
     knots: Any = "equal",
     period: Any = None,
+    day_start: Any = None,
+    timezone: str | None = None,
     domain: Any = None,
     time_unit: str | None = None,
     since_first: bool = False,
@@ -84,8 +89,11 @@ def fit(
             measurement; or a subjects × times array.
         subject, time, value: Column names; by default "subject", "time" and "value". `subject` may list
             several, such as ["group", "id"], where labels start again in each group.
+        within: The column that names several curves in each subject, such as days, eyes, or the patients of
+            a site. With timestamps and `period="1 day"`, "date" takes the days from the times.
         mean_basis, random_basis: The numbers of basis functions for the mean and for subjects' deviations.
             Both are required, unless `knots` lists the knots.
+        within_basis: The same for the inner curves' deviations from their subject's; by default `random_basis`.
         rank: The largest rank of Γ, or "auto" to choose it by `criterion`. By default it is not limited.
         covariates: A formula of constant effects, such as "age + sex".
         varying: A formula of effects that are curves in time, such as "diet".
@@ -110,6 +118,8 @@ def fit(
         knots: "equal" (the paper's), "visits" (closer where the visits are), or the times of the interior
             knots. A smaller `random_basis` gives the subjects' curves fewer, spread in the same way.
         period: A number or a duration, after which the curves join smoothly. Times are taken modulo it.
+        day_start: With `within` and a period, the time of day at which a day begins, such as 4 or "04:00".
+        timezone: With a period, the zone whose clock to read timestamps by. By default, each one's own.
         domain: The two ends of the bases; by default the first and last time. With `period`, one cycle.
         time_unit: The unit that dates and durations are counted in; by default days, or less for short spans.
         since_first: Count time from each subject's first visit.
@@ -133,13 +143,24 @@ def fit(
         random_cov=random_cov is not None, noise_var=noise_var is not None,
     )  # fmt: skip
     outcome.refuse_under_auto(start=start is not None, penalty=penalty is not None, random_cov=known)
+    levels = Levels.of(
+        within, within_basis, day_start, timezone, **outcome.approximations, rank=rank is not None,
+        method=method in ("em", "optax"), optimizer=optimizer is not None, penalty=penalty is not None,
+        random_cov=random_cov is not None, noise_var=noise_var is not None, devices=devices is not None,
+    )  # fmt: skip
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
             varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,
             time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices, outcome=outcome,
+            levels=levels,
         )  # fmt: skip
         q, m = size_to_fit(study, "mean_basis", mean_basis), size_to_fit(study, "random_basis", random_basis)
+        k = (
+            None
+            if within is None
+            else size_to_fit(study, "within_basis", m if within_basis is None else within_basis)
+        )
         if not (rank is None or (isinstance(rank, str) and rank == "auto")):
             rank = checks.integer("rank, unless 'auto',", rank, 1, m)
         strength = checked_strength(mean_penalty)
@@ -162,6 +183,7 @@ def fit(
                 return run_search(search, reml, None).best
             model = Model(study.design(q), study.basis(m), m if rank is None else int(rank), reml)
             model = replace(model, known_variances=known, response=study.response)
+            model = replace(model, within=None if k is None else study.inner_basis(k))
             near = start_parameters(
                 {"random_cov": random_cov, "noise_var": noise_var} if known else start, model
             )
@@ -174,13 +196,13 @@ def fit(
             model = replace(model, has_custom_penalty=penalty is not None, custom_penalty=penalty)
             solution, unidentified = estimate(study.sample, model, solver, near)
             result = study.make_record(solution, model, unidentified)
-            result = with_swing_note(result, gaps_of(study, max(q, m)).swing(result), study)
+            result = with_swing_note(result, gaps_of(study, max(q, m, k or 0)).swing(result), study)
             return diagnosed(result, study.table)
 
         try:
             result = on_best_scale(study, run, reml) if outcome.auto else run(study, reml)
         except Unsupported as error:
-            raise DataError(f"The data cannot support this model: {refusal(study, q, m, error)}") from None
+            raise DataError(f"The data cannot support this model: {refusal(study, q, m, error, k)}") from None
     warn_of(result.notes_on_result)
     return Fit(result)
 

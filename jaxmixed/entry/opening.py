@@ -17,6 +17,7 @@ from jaxmixed.data.prepare import observe
 from jaxmixed.diagnosis.running import notes_on_data
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.distributed.shares import observe_share
+from jaxmixed.entry.levels import ONE_LEVEL, Levels, note_on_overlap
 from jaxmixed.entry.responses import PLAIN, Outcome
 from jaxmixed.entry.timeline import (
     check_timeline,
@@ -54,6 +55,7 @@ def open_study(
     period: Any = None,
     auto_knots: bool = False,
     outcome: Outcome = PLAIN,
+    levels: Levels = ONE_LEVEL,
     **roles: Any,
 ) -> Study:
     """`roles` are the arguments of `observe`: the columns, and how to read time.
@@ -69,23 +71,30 @@ def open_study(
     cluster = Cluster.of(devices)
     if cluster.distributed and outcome.approximate:
         raise DataError("family= and censored= run in one process. Give devices=jax.local_devices().")
+    if cluster.distributed and levels.timezone:
+        raise DataError("timezone= runs in one process. Convert the times to the local clock first.")
     if devices is None and jax.distributed.is_initialized() and jax.process_count() > 1:
         warn_user(_OWN_ROWS_ONLY)
     table = None
     if data is not None and not is_matrix(data):
         subject = "subject" if roles["subject"] is None else roles["subject"]
-        data = table = as_frame(data, text_columns=(subject,), dayfirst=roles["dayfirst"])
+        labels = (subject,) if levels.within in (None, roles["time"] or "time") else (subject, levels.within)
+        local = period is not None and not cluster.distributed
+        data = table = as_frame(data, text_columns=labels, keep_offsets=local, dayfirst=roles["dayfirst"])
     table, of_outcome = outcome.with_columns(table)
     roles |= of_outcome | {"periodic": period is not None}
+    if not cluster.distributed:
+        roles |= levels.roles(table, period, roles)
     observations, encoding = _read(cluster, data if table is None else table, covariates, varying, roles)
     response = outcome.response(observations, table, cluster)
     doubts = notes_on_data(observations, cluster, periodic=period is not None)
+    doubts += note_on_overlap(observations, period)
     warn_of(doubts)
     observations = replace(observations, notes=(*observations.notes, *doubts))
     ends = cluster.gather([observations.time.min(initial=np.inf), observations.time.max(initial=-np.inf)])
     time_range = float(ends[:, 0].min()), float(ends[:, 1].max())
     period = read_period(observations.axis, period)
-    limits = read_domain(observations, domain, period, *time_range)
+    limits = read_domain(observations, levels.domain(observations.axis, domain, period), period, *time_range)
     if basis == "fourier" and period is None and domain is None:
         note = note_on_implied_period(observations, *limits)
         warn_of([note])

@@ -62,6 +62,11 @@ class Outcome:
     def approximate(self) -> bool:
         return self.family is not None or self.censored is not None
 
+    @property
+    def approximations(self) -> dict[str, bool]:
+        """Whether each of the options that need sites is in use."""
+        return {"family": self.family is not None, "censored": self.censored is not None}
+
     def refuse_under_auto(self, **tied_to_a_scale: bool) -> None:
         given = [name for name, used in tied_to_a_scale.items() if used]
         if self.auto and given:

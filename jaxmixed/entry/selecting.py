@@ -13,6 +13,7 @@ from jaxmixed.choose.search import Search
 from jaxmixed.choose.study import Study
 from jaxmixed.choose.transforms import on_best_scale
 from jaxmixed.distributed.collective import collective
+from jaxmixed.entry.levels import Levels
 from jaxmixed.entry.opening import open_study
 from jaxmixed.entry.options import checked_strength, make_method
 from jaxmixed.entry.responses import Outcome
@@ -33,8 +34,10 @@ def select(
     subject: Any = None,
     time: Any = None,
     value: Any = None,
+    within: Any = None,
     mean_basis: int | Iterable[int] | None = None,
     random_basis: int | Iterable[int] | None = None,
+    within_basis: int | Iterable[int] | None = None,
     criterion: str | None = None,
     rank: int | Iterable[int] | str | None = None,
     covariates: Any = None,
@@ -52,6 +55,8 @@ def select(
     degree: int = 3,
     knots: Any = "equal",
     period: Any = None,
+    day_start: Any = None,
+    timezone: str | None = None,
     domain: Any = None,
     time_unit: str | None = None,
     since_first: bool = False,
@@ -69,6 +74,7 @@ def select(
     Args:
         mean_basis, random_basis: The sizes to try; by default 4 to 10. Listed `knots` fix the mean's size,
             and are the most that the subjects' curves get.
+        within_basis: With `within`, the same for the inner curves.
         criterion: "bic_i_scaled", "bic_i", "bic", "aic", "gic" or "caic". The default is "bic_i_scaled", or
             "bic" under a family or when several ranks are tried.
         rank: Ranks of Γ to try with each size, or "auto" for all of them. By default Γ has full rank.
@@ -85,11 +91,16 @@ def select(
         method=method in ("em", "optax"), optimizer=optimizer is not None,
     )  # fmt: skip
     outcome.refuse_under_auto(start=start is not None)
+    levels = Levels.of(
+        within, within_basis, day_start, timezone, **outcome.approximations, rank=rank is not None,
+        method=method in ("em", "optax"), optimizer=optimizer is not None, devices=devices is not None,
+    )  # fmt: skip
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
             varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,
             time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices, outcome=outcome,
+            levels=levels,
         )  # fmt: skip
         strength = checked_strength(mean_penalty)
         extensions = {
@@ -99,16 +110,19 @@ def select(
         }
         mean_sizes = sizes_to_search(study, "mean_basis", mean_basis)
         grid = rank_grid(sizes_to_search(study, "random_basis", random_basis), rank)
+        inner_sizes = [] if within is None else sizes_to_search(study, "within_basis", within_basis)
         solver = make_method(method, tol, max_steps, optimizer, study.cluster, **extensions)
 
         def run(study: Study, reml: bool) -> Choice:
-            search = Search(study, grid, mean_sizes, solver, criterion, strength, penalty_matrix, start)
+            search = Search(
+                study, grid, mean_sizes, solver, criterion, strength, penalty_matrix, start, inner_sizes
+            )
             return run_search(search, reml, progress)
 
         try:
             choice = on_best_scale(study, run, reml) if outcome.auto else run(study, reml)
         except Unsupported as error:
-            cause = refusal(study, mean_sizes[0], min(grid), error)
+            cause = refusal(study, mean_sizes[0], min(grid), error, min(inner_sizes, default=None))
             raise DataError(f"The data support none of the candidates: {cause}") from None
     warn_of([*choice.notes, *choice.best.notes_on_result])
     return Selection(choice)

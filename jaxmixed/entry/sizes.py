@@ -16,7 +16,7 @@ SEARCHED = range(4, 11)
 
 
 def size_to_fit(study: Study, name: str, given: Any) -> int:
-    """`name` is "mean_basis" or "random_basis". Given knots stand in for either."""
+    """`name` is that of the argument. Given knots stand in for it."""
     implied = study.size_of_knots
     if given is not None:
         return _agreeing_with_knots(study, name, [study.size(name, given)])[0]

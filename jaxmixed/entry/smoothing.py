@@ -11,6 +11,7 @@ from jaxmixed.choose.study import Study
 from jaxmixed.choose.transforms import on_best_scale
 from jaxmixed.diagnosis.running import diagnosed
 from jaxmixed.distributed.collective import collective
+from jaxmixed.entry.levels import Levels
 from jaxmixed.entry.opening import open_study
 from jaxmixed.entry.responses import Outcome
 from jaxmixed.entry.sizes import size_to_fit
@@ -23,7 +24,7 @@ from jaxmixed.posterior.outliers import outlier_notes
 from jaxmixed.problem.spaces import Unsupported
 from jaxmixed.progress import progress_bar
 from jaxmixed.results.fit import Fit
-from jaxmixed.smoothing.outcome import STAGES, smoothed
+from jaxmixed.smoothing.outcome import STAGES, Sizes, smoothed
 from jaxmixed.threads import serial_blas
 
 NOISE = ("auto", "constant", "smooth")
@@ -37,6 +38,7 @@ def smooth(
     subject: Any = None,
     time: Any = None,
     value: Any = None,
+    within: Any = None,
     covariates: Any = None,
     varying: Any = None,
     weights: Any = None,
@@ -52,6 +54,9 @@ def smooth(
     period: Any = None,
     mean_basis: int | None = None,
     random_basis: int | None = None,
+    within_basis: int | None = None,
+    day_start: Any = None,
+    timezone: str | None = None,
     domain: Any = None,
     time_unit: str | None = None,
     since_first: bool = False,
@@ -76,6 +81,8 @@ def smooth(
             measurement; or a subjects x times array.
         subject, time, value: Column names; by default "subject", "time" and "value". `subject` may list
             several columns, such as ["group", "id"].
+        within: The column that names several curves in each subject, such as days, eyes, or the patients of
+            a site. With timestamps and `period="1 day"`, "date" takes the days from the times.
         covariates: A formula of effects that are constant in time, such as "age + sex".
         varying: A formula of effects that are curves in time, such as "diet".
         weights: A column or array of precision weights: a row of weight 2 has half the noise variance.
@@ -94,8 +101,10 @@ def smooth(
         knots: "auto" lets the data choose between "equal" and knots that follow the "visits". Or give the
             interior knots.
         period: Curves join smoothly after this long, such as 24 for hours. Times are taken modulo it.
-        mean_basis, random_basis: Fix a number of B-splines. The priors do the smoothing, so it only must be
-            large enough.
+        mean_basis, random_basis, within_basis: Fix a number of B-splines. The priors do the smoothing, so it
+            only must be large enough.
+        day_start: With `within` and a period, the time of day at which a day begins, such as 4 or "04:00".
+        timezone: With a period, the zone whose clock to read timestamps by. By default, each one's own.
         domain: The two ends of the curves; by default the first and last time.
         time_unit: The unit that dates and durations are counted in; by default days, or less for short spans.
         since_first: Count time from each subject's first visit.
@@ -115,24 +124,29 @@ def smooth(
         transform, family, trials, exposure, censored, weights=weights is not None,
         reml=checks.flag("reml", reml), noise=noise == "smooth", outliers=outliers == "downweight",
     )  # fmt: skip
+    levels = Levels.of(
+        within, within_basis, day_start, timezone, **outcome.approximations, devices=devices is not None
+    )
     downweight = outliers != "keep" and not outcome.approximate
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
             varying=varying, domain=domain, time_unit=time_unit, since_first=since_first, dayfirst=dayfirst,
-            devices=devices, knots=knots, period=period, auto_knots=True, outcome=outcome,
+            devices=devices, knots=knots, period=period, auto_knots=True, outcome=outcome, levels=levels,
         )  # fmt: skip
         if study.sample.longest < 2:
             raise DataError(
                 f"Every subject in column {study.data.columns.subject!r} has a single row, so differences "
                 "between subjects cannot be told from noise. Check that this column names the subjects."
             )
-        mean_size = None if mean_basis is None else size_to_fit(study, "mean_basis", mean_basis)
-        random_size = None if random_basis is None else size_to_fit(study, "random_basis", random_basis)
+        given = {"mean_basis": mean_basis, "random_basis": random_basis, "within_basis": within_basis}
+        sizes = Sizes(
+            *(None if size is None else size_to_fit(study, name, size) for name, size in given.items())
+        )
 
         def run(study: Study, reml: bool) -> Fitted:
             with progress_bar(STAGES, "Smoothing", progress) as advance:
-                fit = smoothed(study, mean_size, random_size, noise, downweight, reml, advance)
+                fit = smoothed(study, sizes, noise, downweight, reml, advance)
             if outliers != "keep":
                 fit = replace(fit, notes=(*fit.notes, *outlier_notes(fit)))
             return diagnosed(fit, study.table)

@@ -130,7 +130,7 @@ def note_on_implied_period(data: Observations, first: float, last: float) -> Not
 
 def _start_of_cycle(axis: TimeAxis, first: float) -> float:
     """Zero, or for dates the midnight that begins the first day."""
-    if axis.origin is None or axis.since_first:
+    if not axis.shows_dates:
         return 0.0
     moment = pd.Timestamp(axis.decode(first)[0])
     midnight = moment - (moment.tz_localize(None) - moment.tz_localize(None).normalize())

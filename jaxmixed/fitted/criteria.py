@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmixed.linalg import log_volume, symmetric_inverse, triangular_factor
+from jaxmixed.linalg import block_diagonal, log_volume, symmetric_inverse, triangular_factor
 from jaxmixed.model.model import Model
+from jaxmixed.nested.problem import NestedProblem
 from jaxmixed.problem import units
 from jaxmixed.problem.identification import NO_INFORMATION
-from jaxmixed.problem.point import Expansion
+from jaxmixed.problem.point import Expansion, WhitenedPoint
+from jaxmixed.problem.problem import Problem
 from jaxmixed.problem.scores import subject_scores
 from jaxmixed.sites.problem import SiteProblem
-from jaxmixed.solvers.quadratic import FLAT, factor_coordinates, free_parameters, in_factor
+from jaxmixed.solvers.quadratic import FLAT, factor_coordinates, in_factor
 from jaxmixed.solvers.solution import Solution
 from jaxmixed.solvers.terms.term import LOG_2PI, Prior
 from jaxmixed.theta import VARIANCES
-from jaxmixed.vech import congruence, n_cov_params, vech_indices
+from jaxmixed.vech import congruence, n_cov_params, vech_indices, vech_size
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,8 @@ def degrees_of_freedom(solution: Solution, model: Model) -> tuple[float, float]:
         data = problem.expected_hessian(state.point)
         total = objective.with_terms(data, state.point)
         variances = float(np.sum(symmetric_inverse(total[block]) * data[block]))
-    if model.cov_prior is not None and model.cov_prior.tangents is not None:
-        variances -= model.cov_prior.dof  # it is in the trace above, and in `tuning_dof` again
+    # A fitted target's are in the trace above, and in `tuning_dof` again.
+    variances -= sum(prior.dof for prior in model.priors if prior.tangents is not None)
     variances -= not model.response.has_noise_parameter
     trust = problem.sample.trust
     set_aside = 0 if trust is None else float(problem.sample.cluster.sum(np.sum(1 - trust)))
@@ -75,7 +78,12 @@ def degrees_of_freedom(solution: Solution, model: Model) -> tuple[float, float]:
 
 
 def _n_variances(model: Model) -> int:
-    return 0 if model.known_variances else VARIANCES.size(n_cov_params(model.random.size, model.rank))
+    of_within = vech_size(model.within.size) if model.within else 0
+    return (
+        0
+        if model.known_variances
+        else VARIANCES.size(n_cov_params(model.random.size, model.rank) + of_within)
+    )
 
 
 def _laplace(
@@ -123,7 +131,7 @@ def _laplace(
 def _free(expansion: Expansion, model: Model) -> np.ndarray:
     """The local parameters that are estimated: at rank k, Γ' has only its first k rows free."""
     q = len(expansion.point.mean)
-    return np.arange(q) if model.known_variances else free_parameters(q, model.random.size, model.rank)
+    return np.arange(q) if model.known_variances else factor_coordinates(expansion.point, model.rank)[0]
 
 
 def _on_manifold(expansion: Expansion, model: Model) -> np.ndarray | None:
@@ -140,7 +148,7 @@ def _on_manifold(expansion: Expansion, model: Model) -> np.ndarray | None:
     column, row = vech_indices(len(point.spread))
     for j in range(model.rank):
         entries = point.layout.cov.start + np.flatnonzero((column == j) & (row >= model.rank))
-        rest = expansion.cov_gradient[model.rank :, model.rank :]
+        rest = expansion.cov_gradient()[model.rank :, model.rank :]
         hessian[np.ix_(entries, entries)] += 2 * rest / point.local_spread[j] ** 2
     return hessian
 
@@ -188,19 +196,30 @@ def _change_of_coordinates(solution: Solution, model: Model, informed: np.ndarra
     problem, point = solution.objective.problem, solution.point
     if model.known_variances:
         return -2 * problem.mean.log_det
-    frame = problem.random.whiten @ point.frame
+    levels = list(zip(problem.spaces, point.levels, strict=True))
     if informed is None and model.rank == problem.m:
-        log_cov = (problem.m + 1) * (problem.random.log_det + np.log(point.units).sum())
+        log_cov = sum(
+            (space.basis.size + 1) * (space.log_det + np.linalg.slogdet(level.frame)[1])
+            for space, level in levels
+        )
     elif model.rank == problem.m and informed is not None:
-        log_cov = -log_volume(congruence(np.linalg.inv(frame)).T @ informed)
+        to_local = [congruence(np.linalg.inv(space.whiten @ level.frame)) for space, level in levels]
+        log_cov = -log_volume(block_diagonal(to_local).T @ informed)
     else:
-        tangents = congruence(frame)[:, : n_cov_params(problem.m, model.rank)]
+        tangents = congruence(problem.random.whiten @ point.frame)[:, : n_cov_params(problem.m, model.rank)]
         if informed is None:
             log_cov = log_volume(tangents)
         else:
             log_cov = -log_volume(np.linalg.solve(triangular_factor(tangents).T, informed))
     noise = point.noise_var if model.response.family is None else point.dispersion / problem.sample.scale**2
     return float(-2 * (problem.mean.log_det + log_cov + np.log(noise)))
+
+
+def scores_of(problem: Problem, point: WhitenedPoint) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+    """`subject_scores` for every kind of problem."""
+    if isinstance(problem, SiteProblem | NestedProblem):
+        return problem.subject_scores(point)
+    return subject_scores(problem, point)
 
 
 def score_trace(solution: Solution, model: Model) -> float:
@@ -210,8 +229,7 @@ def score_trace(solution: Solution, model: Model) -> float:
     hessian = in_factor(state.total, model.rank)[1]
     mean_score = state.deviance.gradient / problem.sample.n_subjects
     scatter = np.zeros_like(hessian)
-    of_subjects = SiteProblem.subject_scores if isinstance(problem, SiteProblem) else subject_scores
-    for _, scores in of_subjects(problem, state.point):  # type: ignore[arg-type]
+    for _, scores in scores_of(problem, state.point):
         centred = (scores - mean_score)[:, moved] * speeds
         scatter += centred.T @ centred
     scatter, layout = problem.sample.cluster.sum(scatter), problem.layout

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxmixed.linalg import block_diagonal
 from jaxmixed.problem import units
 from jaxmixed.solvers.quadratic import Quadratic, factor_coordinates
 from jaxmixed.solvers.solution import Solution
@@ -30,7 +31,9 @@ def joint_root(solution: Solution) -> np.ndarray:
     local = np.zeros((len(hessian), len(in_factor)))
     local[moved] = speeds[:, None] * np.vstack([model.coupling @ in_factor, in_factor])
     local[layout.mean] = units.mean_frame(problem) @ local[layout.mean]
-    local[layout.cov] = congruence(units.cov_frame(problem) @ point.frame) @ local[layout.cov]
+    local[layout.cov] = (
+        block_diagonal(list(map(congruence, units.local_frames(problem, point)))) @ local[layout.cov]
+    )
     given_variances = np.zeros((len(hessian), problem.q))
     given_variances[layout.mean] = units.mean_root(problem, state.total)
     return np.hstack([given_variances, local])

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxmixed.data.observations import Observations
 from jaxmixed.distributed.cluster import Cluster
-from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.fitted.criteria import criteria_of
 from jaxmixed.fitted.joint import joint_root
+from jaxmixed.fitted.nested_conditioning import conditioner_for
 from jaxmixed.fitted.parts import Convergence, Description, Information, Weighing, read_only
 from jaxmixed.fitted.population import NEARLY_NORMAL, even_scales, for_population
 from jaxmixed.fitted.record import Fitted
@@ -21,6 +21,7 @@ from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import Rows, rows_of
 from jaxmixed.notes import Note
 from jaxmixed.problem import units
+from jaxmixed.problem.point import NestedPoint
 from jaxmixed.problem.sample import sample_under
 from jaxmixed.problem.spaces import Unsupported
 from jaxmixed.sites.problem import SiteProblem
@@ -48,7 +49,8 @@ def estimates_of(solution: Solution, model: Model) -> Estimates:
     noise_var = params.noise_var if model.response.family is None else 1.0
     return Estimates(
         params.mean_coef, params.cov_factor, noise_var, root, point.fitted_rank, joint,
-        dispersion=params.dispersion,
+        point.inner.fitted_rank if isinstance(point, NestedPoint) else 0,
+        dispersion=params.dispersion, within_factor=params.within_factor,
     )  # fmt: skip
 
 
@@ -70,15 +72,16 @@ def make_record(
     information = Information(
         solution.state.deviance.hessian / (2 * sample.n_subjects),
         units.mean_frame(problem),
-        units.cov_frame(problem) @ point.frame,
+        *units.local_frames(problem, point),
     )
     n_dropped = data.n_dropped if n_dropped is None else n_dropped
     spanned = problem.spanned > 0
     if model.cov_prior is not None and model.cov_prior.tangents is not None:
         spanned = _bridged(spanned)
     description = Description(
-        data.columns, data.axis, sample.n_subjects, sample.n_obs, n_dropped, spanned, unidentified
-    )
+        data.columns, data.axis, sample.n_subjects, sample.n_obs, n_dropped, spanned, unidentified,
+        None if model.within is None else sample.n_curves,
+    )  # fmt: skip
     trace = np.asarray(units.log_likelihood(problem, np.array(solution.trace)))
     trace += sum(term.change_of_units(problem) for term in solution.objective.terms)
     convergence = Convergence(solution.method, solution.converged, solution.gain, read_only(trace))
@@ -115,7 +118,7 @@ def _notes(solution: Solution, model: Model, description: Description) -> list[N
         )
     if is_held(solution):
         notes.append(Note("unbounded_curves", _HELD[model.response.family is None]))
-    signal = np.sum(solution.point.spread**2) * sample.n_subjects / sample.n_obs
+    signal = np.sum(solution.point.levels[-1].spread ** 2) * sample.n_curves / sample.n_obs
     if solution.point.noise_var < 1e-7 * signal and not (model.known_variances or model.response.family):
         notes.append(
             Note(
@@ -129,7 +132,7 @@ def _notes(solution: Solution, model: Model, description: Description) -> list[N
 
 def rows_to_fit(model: Model, start: Estimates, rows: Rows, cluster: Cluster) -> Rows:
     """With trust and scales, under a robust model."""
-    rows = weighed(Conditioner(model, start), rows)
+    rows = weighed(conditioner_for(model, start), rows)
     if model.robustness is None or rows.scales is None or model.robustness.df < NEARLY_NORMAL:
         return rows
     return replace(rows, scales=even_scales(rows.scales, cluster)[0])
@@ -160,7 +163,11 @@ def refit(fit: Fitted, data: Observations) -> Fitted:
         sample = sample_to_fit(model, rows_to_fit(model, fit.estimates, rows, fit.cluster), fit.cluster)
         # On a common grid the closed-form start is better than any neighbour.
         plain = model.rank == model.random.size and not (
-            model.cov_prior or model.known_variances or model.has_custom_penalty or model.response.approximate
+            model.cov_prior
+            or model.within
+            or model.known_variances
+            or model.has_custom_penalty
+            or model.response.approximate
         )
         solution, unidentified = estimate(
             sample, model, method, None if sample.is_common and plain else fit.estimates

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmixed.data.observations import Columns
 from jaxmixed.data.time_axis import TimeAxis
+from jaxmixed.linalg import block_diagonal
 from jaxmixed.notes import Note
 from jaxmixed.theta import VARIANCES, theta_layout
 from jaxmixed.vech import congruence, vech_positions
@@ -60,12 +61,20 @@ class Information:
     local: np.ndarray
     mean_frame: np.ndarray
     cov_frame: np.ndarray
+    within_frame: np.ndarray | None = None
+
+    @property
+    def frames(self) -> tuple[np.ndarray, ...]:
+        """Of each level."""
+        return (self.cov_frame,) if self.within_frame is None else (self.cov_frame, self.within_frame)
 
     def in_user_units(self, noise_var: float) -> np.ndarray:
         layout = theta_layout(len(self.mean_frame))
         to_local = np.zeros_like(self.local)
         to_local[layout.mean_block] = np.linalg.inv(self.mean_frame)
-        to_local[layout.cov_block] = congruence(np.linalg.inv(self.cov_frame))
+        to_local[layout.cov_block] = block_diagonal(
+            [congruence(np.linalg.inv(frame)) for frame in self.frames]
+        )
         to_local[layout.noise_block] = 1 / noise_var
         information = to_local.T @ self.local @ to_local
         return (information + information.T) / 2
@@ -82,6 +91,7 @@ class Description:
     n_dropped: int
     spanned: np.ndarray  # (m, m) booleans: some subject is seen under both of two random basis functions
     unidentified: int  # directions of Γ about which the data say nothing
+    n_within: int | None = None  # the inner curves of all subjects
 
 
 @dataclass(frozen=True, eq=False)

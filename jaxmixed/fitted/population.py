@@ -40,16 +40,29 @@ def even_scales(scales: np.ndarray, cluster: Cluster) -> tuple[np.ndarray, float
 def for_population(robust: Fitted) -> tuple[Model, Rows, FactoredParams]:
     """The normal model, with every prior widened to the mean scale; its rows with their trust; a start."""
     model, rows, start = robust.model, robust.rows, robust.estimates
-    of_mean, of_cov, of_noise = model.mean_penalty, model.cov_prior, model.noise_prior
-    assert of_mean and of_cov and of_noise and rows.scales is not None
+    of_mean, of_cov, of_noise = model.mean_penalty, model.priors[-1], model.noise_prior
+    assert of_mean and of_noise and rows.scales is not None
     scales, level = even_scales(rows.scales, robust.cluster)
     tangents = None if of_cov.tangents is None else level * of_cov.tangents
     model = replace(
         model,
         robustness=None,
         mean_penalty=replace(of_mean, strength=of_mean.strength / level, root=of_mean.root / np.sqrt(level)),
-        cov_prior=replace(of_cov, target=level * of_cov.target, tangents=tangents),
         noise_prior=replace(of_noise, target=level * of_noise.target),
     )
-    scaled = FactoredParams(start.mean_coef, np.sqrt(level) * start.cov_factor, level * start.noise_var)
+    # Scales belong to the lowest level.
+    prior, factor = (
+        replace(of_cov, target=level * of_cov.target, tangents=tangents),
+        np.sqrt(level) * start.factors[-1],
+    )
+    if model.within is None:
+        model, scaled = (
+            replace(model, cov_prior=prior),
+            FactoredParams(start.mean_coef, factor, level * start.noise_var),
+        )
+    else:
+        model = replace(model, within_prior=prior)
+        scaled = FactoredParams(
+            start.mean_coef, start.cov_factor, level * start.noise_var, within_factor=factor
+        )
     return model, replace(rows, scales=scales), scaled

@@ -11,13 +11,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmixed.core.compressed import Compressed, compress
-from jaxmixed.core.params import Params
+from jaxmixed.core.compressed import compress
+from jaxmixed.core.nested import compress_nested
+from jaxmixed.core.params import NestedParams, Params
 from jaxmixed.data.observations import Observations
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.fitted.criteria import Criteria, score_trace
+from jaxmixed.fitted.nested_conditioning import NestedConditioner, conditioner_for, with_new_curves
 from jaxmixed.fitted.parts import Convergence, Description, Information, RowSummaries, Weighing, read_only
 from jaxmixed.fitted.weighing import rescaled, weighed
 from jaxmixed.model.model import Model
@@ -80,7 +82,10 @@ class Fitted:
 
     @property
     def singular(self) -> bool:
-        return self.estimates.fitted_rank < self.model.rank
+        within = self.model.within
+        return self.estimates.fitted_rank < self.model.rank or self.estimates.within_rank < (
+            within.size if within else 0
+        )
 
     @property
     def is_held(self) -> bool:
@@ -129,8 +134,11 @@ class Fitted:
             )
         return self.data
 
-    def labels(self, purpose: str) -> pd.Index:
-        return self.description.columns.label_index(self.subject_data(purpose).labels)
+    def labels(self, purpose: str, within: bool = False) -> pd.Index:
+        """Of the independent subjects, or of the inner curves."""
+        if within:
+            return self.description.columns.label_index(self.subject_data(purpose).labels)
+        return self.description.columns.outer.label_index(self.subject_data(purpose).outer[1])
 
     def require_all_subjects(self, purpose: str) -> None:
         is_share = self.subject_data(purpose).n_subjects < self.description.n_subjects
@@ -180,15 +188,23 @@ class Fitted:
     @cached_property
     def evidence(self) -> Rows:
         """The rows with the scales that the final estimates give them, as they would have as history."""
-        return rescaled(self.conditioner, self.rows)
+        rows = rescaled(self.conditioner, self.rows)
+        return rows if rows.owners is None else with_new_curves(rows)
 
     @cached_property
     def conditioner(self) -> Conditioner:
-        return Conditioner(self.model, self.estimates)
+        return conditioner_for(self.model, self.estimates)
 
     @cached_property
     def effects(self) -> np.ndarray:
         return self.deviations(self.individual.rows)
+
+    @cached_property
+    def within_effects(self) -> np.ndarray:
+        return self.inner_deviations(self.individual.rows)
+
+    def inner_deviations(self, rows: Rows) -> np.ndarray:
+        return NestedConditioner(self.individual.model, self.individual.estimates).coefficients(rows)[1]
 
     def deviations(self, rows: Rows) -> np.ndarray:
         """The γ_i of weighed rows. A robust fit's are moved from its own centre to this fit's mean."""
@@ -205,8 +221,8 @@ class Fitted:
         moves = np.array(
             [to_random @ model.mean(nodes, np.tile(x, (len(nodes), 1))) @ apart for x in corners]
         )
-        own = np.column_stack([np.bincount(rows.subject, column) for column in rows.covariates.T])
-        return effects + moves[0] + own / rows.index.sizes[:, None] @ (moves[1:] - moves[0])
+        own = np.column_stack([np.bincount(rows.owner, column) for column in rows.covariates.T])
+        return effects + moves[0] + own / np.bincount(rows.owner)[:, None] @ (moves[1:] - moves[0])
 
     @cached_property
     def at_rows(self) -> tuple[np.ndarray, np.ndarray]:
@@ -240,16 +256,21 @@ class Fitted:
         objective = make_objective(sample_to_fit(self.model, rows, self.cluster), self.model)
         return restored(objective, units.from_user(objective.problem, self.estimates), self.is_held)
 
-    def to_core(self) -> tuple[Params, Compressed]:
+    def to_core(self) -> tuple[Any, Any]:
         rows, model = self.rows_for("to_core"), self.model
         root = np.sqrt(rows.row_scales) * np.ones(len(rows.time))
-        designs = model.mean(rows.time, rows.covariates) / root[:, None], model.random(rows.time)
+        mean, random = model.mean(rows.time, rows.covariates) / root[:, None], model.random(rows.time)
         n_exact, constant = model.beyond_normal(rows)
-        params = Params(
-            self.estimates.mean_coef, self.estimates.random_cov, np.float64(self.estimates.noise_var)
-        )
+        estimates, values, precision = self.estimates, rows.value / root, model.noise.precision(rows)
+        covariances = [factor @ factor.T for factor in estimates.factors]
+        kind: Any = Params if model.within is None else NestedParams
+        params = kind(estimates.mean_coef, *covariances, np.float64(estimates.noise_var))
         with own_jax():
-            data = compress(*designs, rows.value / root, rows.subject, model.noise.precision(rows))
+            if model.within is None:
+                data: Any = compress(mean, random, values, rows.subject, precision)
+            else:
+                designs = mean, random / root[:, None], model.within(rows.time)
+                data = compress_nested(*designs, values, rows.owner, rows.subject, precision)
             data = replace(
                 data,
                 n_obs=data.n_obs - n_exact,

@@ -91,7 +91,7 @@ def _rise(subject: np.ndarray, time: np.ndarray) -> bool:
 
 def whole_subjects(rows: Rows, order: np.ndarray) -> list[np.ndarray]:
     """Positions in time order, in pieces of bounded size that keep each subject together."""
-    subject = rows.subject[order]
+    subject = rows.owner[order]
     cuts = np.unique(np.searchsorted(subject, subject[ROWS_AT_ONCE::ROWS_AT_ONCE]))
     return np.split(order, cuts[cuts > 0])
 
@@ -142,16 +142,17 @@ def _settle(
         left = left_out(conditioner, replace(rows.subset(unsettled), trust=trust[unsettled]))
         scales[left.subject] = robustness.scales(left.distance, left.sizes)
         renewed = left.next_trust(None if number < SUSPICIOUS_ROUNDS else robustness)
-        changing = _of_changed_subjects(left, renewed)
+        changing = _of_changed_subjects(rows, left, renewed)
         if number == 0:
-            doubted = unsettled[changing | _of_changed_subjects(left, left.next_trust(robustness))]
+            doubted = unsettled[changing | _of_changed_subjects(rows, left, left.next_trust(robustness))]
         unsettled = unsettled[changing]
         if number < MAX_ROUNDS - 1:  # the scales must be those of the last trust
             trust[unsettled] = renewed[changing]
 
 
-def _of_changed_subjects(left: LeftOut, renewed: np.ndarray) -> np.ndarray:
-    return np.isin(left.subject, left.subject[np.abs(np.log(renewed / left.trust)) > SETTLED])
+def _of_changed_subjects(rows: Rows, left: LeftOut, renewed: np.ndarray) -> np.ndarray:
+    subject = left.subject if rows.owners is None else rows.owners[left.subject]
+    return np.isin(subject, subject[np.abs(np.log(renewed / left.trust)) > SETTLED])
 
 
 def rescaled(conditioner: Conditioner, rows: Rows) -> Rows:

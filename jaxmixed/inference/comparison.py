@@ -32,13 +32,18 @@ def comparison_table(
         entries = aligned(labels, fits)
         _check_reml(entries)
         table = pd.DataFrame([_sizes(fit) | {name: fit.score(name) for name in SHOWN} for fit in fits])
+        if "within_basis" in table:
+            table.insert(2, "within_basis", table.pop("within_basis").fillna(0).astype(int))
         table["bic_i_scaled"] = _on_one_scale(fits)
         tests = pd.DataFrame([_test(entry, entries, bootstrap, rng, progress) for entry in entries])
     return table.join(tests).set_axis(pd.Index(labels, name="model"))
 
 
 def _sizes(fit: Fitted) -> dict[str, float]:
-    return {"mean_basis": fit.model.mean.basis.size, "random_basis": fit.model.random.size}
+    names = ("mean_basis", "random_basis", "within_basis")
+    return {
+        name: basis.size for name, basis in zip(names, (fit.model.mean.basis, *fit.model.bases), strict=False)
+    }
 
 
 def _check_reml(entries: list[Entry]) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmixed.inference.linearized import Linearized, pseudo_inverse_root
+from jaxmixed.nested.problem import NestedProblem
 from jaxmixed.solvers.quadratic import factor_coordinates
 from jaxmixed.theta import VARIANCES
 from jaxmixed.vech import vech_positions
@@ -74,9 +75,7 @@ def _variance_root(linear: Linearized) -> np.ndarray:
     hessian = expected[layout.variance_block] - curvature + flat.T @ flat
     # A singular estimate stays on the boundary as the data vary. Counting the directions off it as free
     # would halve the test's level on sparse data.
-    free = (
-        factor_coordinates(point, min(point.fitted_rank, linear.model.rank))[0][layout.variances] - problem.q
-    )
+    free = factor_coordinates(point, linear.model.rank, fitted=True)[0][layout.variances] - problem.q
     # A strong prior's curvature would make the other directions look flat.
     scale = np.maximum(hessian.diagonal()[free], problem.sample.n_subjects) ** -0.5
     of_free = scale[:, None] * pseudo_inverse_root(hessian[np.ix_(free, free)] * np.outer(scale, scale) / 2)
@@ -87,6 +86,8 @@ def _variance_root(linear: Linearized) -> np.ndarray:
 
 def _second_order(linear: Linearized, cov: np.ndarray) -> np.ndarray:
     """Σ cov_rs Fᵀ W⁻¹ W_r W⁻¹ W_s W⁻¹ F, where W_r is W's derivative in variance parameter r."""
+    if isinstance(linear.problem, NestedProblem):
+        return linear.problem.second_order(linear.solution.point, linear.root, cov)
     m, d = linear.problem.m, linear.root.shape[1]
     entry = vech_positions(m)
     within = cov[entry[None, :, :, None], entry[:, None, None, :]]

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from jaxmixed.fitted.criteria import scores_of
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.inference.linearized import Linearized, pseudo_inverse_root
 from jaxmixed.inference.sandwich import Leverage
-from jaxmixed.problem.scores import subject_scores
 from jaxmixed.solvers.quadratic import factor_coordinates
 from jaxmixed.threads import serial_blas
 
@@ -28,9 +28,9 @@ def influence_table(fit: Fitted) -> pd.DataFrame:
         distance[subjects.codes] = np.sum(subjects.residual**2, axis=1) + np.sum(
             share * inflation * residual**2, axis=1
         )
-    if fit.weighing is not None:
+    if fit.weighing is not None and fit.model.within is None:
         distance *= fit.weighing.scales  # or a subject's own scale would hide how far out it is
-    n_obs = linear.evidence.index.sizes
+    n_obs = np.bincount(linear.evidence.owner)
     df = np.maximum(n_obs - absorbed, 1)
     # Sites are not normal, so their distance is not χ².
     p_value = np.where(
@@ -58,7 +58,7 @@ def _cook_variance(linear: Linearized, n_local: int) -> np.ndarray:
     root = pseudo_inverse_root(linear.profile.hessian / 2)
     # Under REML or a penalty the deviance's scores do not sum to zero.
     average = state.deviance.gradient / problem.sample.n_subjects
-    for codes, scores in subject_scores(problem, state.point):
+    for codes, scores in scores_of(problem, state.point):
         centred = (scores - average)[:, moved] * speeds / 2
         profiled = centred[:, layout.variances] + centred[:, layout.mean] @ linear.profile.coupling
         distance[codes] = np.mean((profiled @ root) ** 2, axis=1)

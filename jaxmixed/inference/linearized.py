@@ -14,14 +14,12 @@ from jaxmixed.fitted.record import Fitted
 from jaxmixed.linalg import inverse_root
 from jaxmixed.model.model import Model
 from jaxmixed.model.rows import Rows
+from jaxmixed.nested.problem import NestedProblem
 from jaxmixed.problem import units
 from jaxmixed.problem.batches import Batch
 from jaxmixed.problem.problem import Problem
 from jaxmixed.solvers.quadratic import FLAT, Quadratic, factor_coordinates
 from jaxmixed.solvers.solution import Solution
-from jaxmixed.solvers.terms.restriction import precision_derivatives
-from jaxmixed.theta import VARIANCES
-from jaxmixed.vech import vech_size
 
 # Work arrays hold up to a q × q matrix a subject.
 ENTRIES_PER_BATCH = 1 << 21
@@ -85,7 +83,7 @@ class Linearized:
     @cached_property
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """In (vech Γ', σ²): the first derivatives of e's precision, (d, d, r), and its trace's second."""
-        return precision_derivatives(self.problem, self.solution.point, self.root)
+        return self.problem.precision_derivatives(self.solution.point, self.root)
 
     @cached_property
     def profile(self) -> Quadratic:
@@ -95,7 +93,7 @@ class Linearized:
     @cached_property
     def variance_root(self) -> np.ndarray:
         """A factor of the covariance of the estimates of (vech Γ', σ²), from the observed information."""
-        variances, n_variances = self.problem.layout.variances, VARIANCES.size(vech_size(self.problem.m))
+        variances, n_variances = self.problem.layout.variances, self.solution.point.size - self.problem.q
         if self.model.known_variances:
             return np.zeros((n_variances, 0))
         moved, speeds = factor_coordinates(self.solution.point, self.model.rank)
@@ -106,11 +104,22 @@ class Linearized:
 
     def subjects(self) -> Iterator[WhitenedSubjects]:
         """This process's subjects, in batches."""
+        if isinstance(self.problem, NestedProblem):
+            yield from self._nested(self.problem)
+            return
         index = self.evidence.index
         step = max(1, ENTRIES_PER_BATCH // (self.problem.q + self.problem.m) ** 2)
         for codes, length in index.similar_lengths(np.flatnonzero(index.sizes)):
             for start in range(0, len(codes), step):
                 yield self._whiten(codes[start : start + step], length)
+
+    def _nested(self, problem: NestedProblem) -> Iterator[WhitenedSubjects]:
+        """Any rows with a subject's cross-products will do. Nothing asks these for the random design."""
+        to_columns = np.column_stack([np.pad(self.root, ((0, 1), (0, 0))), np.append(-self.centre, 1.0)])
+        for nest in problem.each_subject(self.solution.point, to_columns):
+            values, vectors = np.linalg.eigh(nest.products)
+            rows = np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT
+            yield WhitenedSubjects(nest.group.subjects, rows[..., :-1], rows[..., :0], rows[..., -1])
 
     def _whiten(self, codes: np.ndarray, length: int) -> WhitenedSubjects:
         model, point, m = self.model, self.solution.point, self.problem.m

@@ -36,10 +36,10 @@ class Entry:
         )
 
     def design(self, part: str, at: slice) -> np.ndarray:
-        """Rows of the "mean" or the "random" design."""
+        """Rows of the "mean", "random" or "within" design."""
         rows, model, chosen = self.fit.rows, self.fit.model, self.order[at]
-        if part == "random":
-            return model.random(rows.time[chosen])
+        if part != "mean":
+            return getattr(model, part)(rows.time[chosen])
         return model.mean(rows.time[chosen], None if rows.covariates is None else rows.covariates[chosen])
 
 
@@ -56,12 +56,13 @@ def aligned(names: list[str], fits: tuple[Fitted, ...]) -> list[Entry]:
         data.n_subjects < fit.description.n_subjects for fit, data in zip(fits, observations, strict=True)
     ):
         raise DataError("compare needs all subjects in one process. Compare the fits' aic or bic directly.")
+    subjects = {data: data.outer[0][data.subject] for data in observations}
     same_order = all(
-        np.array_equal(data.value, first.value) and np.array_equal(data.subject, first.subject)
+        np.array_equal(data.value, first.value) and np.array_equal(subjects[data], subjects[first])
         for data in observations
     )
     orders = [
-        np.arange(data.n_obs) if same_order else np.lexsort((data.value, data.time, data.subject))
+        np.arange(data.n_obs) if same_order else np.lexsort((data.value, data.time, subjects[data]))
         for data in observations
     ]
     for name, data, order in zip(names[1:], observations[1:], orders[1:], strict=True):
@@ -71,8 +72,11 @@ def aligned(names: list[str], fits: tuple[Fitted, ...]) -> list[Entry]:
                 f"{start} data ({first.n_obs:,} and {data.n_obs:,} rows). A row with a missing covariate is "
                 "dropped only from models that use it, so drop such rows before fitting."
             )
-        for role in ("subject", "value"):
-            if not np.array_equal(getattr(data, role)[order], getattr(first, role)[orders[0]]):
+        for role, pair in (
+            ("subject", (subjects[data], subjects[first])),
+            ("value", (data.value, first.value)),
+        ):
+            if not np.array_equal(pair[0][order], pair[1][orders[0]]):
                 raise DataError(f"{start} data (their {role}s differ). Fit all models to one table.")
         ours = 1.0 if first.weights is None else first.weights[orders[0]]
         if not np.allclose(1.0 if data.weights is None else data.weights[order], ours, rtol=1e-12, atol=0):
@@ -141,6 +145,12 @@ def relation(small: Entry, large: Entry) -> Relation:
     for part, remark in (("mean", "mean model"), ("random", "random basis")):
         if not _within(*_designs(small, large, part)):
             return Relation(f"not nested, as the {remark} of {small.name!r} is not within this one")
+    if inner.within is not None and not (
+        outer.within is not None
+        and np.array_equal(small.fit.rows.subject[small.order], large.fit.rows.subject[large.order])
+        and _within(*_designs(small, large, "within"))
+    ):
+        return Relation(f"not nested, as the inner curves of {small.name!r} are not within this one's")
     if inner.known_variances or outer.known_variances:
         same = (
             inner.known_variances == outer.known_variances
@@ -156,6 +166,5 @@ def relation(small: Entry, large: Entry) -> Relation:
         return Relation(f"the same model as {small.name!r}")
     if large.fit.criteria.loglik < small.fit.criteria.loglik - (0.2 if inner.response.approximate else 1e-4):
         return Relation(f"this fit is a local maximum below {small.name!r}")
-    return Relation(
-        on_boundary=with_dispersion or (inner.random.size, inner.rank) != (outer.random.size, outer.rank)
-    )
+    ours, theirs = ([model.rank, *(basis.size for basis in model.bases)] for model in (inner, outer))
+    return Relation(on_boundary=with_dispersion or ours != theirs)

@@ -38,6 +38,7 @@ _MISSING_WORD = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "
 _SAMPLE = 1000
 _MOST_LEVELS = 12  # with more distinct entries, numbers are measurements and not the names of groups
 _SHORTEST = r"^-?(0|[1-9]\d*)([.,]\d*[1-9])?$"
+_WITH_OFFSET = r"\d:\d\d.*[+-]\d\d(:?\d\d)?$"
 _ROUNDED = r"^\d[.,]\d+[eE]\+[1-9]\d$"  # how a spreadsheet saves a long integer
 
 
@@ -46,6 +47,7 @@ class ColumnOptions:
     text: Sequence[str] = ()  # always text; must exist
     labels: Sequence[str] = ()  # as typed, so text or plain integers; may be absent
     missing: Any = None
+    keep_offsets: bool = False  # timestamps with offsets from UTC stay text, since each has its own clock
 
     def codes(self, name: str, names: Sequence[str], source: Source) -> list[str] | None:
         """The user's codes for a missing value in this column."""
@@ -93,6 +95,8 @@ def build_frame(
             ):
                 source.number_text.append(name)  # a dose may be part of a subject's label and a covariate
             typed[i] = as_series(text if column is None else column, name)
+        elif options.keep_offsets and some(pc.match_substring_regex(text[:_SAMPLE], _WITH_OFFSET)):
+            typed[i] = as_series(_blank_words(text, name, codes, source), name)
         else:
             typed[i] = as_series(_convert(text, name, codes, source, may_be_labels=not labels), name)
     frame = pd.DataFrame(typed, copy=False)

@@ -16,16 +16,17 @@ from jaxmixed.io.read import read_with_labels
 from jaxmixed.io.source import Source
 
 
-def as_frame(data: Any, *, text_columns: Sequence[str] = (), **read_options: Any) -> pd.DataFrame:
+def as_frame(
+    data: Any, *, text_columns: Sequence[str] = (), keep_offsets: bool = False, **read_options: Any
+) -> pd.DataFrame:
     """A pandas frame that may share memory with `data`.
 
     If `data` is a file, those of `text_columns` that it has are read as labels: exactly as typed, which for
     plain integers means as integers. An entry may be a list of names, as `subject` may.
     """
     if is_file(data):
-        return read_with_labels(
-            data, [name for names in text_columns for name in names_of(names)], **read_options
-        )
+        labels = [name for names in text_columns for name in names_of(names)]
+        return read_with_labels(data, labels, keep_offsets=keep_offsets, **read_options)
     if given := [name for name, option in read_options.items() if option is not None and name != "dayfirst"]:
         raise DataError(f"{', '.join(given)} can be set only when the data is a file.")
     if isinstance(data, pd.DataFrame):

@@ -82,6 +82,7 @@ def read_with_labels(
     dayfirst: bool | None = None,
     text_columns: Sequence[str] = (),
     max_bytes: int | None = None,
+    keep_offsets: bool = False,
 ) -> pd.DataFrame:
     """`read_table` for a caller that knows which columns hold labels."""
     from jaxmixed.io.column_types import ColumnOptions, build_frame
@@ -92,7 +93,7 @@ def read_with_labels(
     max_bytes = MAX_BYTES if max_bytes is None else max_bytes
     _check_options(sep, decimal, thousands, header_row, dayfirst, max_bytes)
     max_bytes = int(max_bytes)
-    options = ColumnOptions(names_of(text_columns), labels, missing)
+    options = ColumnOptions(names_of(text_columns), labels, missing, keep_offsets)
     expected = (*labels, *options.text)
     data, name = load(path, max_bytes)
     source = Source(name, decimal=decimal, thousands=thousands, dayfirst=dayfirst)

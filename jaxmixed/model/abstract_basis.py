@@ -25,7 +25,8 @@ class Basis(ABC):
 
     kind: ClassVar[str]  # its name in a saved file
     plural: ClassVar[str]  # what its functions are called
-    periodic: ClassVar[bool] = False  # whether times are taken modulo the length of the domain
+    periodic: ClassVar[bool] = False  # whether curves join at the ends of the domain, and so repeat
+    wraps: ClassVar[bool] = False  # whether they start again there without joining
     size: int
     low: float
     high: float
@@ -40,7 +41,7 @@ class Basis(ABC):
     def wrap(self, times: np.ndarray) -> np.ndarray:
         """The times, in the cycle that is the domain if the basis is periodic."""
         times = np.asarray(times, dtype=np.float64)
-        if not self.periodic:
+        if not (self.periodic or self.wraps):
             return times
         width = self.high - self.low
         return times - width * np.floor((times - self.low) / width)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import hermite_e, polynomial
 
 from jaxmixed.model.abstract_basis import Basis, Splines
-from jaxmixed.model.knot_splines import ClampedSplines, PeriodicSplines
+from jaxmixed.model.knot_splines import ClampedSplines, CycleSplines, PeriodicSplines
 from jaxmixed.model.tables import Bumps, Waves, padded_to
 from jaxmixed.stored import require, text
 
@@ -138,6 +138,7 @@ BASES: dict[str, type[Basis]] = {
 }
 _KINDS: dict[str, type[Basis]] = BASES | {
     ClampedSplines.kind: ClampedSplines,
+    CycleSplines.kind: CycleSplines,
     PeriodicSplines.kind: PeriodicSplines,
     PeriodicFourierBasis.kind: PeriodicFourierBasis,
 }

@@ -97,6 +97,18 @@ class ClampedSplines(KnotSplines):
 
 
 @dataclass(frozen=True)
+class CycleSplines(ClampedSplines):
+    """For one cycle of a period, such as one day, which need not end as it began."""
+
+    kind: ClassVar[str] = "cycle_bspline"
+    wraps: ClassVar[bool] = True
+
+    @property
+    def display_name(self) -> str:
+        return f"B-splines of degree {self.degree} that need not join"
+
+
+@dataclass(frozen=True)
 class PeriodicSplines(KnotSplines):
     """Curves that join smoothly at the ends of the domain, which is one period long."""
 

@@ -69,11 +69,23 @@ class Model:
     noise_prior: NoisePrior | None = None
     robustness: Robustness | None = None
     response: Response = NORMAL
+    within: Basis | None = None  # of the curves within a subject
+    within_prior: CovariancePrior | None = None
+
+    @property
+    def bases(self) -> tuple[Basis, ...]:
+        """Of each level."""
+        return (self.random,) if self.within is None else (self.random, self.within)
+
+    @property
+    def priors(self) -> tuple[CovariancePrior, ...]:
+        """Of each level, if there are any."""
+        return tuple(filter(None, (self.cov_prior, self.within_prior)))
 
     @property
     def tuning_dof(self) -> float:
         """Effective parameters that were estimated outside the objective, and are fixed within it."""
-        return self.noise.dof + (self.cov_prior.dof if self.cov_prior else 0) + (self.robustness is not None)
+        return self.noise.dof + sum(prior.dof for prior in self.priors) + (self.robustness is not None)
 
     def beyond_normal(self, rows: Rows) -> tuple[int, float]:
         """The rows to leave out of N log 2πσ², and a constant to add to the normal deviance.

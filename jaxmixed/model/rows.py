@@ -24,7 +24,10 @@ CHEAP_PADDING = 600  # so many rows cost less than one more batch
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Rows without values: where curves are predicted, or measurements drawn."""
+    """Rows without values: where curves are predicted, or measurements drawn.
+
+    With two levels, what is here called a subject is an inner curve, and `owners` gives its subject.
+    """
 
     subject: np.ndarray  # codes from 0 to n_subjects − 1
     time: np.ndarray
@@ -39,6 +42,9 @@ class Schedule:
     size: np.ndarray | None = field(default=None, kw_only=True)  # under a family: the trials or the exposure
     # (rows, k): the curve and its first derivatives are wanted in these proportions, in place of one of them.
     blend: np.ndarray | None = field(default=None, kw_only=True)
+
+    owners: np.ndarray | None = field(default=None, kw_only=True)  # (n_subjects,) codes
+    owners_only: bool = field(default=False, kw_only=True)  # their curves are wanted, without the inner ones
 
     @staticmethod
     def at(times: np.ndarray) -> Schedule:
@@ -65,7 +71,19 @@ class Schedule:
             scales=self.scales,
             size=size,
             blend=blend,
+            owners=self.owners,
+            owners_only=self.owners_only,
         )
+
+    @property
+    def n_owners(self) -> int:
+        """The independent subjects."""
+        return self.n_subjects if self.owners is None else int(self.owners.max(initial=-1)) + 1
+
+    @property
+    def owner(self) -> np.ndarray:
+        """Of each row."""
+        return self.subject if self.owners is None else self.owners[self.subject]
 
     def blended(self, design: Callable[[int], np.ndarray], derivative: int) -> np.ndarray:
         """`design` gives these rows' design for a derivative."""
@@ -159,6 +177,7 @@ def rows_of(data: Observations, encoding: Encoding | None, response: Response) -
     return Rows(
         data.subject, data.time, data.weights, covariates, data.n_subjects, value,
         size=response.sizes(data.size, data.n_obs), censored=data.censored, log_jacobian=log_jacobian,
+        owners=data.owners,
     )  # fmt: skip
 
 

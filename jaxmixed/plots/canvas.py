@@ -56,14 +56,9 @@ def grid(fit: Fitted, points: int = GRID_POINTS) -> np.ndarray:
     return fit.model.mean.basis.grid(points)
 
 
-def _shows_dates(fit: Fitted) -> bool:
-    axis = fit.description.axis
-    return axis.origin is not None and not axis.since_first
-
-
 def placed(fit: Fitted, times: np.ndarray) -> np.ndarray:
     """Positions on the model's axis as the plot's coordinates."""
-    if not _shows_dates(fit):
+    if not fit.description.axis.shows_dates:
         return times
     instants = pd.DatetimeIndex(fit.description.axis.decode(times.ravel()))
     instants = instants if instants.tz is None else instants.tz_convert(None)
@@ -78,12 +73,17 @@ def placed_rows(fit: Fitted, times: np.ndarray) -> np.ndarray:
 def time_axis(fit: Fitted, axis: Axis, ticks: int = 8) -> None:
     """Names the axis, and shows dates as dates."""
     description = fit.description
-    if _shows_dates(fit):
+    if description.axis.shows_dates:
         zone = description.axis.timezone and pd.Timestamp(0, tz=description.axis.timezone).tz
         axis.axis_date(zone)
         locator = matplotlib.dates.AutoDateLocator(tz=zone, minticks=2, maxticks=ticks)
         axis.set_major_locator(locator)
         axis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, tz=zone))
+    elif description.axis.on_clock and description.axis.unit == "hours":
+        axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 3, 6, 10], integer=True))
+        axis.set_major_formatter(lambda hours, _: f"{hours % 24:02.0f}:00")
+        text.write(axis.label, "time of day")
+        return
     text.write(axis.label, description.axis.label(text.name(description.columns.time)))
 
 

@@ -28,11 +28,12 @@ def plot_criterion(choice: Choice, criterion: str | None, ax: Axes | None) -> Ax
     criterion = choice.criterion if criterion is None else checks.choice("criterion", criterion, CRITERIA)
     candidates = choice.candidates
     best = choose(candidates, criterion)
-    ranked = any(candidate.rank < candidate.random_basis for candidate in candidates)
+    third = "rank" if best.within_basis is None else "within_basis"  # the two never vary together
+    ranked = any(c.rank < c.random_basis or c.within_basis != best.within_basis for c in candidates)
     sides = ["random_basis", "mean_basis"]
     single = [side for side in sides if len({getattr(candidate, side) for candidate in candidates}) == 1]
     if ranked and single:
-        sides[sides.index(single[0])] = "rank"
+        sides[sides.index(single[0])] = third
     across, up = (sorted({getattr(candidate, side) for candidate in candidates}) for side in sides)
     grouped: dict[tuple[int, int], list[Candidate]] = {}
     for candidate in candidates:
@@ -58,7 +59,9 @@ def plot_criterion(choice: Choice, criterion: str | None, ax: Axes | None) -> Ax
             used.add(mark)
         if max(excess.shape) <= MAX_LABELLED and np.isfinite(excess[j, i]):
             number = f"{excess[j, i]:.{int(excess[j, i] < 100)}f}"
-            number += f"\nrank {candidate.rank}" * (ranked and not single)
+            number += f"\n{third.removesuffix('_basis')} {getattr(candidate, third)}" * (
+                ranked and not single
+            )
             colour = "white" if norm(excess[j, i]) > 0.55 else "black"
             size = "small" if len(across) <= 8 and len(number) < 7 else "x-small"
             ax.text(i, j, number, ha="center", va="center", color=colour, fontsize=size)
@@ -70,7 +73,7 @@ def plot_criterion(choice: Choice, criterion: str | None, ax: Axes | None) -> Ax
     text.label(ax.figure.colorbar(mesh, ax=ax, ticks=ticks, format="%g").ax, y=f"{criterion} above the best")
     names = {"chosen": "chosen" if criterion == choice.criterion else f"best by {criterion}"}
     entries = [(Patch(**MARKS[mark]), names.get(mark, mark)) for mark in reversed(MARKS) if mark in used]
-    title = "Each cell shows its best rank." if ranked and not single else None
+    title = f"Each cell shows its best {third}." if ranked and not single else None
     text.legend(
         ax, entries, title, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, alignment="left"
     )

@@ -22,13 +22,14 @@ from jaxmixed.plots.groups import describe, held_fixed, main_factor, settings_fo
 from jaxmixed.plots.measurements import censored_entries, draw_measurements
 from jaxmixed.plots.outliers import ring_outliers
 from jaxmixed.posterior.averages import has_sound_average
-from jaxmixed.posterior.components import covariance
+from jaxmixed.posterior.components import level_of
 from jaxmixed.posterior.curves import mean_curve
 from jaxmixed.posterior.spans import time_spans
-from jaxmixed.posterior.subject_curves import subject_curves, visits
+from jaxmixed.posterior.subject_curves import owner_curves, subject_curves, visits
 from jaxmixed.posterior.tables import normal_quantile
+from jaxmixed.posterior.times import before_the_seam
 
-MAX_CURVES = 400
+MAX_CURVES, MAX_OWNERS, MAX_SIBLINGS = 400, 40, 30
 MAX_PANELS = 100
 PANELS = 12
 
@@ -46,7 +47,9 @@ def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
             average = mean_curve(fit, times, at=setting, average="mean")["estimate"].to_numpy()
             ax.plot(x, average, "--", color=colour, linewidth=2, zorder=4, path_effects=outline)
         if fit.data is None:
-            half = normal_quantile(0.95) * np.sqrt(covariance(fit, times).covariance.diagonal())
+            half = normal_quantile(0.95) * np.linalg.norm(
+                fit.estimates.loadings(fit.model, before_the_seam(fit, times)), axis=1
+            )
             centre = mean_curve(fit, times, at=setting, scale="model")["estimate"].to_numpy()
             low, high = map(fit.model.response.link.inverse, (centre - half, centre + half))
             ax.fill_between(x, low, high, color=colour, alpha=0.12, linewidth=0)
@@ -56,18 +59,44 @@ def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
         )
     if fit.data is None:
         said = ""
-        entries.append((Patch(color="black", alpha=0.12, linewidth=0), "95% of subjects' curves"))
+        entries.append(
+            (
+                Patch(color="black", alpha=0.12, linewidth=0),
+                "95% of curves" if fit.model.within else "95% of subjects' curves",
+            )
+        )
     else:
         said = _draw_subjects(fit, ax, factor)
         thin = Line2D([], [], color="0.5" if factor else COLOURS[0], linewidth=0.8)
         dots = Line2D([], [], color="0.4", linestyle="", marker="o", markersize=2.5)
-        entries += [(thin, "subjects' curves"), (dots, "measurements"), *censored_entries(fit)]
+        if fit.model.within is not None:
+            entries.append((_draw_owners(fit, ax), "subjects' curves"))
+        entries += [(thin, _lowest_name(fit)), (dots, "measurements"), *censored_entries(fit)]
         entries += ring_outliers(fit, ax)
     canvas.time_axis(fit, ax.xaxis)
     canvas.value_axis(fit, ax)
     text.remark(ax, said, held_fixed(fit, settings))
     text.legend(ax, entries)
     return ax
+
+
+def _lowest_name(fit: Fitted) -> str:
+    within = fit.description.columns.within
+    return "subjects' curves" if within is None else f"each {text.name(within)}"
+
+
+def _draw_owners(fit: Fitted, ax: Axes) -> Line2D:
+    owners, (first, last) = (
+        canvas.sample(fit.description.n_subjects, MAX_OWNERS),
+        time_spans(fit, owners=True),
+    )
+    times = fit.model.mean.basis.grid(canvas.GRID_POINTS, first[owners], last[owners])
+    estimates = owner_curves(fit, owners, times, uncertainty="plugin")["estimate"]
+    style: dict[str, Any] = {"color": "0.2", "linewidth": 1.0, "alpha": canvas.faint(len(owners), 6)}
+    ax.add_collection(
+        LineCollection(list(np.stack([canvas.placed(fit, times), estimates], axis=-1)), zorder=3, **style)
+    )
+    return Line2D([], [], **style)
 
 
 def _draw_subjects(fit: Fitted, ax: Axes, factor: str | None) -> str:
@@ -98,30 +127,36 @@ def _draw_subjects(fit: Fitted, ax: Axes, factor: str | None) -> str:
     )
     return " ".join(
         [
-            canvas.said_of_sample(len(subjects), data.n_subjects, "subjects"),
+            canvas.said_of_sample(
+                len(subjects), data.n_subjects, "curves" if fit.model.within else "subjects"
+            ),
             canvas.said_of_sample(len(shown), data.n_obs, "measurements") * (len(shown) < len(rows)),
         ]
     ).strip()
 
 
-def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: float) -> np.ndarray:
-    data = fit.subject_data("plot_subjects")
+def plot_subjects(
+    fit: Fitted, subjects: Any, ax: Any, n: int | None, level: float, within: bool
+) -> np.ndarray:
+    data, _ = fit.subject_data("plot_subjects"), level_of(fit, within)
+    columns, labels = (data.columns, data.labels) if within else (data.columns.outer, data.outer[1])
     if subjects is None:
         n = (PANELS if ax is None else np.size(ax)) if n is None else n
-        codes = canvas.sample(data.n_subjects, checks.integer("n", n, 1, MAX_PANELS))
+        codes = canvas.sample(len(labels), checks.integer("n", n, 1, MAX_PANELS))
     else:
         one_of_parts = (
-            data.columns.subject_parts and isinstance(subjects, tuple) and tuple not in map(type, subjects)
+            columns.subject_parts and isinstance(subjects, tuple) and tuple not in map(type, subjects)
         )
-        codes = _codes(data.labels, [subjects] if one_of_parts else subjects)
-    times, (first, last) = canvas.grid(fit), time_spans(fit)
+        codes = _codes(labels, [subjects] if one_of_parts else subjects)
+    times, (first, last) = canvas.grid(fit), time_spans(fit, owners=not within)
     # Each subject's ends join its grid, so that the solid line stops exactly at them.
     grids = np.sort(np.column_stack([np.tile(times, (len(codes), 1)), first[codes], last[codes]]))
-    curves = subject_curves(fit, codes, grids, level=level)
+    curves = (subject_curves if within else owner_curves)(fit, codes, grids, level=level)
     axes = canvas.panels(ax, len(codes), (2.4, 1.9), shared=True)
     mean = None if fit.model.mean.encoding else mean_curve(fit, times)["estimate"].to_numpy()
     rings: list[tuple[Any, str]] = []
-    for k, (code, rows, at) in enumerate(zip(codes, visits(fit, codes), grids, strict=True)):
+    for k, (code, at) in enumerate(zip(codes, grids, strict=True)):
+        rows = np.flatnonzero((data.subject if within else fit.rows.owner) == code)
         panel, estimate = axes.flat[k], curves["estimate"][k]
         x, seen = canvas.placed(fit, at), (first[code] <= at) & (at <= last[code])
         shown = rows[canvas.sample(len(rows), MAX_POINTS)]
@@ -129,12 +164,19 @@ def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: flo
         band = panel.fill_between(x, *limits, color=COLOURS[0], alpha=0.18, linewidth=0)
         (beyond,) = panel.plot(x, estimate, color=COLOURS[0], linewidth=1, linestyle=":")
         (curve,) = panel.plot(x, np.where(seen, estimate, np.nan), color=COLOURS[0], linewidth=1.8)
-        draw_measurements(fit, panel, shown, "black", s=11 if len(shown) < 100 else 3, zorder=3)
+        siblings = _draw_siblings(fit, panel, code) if data.owners is not None and not within else []
+        style = (
+            {"s": 11}
+            if len(shown) < 100
+            else {"s": 3, "alpha": canvas.faint(len(shown), 60 if siblings else 600)}
+        )
+        draw_measurements(fit, panel, shown, "black", zorder=1 if siblings else 3, **style)
         rings = ring_outliers(fit, panel, rows) or rings
         entries = [
-            (curve, "subject's curve"),
+            (curve, _lowest_name(fit) if within else "subject's curve"),
             (beyond, "beyond its visits"),
             (band, f"{100 * level:g}% interval"),
+            *siblings,
         ]
         if mean is not None:
             entries += [
@@ -145,7 +187,7 @@ def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: flo
             ]
         canvas.time_axis(fit, panel.xaxis, ticks=5)
         said = canvas.said_of_sample(len(shown), len(rows), "rows")
-        title = text.name(data.columns.name_subject(data.labels[code])) + f"\n{said}" * bool(said)
+        title = text.name(columns.name_subject(labels[code])) + f"\n{said}" * bool(said)
         text.label(panel, title=title)
     for panel in axes.flat[: len(codes)]:
         canvas.value_axis(fit, panel)
@@ -153,9 +195,23 @@ def plot_subjects(fit: Fitted, subjects: Any, ax: Any, n: int | None, level: flo
         _finish_figure(
             axes,
             entries + censored_entries(fit) + rings,
-            canvas.said_of_sample(len(codes), data.n_subjects, "subjects") * (subjects is None),
+            canvas.said_of_sample(len(codes), len(labels), "curves" if within else "subjects")
+            * (subjects is None),
         )
     return axes
+
+
+def _draw_siblings(fit: Fitted, ax: Axes, owner: int) -> list[tuple[Any, str]]:
+    """Some of a subject's inner curves, each over its own times."""
+    curves, (first, last) = np.flatnonzero(fit.subject_data("This").owners == owner), time_spans(fit)
+    curves = curves[canvas.sample(len(curves), MAX_SIBLINGS)]
+    times = fit.model.mean.basis.grid(canvas.GRID_POINTS, first[curves], last[curves])
+    estimates = subject_curves(fit, curves, times, uncertainty="plugin")["estimate"]
+    style: dict[str, Any] = {"color": COLOURS[4], "linewidth": 0.8, "alpha": canvas.faint(len(curves), 6)}
+    ax.add_collection(
+        LineCollection(list(np.stack([canvas.placed(fit, times), estimates], axis=-1)), zorder=1.5, **style)
+    )
+    return [(Line2D([], [], **style), _lowest_name(fit))]
 
 
 def _codes(labels: pd.Index, subjects: Any) -> np.ndarray:

@@ -12,15 +12,43 @@ from jaxmixed import checks
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS
-from jaxmixed.posterior.components import covariance, principal_components
+from jaxmixed.posterior.components import covariance, level_of, principal_components
+from jaxmixed.posterior.shares import variance_shares
 
-NO_VARIATION = "The subjects' curves do not differ from the mean."
 UNSPANNED = "No subject spans some pairs of times, so these shapes rest partly on assumption."
 
 
-def plot_components(fit: Fitted, ax: Axes | None, n: int | None) -> Axes:
+def _on_level(fit: Fitted, within: bool) -> str:
+    if level_of(fit, within).rank == 0:
+        return (
+            "A subject's curves do not differ."
+            if within
+            else "The subjects' curves do not differ from the mean."
+        )
+    if fit.model.within is None:
+        return ""
+    return (
+        f"From one {text.name(fit.description.columns.within)} to another." if within else "Between subjects."
+    )
+
+
+def plot_variance_shares(fit: Fitted, ax: Axes | None, level: float) -> Axes:
     times = canvas.grid(fit)
-    components = principal_components(fit, n, times)
+    shares, ax, x = variance_shares(fit, times, level), canvas.one_axes(ax), canvas.placed(fit, times)
+    band = ax.fill_between(x, shares["lower"], shares["upper"], color=COLOURS[0], alpha=0.2, linewidth=0)
+    (line,) = ax.plot(x, shares["share"].to_numpy(), color=COLOURS[0], linewidth=2)
+    ax.set_ylim(0, 1)
+    ax.yaxis.set_major_formatter("{x:.0%}")
+    canvas.time_axis(fit, ax.xaxis)
+    text.label(ax, y="share of the curves' variance")
+    text.remark(ax, f"The rest is from one {text.name(fit.description.columns.within)} to another.")
+    text.legend(ax, [(line, "between subjects"), (band, f"{100 * level:g}% interval")])
+    return ax
+
+
+def plot_components(fit: Fitted, ax: Axes | None, n: int | None, within: bool) -> Axes:
+    times = canvas.grid(fit)
+    components = principal_components(fit, n, times, within)
     shares = components.share
     # By default, as many as it takes to reach 99% of the variance, up to four.
     count = len(shares) if n is not None else min(4, len(shares), int(np.sum(np.cumsum(shares) < 0.99)) + 1)
@@ -33,20 +61,17 @@ def plot_components(fit: Fitted, ax: Axes | None, n: int | None) -> Axes:
         entries.append((line, f"{name}: {shares[k]:.1%}"))
     canvas.time_axis(fit, ax.xaxis)
     text.label(ax, y=f"shift in {canvas.model_scale_name(fit)} at +1 sd")
-    text.remark(
-        ax,
-        NO_VARIATION * (fit.estimates.fitted_rank == 0),
-        UNSPANNED * (fit.estimates.fitted_rank > 0 and not fit.description.spanned.all()),
-    )
+    unspanned = not (covariance(fit, None, True).spanned if within else fit.description.spanned).all()
+    text.remark(ax, _on_level(fit, within), UNSPANNED * (level_of(fit, within).rank > 0 and unspanned))
     if entries:
         text.legend(ax, entries, "share of variance")
     return ax
 
 
-def plot_covariance(fit: Fitted, correlation: bool, ax: Axes | None) -> Axes:
+def plot_covariance(fit: Fitted, correlation: bool, ax: Axes | None, within: bool) -> Axes:
     checks.flag("correlation", correlation)
     times = canvas.grid(fit, 121)
-    surface = covariance(fit, times)
+    surface = covariance(fit, times, within)
     values, unspanned = surface.correlation if correlation else surface.covariance, ~surface.spanned
     # The colours are scaled to where there are data: elsewhere the surface may be anything.
     known = values[surface.spanned & np.isfinite(values)]
@@ -68,5 +93,5 @@ def plot_covariance(fit: Fitted, correlation: bool, ax: Axes | None) -> Axes:
     text.label(
         bar.ax, y=f"{'correlation' if correlation else 'covariance'} of {canvas.model_scale_name(fit)}"
     )
-    text.remark(ax, NO_VARIATION * (fit.estimates.fitted_rank == 0))
+    text.remark(ax, _on_level(fit, within))
     return ax

@@ -25,7 +25,7 @@ def _stray_time(fit: Fitted) -> float | None:
         return None
     sampled, model, estimates = SampledRows.of(fit.data, MOST_ROWS), fit.model, fit.estimates
     rows, times = fit.rows.take(sampled.positions), model.random.wrap(sampled.time)
-    variance = np.sum((model.random(times) @ estimates.cov_factor) ** 2, axis=1)
+    variance = np.sum(estimates.loadings(model, times) ** 2, axis=1)
     if rows.size is None:
         variance += fit.noise_variance((fit.rows.measured or fit.rows).take(sampled.positions))
     implied = model.response.link.average(model.mean(times, rows.covariates) @ estimates.mean_coef, variance)

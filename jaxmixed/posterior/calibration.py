@@ -11,6 +11,7 @@ import numpy as np
 from jaxmixed import checks
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.conditioning import Conditioner
+from jaxmixed.fitted.nested_conditioning import conditioner_for
 from jaxmixed.fitted.record import Fitted, remembered
 from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import Rows
@@ -89,14 +90,14 @@ class Calibration:
                 f"With uncertainty='full' and {n} replicates, predict at most {MAX_NUMBERS // n:,} rows at a "
                 "time. Calls with the same seed share their refits."
             )
-        oracle = Conditioner(fit.model, replace(fit.estimates, mean_root=0 * fit.estimates.mean_root))
+        oracle = conditioner_for(fit.model, replace(fit.estimates, mean_root=0 * fit.estimates.mean_root))
         noise = request.noise_variance(fit) if with_noise else 0.0
         true_sd = np.sqrt(request.answer(oracle)[1] + noise) + TINY
         misses, sds = np.empty((2, n, len(true_sd)))
         for j, (own, seed) in enumerate(zip(self._refits.estimates, self._refits.seeds, strict=True)):
             groups = [(at, self._redrawn(known, seed), to) for at, known, to in request.groups]
             again = replace(request, groups=groups)
-            estimate, variance = _answer(again, Conditioner(fit.model, own))
+            estimate, variance = _answer(again, conditioner_for(fit.model, own))
             misses[j] = estimate - _answer(again, oracle)[0]
             sds[j] = np.sqrt(variance + noise * own.noise_var / fit.estimates.noise_var)
         multipliers = np.empty(len(true_sd))

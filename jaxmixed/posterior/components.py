@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,11 @@ from numpy.polynomial import legendre
 from jaxmixed import checks
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.parts import read_only
-from jaxmixed.fitted.record import Fitted, remembered
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.model.basis import Basis
 from jaxmixed.posterior.request import read_history
 from jaxmixed.posterior.spans import reach_of, spanned_pairs
-from jaxmixed.posterior.times import check_domain, grid_or_positions
+from jaxmixed.posterior.times import before_the_seam, check_domain, grid_or_positions
 
 MAX_SURFACE_TIMES = 5000
 # A moment of a unit function that is smaller than this is rounding, and does not decide a sign.
@@ -60,64 +61,93 @@ def component_names(n: int) -> list[str]:
     return [f"PC{j + 1}" for j in range(n)]
 
 
-def covariance(fit: Fitted, times: Any) -> Covariance:
-    positions, basis = grid_or_positions(fit, times), fit.model.random
+class Variation(NamedTuple):
+    """Of the subjects' curves, or of the inner ones."""
+
+    basis: Basis
+    factor: np.ndarray
+    rank: int
+
+
+def level_of(fit: Fitted, within: bool, purpose: str = "within=True") -> Variation:
+    model, estimates = fit.model, fit.estimates
+    if not checks.flag("within", within):
+        return Variation(model.random, estimates.cov_factor, estimates.fitted_rank)
+    if model.within is None:
+        raise DataError(f"{purpose} needs a fit of two levels. Fit with within=.")
+    return Variation(model.within, estimates.factors[1], estimates.within_rank)
+
+
+def covariance(fit: Fitted, times: Any, within: bool = False) -> Covariance:
+    positions, (basis, factor, rank) = grid_or_positions(fit, times), level_of(fit, within)
     if len(positions) > MAX_SURFACE_TIMES:
         raise DataError(f"times has {len(positions):,} entries; give at most {MAX_SURFACE_TIMES:,}.")
-    loadings = basis(positions) @ fit.estimates.cov_factor * (fit.estimates.fitted_rank > 0)
+    at = before_the_seam(fit, positions) if within else positions
+    loadings = basis(at) @ factor * (rank > 0)
     surface = loadings @ loadings.T
     sd = np.sqrt(surface.diagonal())
     sd = np.where(sd > 0, sd, np.nan)
     correlation = np.clip(surface / np.outer(sd, sd), -1, 1)
     np.fill_diagonal(correlation, sd / sd)
-    shown = fit.description.axis.decode(positions)
+    shown, spanned = (
+        fit.description.axis.decode(positions),
+        spanned_pairs(reach_of(fit)[int(within)], basis, at),
+    )
     return Covariance(
         read_only(shown) if isinstance(shown, np.ndarray) else shown,
-        *map(read_only, (surface, correlation, spanned_pairs(reach_of(fit), basis, positions))),
+        *map(read_only, (surface, correlation, spanned)),
     )
 
 
-def principal_components(fit: Fitted, n: int | None, times: Any) -> Components:
-    n, positions = _n_components(fit, n), grid_or_positions(fit, times)
-    eigenvalues, coefficients = _eigenfunctions(fit)
+def principal_components(fit: Fitted, n: int | None, times: Any, within: bool = False) -> Components:
+    level, positions = level_of(fit, within), grid_or_positions(fit, times)
+    n, (eigenvalues, coefficients) = _n_components(level, n), _eigenfunctions(level)
     index = pd.Index(fit.description.axis.decode(positions), name=fit.description.columns.time)
-    functions = pd.DataFrame(fit.model.random(positions) @ coefficients[:, :n], index, component_names(n))
-    scores = None if fit.data is None else _score_table(fit, fit.effects, fit.data.labels, n)
+    values = level.basis(before_the_seam(fit, positions)) @ coefficients[:, :n]
+    scores = None
+    if fit.data is not None:
+        scores = _score_table(
+            level, fit.within_effects if within else fit.effects, fit.labels("This", within), n
+        )
     share = eigenvalues[:n] / (eigenvalues.sum() or 1.0)
-    return Components(read_only(eigenvalues[:n].copy()), read_only(share), functions, scores)
+    return Components(
+        read_only(eigenvalues[:n].copy()),
+        read_only(share),
+        pd.DataFrame(values, index, component_names(n)),
+        scores,
+    )
 
 
-def history_scores(fit: Fitted, history: Any, n: int | None, extrapolate: bool) -> pd.DataFrame:
-    n = _n_components(fit, n)
-    given = read_history(fit, history)
+def history_scores(fit: Fitted, history: Any, n: int | None, extrapolate: bool, within: bool) -> pd.DataFrame:
+    """From the history alone."""
+    n, given = _n_components(level := level_of(fit, within), n), read_history(fit, history)
     check_domain(fit, given.time, extrapolate, "history")
-    effects = np.zeros((0, fit.model.random.size))
+    effects, columns = np.zeros((0, level.basis.size)), fit.description.columns
     if given.n_obs:
-        effects = fit.deviations(fit.individual.as_evidence(given))
-    return _score_table(fit, effects, given.labels, n)
+        rows = fit.individual.as_evidence(given)
+        effects = fit.inner_deviations(rows) if within else fit.deviations(rows)
+    index = columns.label_index(given.labels) if within else columns.outer.label_index(given.outer[1])
+    return _score_table(level, effects, index, n)
 
 
-def _n_components(fit: Fitted, n: int | None) -> int:
-    return fit.estimates.fitted_rank if n is None else checks.integer("n", n, 0, fit.model.random.size)
+def _n_components(level: Variation, n: int | None) -> int:
+    return level.rank if n is None else checks.integer("n", n, 0, level.basis.size)
 
 
-def _score_table(fit: Fitted, effects: np.ndarray, labels: pd.Index, n: int) -> pd.DataFrame:
-    scores = effects @ (fit.model.random.gram() @ _eigenfunctions(fit)[1][:, :n])
-    scores[:, fit.estimates.fitted_rank :] = 0
-    index = fit.description.columns.label_index(labels)
+def _score_table(level: Variation, effects: np.ndarray, index: pd.Index, n: int) -> pd.DataFrame:
+    scores = effects @ (level.basis.gram() @ _eigenfunctions(level)[1][:, :n])
+    scores[:, level.rank :] = 0
     return pd.DataFrame(scores, index, component_names(n))
 
 
-@remembered
-def _eigenfunctions(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
+def _eigenfunctions(level: Variation) -> tuple[np.ndarray, np.ndarray]:
     """All m eigenvalues, and the (m, m) coefficients of the functions, a column each."""
-    basis, estimates = fit.model.random, fit.estimates
-    rank, width = estimates.fitted_rank, basis.high - basis.low
+    (basis, factor, rank), width = level, level.basis.high - level.basis.low
     nodes, weights = basis.quadrature()
     root_weights = np.sqrt(weights)[:, None]
     # rootᵀ root is basis.gram(), without squaring its condition number.
     orthonormal, root = np.linalg.qr(root_weights * basis(nodes))
-    vectors, spread, _ = np.linalg.svd(root @ estimates.cov_factor)
+    vectors, spread, _ = np.linalg.svd(root @ factor)
     # Γ does not order the functions without variance, so take the smoothest first.
     slopes = width * root_weights * basis(nodes, 1) @ np.linalg.solve(root, vectors[:, rank:])
     vectors[:, rank:] = vectors[:, rank:] @ np.linalg.eigh(slopes.T @ slopes)[1]

@@ -11,7 +11,7 @@ from jaxmixed.fitted.record import Fitted
 from jaxmixed.model.links import IDENTITY, Link
 from jaxmixed.model.rows import Schedule
 from jaxmixed.posterior.scales import View, chain_rule
-from jaxmixed.vech import vech_indices, vech_multiplicity
+from jaxmixed.vech import form_slopes
 
 
 class Linear(NamedTuple):
@@ -63,17 +63,16 @@ class Contrast:
 
     def _average(self, design: np.ndarray, times: np.ndarray) -> Linear:
         """Over subjects, and under a transform over the noise too."""
-        fit, link, random = self.fit, self.view.link, self.fit.model.random(times)
+        fit, link = self.fit, self.view.link
         noise = np.zeros(len(times))
         if fit.model.response.family is None:
             noise += fit.noise_variance(Schedule.at(times))
         eta = design @ fit.estimates.mean_coef
-        variance = np.sum((random @ fit.estimates.cov_factor) ** 2, axis=1) + noise
+        variance = np.sum(fit.estimates.loadings(fit.model, times) ** 2, axis=1) + noise
         estimate, slope, bend = (link.average(eta, variance, order) for order in range(3))
         if self.back != IDENTITY:
             estimate = link.forward(estimate)
             steepness = np.maximum(link.inverse(estimate, 1), 1e-300)
             slope, bend = slope / steepness, bend / steepness
-        (rows, cols), count = vech_indices(random.shape[1]), vech_multiplicity(random.shape[1])
-        of_variance = np.column_stack([random[:, rows] * random[:, cols] * count, noise])
+        of_variance = np.column_stack([*(form_slopes(basis(times)) for basis in fit.model.bases), noise])
         return Linear(estimate, slope[:, None] * design, bend[:, None] / 2 * of_variance)

@@ -10,6 +10,7 @@ typical subject has P near I.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -18,13 +19,13 @@ from jaxmixed.fitted.conditioning import condition, leading
 from jaxmixed.fitted.parts import VarianceErrors, expected_sandwich
 from jaxmixed.fitted.record import Fitted, remembered
 from jaxmixed.linalg import inverse_root
-from jaxmixed.model.model import CovariancePrior
 from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
+from jaxmixed.posterior.nested_correction import corrected_conditioner, first_sums, second_sum
 from jaxmixed.problem.batches import Batch
 from jaxmixed.solvers.terms.shrinkage import Shrinkage
 from jaxmixed.theta import VARIANCES
 from jaxmixed.threads import serial_blas
-from jaxmixed.vech import vech_indices, vech_multiplicity, vech_positions
+from jaxmixed.vech import form_slopes, vech_indices, vech_multiplicity, vech_positions, vech_size
 
 # The correction falls as 1 / n. Beyond this it is not worth a pass over the subjects.
 MAX_SUBJECTS = 20_000
@@ -63,8 +64,8 @@ def _precisions(fit: Fitted, evidence: Rows, part: tuple[np.ndarray, int], mean:
     return whitened[..., :m].mT @ whitened
 
 
-def _local_cov(fit: Fitted) -> np.ndarray:
-    factor = np.linalg.solve(fit.information.cov_frame, fit.estimates.cov_factor)
+def _local_cov(fit: Fitted, level: int = 0) -> np.ndarray:
+    factor = np.linalg.solve(fit.information.frames[level], fit.estimates.factors[level])
     return factor @ factor.T
 
 
@@ -78,13 +79,24 @@ def _information(precisions: np.ndarray, n_rows: float) -> np.ndarray:
     return np.block([[within, across[:, None]], [across, n_rows / 2]])
 
 
-def _prior_information(fit: Fitted, prior: CovariancePrior) -> np.ndarray:
-    """In (vech D, τ), of which the prior sees only the change in Γ, which is D + τ Γ."""
-    cov = _local_cov(fit)  # diagonal
-    spread = np.sqrt(cov.diagonal())
-    curvature = Shrinkage.of(prior, fit.information.cov_frame).curvature(np.diag(spread), spread)
-    to_cov = np.column_stack([np.eye(len(curvature)), np.diag(spread**2)[vech_indices(len(cov))]])
-    return to_cov.T @ curvature @ to_cov / 2
+def _prior_information(fit: Fitted) -> np.ndarray:
+    """In (vech D, τ), of which a prior sees only the change in Γ, which is D + τ Γ.
+
+    One imagined subject keeps the errors in entries without information to the size of Γ itself.
+    """
+    sizes = [basis.size for basis in fit.model.bases]
+    total, start = np.zeros((VARIANCES.size(sum(map(vech_size, sizes))),) * 2), 0
+    for level, m in enumerate(sizes):
+        own = _information(np.eye(m)[None], m)
+        if fit.model.priors:
+            spread = np.sqrt(_local_cov(fit, level).diagonal())
+            prior = Shrinkage.of(fit.model.priors[level], fit.information.frames[level])
+            to_cov = np.column_stack([np.eye(vech_size(m)), np.diag(spread**2)[vech_indices(m)]])
+            own += to_cov.T @ prior.curvature(np.diag(spread), spread) @ to_cov / 2
+        at = np.append(start + np.arange(vech_size(m)), VARIANCES.noise)
+        total[np.ix_(at, at)] += own
+        start += vech_size(m)
+    return total
 
 
 @remembered
@@ -93,43 +105,68 @@ def variance_errors(fit: Fitted) -> VarianceErrors | None:
     return _estimate_errors(fit) if fit.saved is None else fit.saved.errors
 
 
-@serial_blas()
-def _estimate_errors(fit: Fitted) -> VarianceErrors | None:
-    model, m, q = fit.model, fit.model.random.size, fit.model.mean.size
-    if model.known_variances or fit.description.n_subjects > MAX_SUBJECTS:
-        return None
-    evidence, (rows, cols) = fit.rows_for("This"), vech_indices(m)
-    parts = _chunks(fit, evidence, np.arange(evidence.n_subjects))
-    share = evidence.n_subjects / fit.description.n_subjects  # below 1 in a distributed fit
-    r = VARIANCES.size(len(rows))
+def _parts(fit: Fitted) -> Iterator[tuple[np.ndarray, np.ndarray, int, float]]:
+    """P, A and the rows of some subjects; and the share of all subjects that this process has."""
+    evidence, m = fit.rows_for("This"), fit.model.random.size
+    for part in _chunks(fit, evidence, np.arange(evidence.n_subjects)):
+        both, share = (
+            _precisions(fit, evidence, part, mean=True),
+            evidence.n_subjects / fit.description.n_subjects,
+        )
+        yield both[..., :m], both[..., m:], evidence.index.sizes[part[0]].sum(), share
+
+
+def _first_sums(fit: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The information; the slopes of the covariance of β in D, if there is room for them; and their traces."""
+    if fit.model.within is not None:
+        information, slopes = first_sums(fit)
+        return (
+            information,
+            slopes[: len(slopes) * (slopes.size <= MAX_MEAN_SLOPES)],
+            np.trace(slopes, 0, 1, 2),
+        )
+    m, q = fit.model.random.size, fit.model.mean.size
+    (rows, cols), r = vech_indices(m), VARIANCES.size(vech_size(m))
     information, leverage = np.zeros((r, r)), np.zeros((m, m))
-    slopes = np.zeros((r if r * q * q <= MAX_MEAN_SLOPES else 0, q, q))
-    for part in parts:
-        both = _precisions(fit, evidence, part, mean=True)
-        cross = both[..., m:]
-        information += _information(both[..., :m], evidence.index.sizes[part[0]].sum()) / share
+    slopes = np.zeros((r - 1 if r * q * q <= MAX_MEAN_SLOPES else 0, q, q))
+    for precisions, cross, n_rows, share in _parts(fit):
+        information += _information(precisions, n_rows) / share
         leverage += np.tensordot(cross, cross, ((0, 2), (0, 2))) / share
         if len(slopes):
             pairs = np.tensordot(cross, cross, (0, 0))[rows, :, cols] / share
-            slopes[VARIANCES.cov] += (pairs + pairs.mT) * (vech_multiplicity(m) / 2)[:, None, None]
-    # One imagined subject keeps the errors in entries without information to the size of Γ itself.
-    information += _information(np.eye(m)[None], m)
-    if model.cov_prior:
-        information += _prior_information(fit, model.cov_prior)
-    free = np.append(rows < model.rank, model.response.has_noise_parameter)
+            slopes += (pairs + pairs.mT) * (vech_multiplicity(m) / 2)[:, None, None]
+    return information, slopes, leverage[rows, cols] * vech_multiplicity(m)
+
+
+def _second_sum(fit: Fitted, root: np.ndarray) -> np.ndarray:
+    if fit.model.within is not None:
+        return second_sum(fit, root)
+    m, sandwich, total = fit.model.random.size, expected_sandwich(root), np.zeros((fit.model.mean.size,) * 2)
+    for precisions, cross, _, share in _parts(fit):
+        spread = (precisions.reshape(-1, m * m) @ sandwich).reshape(-1, m, m)
+        total += np.tensordot(cross, spread @ cross, ((0, 1), (0, 1))) / share
+    return total
+
+
+@serial_blas()
+def _estimate_errors(fit: Fitted) -> VarianceErrors | None:
+    model, q = fit.model, fit.model.mean.size
+    if model.known_variances or (fit.description.n_subjects > MAX_SUBJECTS and model.within is None):
+        return None
+    information, slopes, leverage = _first_sums(fit)
+    information, r = information + _prior_information(fit), len(information)
+    free = np.ones(r, dtype=bool)
+    free[: vech_size(model.random.size)] = vech_indices(model.random.size)[0] < model.rank
+    free[VARIANCES.noise] = model.response.has_noise_parameter
     root = np.zeros((r, r))
     root[np.ix_(free, free)] = inverse_root(information[np.ix_(free, free)], floor=1e-12)
-    score = np.append(leverage[rows, cols] * vech_multiplicity(m), fit.criteria.edf) / 2
+    score = np.append(leverage, fit.criteria.edf) / 2
     shortfall = np.zeros(r) if model.reml else root @ (root.T @ score)
     excess = shortfall[VARIANCES.noise] * np.eye(q)
     if len(slopes):
-        excess += np.tensordot(shortfall, slopes, 1)
-        slopes, sandwich = np.tensordot(root.T, slopes, 1), expected_sandwich(root)
-        excess -= np.tensordot(slopes, slopes, ((0, 1), (0, 1)))
-        for part in parts:
-            both = _precisions(fit, evidence, part, mean=True)
-            spread = (both[..., :m].reshape(-1, m * m) @ sandwich).reshape(-1, m, m)
-            excess += np.tensordot(both[..., m:], spread @ both[..., m:], ((0, 1), (0, 1))) / share
+        excess += np.tensordot(shortfall[VARIANCES.cov], slopes, 1)
+        slopes = np.tensordot(root[VARIANCES.cov].T, slopes, 1)
+        excess += _second_sum(fit, root) - np.tensordot(slopes, slopes, ((0, 1), (0, 1)))
         slopes += root[VARIANCES.noise, :, None, None] * np.eye(q)
     if model.response.approximate:
         within = np.linalg.solve(fit.estimates.mean_root, _root_given_variances(fit))
@@ -155,21 +192,29 @@ def subject_half_widths(
     targets: Schedule,
     derivative: int,
     variance: np.ndarray,
+    noise: np.ndarray | float,
     quantile: float,
 ) -> np.ndarray:
-    """For subjects' curves, or measurements, whose error variance at known Γ and σ² is `variance`."""
+    """For curves, or measurements, whose error variance at known Γ and σ² is `variance`, `noise` included."""
     m, half_widths = fit.model.random.size, np.empty(len(variance))
     step = min(ROWS_PER_BATCH, NUMBERS_AT_ONCE // m**2)
 
-    def loadings(at: np.ndarray | slice) -> np.ndarray:
-        own = targets.take(at)
-        return own.blended(partial(fit.model.random, own.time), derivative) @ fit.information.cov_frame
+    def loadings(at: np.ndarray | slice, level: int = 0) -> np.ndarray:
+        own, frame = targets.take(at), fit.information.frames[level]
+        design = own.blended(partial(fit.model.bases[level], own.time), derivative)
+        return design @ frame * (not (level and targets.owners_only))
 
     if evidence is None:
         for start in range(0, len(variance), step):
             piece = slice(start, start + step)
-            half_widths[piece] = _without_rows(errors, loadings(piece), variance[piece], quantile)
+            levels = [loadings(piece, level) for level in range(len(fit.model.bases))]
+            half_widths[piece] = _without_rows(errors, levels, variance[piece], quantile)
         return half_widths
+    if fit.model.within is not None:
+        conditioner = corrected_conditioner(fit, errors, MAX_MEAN_EXCESS)
+        widened = conditioner.curves(evidence, targets, derivative)[1]
+        widened += noise * conditioner.estimates.noise_var / fit.estimates.noise_var
+        return quantile * np.sqrt(np.maximum(widened, variance))
     wanted, cov = targets.index, _local_cov(fit)
     for part in _chunks(fit, evidence, np.flatnonzero(wanted.sizes)):
         precisions = _precisions(fit, evidence, part, mean=False)
@@ -190,15 +235,16 @@ def subject_half_widths(
             # The expansion can run away where Γ is unidentified. Rows never leave less known than no rows.
             wide = corrected > _forms(z, cov)
             explained = np.maximum(_own_forms(z[wide] @ cov, precisions[own[wide]]), 0)
-            limit = _without_rows(errors, z[wide], variance[at[wide]] + explained, quantile)
+            limit = _without_rows(errors, [z[wide]], variance[at[wide]] + explained, quantile)
             half_widths[at[wide]] = np.minimum(half_widths[at[wide]], limit)
     return half_widths
 
 
-def _without_rows(errors: VarianceErrors, z: np.ndarray, variance: np.ndarray, quantile: float) -> np.ndarray:
+def _without_rows(
+    errors: VarianceErrors, loadings: list[np.ndarray], variance: np.ndarray, quantile: float
+) -> np.ndarray:
     """The estimate does not depend on Γ, but its variance is Γ itself: the case for Student's t."""
-    rows, cols = vech_indices(z.shape[1])
-    gradient = np.column_stack([z[:, rows] * z[:, cols] * vech_multiplicity(z.shape[1]), variance])
+    gradient = np.column_stack([*map(form_slopes, loadings), variance])
     wobble = np.sum((gradient @ errors.root) ** 2, axis=1)
     return _student(quantile, variance + np.maximum(gradient @ errors.shortfall, 0), wobble)
 
@@ -207,7 +253,9 @@ def for_doubtful_scale(fit: Fitted, evidence: Rows | None, targets: Schedule, qu
     """Student's t over z, for the doubt about the noise and about each target's subject's scale."""
     robustness, prior = fit.model.robustness, fit.model.noise_prior
     sizes = np.zeros(1) if evidence is None else fit.model.noise.sizes(evidence)
-    wobble = np.zeros(len(sizes)) if robustness is None else 2 / (robustness.df + sizes)
+    wobble = (
+        np.zeros(len(sizes)) if robustness is None or targets.owners_only else 2 / (robustness.df + sizes)
+    )
     if prior is not None and evidence is not None:
         wobble += prior.doubt
     return (_student(quantile, np.ones(len(sizes)), wobble) / quantile)[

@@ -72,7 +72,7 @@ def outlier_notes(fit: Fitted) -> list[Note]:
     if kept:
         found = find_outliers(fit)
     elif fit.weighing is not None and fit.weighing.trust.min(initial=1) < 0.5:
-        order, subject = in_time_order(fit.rows), fit.rows.subject
+        order, subject = in_time_order(fit.rows), fit.rows.owner
         found = _among(fit, order[np.isin(subject[order], subject[fit.weighing.trust < 0.5])])
     else:
         return []

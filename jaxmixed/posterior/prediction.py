@@ -44,18 +44,31 @@ def predict(
     seed: Any = 0,
     scale: Scale = "data",
     average: Average = "median",
+    within: bool = True,
 ) -> pd.DataFrame:
     quantile = normal_quantile(level)
     checks.choice("interval", interval, ("curve", "observation"))
     if interval == "observation" and derivative:
         raise DataError("Noise has no derivative: use interval='curve' with derivative=1 or 2.")
-    request = make_request(fit.individual, new, history, derivative, checks.flag("extrapolate", extrapolate))
+    request = make_request(
+        fit.individual,
+        new,
+        history,
+        derivative,
+        checks.flag("extrapolate", extrapolate),
+        checks.flag("within", within),
+    )
     checks.choice("uncertainty", uncertainty, get_args(Uncertainty))
     calibration = cache(lambda record: calibration_for(record, uncertainty, level, replicates, seed))
     view, with_noise = View.of(fit, scale, average, derivative), interval == "observation"
     counted = with_noise and fit.model.response.family is not None
     if counted and scale == "model":
         raise DataError("A family's measurements have no value on the model's scale. Use scale='data'.")
+    if request.rows.owners_only and (with_noise or view.mean):
+        raise DataError(
+            "A measurement belongs to an inner curve, so interval='observation' and average='mean' need the "
+            f"column {fit.description.columns.within!r}. For a new curve, give it a label that is not in use."
+        )
     if view.mean:
         warn_of_stray_average(fit)
     results = np.empty((4, len(request.source)))
@@ -134,12 +147,11 @@ def _limits(
     """The estimates, standard errors and half-widths of a request with one group."""
     ((_, evidence, targets),), model = request.groups, fit.model
     estimate, variance = request.answer(fit.conditioner)
-    if with_noise:
-        variance += request.noise_variance(fit)
+    variance += (noise := request.noise_variance(fit) if with_noise else 0.0)
     half_width = quantile * np.sqrt(variance)
     if corrected and (errors := variance_errors(fit)) is not None:
         half_width = subject_half_widths(
-            fit, errors, evidence, targets, request.derivative, variance, quantile
+            fit, errors, evidence, targets, request.derivative, variance, noise, quantile
         )
         if with_noise and model.noise.changes_with_time and not model.noise_prior:
             half_width *= for_changing_noise(quantile, fit.description.n_obs, model.noise.dof)
@@ -173,6 +185,6 @@ def _prediction_table(
         "se": se,
         "lower": lower,
         "upper": upper,
-        "source": pd.Categorical.from_codes(request.source, SOURCES),
+        "source": pd.Categorical.from_codes(request.source, SOURCES[: 3 + columns.nested]),
     }
     return table_with_keys(keys, results, frame.index)

@@ -11,18 +11,20 @@ import pandas as pd
 
 from jaxmixed.data.labels import match_labels
 from jaxmixed.data.observations import Observations
-from jaxmixed.data.prepare import observe_history, prediction_rows
+from jaxmixed.data.prepare import observe_history, prediction_rows, table_for
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.fitted.record import Fitted
-from jaxmixed.io.frames import as_frame, has_column
+from jaxmixed.io.frames import has_column
 from jaxmixed.io.source import locator
 from jaxmixed.model.design import encode_covariates
 from jaxmixed.model.possible import check_possible, check_sizes
 from jaxmixed.model.rows import Rows, Schedule
+from jaxmixed.posterior.evidence import Evidence
 from jaxmixed.posterior.times import check_derivative, check_domain
 
-SOURCES = ("fit", "history", "mean")
+# The last is for a new inner curve of a known subject.
+SOURCES = ("fit", "history", "mean", "subject")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,48 +65,58 @@ class Request:
         return variance
 
 
-def make_request(fit: Fitted, new: Any, history: Any, derivative: int, extrapolate: bool) -> Request:
+def make_request(
+    fit: Fitted, new: Any, history: Any, derivative: int, extrapolate: bool, within: bool = True
+) -> Request:
     columns, axis, encoding = fit.description.columns, fit.description.axis, fit.model.mean.encoding
     check_derivative(fit, derivative)
     given = None if history is None else read_history(fit, history)
-    rows = prediction_rows(new, columns, axis, first_visit=first_visits(given, fit.data))
+    rows = prediction_rows(new, columns, axis, first_visit=first_visits(given, fit.data), within=within)
     if given is not None and given.n_obs and len(rows.time) and not len(rows.labels):
         raise DataError(
-            f"With history, the rows to predict need the column {columns.own_subject_names[-1]!r}."
+            f"With history, the rows to predict need the column {columns.outer.own_subject_names[-1]!r}."
         )
     check_domain(fit, rows.time, extrapolate)
     covariates = encode_covariates(encoding, rows.covariates)
     check_sizes(fit.model.response, rows.size, locator(rows.frame))
     size = fit.model.response.sizes(rows.size, len(rows.time))
-    schedule = Schedule(rows.subject, rows.time, rows.weights, covariates, len(rows.labels), size=size)
+    schedule = Schedule(
+        rows.subject,
+        rows.time,
+        rows.weights,
+        covariates,
+        len(rows.labels),
+        size=size,
+        owners_only=rows.owners_only,
+    )
     # One more entry than labels: the last serves rows without a subject, whose code is −1.
     source = np.full(len(rows.labels) + 1, SOURCES.index("mean"), dtype=np.int8)
-    code = np.zeros(len(source), dtype=np.intp)
-    evidence: dict[str, Rows] = {}
+    code, is_new = np.zeros(len(source), dtype=np.intp), np.zeros(len(source), dtype=bool)
+    evidence: dict[str, Evidence] = {}
     if fit.data is not None:
-        evidence["fit"] = fit.evidence
+        evidence["fit"] = Evidence.of_fit(fit)
     if given is not None and given.n_obs:
         check_domain(fit, given.time, extrapolate, "history")
-        evidence["history"] = fit.as_evidence(given)
-    for name, known in (("fit", fit.data), ("history", given)):
-        if known is not None and name in evidence:
-            positions = match_labels(known.labels, rows.labels)
-            found = np.flatnonzero(positions >= 0)
-            source[found], code[found] = SOURCES.index(name), positions[found]
+        evidence["history"] = Evidence.of_history(fit, given)
+    for name, known in evidence.items():
+        positions, new = known.find(rows.labels, rows.owners_only)
+        found = np.flatnonzero(positions >= 0)
+        source[found], code[found], is_new[found] = SOURCES.index(name), positions[found], new[found]
     source, groups = source[rows.subject], []
     for number, name in enumerate(SOURCES):
         if (mask := source == number).any():
             at: np.ndarray | slice = slice(None) if mask.all() else np.flatnonzero(mask)
-            given_rows = evidence.get(name)
+            given_rows = evidence[name].rows if name in evidence else None
             n_subjects = 1 if given_rows is None else given_rows.n_subjects
             targets = replace(schedule.take(at), subject=code[rows.subject[at]], n_subjects=n_subjects)
             groups.append((at, given_rows, targets))
+    source[is_new[rows.subject]] = SOURCES.index("subject")
     return Request(rows.frame, schedule, source, groups, derivative)
 
 
 def read_history(fit: Fitted, history: Any) -> Observations:
     columns = fit.description.columns
-    frame = as_frame(history, text_columns=columns.subject_names)
+    frame = table_for(history, columns)
     given, remedy = observe_history(frame, columns, fit.description.axis, fit.model.random.periodic), None
     check_possible(fit.model.response, given, locator(frame))
     if columns.weights is not None and not has_column(frame, columns.weights):

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
-from jaxmixed.data.prepare import observe_history, prediction_rows
+from jaxmixed.data.labels import outer_labels
+from jaxmixed.data.prepare import observe_history, prediction_rows, table_for
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
-from jaxmixed.io.frames import as_frame, get_column, has_column, resolve_column
+from jaxmixed.io.frames import get_column, has_column, resolve_column
 from jaxmixed.io.source import Source, locator
 from jaxmixed.model.design import encode_covariates
 from jaxmixed.model.possible import check_sizes
@@ -67,21 +68,20 @@ def _own_design(fit: Fitted, n_subjects: int | None, rng: np.random.Generator) -
     if (data := fit.data) is None:
         raise DataError("This model was saved without its subjects' rows. Give simulate a design.")
     if n_subjects is not None:
-        data = resampled_observations(fit, rng.integers(data.n_subjects, size=n_subjects))
+        data = resampled_observations(fit, rng.integers(len(data.outer[1]), size=n_subjects))
     rows = rows_of(data, fit.model.mean.encoding, fit.model.response)
     return rows, data.labels, data.given_times(slice(None)), data.covariates
 
 
 def _given_design(fit: Fitted, design: Any, n_subjects: int | None) -> Design:
     columns, axis = fit.description.columns, fit.description.axis
-    frame = as_frame(design, text_columns=columns.subject_names)
-    numbered = columns.own_subject_names[-1]
+    frame, numbered = table_for(design, columns), columns.outer.own_subject_names[-1]
     if has_column(frame, numbered) == (n_subjects is not None):
         raise DataError(f"Give either a column {numbered!r} in the design or n_subjects, not both.")
     if n_subjects is not None:
         labels = np.repeat(np.arange(1, n_subjects + 1), len(frame))
         frame = frame.take(np.tile(np.arange(len(frame)), n_subjects))
-        for name in columns.own_subject_names:
+        for name in columns.outer.own_subject_names:
             if not has_column(frame, name):
                 frame[name] = labels
     origins = None
@@ -90,11 +90,21 @@ def _given_design(fit: Fitted, design: Any, n_subjects: int | None) -> Design:
         measured[columns.value] = 0.0
         origins = first_visits(observe_history(measured, replace(columns, size=None, censored=None), axis))
     given = prediction_rows(frame, columns, axis, first_visit=origins)
+    if given.owners_only:
+        raise DataError(f"The design needs the column {columns.within!r}, which names each subject's curves.")
     check_domain(fit, given.time, None, "design")
     encoded = encode_covariates(fit.model.mean.encoding, given.covariates)
     check_sizes(fit.model.response, given.size, locator(frame))
     size = fit.model.response.sizes(given.size, len(given.time))
-    rows = Schedule(given.subject, given.time, given.weights, encoded, len(given.labels), size=size)
+    rows = Schedule(
+        given.subject,
+        given.time,
+        given.weights,
+        encoded,
+        len(given.labels),
+        size=size,
+        owners=outer_labels(given.labels)[0] if columns.nested else None,
+    )
     times = get_column(frame, resolve_column(frame, columns.time), Source.of(frame))
     return rows, given.labels, times.array.copy(), given.covariates
 

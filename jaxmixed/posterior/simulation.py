@@ -12,7 +12,7 @@ from jaxmixed import checks
 from jaxmixed.data.observations import Observations
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.model.response import Response
-from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
+from jaxmixed.model.rows import ROWS_PER_BATCH, RowIndex, Rows, Schedule
 from jaxmixed.posterior.predictive import distribution
 
 
@@ -33,14 +33,17 @@ class Drawn(NamedTuple):
 def draw(fit: Fitted, rows: Schedule, rng: np.random.Generator) -> Drawn:
     """The true curves and the measurements at these rows, for new subjects and with no gross errors."""
     model, estimates, scales = fit.model, fit.estimates, None
+    # Only those with rows, so that the draws are the same with or without the empty curves of `evidence`.
+    n_curves = int(rows.subject.max(initial=-1)) + 1 if model.within else rows.n_subjects
     if model.robustness is not None:
-        scales = model.robustness.df / rng.chisquare(model.robustness.df, rows.n_subjects)
-    rows = replace(rows, trust=None, scales=scales)
-    # The symmetric root is unique, so a seed's draws do not hang on the signs in the solver's factor.
-    vectors, spread, _ = np.linalg.svd(estimates.cov_factor)
-    effects = rng.standard_normal((rows.n_subjects, model.random.size)) @ (vectors * spread @ vectors.T)
+        scales = model.robustness.df / rng.chisquare(model.robustness.df, n_curves)
+    rows, effects = replace(rows, trust=None, scales=scales), []
+    for factor, count in zip(estimates.factors[::-1], (n_curves, rows.n_owners), strict=False):
+        # The symmetric root is unique, so a seed's draws do not hang on the signs in the solver's factor.
+        vectors, spread, _ = np.linalg.svd(factor)
+        effects.append(rng.standard_normal((count, len(factor))) @ (vectors * spread @ vectors.T))
     if scales is not None:
-        effects *= np.sqrt(scales)[:, None]
+        effects[0] *= np.sqrt(scales)[:, None]
     truth, values = np.empty(len(rows.time)), rng.standard_normal(len(rows.time))
     if (exact := model.noise.exact(rows)) is not None:
         values[exact] = 0
@@ -48,7 +51,8 @@ def draw(fit: Fitted, rows: Schedule, rng: np.random.Generator) -> Drawn:
         at = slice(start, start + ROWS_PER_BATCH)
         own = rows.take(at)
         truth[at] = model.mean(own.time, own.covariates) @ fit.estimates.mean_coef
-        truth[at] += np.einsum("rk,rk->r", model.random(own.time), effects[own.subject])
+        for basis, drawn, codes in zip(model.bases[::-1], effects, (own.subject, own.owner), strict=False):
+            truth[at] += np.einsum("rk,rk->r", basis(own.time), drawn[codes])
         values[at] = truth[at] + values[at] * np.sqrt(fit.noise_variance(own))
     if rows.size is not None:
         return Drawn(
@@ -90,11 +94,15 @@ def simulated_observations(fit: Fitted, rng: np.random.Generator) -> Observation
 def resampled_observations(fit: Fitted, chosen: np.ndarray) -> Observations:
     """The rows of the chosen subjects, labelled 1, 2, ... so that one chosen twice counts as two."""
     data = fit.subject_data("Resampling")
-    rows, subject = fit.rows.index.rows_of(chosen)
-    labels = pd.Index(np.arange(1, len(chosen) + 1))
+    chosen, owners = RowIndex.of(data.outer[0], len(data.outer[1])).rows_of(chosen)
+    (rows, subject), numbers = fit.rows.index.rows_of(chosen), owners + 1
+    labels = pd.Index(numbers)
     if parts := data.columns.subject_parts:  # the other parts, such as the group, stay
-        k = parts.index(data.columns.own_subject_names[-1])
-        renamed = [(*label[:k], n, *label[k + 1 :]) for n, label in enumerate(data.labels[chosen], 1)]
+        k = parts.index(data.columns.outer.own_subject_names[-1])
+        renamed = [
+            (*label[:k], n, *label[k + 1 :])
+            for n, label in zip(numbers.tolist(), data.labels[chosen], strict=True)
+        ]
         labels = pd.Index(renamed, dtype=object, tupleize_cols=False)
     return Observations(
         data.columns,

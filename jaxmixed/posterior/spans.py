@@ -16,24 +16,25 @@ def _cells(times: np.ndarray, basis: Basis) -> np.ndarray:
     return np.clip(position, 0, N_CELLS - 1).astype(np.int64)
 
 
-def time_spans(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    """Each subject's first and last time; with a period, within the cycle."""
+def time_spans(fit: Fitted, owners: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's first and last time; with a period, within the cycle. `owners` is as in `Schedule`."""
     data = fit.subject_data("This")
     times = fit.model.random.wrap(data.time)
-    first, last = np.full(data.n_subjects, np.inf), np.full(data.n_subjects, -np.inf)
-    np.minimum.at(first, data.subject, times)
-    np.maximum.at(last, data.subject, times)
+    codes, n = (fit.rows.owner, fit.rows.n_owners) if owners else (data.subject, data.n_subjects)
+    first, last = np.full(n, np.inf), np.full(n, -np.inf)
+    np.minimum.at(first, codes, times)
+    np.maximum.at(last, codes, times)
     return first, last
 
 
 def reach_of(fit: Fitted) -> np.ndarray:
-    """For each equal cell of the domain, the last cell of any subject first seen by then; −1 for none."""
+    """For each level and each equal cell of the domain, the last cell of any subject first seen by then; −1 for none."""
     if fit.saved is not None:
         return fit.saved.reach
-    (first, last), basis = time_spans(fit), fit.model.random
-    reach = np.full(N_CELLS, -1, dtype=np.int64)
-    np.maximum.at(reach, _cells(first, basis), _cells(last, basis))
-    return np.maximum.accumulate(reach)
+    reach = np.full((len(fit.model.bases), N_CELLS), -1, dtype=np.int64)
+    for level, own in enumerate(reach):
+        np.maximum.at(own, *(_cells(ends, fit.model.random) for ends in time_spans(fit, owners=not level)))
+    return np.maximum.accumulate(reach, axis=1)
 
 
 def spanned_pairs(reach: np.ndarray, basis: Basis, times: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.posterior.prediction import predict
+from jaxmixed.posterior.times import before_the_seam
 
 
 def visits(fit: Fitted, subjects: np.ndarray) -> list[np.ndarray]:
@@ -26,8 +27,10 @@ def predicted(fit: Fitted, rows: np.ndarray, times: np.ndarray, **options: Any) 
     """
     data = fit.subject_data("This")
     subject = data.subject[rows]
-    if data.first_visit is not None and data.axis.kind == "number":
-        times = times + data.first_visit[subject]  # `predict` shifts plain numbers itself
+    if options.get("within", True):
+        times = before_the_seam(fit, times)
+        if data.first_visit is not None and data.axis.kind == "number":
+            times = times + data.first_visit[subject]  # `predict` shifts plain numbers itself
     new = pd.DataFrame() if data.covariates is None else data.covariates.iloc[rows].reset_index(drop=True)
     for name, column in (
         data.columns.label_columns(data.labels, subject) | {data.columns.time: times}
@@ -52,3 +55,9 @@ def subject_curves(
     ]
     columns = predicted(fit, np.concatenate(latest), times.ravel(), **options)
     return {name: column.reshape(times.shape) for name, column in columns.items()}
+
+
+def owner_curves(fit: Fitted, owners: np.ndarray, times: np.ndarray, **options: Any) -> dict[str, np.ndarray]:
+    """The same for the independent subjects. With two levels, covariates are those of the first inner curve."""
+    first = np.searchsorted(fit.subject_data("This").outer[0], owners)
+    return subject_curves(fit, first, times, within=fit.model.within is None, **options)

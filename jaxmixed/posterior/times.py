@@ -5,17 +5,26 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxmixed import checks
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
+from jaxmixed.io.convert import as_series, to_times
+from jaxmixed.io.source import Source, by_position
 
 GRID_POINTS = 101
 
 
 def positions_of(fit: Fitted, times: Any, extrapolate: bool | None = False) -> np.ndarray:
     """The user's times on the model's axis, checked."""
-    positions = fit.description.axis.encode(times, "times")
+    axis, cycles = fit.description.axis, fit.description.columns.cycles
+    if cycles is not None:
+        times = to_times(
+            cycles.without_offsets(as_series(times, "times")), "times", Source(), by_position, axis.dayfirst
+        ).values
+        times = cycles.local(times, "times") if isinstance(times, pd.DatetimeIndex) else times
+    positions = axis.encode(times, "times")
     if not np.isfinite(positions).all():
         raise DataError(f"times has a missing value at position {np.isfinite(positions).argmin()}.")
     check_domain(fit, positions, extrapolate, "times")
@@ -26,6 +35,16 @@ def grid_or_positions(fit: Fitted, times: Any, extrapolate: bool | None = None) 
     if times is None:
         return np.linspace(fit.model.random.low, fit.model.random.high, GRID_POINTS)
     return positions_of(fit, times, extrapolate)
+
+
+def before_the_seam(fit: Fitted, times: np.ndarray) -> np.ndarray:
+    """For an inner curve, the end of the domain is then the end of its cycle and not the start of the next."""
+    basis = fit.model.bases[-1]
+    return (
+        np.where(times == basis.high, basis.high - 1e-9 * (basis.high - basis.low), times)
+        if basis.wraps
+        else times
+    )
 
 
 def check_domain(fit: Fitted, times: np.ndarray, extrapolate: bool | None, table: str = "new") -> None:

@@ -6,7 +6,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.problem import Problem
 from jaxmixed.problem.spaces import Unsupported
 from jaxmixed.theta import VARIANCES
@@ -27,7 +26,8 @@ def count_unidentified(problem: Problem, known_noise: bool = False) -> int:
         separable, unidentified = problem.sample.longest > problem.m, 0
     else:
         # Whether a direction has information does not depend on the point, so take the best conditioned.
-        origin = WhitenedPoint(np.zeros(problem.q), np.eye(problem.m), np.zeros(problem.m), 1.0)
+        zeros = [np.zeros_like(space.whiten) for space in problem.spaces]
+        origin = problem.point(np.zeros(problem.q), zeros, 1.0)
         information = problem.expected_hessian(origin)[problem.layout.variance_block]
         values, vectors = np.linalg.eigh(information[VARIANCES.cov_block])
         seen = values > NO_INFORMATION * values[-1]
@@ -37,6 +37,12 @@ def count_unidentified(problem: Problem, known_noise: bool = False) -> int:
         separable, unidentified = (
             explained < (1 - 1e-9) * information[VARIANCES.noise_block],
             int(np.sum(~seen)),
+        )
+    if not (separable or known_noise) and len(problem.spaces) > 1:
+        raise Unsupported(
+            f"with within_basis={problem.spaces[1].basis.size} σ² is not separable from Δ: the inner curves "
+            "can pass through all their rows, so noise cannot be told from signal",
+            "within_basis",
         )
     if not (separable or known_noise):
         raise Unsupported(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import groupby
 
@@ -51,6 +51,14 @@ class Problem:
     @property
     def layout(self) -> ThetaLayout:
         return theta_layout(self.q)
+
+    @property
+    def spaces(self) -> tuple[RandomSpace, ...]:
+        """Of each level."""
+        return (self.random,)
+
+    def point(self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_var: float) -> WhitenedPoint:
+        return WhitenedPoint.from_factor(mean, factors[0], noise_var)
 
     @lazy
     def thinned(self) -> Problem | None:
@@ -114,10 +122,24 @@ class Problem:
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
         """The expectation of the deviance's Hessian under the model at `point`."""
         # With no residuals only log|W| is left, and the variances' expected block is minus its Hessian.
-        without_data = WhitenedPoint(np.zeros(self.q), point.axes, point.spread, point.noise_var)
-        hessian = self.expand(without_data, response=0.0).hessian
+        hessian = self.expand(replace(point, mean=np.zeros(self.q)), response=0.0).hessian
         hessian[self.layout.variance_block] *= -1
         return hessian
+
+    def precision_derivatives(self, point: WhitenedPoint, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Derivatives in the variance parameters of A = rootᵀ C root, where C = Σ Fᵀ W⁻¹ F.
+
+        Returns A's first derivatives, (q, q, r), and the second derivatives of its trace, (r, r). With zero
+        responses the deviance at β = c exceeds that at 0 by cᵀ C c, so the likelihood's Hessian supplies both.
+        """
+        layout = self.layout
+        base = self.expand(replace(point, mean=np.zeros(self.q)), response=0.0).hessian[layout.variance_block]
+        slopes, curvature = [], np.zeros_like(base)
+        for column in root.T:
+            hessian = self.expand(replace(point, mean=column), response=0.0).hessian
+            slopes.append(root.T @ hessian[layout.mean, layout.variances] / 2)
+            curvature += hessian[layout.variance_block] - base
+        return np.array(slopes), curvature
 
 
 @cache

@@ -34,7 +34,7 @@ class Sample:
     offset: float
     scale: float
     weight_scale: float  # the geometric mean, so that the standard weights' logarithms sum to zero
-    n_subjects: int
+    n_subjects: int  # the independent ones
     n_obs: int
     longest: int  # rows of the longest subject
     local_obs: int  # rows in this process's batches that have noise
@@ -43,6 +43,11 @@ class Sample:
     measured: Rows | None = None  # in the user's units, if `rows` are their first sites
     # A search needs the same whitened mean designs for every random basis, so small ones are kept.
     mean_columns: dict[tuple, np.ndarray] = field(default_factory=dict, init=False)
+
+    @property
+    def n_curves(self) -> int:
+        """With two levels the inner ones, and otherwise the subjects."""
+        return self.n_subjects if self.rows.owners is None else self.rows.n_subjects
 
     @property
     def is_common(self) -> bool:
@@ -79,7 +84,7 @@ def standardize(rows: Rows, noise: Noise, cluster: Cluster, name: str = "the res
     log_weight = 0.0 if precision is None else np.log(precision).sum()
     with np.errstate(over="ignore", invalid="ignore"):
         totals = cluster.sum(
-            [rows.n_subjects, len(rows.value), rows.value.sum(), log_weight, rows.log_jacobian]
+            [rows.n_owners, len(rows.value), rows.value.sum(), log_weight, rows.log_jacobian]
         )
         n_subjects, n_obs, offset = int(totals[0]), int(totals[1]), totals[2] / totals[1]
         value = rows.value - offset
@@ -113,7 +118,7 @@ def sample_under(model: Model, rows: Rows, cluster: Cluster) -> Sample:
 
 def is_large(sample: Sample) -> bool:
     """So many subjects have a design of their own that passes over them are the main cost."""
-    return sample.n_subjects >= LARGE and bool(sample.cluster.sum(len(sample.alone)) >= LARGE)
+    return sample.n_curves >= LARGE and bool(sample.cluster.sum(len(sample.alone)) >= LARGE)
 
 
 def thin(sample: Sample) -> Sample | None:

@@ -28,7 +28,7 @@ MANY_ROWS = 2000
 
 
 class Unsupported(DataError):
-    """The data cannot support a basis of this size. `side` is "mean_basis" or "random_basis"."""
+    """The data cannot support a basis of this size. `side` names its argument, such as "mean_basis"."""
 
     def __init__(self, message: str, side: str | None = None) -> None:
         super().__init__(message)
@@ -53,13 +53,17 @@ class MeanSpace:
         return transform
 
     def columns(self, batch: Batch, width: int) -> np.ndarray:
+        columns = self.unweighted(batch, width)
+        columns *= batch.root[..., None]
+        return batch.unscaled(columns)
+
+    def unweighted(self, batch: Batch, width: int) -> np.ndarray:
         """(designs, length, width): the whitened design, zeros, and last the least-squares residual."""
         q, transform = self.design.size, self.transform(width)
         design = self.design(batch.time, batch.covariates)
         columns = (design.reshape(-1, q) @ transform).reshape(*batch.time.shape, width)
         columns[..., -1] += batch.value
-        columns *= batch.root[..., None]
-        return batch.unscaled(columns)
+        return columns
 
 
 @dataclass(frozen=True)
@@ -180,13 +184,15 @@ def _refuse_aliased(design: MeanDesign, triangle: np.ndarray) -> None:
     )
 
 
-def random_space(sample: Sample, basis: Basis, *, penalized: bool = False) -> RandomSpace:
+def random_space(
+    sample: Sample, basis: Basis, *, penalized: bool = False, inner: bool = False
+) -> RandomSpace:
     """With `penalized`, a penalty on Γ settles the directions that the data leave open."""
     triangle = _triangle(sample, MeanDesign(basis), with_value=False)
     if penalized:
         even = np.linalg.cholesky(basis.gram() / (basis.high - basis.low)).T
         triangle = triangular_factor(np.vstack([triangle, 0.1 * np.sqrt(sample.n_obs) * even]))
     if _is_deficient(triangle):
-        raise _deficient("random_basis", basis.size)
-    triangle = _positive(triangle) / np.sqrt(sample.n_subjects)
+        raise _deficient("within_basis" if inner else "random_basis", basis.size)
+    triangle = _positive(triangle) / np.sqrt(sample.n_curves if inner else sample.n_subjects)
     return RandomSpace(basis, np.linalg.inv(triangle), float(-np.log(np.diag(triangle)).sum()))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmixed.linalg import inverse_root
 from jaxmixed.model.params import FactoredParams
-from jaxmixed.problem.point import Expansion, WhitenedPoint
+from jaxmixed.problem.point import Expansion, NestedPoint, WhitenedPoint
 from jaxmixed.problem.problem import Problem
 
 
@@ -22,9 +22,14 @@ def mean_frame(problem: Problem) -> np.ndarray:
     return problem.sample.scale * problem.mean.whiten
 
 
-def cov_frame(problem: Problem) -> np.ndarray:
+def cov_frame(problem: Problem, level: int = 0) -> np.ndarray:
     """The user's Γ is cov_frame @ point.cov @ cov_frameᵀ."""
-    return problem.sample.scale * problem.random.whiten
+    return problem.sample.scale * problem.spaces[level].whiten
+
+
+def local_frames(problem: Problem, point: WhitenedPoint) -> list[np.ndarray]:
+    """For each level, the user's covariance is frame @ the local one @ frameᵀ."""
+    return [cov_frame(problem, j) @ level.frame for j, level in enumerate(point.levels)]
 
 
 def noise_unit(problem: Problem) -> float:
@@ -37,6 +42,7 @@ def to_user(problem: Problem, point: WhitenedPoint) -> FactoredParams:
         cov_frame(problem) @ point.factor,
         point.noise_var * noise_unit(problem),
         dispersion=point.dispersion,
+        within_factor=cov_frame(problem, 1) @ point.inner.factor if isinstance(point, NestedPoint) else None,
     )
 
 
@@ -45,8 +51,8 @@ def from_user(problem: Problem, params: FactoredParams) -> WhitenedPoint:
     mean = np.zeros(problem.q)
     if params.mean_coef is not None:
         mean = np.linalg.solve(mean_frame(problem), params.mean_coef - mean_origin(problem))
-    factor = np.linalg.solve(cov_frame(problem), params.cov_factor)
-    point = WhitenedPoint.from_factor(mean, factor, params.noise_var / noise_unit(problem))
+    factors = [np.linalg.solve(cov_frame(problem, j), factor) for j, factor in enumerate(params.factors)]
+    point = problem.point(mean, factors, params.noise_var / noise_unit(problem))
     return replace(point, dispersion=params.dispersion)
 
 

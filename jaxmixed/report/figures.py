@@ -57,8 +57,20 @@ def draw_pictures(findings: Findings) -> dict[str, list[Picture]]:
             _picture(fit.plot_components, HALF, "The main ways in which subjects differ"),
             _picture(fit.plot_covariance, HALF, "The correlation between two times", True),
         ]
+        pictures["within"] = (
+            []
+            if record.model.within is None
+            else [
+                _picture(fit.plot_variance_shares, HALF, "The share of variation that is between subjects"),
+                _picture(
+                    partial(fit.plot_components, within=True),
+                    HALF,
+                    "The main ways in which a subject's curves differ",
+                ),
+            ]
+        )
         if record.data is not None:
-            pictures["subjects"] = _subjects(fit, min(SUBJECT_PANELS, record.data.n_subjects))
+            pictures["subjects"] = _subjects(fit, min(SUBJECT_PANELS, len(record.data.outer[1])))
         if record.data is not None and has_distribution(record):
             axes = fit.plot_residuals([_axes(SMALL) for _ in range(3)])
             against = ("time", "predictions", "normal quantiles")

@@ -16,7 +16,7 @@ from jaxmixed.posterior.components import principal_components
 from jaxmixed.posterior.curves import mean_curve
 from jaxmixed.posterior.scales import values_at_rows
 from jaxmixed.posterior.spans import time_spans
-from jaxmixed.posterior.subject_curves import predicted, subject_curves
+from jaxmixed.posterior.subject_curves import owner_curves, predicted, subject_curves
 from jaxmixed.posterior.tables import table_with_keys
 from jaxmixed.report.findings import Findings, to_json
 from jaxmixed.report.folder import MODEL, REPORT, SUMMARY, checksum, staged
@@ -30,9 +30,11 @@ ROWS_AT_ONCE = 250_000
 
 
 def write_files(findings: Findings, name: str, force: bool, inputs: Sequence[str]) -> None:
-    fit, labels = findings.fitted, findings.fitted.subject_data("--out").labels
+    fit, data = findings.fitted, findings.fitted.subject_data("--out")
     page = render_report(findings)
     tables = {"criteria": findings.criteria, "mean_curve": _mean_curves(fit), "scores": _scores(fit)}
+    if nested := fit.model.within is not None:
+        tables |= {"within_scores": _scores(fit, True), "variance_shares": findings.fit.variance_shares()}
     for table_name, key, table in (
         ("coefficients", "name", findings.coefficients),
         ("tests", "term", findings.tests),
@@ -44,8 +46,10 @@ def write_files(findings: Findings, name: str, force: bool, inputs: Sequence[str
             findings.fit.save(folder / MODEL)
             for table_name, table in tables.items():
                 write_csv(folder / f"{table_name}.csv", [table])
-            write_csv(folder / "subject_curves.csv", _subject_curves(fit), labels)
-            write_csv(folder / "fitted.csv", _fitted(fit), labels)
+            write_csv(folder / "subject_curves.csv", _subject_curves(fit, False), data.outer[1])
+            if nested:
+                write_csv(folder / "within_curves.csv", _subject_curves(fit, True), data.labels)
+            write_csv(folder / "fitted.csv", _fitted(fit), data.labels)
         except DataError as error:  # its message would name the temporary folder
             raise error.__cause__ if isinstance(error.__cause__, OSError) else error from None
         (folder / REPORT).write_bytes(page)
@@ -56,13 +60,13 @@ def write_files(findings: Findings, name: str, force: bool, inputs: Sequence[str
 def _time_column(fit: Fitted, times: np.ndarray) -> dict[str, Any]:
     """Time since the first visit gets its own header, so that nobody takes it for the file's own time."""
     axis, name = fit.description.axis, fit.description.columns.time
-    return {axis.label(name) if axis.since_first else name: axis.decode(times)}
+    return {axis.label(name) if axis.since_first or axis.on_clock else name: axis.decode(times)}
 
 
 def _grid(fit: Fitted, points: int) -> np.ndarray:
     """Even over the domain, on whole days where the data have dates and there are enough days."""
     times, axis = np.linspace(fit.model.random.low, fit.model.random.high, points), fit.description.axis
-    if axis.kind != "date" or axis.since_first:
+    if axis.kind != "date" or not axis.shows_dates:
         return times
     days = axis.encode(pd.DatetimeIndex(axis.decode(times)).round("D"))
     return np.clip(days, times[0], times[-1]) if len(np.unique(days)) == points else times
@@ -81,32 +85,36 @@ def _mean_curves(fit: Fitted) -> pd.DataFrame:
     return pd.concat(curves, ignore_index=True)
 
 
-def _scores(fit: Fitted) -> pd.DataFrame:
-    scores = principal_components(fit, None, None).scores
+def _scores(fit: Fitted, within: bool = False) -> pd.DataFrame:
+    scores = principal_components(fit, None, None, within).scores
     assert scores is not None
     return table_with_keys(dict(scores.index.to_frame(index=False)), dict(scores.reset_index(drop=True)))
 
 
-def _subject_curves(fit: Fitted) -> Iterator[pd.DataFrame]:
+def _subject_curves(fit: Fitted, within: bool) -> Iterator[pd.DataFrame]:
     data = fit.subject_data("--out")
-    first, last = time_spans(fit)
-    times = _grid(fit, int(np.clip(SPREADSHEET_ROWS // data.n_subjects, FEWEST_POINTS, MOST_POINTS)))
+    columns, labels = (data.columns, data.labels) if within else (data.columns.outer, data.outer[1])
+    (first, last), curves_of = time_spans(fit, owners=not within), subject_curves if within else owner_curves
+    times = _grid(fit, int(np.clip(SPREADSHEET_ROWS // len(labels), FEWEST_POINTS, MOST_POINTS)))
     step = ROWS_AT_ONCE // len(times)
-    for start in range(0, data.n_subjects, step):
-        subjects = np.arange(start, min(start + step, data.n_subjects))
-        results = {name: curves.ravel() for name, curves in subject_curves(fit, subjects, times).items()}
-        within = (first[subjects, None] <= times) & (times <= last[subjects, None])
-        keys = data.columns.label_columns(data.labels, subjects.repeat(len(times)))
+    for start in range(0, len(labels), step):
+        subjects = np.arange(start, min(start + step, len(labels)))
+        results = {name: curves.ravel() for name, curves in curves_of(fit, subjects, times).items()}
+        seen = (first[subjects, None] <= times) & (times <= last[subjects, None])
+        keys = columns.label_columns(labels, subjects.repeat(len(times)))
         keys |= _time_column(fit, np.tile(times, len(subjects)))
-        yield table_with_keys(keys, results | {"within_visits": within.ravel()})
+        yield table_with_keys(keys, results | {"within_visits": seen.ravel()})
 
 
 def _fitted(fit: Fitted) -> Iterator[pd.DataFrame]:
     data, comparable = fit.subject_data("--out"), values_at_rows(fit)
     for start in range(0, data.n_obs, ROWS_AT_ONCE):
         rows = np.arange(start, min(start + ROWS_AT_ONCE, data.n_obs))
-        keys = data.columns.label_columns(data.labels, data.subject[rows]) | _time_column(
-            fit, data.time[rows]
+        keys = data.columns.label_columns(data.labels, data.subject[rows])
+        keys |= (
+            {data.columns.time: data.given_times(rows)}
+            if data.axis.on_clock
+            else _time_column(fit, data.time[rows])
         )
         results, values = predicted(fit, rows, data.time[rows]), data.value[rows]
         exposure = fit.model.response.exposure(fit.rows.take(rows).size)

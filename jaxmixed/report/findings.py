@@ -87,6 +87,8 @@ class Findings:
 
     def record(self) -> dict[str, Any]:
         record = self._attributes(_IDENTITY + _CRITERIA + _ESTIMATES) | self.accuracy
+        if self.fit.within_basis is not None:
+            record |= self._attributes(("within_basis", "n_within", "within_cov"))
         if self.selection is not None:
             record |= {"criterion": self.selection.criterion, "table": self.selection.table}
         if self.coefficients is not None:

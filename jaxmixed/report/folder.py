@@ -18,7 +18,16 @@ from jaxmixed.atomic import STOP_SIGNALS
 from jaxmixed.errors import DataError, warn_user
 
 MODEL, REPORT, SUMMARY = "model.jaxmixed", "report.html", "summary.json"
-TABLES = ("criteria", "mean_curve", "subject_curves", "fitted", "scores", "coefficients", "tests")
+TABLES: tuple[str, ...] = (
+    "criteria",
+    "mean_curve",
+    "subject_curves",
+    "fitted",
+    "scores",
+    "coefficients",
+    "tests",
+)
+TABLES += ("within_curves", "within_scores", "variance_shares")
 NAMES = (MODEL, *(f"{table}.csv" for table in TABLES), REPORT, SUMMARY)
 
 

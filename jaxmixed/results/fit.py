@@ -31,7 +31,6 @@ from jaxmixed.results.summary import Text, summarize
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxmixed.core import Compressed, Params
     from jaxmixed.inference.bootstrap import Bootstrap
 
 
@@ -54,6 +53,12 @@ class Fit:
         return self._record.model.random.size
 
     @property
+    def within_basis(self) -> int | None:
+        """The same for an inner curve's deviation from its subject's; None without `within`."""
+        within = self._record.model.within
+        return None if within is None else within.size
+
+    @property
     def domain(self) -> tuple[Any, Any]:
         """The ends of the bases, in the user's kind of time."""
         return self._record.domain
@@ -61,6 +66,11 @@ class Fit:
     @property
     def n_subjects(self) -> int:
         return self._record.description.n_subjects
+
+    @property
+    def n_within(self) -> int | None:
+        """The inner curves of all subjects; None without `within`."""
+        return self._record.description.n_within
 
     @property
     def n_obs(self) -> int:
@@ -85,6 +95,12 @@ class Fit:
     def random_cov(self) -> np.ndarray:
         """Γ."""
         return read_only(self._record.estimates.random_cov)
+
+    @property
+    def within_cov(self) -> np.ndarray | None:
+        """Δ, the covariance of the inner curves' coefficients; None without `within`."""
+        factor = self._record.estimates.within_factor
+        return None if factor is None else read_only(factor @ factor.T)
 
     @property
     def noise_var(self) -> float:
@@ -116,13 +132,21 @@ class Fit:
         return pd.DataFrame(self._record.effects, index=labels, copy=True)
 
     @property
+    def within_coef(self) -> pd.DataFrame | None:
+        """The δ_ij: a row for each inner curve, under its subject's label and its own. None without `within`."""
+        if self._record.model.within is None:
+            return None
+        labels = self._record.labels("within_coef", within=True)
+        return pd.DataFrame(self._record.within_effects, index=labels, copy=True)
+
+    @property
     def rank(self) -> int:
         """The rank of the fitted Γ."""
         return self._record.estimates.fitted_rank
 
     @property
     def singular(self) -> bool:
-        """Γ has a lower rank than it was allowed. That is a valid result, and a common one."""
+        """Γ or Δ has a lower rank than it was allowed. That is a valid result, and a common one."""
         return self._record.singular
 
     @property
@@ -197,7 +221,7 @@ class Fit:
     def information(self) -> np.ndarray:
         """The paper's I(θ) for θ = (β, vech Γ, σ²), with vech in `np.triu_indices` order.
 
-        Under a family its dispersion, if any, stands in place of σ².
+        Under a family its dispersion, if any, stands in place of σ². With `within`, vech Δ follows vech Γ.
         """
         information = self._record.information.in_user_units(self.dispersion or self.noise_var)
         return information if self._record.model.response.has_noise_parameter else information[:-1, :-1]
@@ -214,10 +238,11 @@ class Fit:
         self._record.subject_data("residuals")
         return self._record.in_input_order(values_at_rows(self._record) - curves_at_rows(self._record))
 
-    def to_core(self) -> tuple[Params, Compressed]:
+    def to_core(self) -> tuple[Any, Any]:
         """The parameters and the data as `jaxmixed.core` takes them, in the user's units.
 
         They are on the model's scale. Under a family or censoring, the data are the rows' Gaussian sites.
+        They are `Params` and `Compressed`, or with `within`, `NestedParams` and `Nested`.
         """
         return self._record.to_core()
 
@@ -235,13 +260,15 @@ class Fit:
         seed: Any = 0,
         scale: Scale = "data",
         average: Average = "median",
+        within: bool = True,
     ) -> pd.DataFrame:
         """Subjects' curves at the rows of `new`, with intervals.
 
         Args:
-            new: A table with the fit's subject and time columns, and its covariates.
+            new: A table with the fit's subject and time columns, and its covariates. With the column of
+                `within` it gives inner curves, and without it the subjects' own.
             history: Measurements, in the fit's columns, of subjects to predict without refitting. They
-                replace the fit's own rows for a subject that has both.
+                replace the fit's own rows for a subject that has both; with `within`, for an inner curve.
             level: The intervals' coverage.
             derivative: 1 for velocity and 2 for acceleration, in the fit's time unit.
             interval: "curve", or "observation" to add the noise of a new measurement.
@@ -252,12 +279,13 @@ class Fit:
             scale: Under a transform or a family: "data" for the data's units, or "model" for the logarithm,
                 the root or the logit. A rate is multiplied by the exposure, if `new` has that column.
             average: In the data's units, the "median" or the "mean" of what the value may be.
+            within: False for the subjects' own curves, even if `new` names inner ones.
 
         Returns:
             A row for each row of `new`, with its index: subject, time, `estimate`, `se`, `lower`, `upper`
             and `source`. That is "fit", "history", or "mean" for a subject with no data, whose estimate is
-            the mean curve and whose interval covers the differences between subjects. `se` includes the
-            uncertainty in β, and takes Γ and σ² as known.
+            the mean curve and whose interval covers the differences between subjects; or "subject" for a
+            new inner curve of a known one. `se` includes the uncertainty in β, and takes Γ and σ² as known.
         """
         return prediction.predict(
             self._record,
@@ -272,6 +300,7 @@ class Fit:
             seed=seed,
             scale=scale,
             average=average,
+            within=within,
         )
 
     def noise_variance(self, times: Any) -> np.ndarray:
@@ -358,21 +387,37 @@ class Fit:
             ratio=ratio,
         )
 
-    def covariance(self, times: Any = None) -> Covariance:
-        """The covariance and correlation of the subjects' curves, by default on an even grid."""
-        return covariance(self._record, times)
+    def covariance(self, times: Any = None, *, within: bool = False) -> Covariance:
+        """The covariance and correlation of the subjects' curves, by default on an even grid.
 
-    def components(self, n: int | None = None, times: Any = None) -> Components:
+        Here and for components, scores and their plots, `within=True` asks for the inner curves.
+        """
+        return covariance(self._record, times, within)
+
+    def variance_shares(self, times: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """For a fit with `within`: how much of the curves' variation at each time is between subjects.
+
+        Returns:
+            A row a time: the variances `between` subjects, `within` them and of the `noise`; `share`, which is
+            between / (between + within); and its interval, `lower` and `upper`.
+        """
+        from jaxmixed.posterior.shares import variance_shares
+
+        return variance_shares(self._record, times, level)
+
+    def components(self, n: int | None = None, times: Any = None, *, within: bool = False) -> Components:
         """The first `n` principal components of the subjects' curves, in L² over the domain.
 
         By default `n` is the rank of Γ; components beyond it have no variance. Each function's integral is
         positive, or if that is zero, its first Legendre coefficient that is not.
         """
-        return principal_components(self._record, n, times)
+        return principal_components(self._record, n, times, within)
 
-    def scores(self, history: Any, n: int | None = None, *, extrapolate: bool = False) -> pd.DataFrame:
+    def scores(
+        self, history: Any, n: int | None = None, *, extrapolate: bool = False, within: bool = False
+    ) -> pd.DataFrame:
         """The component scores of the subjects measured in `history`, a row each, without refitting."""
-        return history_scores(self._record, history, n, extrapolate)
+        return history_scores(self._record, history, n, extrapolate, within)
 
     def coefficients(self, level: float = 0.95, *, robust: bool = False) -> pd.DataFrame:
         """A row for each entry of β: estimate, se, df, t, p_value, lower, upper.
@@ -495,7 +540,13 @@ class Fit:
         return plot_overview(self._record, ax)
 
     def plot_subjects(
-        self, subjects: Any = None, ax: Any = None, *, n: int | None = None, level: float = 0.95
+        self,
+        subjects: Any = None,
+        ax: Any = None,
+        *,
+        n: int | None = None,
+        level: float = 0.95,
+        within: bool = False,
     ) -> np.ndarray:
         """A panel for each subject, with its measurements, curve and pointwise interval.
 
@@ -504,10 +555,11 @@ class Fit:
             ax: An array of axes, at least one for each subject.
             n: The size of that sample; by default 12, or one for each of `ax`.
             level: The intervals' coverage.
+            within: A panel for each inner curve, labelled as in (subject, day).
         """
         from jaxmixed.plots.subjects import plot_subjects
 
-        return plot_subjects(self._record, subjects, ax, n, level)
+        return plot_subjects(self._record, subjects, ax, n, level, within)
 
     def plot_mean(
         self,
@@ -542,17 +594,25 @@ class Fit:
 
         return plot_difference(self._record, first, second, ax, derivative, level)
 
-    def plot_components(self, ax: Axes | None = None, *, n: int | None = None) -> Axes:
+    def plot_components(self, ax: Axes | None = None, *, n: int | None = None, within: bool = False) -> Axes:
         """Principal components, each times its standard deviation; by default up to four, to reach 99%."""
         from jaxmixed.plots.variation import plot_components
 
-        return plot_components(self._record, ax, n)
+        return plot_components(self._record, ax, n, within)
 
-    def plot_covariance(self, correlation: bool = False, ax: Axes | None = None) -> Axes:
+    def plot_covariance(
+        self, correlation: bool = False, ax: Axes | None = None, *, within: bool = False
+    ) -> Axes:
         """The covariance or correlation of subjects' curves, hatched where no subject spans both times."""
         from jaxmixed.plots.variation import plot_covariance
 
-        return plot_covariance(self._record, correlation, ax)
+        return plot_covariance(self._record, correlation, ax, within)
+
+    def plot_variance_shares(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
+        """`variance_shares` over time, with its interval."""
+        from jaxmixed.plots.variation import plot_variance_shares
+
+        return plot_variance_shares(self._record, ax, level)
 
     def plot_residuals(self, ax: Any = None) -> np.ndarray:
         """Three panels of standardized residuals: against time, predictions and normal quantiles."""
@@ -582,8 +642,9 @@ class Fit:
         raise AttributeError(f"A Fit is immutable; cannot delete {name!r}.")
 
     def __repr__(self) -> str:
+        within = f"within_basis={self.within_basis}, " * bool(self.within_basis)
         return (
-            f"Fit(mean_basis={self.mean_basis}, random_basis={self.random_basis}, "
+            f"Fit(mean_basis={self.mean_basis}, random_basis={self.random_basis}, {within}"
             f"loglik={self.loglik:.4f}, converged={self.converged}, singular={self.singular})"
         )
 

@@ -11,11 +11,12 @@ import numpy as np
 
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.model.links import IDENTITY
+from jaxmixed.model.model import CovariancePrior
 from jaxmixed.model.rows import Schedule
 from jaxmixed.spelling import spelt_for
 
 WIDTH = 100
-_LETTERS = {"Γ": "Gamma", "ζ": "zeta", "θ": "theta", "σ²": "sigma^2"}
+_LETTERS = {"Γ": "Gamma", "Δ": "Delta", "ζ": "zeta", "θ": "theta", "σ²": "sigma^2"}
 
 
 class Text(str):
@@ -25,7 +26,9 @@ class Text(str):
     """
 
     def __new__(cls, text: str) -> Text:
-        return super().__new__(cls, re.sub(r"\b(Γ|ζ|θ|σ²)(?![\w-])", lambda found: _LETTERS[found[0]], text))
+        return super().__new__(
+            cls, re.sub(r"\b(Γ|Δ|ζ|θ|σ²)(?![\w-])", lambda found: _LETTERS[found[0]], text)
+        )
 
     def __str__(self) -> str:
         return spelt_for(sys.stdout, super().__str__())  # the user's names may be in any script
@@ -42,8 +45,14 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
     sizes = f"mean_basis={model.mean.basis.size}, random_basis={basis.size}"
     dropped = f" ({description.n_dropped:,} dropped)" if description.n_dropped else ""
     counts = f"{description.n_obs:,} rows{dropped}, {description.n_subjects:,} subjects"
+    if model.within is not None:
+        sizes += f", within_basis={model.within.size}"
+        counts += f", {description.n_within:,} curves by {columns.within}"
     nodes, weights = basis.quadrature()
-    between = np.average(np.sum((basis(nodes) @ fit.estimates.cov_factor) ** 2, axis=1), weights=weights)
+    between, *within = (
+        np.average(np.sum((own(nodes) @ factor) ** 2, axis=1), weights=weights)
+        for own, factor in zip(model.bases, fit.estimates.factors, strict=True)
+    )
     noise = np.sqrt(fit.noise_variance(Schedule.at(nodes)))
     noise_sd, family, link = f"{np.max(noise):.4g}", model.response.family, model.response.link
     if model.noise.changes_with_time:
@@ -66,22 +75,29 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
         "Weights": columns.weights,
         "Mean penalty": model.mean_penalty
         and f"ζ = {model.mean_strength:.3g}, {criteria.edf:.1f} effective parameters",
-        "Γ": f"rank {fit.estimates.fitted_rank} of {basis.size}"
-        + (" (singular, which is a valid result)" if fit.singular else "")
-        + (
-            f", shrunk to a smooth structure with the weight of {model.cov_prior.strength:.3g} subjects"
-            if model.cov_prior
-            else ""
+        "Γ": _on_covariance(fit.estimates.fitted_rank, model.rank, basis.size, model.cov_prior, "subjects"),
+        "Δ": model.within
+        and _on_covariance(
+            fit.estimates.within_rank, model.within.size, model.within.size, model.within_prior, "curves"
         ),
         "Subject sd": f"{np.sqrt(between):.4g} on average over time{on_scale}",
+        "Within sd": within and f"{np.sqrt(within[0]):.4g} on average over time{on_scale}",
         "Noise sd": family is None and noise_sd + on_scale,
         "Dispersion": family and family.dispersion and f"{fit.estimates.dispersion:.4g}",
-        "Subject scales": robustness and f"t on {robustness.df:.3g} degrees of freedom",
+        "Curve scales" if within else "Subject scales": robustness
+        and f"t on {robustness.df:.3g} degrees of freedom",
         likelihood: f"{criteria.loglik:.4f} with {round(criteria.n_params, 1):g} parameters",
         "Criteria": ", ".join(f"{name} {value:.2f}" for name, value in scores.items() if np.isfinite(value)),
         "Convergence": fit.convergence.message,
     }
     return [(label, str(value)) for label, value in entries.items() if value]
+
+
+def _on_covariance(rank: int, allowed: int, size: int, prior: CovariancePrior | None, units: str) -> str:
+    text = f"rank {rank} of {size}" + " (singular, which is a valid result)" * (rank < allowed)
+    return text + (
+        f", shrunk to a smooth structure with the weight of {prior.strength:,.0f} {units}" if prior else ""
+    )
 
 
 def _on_response(fit: Fitted) -> dict[str, str]:

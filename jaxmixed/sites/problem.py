@@ -49,7 +49,7 @@ class Correction:
     def expand(self, point: WhitenedPoint, dispersion: float) -> Expansion:
         origin, layout, m = self.at.point, point.layout, len(point.spread)
         inverse, in_dispersion = np.linalg.inv(origin.frame), self.at.gradient[layout.noise]
-        in_cov = inverse.T @ self.at.cov_gradient @ inverse
+        in_cov = inverse.T @ self.at.cov_gradient() @ inverse
         value = self.at.value + self.at.mean_gradient @ (point.mean - origin.mean)
         value += np.sum(in_cov * (point.cov - origin.cov))
         value += in_dispersion * (dispersion / self.dispersion - 1)

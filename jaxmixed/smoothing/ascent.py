@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import lru_cache
 from math import lgamma
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -11,18 +12,25 @@ from jaxmixed.model.robustness import Robustness
 from jaxmixed.smoothing.guess import Guess, Scales
 from jaxmixed.smoothing.hierarchy import SCALE_DF
 
+if TYPE_CHECKING:
+    from jaxmixed.smoothing.split import Split
+
 LONGEST_STEP = 1.0  # in prior standard deviations, or in the logarithm of Γ
 DF_GRID = np.geomspace(2, 512, 17)
 STEPS_FOR_A_DF = 4  # the search over that grid costs as much as a step
 
 
-def ascend(guess: Guess, tol: float, max_steps: int) -> Guess:
+Tuned = TypeVar("Tuned", Guess, "Split")
+
+
+def ascend(guess: Tuned, tol: float, max_steps: int) -> Tuned:
     """Until a step takes less than `tol` off the cost. The scales follow by EM."""
     damping = 1.0
     for number in range(max_steps):
         robustness = guess.scales.robustness
         df = robustness.df if robustness and number % STEPS_FOR_A_DF else None
-        blocks, scales = [guess.variance_slopes(), *guess.curve_slopes()], best_scales(guess, df)
+        blocks = [guess.variance_slopes(), *guess.curve_slopes()]
+        scales = best_scales(guess, df) if isinstance(guess, Guess) else guess.scales
         for attempt in range(6):
             steps = [_step(*block, damping) for block in blocks]
             expected = -sum(gradient @ step for (gradient, _), step in zip(blocks, steps, strict=True)) / 2
@@ -48,7 +56,7 @@ def _step(gradient: np.ndarray, curvature: np.ndarray, damping: float) -> np.nda
     return step / max(1.0, np.abs(step).max() / LONGEST_STEP)
 
 
-def _cost(trial: Guess) -> float:
+def _cost(trial: Guess | Split) -> float:
     """Infinite for a step so far that a covariance is singular to rounding."""
     try:
         return trial.cost

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -15,6 +17,7 @@ from jaxmixed.model.rows import ROWS_PER_BATCH, Rows
 from jaxmixed.smoothing.guess import Guess
 from jaxmixed.smoothing.hierarchy import CEILING, HEIGHT_ROOM, LEAST_NOISE
 from jaxmixed.smoothing.layout import FAINT
+from jaxmixed.smoothing.mean_posterior import MeanPosterior
 from jaxmixed.smoothing.strengths import Doubt
 from jaxmixed.smoothing.unseen import Gap, long_gaps, wandering
 
@@ -23,45 +26,62 @@ NOISE_STRENGTH = 2.0
 TESTED_SHAPES = 6
 
 
-def assemble(
-    guess: Guess, doubt: Doubt, rows: Rows, weight_scale: float, reml: bool
-) -> tuple[Model, Estimates]:
+class Tuning(NamedTuple):
+    levels: Sequence[Guess]  # with free covariances; the last has the noise, the scales and the mean's prior
+    mean: MeanPosterior
+    doubt: Doubt
+    used_by_mean: float  # of this process's rows of noise
+    noise_shift: float = 0.0
+
+
+def assemble(tuning: Tuning, rows: Rows, weight_scale: float, reml: bool) -> tuple[Model, Estimates]:
     """`rows` are all of this process's, and `weight_scale` the geometric mean of the user's weights."""
-    layout, sweep, sketch = guess.layout, guess.sweep, guess.layout.sketch
-    assert guess.free is not None
+    guess, doubt = tuning.levels[-1], tuning.doubt
+    layout, sketch = guess.layout, guess.layout.sketch
     unit = sketch.spread**2 * guess.scales.level  # of a variance, for a subject of scale 1
     noise, log_level, n_obs = _noise(guess, doubt, rows)
-    noise_var = float(np.exp(log_level)) * unit * weight_scale
+    noise_var = float(np.exp(log_level + tuning.noise_shift)) * unit * weight_scale
     floor = n_obs * LEAST_NOISE**2 * unit * weight_scale / NOISE_STRENGTH
     # Maximum likelihood takes what the mean uses up for an absence of noise, so the target makes up for that.
-    used = 0.0 if reml else float(sketch.cluster.sum(sweep.used_by_mean.sum()))
+    used = 0.0 if reml else float(sketch.cluster.sum(tuning.used_by_mean))
     noise_target = max(noise_var * (1 + used / NOISE_STRENGTH), floor)
-    target, tangents = (unit * (part + part.mT) / 2 for part in guess.target)
-    gaps = long_gaps(layout, rows)
-    factor = np.sqrt(unit) * sweep.cov_factor
-    room = wandering(gaps, layout.random, factor, layout)
-    target, factor = target + room @ room.T, triangular_factor(np.hstack([factor, room]).T).T
-    to_user = sketch.coding.to_user(layout.mean)
+    gaps, to_user = long_gaps(layout, rows), sketch.coding.to_user(layout.mean)
+    (prior, factor), *inner = (
+        _cov_prior(level, unit if level is guess else sketch.spread**2, dof, gaps)
+        for level, dof in zip(tuning.levels, doubt.structure_dofs, strict=True)
+    )
     model = Model(
         layout.mean,
-        layout.random,
-        layout.random.size,
+        tuning.levels[0].layout.random,
+        len(factor),
         reml,
-        mean_penalty=_mean_penalty(guess, to_user, gaps),
-        cov_prior=CovariancePrior(guess.free.strength, target, doubt.structure_dof, tangents, CEILING),
+        mean_penalty=_mean_penalty(tuning, to_user, gaps),
+        cov_prior=prior,
         noise=noise,
         noise_prior=NoisePrior(NOISE_STRENGTH, noise_target, doubt.noise),
         robustness=guess.scales.robustness,
         response=sketch.response,
     )
-    mean_coef = sketch.spread * to_user @ sweep.mean_coef + sketch.offset * layout.mean.constant
-    mean_root = sketch.spread * to_user @ sweep.mean_root
-    start = Estimates(mean_coef, factor, noise_var, mean_root, model.rank)
+    mean_coef = sketch.spread * to_user @ tuning.mean.coef + sketch.offset * layout.mean.constant
+    start = Estimates(mean_coef, factor, noise_var, sketch.spread * to_user @ tuning.mean.root, model.rank)
+    if inner:
+        model = replace(model, within=layout.random, within_prior=inner[0][0])
+        start = replace(start, within_factor=inner[0][1])
     if guess.stand_ins is None or guess.stand_ins.has_noise:
         return model, start
     return replace(model, noise_prior=None), replace(
         start, noise_var=1.0, dispersion=guess.stand_ins.dispersion
     )
+
+
+def _cov_prior(guess: Guess, unit: float, dof: float, gaps: list[Gap]) -> tuple[CovariancePrior, np.ndarray]:
+    """And a factor to start from."""
+    assert guess.free is not None
+    target, tangents = (unit * (part + part.mT) / 2 for part in guess.target)
+    factor = np.sqrt(unit) * guess.cov_factor
+    room = wandering(gaps, guess.layout.random, factor, guess.layout)
+    prior = CovariancePrior(guess.free.strength, target + room @ room.T, dof, tangents, CEILING)
+    return prior, triangular_factor(np.hstack([factor, room]).T).T
 
 
 def _noise(guess: Guess, doubt: Doubt, rows: Rows) -> tuple[Noise, float, float]:
@@ -76,18 +96,19 @@ def _noise(guess: Guess, doubt: Doubt, rows: Rows) -> tuple[Noise, float, float]
     return noise if sketch.anchor is None else AnchoredNoise(noise, sketch.anchor), total / n_obs, n_obs
 
 
-def _mean_penalty(guess: Guess, to_user: np.ndarray, gaps: list[Gap]) -> MeanPenalty:
+def _mean_penalty(tuning: Tuning, to_user: np.ndarray, gaps: list[Gap]) -> MeanPenalty:
     """Each curve's prior, but flat in its level and in its jump at an anchor."""
+    guess = tuning.levels[-1]
     design, sketch = guess.layout.mean, guess.layout.sketch
     flat = np.column_stack([design.basis.constant, *([design.onset] if design.onset else [])])
     contrasts = np.linalg.svd(flat)[0][:, flat.shape[1] :]
     blocks, strength = [], 0.0
     for group, (factor, _) in zip(guess.groups, guess.curve_priors, strict=True):
-        fitted = np.column_stack([guess.sweep.mean_coef[design.curve(curve)] for curve in group])
+        fitted = np.column_stack([tuning.mean.coef[design.curve(curve)] for curve in group])
         room = wandering(gaps, design.basis, fitted / np.sqrt(len(group)), guess.layout)
         factor = np.column_stack([factor, room])
         if group == (0,):
-            factor = np.column_stack([factor, _height_room(guess)])
+            factor = np.column_stack([factor, _height_room(tuning)])
         axes, sds, _ = np.linalg.svd(contrasts.T @ factor, full_matrices=False)
         sds *= sketch.spread * np.sqrt(sketch.n_subjects)
         if group == (0,) and len(sds):
@@ -100,13 +121,12 @@ def _mean_penalty(guess: Guess, to_user: np.ndarray, gaps: list[Gap]) -> MeanPen
     return MeanPenalty(strength, root, _tested_shapes(guess) if design.n_curves > 1 else None)
 
 
-def _height_room(guess: Guess) -> np.ndarray:
+def _height_room(tuning: Tuning) -> np.ndarray:
     """The mean's shape, times a multiple of the standard deviation of the subjects' weights on it."""
-    basis = guess.layout.mean.basis
-    of_subjects = (
-        guess.layout.random(np.clip(basis.centres(), basis.low, basis.high)) @ guess.sweep.cov_factor
-    )
-    coef = guess.sweep.mean_coef[: basis.size]
+    basis = tuning.levels[0].layout.mean.basis
+    centres = np.clip(basis.centres(), basis.low, basis.high)
+    of_subjects = np.hstack([level.layout.random(centres) @ level.cov_factor for level in tuning.levels])
+    coef = tuning.mean.coef[: basis.size]
     coef = coef - coef.mean()
     weights = coef @ of_subjects / (coef @ coef + FAINT**2 * basis.size)
     return HEIGHT_ROOM * np.linalg.norm(weights) * coef

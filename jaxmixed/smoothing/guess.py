@@ -18,9 +18,10 @@ from jaxmixed.smoothing.hierarchy import (
     cov_and_slopes,
 )
 from jaxmixed.smoothing.layout import Layout
+from jaxmixed.smoothing.mean_posterior import MeanPosterior
 from jaxmixed.smoothing.sweep import StandIns, Sweep
 from jaxmixed.threads import lazy
-from jaxmixed.vech import vech_indices, vech_multiplicity, vech_positions
+from jaxmixed.vech import vech_indices, vech_multiplicity, vech_positions, vech_size
 
 WIDE = 1e3  # the prior standard deviation of a constant effect, which is flat in the final fit
 
@@ -95,27 +96,44 @@ class Guess:
         return coef, np.exp(unbounded - coef)[:, None] * linear
 
     @lazy
-    def sweep(self) -> Sweep:
+    def mean_factor(self) -> np.ndarray:
+        """Of the prior covariance of β."""
         design = self.layout.mean
-        mean_factor = WIDE * np.eye(design.size)
+        whole = WIDE * np.eye(design.size)
         for group, (factor, _) in zip(self.groups, self.curve_priors, strict=True):
             for curve in group:
-                mean_factor[design.curve(curve), design.curve(curve)] = factor
-        cov_factor = np.linalg.cholesky(self.target[0]) if self.free is None else self.free.factor
+                whole[design.curve(curve), design.curve(curve)] = factor
+        return whole
+
+    @lazy
+    def cov_factor(self) -> np.ndarray:
+        return np.linalg.cholesky(self.target[0]) if self.free is None else self.free.factor
+
+    @lazy
+    def sweep(self) -> Sweep:
         noise, scales = self.log_noise[0], self.scales.values
-        return Sweep(self.layout, cov_factor, mean_factor, noise, scales, self.trust, self.stand_ins)
+        return Sweep(
+            self.layout, self.cov_factor, self.mean_factor, noise, scales, self.trust, self.stand_ins
+        )
+
+    def mean_curve(self, times: np.ndarray) -> np.ndarray:
+        return self.layout.mean.basis(times) @ self.sweep.mean.coef[self.layout.mean.curve(0)]
 
     @lazy
     def cost(self) -> float:
         """−2 log of the posterior density, but for a constant."""
-        total = (
-            self.sweep.deviance + np.sum(self.structure**2) + np.sum(self.curves**2) + self.noise @ self.noise
-        )
+        total = self.sweep.deviance + self.cov_cost + np.sum(self.curves**2) + self.noise @ self.noise
         values, robustness, level = self.scales
         if robustness is not None:
             sketch = self.layout.sketch
             total += sketch.cluster.sum(robustness.scale_deviance(values / level, sketch.rows.index.sizes))
             total += sketch.n_obs * np.log(level)
+        return float(total)
+
+    @property
+    def cov_cost(self) -> float:
+        """The part of it that is the prior of Γ."""
+        total = np.sum(self.structure**2)
         if self.free is not None:
             ratios = self._target_over_cov[0]
             down, up = ratios - np.log(ratios) - 1, 1 / ratios + np.log(ratios) - 1
@@ -125,13 +143,13 @@ class Guess:
     @lazy
     def _target_over_cov(self) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues and axes of the target, where Γ is I."""
-        root = np.linalg.solve(self.sweep.cov_factor, np.linalg.cholesky(self.target[0]))
+        root = np.linalg.solve(self.cov_factor, np.linalg.cholesky(self.target[0]))
         axes, sizes, _ = np.linalg.svd(root)
         return sizes**2, axes
 
     def tangents(self) -> np.ndarray:
         """(vech size, hyperparameters): how the sweep's D moves with `structure`."""
-        inverse, (rows, cols) = np.linalg.inv(self.sweep.cov_factor), vech_indices(self.layout.random.size)
+        inverse, (rows, cols) = np.linalg.inv(self.cov_factor), vech_indices(self.layout.random.size)
         return (inverse @ self.target[1] @ inverse.T)[:, rows, cols].T
 
     def through(self, to_cov: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -149,29 +167,36 @@ class Guess:
 
     def variance_slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """The cost's gradient and curvature in (`structure`, `noise`); if Γ is free, (vech D, `noise`)."""
+        gradient, curvature = self.through(self.tangents() if self.free is None else None)
+        self.add_cov_prior(gradient, curvature)
+        return gradient, curvature
+
+    @property
+    def n_cov_steps(self) -> int:
+        return len(self.structure) if self.free is None else vech_size(self.layout.random.size)
+
+    def add_cov_prior(self, gradient: np.ndarray, curvature: np.ndarray) -> None:
+        """To slopes that begin with those in `structure` or in vech D."""
+        own, m = np.arange(self.n_cov_steps), self.layout.random.size
         if self.free is None:
-            (gradient, curvature), own = self.through(self.tangents()), np.arange(len(self.structure))
             gradient[own] += 2 * self.structure
             curvature[own, own] += 2
-            return gradient, curvature
-        (gradient, curvature), m = self.through(None), self.layout.random.size
-        held = self.free.strength * vech_multiplicity(m)
-        own, (ratios, axes) = np.arange(len(held)), self._target_over_cov
+            return
+        held, (ratios, axes) = self.free.strength * vech_multiplicity(m), self._target_over_cov
         pulls = (1 - CEILING) * (1 - ratios) + CEILING * (1 / ratios - 1)
         gradient[own] += held * (axes * pulls @ axes.T)[vech_indices(m)]
         curvature[own, own] += held
-        return gradient, curvature
 
-    def curve_slopes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def curve_slopes(self, posterior: MeanPosterior | None = None) -> list[tuple[np.ndarray, np.ndarray]]:
         """The same in each row of `curves`. The standard coding leaves little coupling between curves."""
-        found, sweep = [], self.sweep
+        found, posterior = [], posterior or self.sweep.mean
         for group, standard, (factor, slopes) in zip(
             self.groups, self.curves, self.curve_priors, strict=True
         ):
             inverse = np.linalg.inv(factor)
             white, gradient, curvature = inverse @ slopes @ inverse.T, 2 * standard, 2 * np.eye(len(standard))
             for at in map(self.layout.mean.curve, group):
-                seen, mean = white @ sweep.white_information[at, at], sweep.white_mean[at]
+                seen, mean = white @ posterior.white_information[at, at], posterior.white_coef[at]
                 gradient = gradient + np.trace(seen, axis1=1, axis2=2) - white @ mean @ mean
                 curvature += np.tensordot(seen, seen, ((1, 2), (2, 1)))
             found.append((gradient, curvature))
@@ -179,10 +204,13 @@ class Guess:
 
     def moved(self, variance_step: np.ndarray, curve_steps: list[np.ndarray], scales: Scales) -> Guess:
         in_cov, in_noise = np.split(variance_step, [-len(self.noise)])
-        new = replace(self, curves=self.curves + curve_steps, noise=self.noise + in_noise, scales=scales)
+        new = self.with_cov_step(in_cov)
+        return replace(new, curves=self.curves + curve_steps, noise=self.noise + in_noise, scales=scales)
+
+    def with_cov_step(self, step: np.ndarray) -> Guess:
         if self.free is None:
-            return replace(new, structure=self.structure + in_cov)
-        logs, axes = np.linalg.eigh(in_cov[vech_positions(self.layout.random.size)])
+            return replace(self, structure=self.structure + step)
+        logs, axes = np.linalg.eigh(step[vech_positions(self.layout.random.size)])
         return replace(
-            new, free=self.free._replace(factor=self.free.factor @ axes * np.exp(logs / 2) @ axes.T)
+            self, free=self.free._replace(factor=self.free.factor @ axes * np.exp(logs / 2) @ axes.T)
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS
 from jaxmixed.model.params import Estimates
 from jaxmixed.sites.sample import sample_to_fit
-from jaxmixed.smoothing.assembly import assemble
+from jaxmixed.smoothing.assembly import Tuning, assemble
+from jaxmixed.smoothing.guess import Guess
 from jaxmixed.smoothing.remarks import MOSTLY_REPEATS, remarks_on
 from jaxmixed.smoothing.search import SEARCH_STAGES, Search
 from jaxmixed.smoothing.sketch import (
@@ -28,20 +30,29 @@ from jaxmixed.smoothing.sketch import (
     tuning_rows,
     with_first_sites,
 )
+from jaxmixed.smoothing.split import tuned_split
+from jaxmixed.smoothing.strengths import with_free_cov
 from jaxmixed.solvers.driver import Method
 from jaxmixed.solvers.estimate import estimate
 
-STAGES = SEARCH_STAGES + 2
+STAGES = SEARCH_STAGES + 3
 # They fill the kernel's padded shapes.
 MEAN_SIZES = (23, 47, 95)
 RANDOM_SIZES = {12: 0, 20: 6, 32: 20}  # each for subjects with more rows than this
 CELLS = 48  # of the clock; scattered times leave hardly any of them thin
 
 
+class Sizes(NamedTuple):
+    """Of the bases, where the user has fixed them."""
+
+    mean: int | None
+    random: int | None
+    within: int | None
+
+
 def smoothed(
     study: Study,
-    mean_size: int | None,
-    random_size: int | None,
+    sizes: Sizes,
     noise: str,
     downweight: bool,
     reml: bool,
@@ -51,18 +62,22 @@ def smoothed(
     rows = with_first_sites(study, tuning_rows(study, anchor))
     repeats = share_of_repeats(rows, study.cluster)
     robust = downweight and repeats <= MOSTLY_REPEATS
+    mean_size, random_size = sizes.mean, sizes.random if rows.owners is None else sizes.within
     if study.size_of_knots is not None:
         mean_size, random_size = study.size_of_knots, random_size or study.largest("random_basis")
     mean_sizes = _mean_sizes(study, clocks[0]) if mean_size is None else [mean_size]
     means = [rough_mean(rows, study.basis(size, clocks[-1]), study.cluster, robust) for size in mean_sizes]
     first = min(range(len(means)), key=lambda number: means[number].score + 10 * number)
     sketch = sketch_of(study, rows, means[first], anchor)
-    random_sizes = _random_sizes(sketch, clocks[-1]) if random_size is None else [random_size]
+    random_sizes = _random_sizes(sketch, clocks[-1], sketch.visits) if random_size is None else [random_size]
     noise = noise if study.response.family is None else "constant"
     search = Search(study, sketch, clocks, mean_sizes[first:], random_sizes, noise, robust)
-    guess, doubt = search.run(advance)
-
-    model, start = assemble(guess, doubt, study.rows, study.sample.weight_scale, reml)
+    guess = search.run(advance)
+    tuning = (
+        _of_one_level(search, guess) if rows.owners is None else _of_two_levels(search, guess, sizes.random)
+    )
+    advance(1)
+    model, start = assemble(tuning, study.rows, study.sample.weight_scale, reml)
     if anchor is not None:
         start = _through_anchor(study, guess.layout.mean, start, anchor)
     sample = sample_to_fit(model, rows_to_fit(model, start, study.rows, study.cluster), study.cluster)
@@ -70,6 +85,25 @@ def smoothed(
     fit = study.make_record(estimate(sample, model, Method(), start)[0], model, 0)
     advance(1)
     return replace(fit, notes=(*fit.notes, *remarks_on(fit, repeats if downweight else 0.0)))
+
+
+def _of_one_level(search: Search, guess: Guess) -> Tuning:
+    guess, doubt = search.freed(guess)
+    return Tuning([guess], guess.sweep.mean, doubt, guess.sweep.used_by_mean.sum())
+
+
+def _of_two_levels(search: Search, pooled: Guess, size: int | None) -> Tuning:
+    study, sketch, inner = search.study, search.sketch, pooled.layout.random.size
+    if size is None and study.size_of_knots is None:
+        counts = np.bincount(sketch.rows.owner)
+        sizes = _random_sizes(sketch, search.clocks[-1], counts @ counts / counts.sum())
+        if inner < search.random_sizes[-1]:  # then the two levels together had no use for a finer basis
+            sizes = [size for size in sizes if size <= inner] or sizes[:1]
+    else:
+        sizes = [size or study.largest("random_basis")]
+    split, dofs = tuned_split(pooled, [study.basis(size, pooled.layout.clock) for size in sizes])
+    doubt = with_free_cov(pooled)[1]._replace(structure_dofs=dofs)
+    return Tuning(split.levels, split.mean, doubt, pooled.sweep.used_by_mean.sum(), split.noise_shift)
 
 
 def _through_anchor(study: Study, design: MeanDesign, start: Estimates, anchor: float) -> Estimates:
@@ -91,9 +125,9 @@ def _mean_sizes(study: Study, clock: Clock) -> list[int]:
     return [min(MEAN_SIZES[0], largest), *finer]
 
 
-def _random_sizes(sketch: Sketch, clock: Clock) -> list[int]:
+def _random_sizes(sketch: Sketch, clock: Clock, visits: float) -> list[int]:
     """On a schedule the data cannot ask for room between the visits, so the basis starts with it."""
-    sizes = [size for size, fewest in RANDOM_SIZES.items() if sketch.visits > fewest]
+    sizes = [size for size, fewest in RANDOM_SIZES.items() if visits > fewest]
     counts = sketch.cluster.sum(np.histogram(clock(sketch.rows.time), CELLS, (0, 1))[0])
     scattered = np.mean(counts > counts.mean() / 3) > 0.9
-    return sizes if scattered and sketch.visits <= sizes[0] else sizes[1:] or sizes
+    return sizes if scattered and visits <= sizes[0] else sizes[1:] or sizes

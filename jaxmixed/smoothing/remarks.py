@@ -41,8 +41,9 @@ def _on_extreme_subjects(fit: Fitted) -> list[Note]:
         scales = even_scales(scales, fit.cluster)[0]
     if not (number := int(fit.cluster.sum(np.sum(scales > 2)))):
         return []
+    kind = "subject" if fit.model.within is None else "inner curve"
     text = (
-        f"The mean and the covariance give less than half the usual weight to {count(number, 'subject')} far "
+        f"The mean and the covariance give less than half the usual weight to {count(number, kind)} far "
         "more variable than the rest; fit.influence() lists the most unusual first. To count all alike, use "
         "outliers='keep'."
     )

@@ -24,7 +24,7 @@ from jaxmixed.smoothing.sketch import Sketch
 from jaxmixed.smoothing.strengths import Doubt, with_free_cov, with_noise_change
 from jaxmixed.smoothing.tuning_sites import first_stand_ins, with_settled_sites
 
-SEARCH_STAGES = 4
+SEARCH_STAGES = 3
 NOISE_SIZE = 7
 FIRST_DF = 4.0
 ROUGH, FINE = 1.0, 0.2  # tolerances, in the cost
@@ -47,7 +47,8 @@ class Search:
     noise: str
     robust: bool
 
-    def run(self, advance: Callable[[int], object]) -> tuple[Guess, Doubt]:
+    def run(self, advance: Callable[[int], object]) -> Guess:
+        """With Γ held to its structure."""
         guess = self._settled(self.first(), ROUGH, rounds=3)
         advance(1)
         others = [
@@ -60,16 +61,17 @@ class Search:
             constant = replace(guess, noise_change=0.0, noise=guess.noise * (np.arange(NOISE_SIZE) == 0))
             guess = ascend(constant, FINE, 25)
         advance(1)
+        return guess
+
+    def freed(self, guess: Guess) -> tuple[Guess, Doubt]:
         guess, doubt = with_free_cov(guess)
-        guess = self._settled(guess, FINE, rounds=3)
-        advance(1)
-        return guess, doubt
+        return self._settled(guess, FINE, rounds=3), doubt
 
     def _layout(self, clock: Clock, mean_size: int, random_size: int) -> Layout:
         study = self.study
         noise = study.basis(NOISE_SIZE, self.clocks[-1])  # on the visits, so that each function has rows
         return Layout.of(
-            self.sketch, clock, study.design(mean_size, clock), study.basis(random_size, clock), noise
+            self.sketch, clock, study.design(mean_size, clock), study.inner_basis(random_size, clock), noise
         )
 
     def first(self) -> Guess:
@@ -129,7 +131,7 @@ class Search:
             for size in choices[1:]:
                 if (
                     side == 0
-                    and guess.sweep.white_information.diagonal()[: sizes[0]].sum() < CROWDED * sizes[0]
+                    and guess.sweep.mean.white_information.diagonal()[: sizes[0]].sum() < CROWDED * sizes[0]
                 ):
                     break
                 finer = self._on(guess, clock, *((sizes[0], size) if side else (size, sizes[1])))

@@ -31,11 +31,9 @@ def renewed_setting(layout: Layout, earlier: Guess) -> Setting:
     """`earlier` may be on another layout."""
     before, basis, sketch = earlier.layout, layout.mean.basis, layout.sketch
 
-    def mean(times: np.ndarray) -> np.ndarray:
-        return before.mean.basis(times) @ earlier.sweep.mean_coef[before.mean.curve(0)]
-
+    mean = earlier.mean_curve
     curves, centres = layout.mean_places(mean), np.clip(basis.centres(), basis.low, basis.high)
-    of_subjects = before.random(centres) @ earlier.sweep.cov_factor
+    of_subjects = before.random(centres) @ earlier.cov_factor
     # The covariance of an unpenalized effect's errors, if all subjects had all the visits.
     noise_sd = np.exp(before.noise(centres) @ earlier.log_noise[0] / 2)
     if sketch.response.family is not None:

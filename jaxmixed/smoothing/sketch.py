@@ -17,6 +17,7 @@ from jaxmixed.smoothing.effects import Coding
 
 # Two dozen hyperparameters are well determined long before these are reached.
 MOST_SUBJECTS, MOST_ROWS, FEWEST_SUBJECTS = 2000, 30_000, 200
+FEWEST_INNER_CURVES, SIBLINGS = 300, 3
 LEAST_SPREAD = 1e-3  # of the mean's range, for values that hardly differ from it
 ROUNDING = 1e-15  # 100 x / x is not always 100
 
@@ -58,7 +59,7 @@ def find_anchor(study: Study) -> float | None:
         values = rows.value[rows.time == time]
         found = study.cluster.gather([len(values), values.min(initial=np.inf), values.max(initial=-np.inf)])
         count, low, high = found[:, 0].sum(), found[:, 1].min(), found[:, 2].max()
-        if count >= max(3, study.sample.n_subjects / 2) and high - low <= ROUNDING * abs(high):
+        if count >= max(3, study.sample.n_curves / 2) and high - low <= ROUNDING * abs(high):
             return time
     return None
 
@@ -66,19 +67,34 @@ def find_anchor(study: Study) -> float | None:
 def tuning_rows(study: Study, anchor: float | None) -> Rows:
     """In time order. A large study gives evenly spaced subjects, and long subjects evenly spaced rows."""
     rows, sample = study.rows, study.sample
-    wanted = np.clip(sample.n_subjects * MOST_ROWS / sample.n_obs, FEWEST_SUBJECTS, MOST_SUBJECTS)
-    share = min(1.0, wanted / sample.n_subjects)
-    chosen = _evenly(np.arange(rows.n_subjects), share)[rows.subject]
+    fewest = FEWEST_SUBJECTS if rows.owners is None else FEWEST_INNER_CURVES
+    share = min(
+        1.0, np.clip(sample.n_curves * MOST_ROWS / sample.n_obs, fewest, MOST_SUBJECTS) / sample.n_curves
+    )
+    chosen = _chosen_curves(rows, share)[rows.subject]
     rows = rows.subset(np.flatnonzero(chosen if anchor is None else chosen & (rows.time != anchor)))
     rows = rows.subset(in_time_order(rows))
-    index, n_subjects = rows.index, share * sample.n_subjects
+    index, n_subjects = rows.index, share * sample.n_curves
     if study.cluster.sum(len(rows.time)) > 1.5 * MOST_ROWS:
         place, sizes = np.arange(len(rows.time)) - index.starts[rows.subject], index.sizes[rows.subject]
         # Subjects start at different rows, so that together they still cover a common grid.
         kept = _evenly(place + rows.subject, np.minimum(1, MOST_ROWS / n_subjects / sizes))
         rows = rows.subset(np.flatnonzero(kept))
     present, codes = np.unique(rows.subject, return_inverse=True)
-    return replace(rows, subject=codes, n_subjects=len(present))
+    owners = None if rows.owners is None else np.unique(rows.owners[present], return_inverse=True)[1]
+    return replace(rows, subject=codes, n_subjects=len(present), owners=owners)
+
+
+def _chosen_curves(rows: Rows, share: float) -> np.ndarray:
+    """With two levels, a few from as many subjects as that allows."""
+    if rows.owners is None:
+        return _evenly(np.arange(rows.n_subjects), share)
+    wanted, sizes = share * rows.n_subjects, np.bincount(rows.owners)
+    most = SIBLINGS
+    while np.minimum(sizes, most).sum() < wanted:
+        most += 1 + most // 8
+    of_subjects = _evenly(rows.owners, wanted / np.minimum(sizes, most).sum())
+    return of_subjects & _evenly(np.arange(rows.n_subjects), most / sizes[rows.owners])
 
 
 def _evenly(positions: np.ndarray, share: float | np.ndarray) -> np.ndarray:

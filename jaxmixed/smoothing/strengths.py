@@ -22,7 +22,7 @@ class Doubt(NamedTuple):
 
     noise: float  # the variance of a typical row's log noise variance
     noise_dof: float
-    structure_dof: float
+    structure_dofs: list[float]  # of each level
 
 
 def with_noise_change(guess: Guess) -> tuple[Guess, float]:
@@ -42,20 +42,29 @@ def with_noise_change(guess: Guess) -> tuple[Guess, float]:
 
 def with_free_cov(guess: Guess) -> tuple[Guess, Doubt]:
     """For a guess at the best structure. With strength ν, each entry of y is normal with variance 1 / ν."""
-    unit = np.sqrt(2 / vech_multiplicity(guess.layout.random.size))
-    gradient, curvature = guess.through(np.hstack([np.diag(unit), guess.tangents()]))
+    unit = standard_entries(guess.layout.random.size)
+    gradient, curvature = guess.through(np.hstack([unit, guess.tangents()]))
     own, structure = np.arange(len(unit)), len(unit) + np.arange(len(guess.structure))
-    gradient[structure] += 2 * guess.structure
-    curvature[structure, structure] += 2
-    strength = posterior_mean(STRENGTH_GRID, _costs(gradient, curvature, own, STRENGTH_GRID), STRENGTH)[0]
+    guess.add_cov_prior(gradient[len(unit) :], curvature[len(unit) :, len(unit) :])
+    strength = likeliest_strength(gradient, curvature, own)
 
     curvature[own, own] += 2 * strength
     cov, k, layout = 2 * symmetric_inverse(curvature), len(guess.noise), guess.layout
     at_rows = layout.noise_design @ guess.log_noise[1]
     variance = layout.sketch.cluster.sum(np.sum(at_rows @ cov[-k:, -k:] * at_rows)) / layout.sketch.n_obs
     learnt = 1 - cov.diagonal()
-    doubt = Doubt(float(variance), float(learnt[1 - k :].sum()), float(learnt[structure].sum()))
-    return replace(guess, free=FreeCov(guess.sweep.cov_factor, strength)), doubt
+    doubt = Doubt(float(variance), float(learnt[1 - k :].sum()), [float(learnt[structure].sum())])
+    return replace(guess, free=FreeCov(guess.cov_factor, strength)), doubt
+
+
+def standard_entries(m: int) -> np.ndarray:
+    """From y to vech D."""
+    return np.diag(np.sqrt(2 / vech_multiplicity(m)))
+
+
+def likeliest_strength(gradient: np.ndarray, curvature: np.ndarray, own: np.ndarray) -> float:
+    """`own` are the places of y."""
+    return posterior_mean(STRENGTH_GRID, _costs(gradient, curvature, own, STRENGTH_GRID), STRENGTH)[0]
 
 
 def _costs(

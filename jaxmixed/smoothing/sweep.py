@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmixed.fitted.weighing import LeftOut
-from jaxmixed.linalg import triangular_factor
 from jaxmixed.smoothing.inverses import flat, inverse_of
 from jaxmixed.smoothing.layout import Layout
+from jaxmixed.smoothing.mean_posterior import MeanPosterior
 from jaxmixed.threads import lazy
 from jaxmixed.vech import vech_indices, vech_multiplicity, vech_positions, vech_size
 
@@ -59,7 +59,7 @@ class Sweep:
         stand_ins: StandIns | None = None,
     ) -> None:
         self.layout, self.cov_factor, self.scales, self.trust = layout, cov_factor, scales, trust
-        rows, cluster, padded, q = layout.sketch.rows, layout.sketch.cluster, layout.padded, len(mean_factor)
+        rows, cluster, padded = layout.sketch.rows, layout.sketch.cluster, layout.padded
         self.noise_var = np.exp(layout.noise_design @ noise) / (1.0 if rows.weights is None else rows.weights)
         self.row_var, columns, self._noise_basis = self.noise_var / trust, padded.columns, padded.noise
         if stand_ins is not None:
@@ -76,34 +76,19 @@ class Sweep:
         products = self._columns.T @ self._solved
         # Just more than the rounding in that product, which would otherwise leave it indefinite.
         products += np.diag(1e-14 * np.einsum("rk,rk->k", self._columns, self._columns))
-        products = cluster.sum(products + products.T) / 2 + np.outer(layout.height_row, layout.height_row)
-        # With β = mean_factor @ e, the prior of e is standard normal.
-        lower = _precision_factor(products[:q, :q], mean_factor)
-        self.white_root = np.linalg.inv(lower).T
-        self.mean_root = mean_factor @ self.white_root
-        self.white_mean = self.white_root @ (products[q, :q] @ self.mean_root)
-        self.mean_coef = mean_factor @ self.white_mean
-        v = np.append(-self.mean_coef, 1.0)
+        self.mean = MeanPosterior(cluster.sum(products), mean_factor, layout.height_row)
+        v = self.mean.to_residual
         self._squares = (self._columns @ v) * (self._solved @ v)
         log_det = sum(inverse.log_det for inverse in self._inverses) - 2 * np.log(root).sum()
-        of_mean = self.white_mean @ self.white_mean + 2 * np.log(lower.diagonal()).sum()
-        of_mean += (layout.height_row @ v) ** 2
-        self.deviance = float(cluster.sum(log_det + self._squares.sum()) + of_mean)
+        self.deviance = float(cluster.sum(log_det + self._squares.sum()) + self.mean.cost)
 
     def _solve(self, columns: np.ndarray) -> np.ndarray:
         pairs = zip(self._inverses, self.layout.padded.split(columns), strict=True)
         return _joined([flat(inverse.times(part)) for inverse, part in pairs], columns.shape[1])
 
     @lazy
-    def white_information(self) -> np.ndarray:
-        """The share of e's prior variance that the data remove; its trace is the mean's effective size."""
-        return np.eye(len(self.white_root)) - self.white_root @ self.white_root.T
-
-    @lazy
     def row_terms(self) -> RowTerms:
-        q, subject = len(self.mean_coef), self.layout.padded.subject
-        to_errors = np.zeros((q + 1, q + 1))
-        to_errors[:q, :q], to_errors[:q, q], to_errors[q, q] = self.mean_root, -self.mean_coef, 1.0
+        to_errors, subject = self.mean.to_errors, self.layout.padded.subject
         errors = self._solved @ to_errors
         expected = np.einsum("rk,rk->r", self._columns @ to_errors, errors)
         free = _joined([inverse.diagonal().reshape(-1, 1) for inverse in self._inverses], 1)[:, 0]
@@ -161,19 +146,6 @@ class Sweep:
             terms.distance[rows.subject] / level,
             rows.index.sizes[rows.subject],
         )
-
-
-def _precision_factor(information: np.ndarray, prior_factor: np.ndarray) -> np.ndarray:
-    """A lower triangular factor of I + Fᵀ information F."""
-    identity = np.eye(len(information))
-    try:
-        return np.linalg.cholesky(identity + prior_factor.T @ information @ prior_factor)
-    except np.linalg.LinAlgError:
-        # Values with no noise make the product so large that its rounding outweighs I.
-        sizes, axes = np.linalg.eigh(information)
-        root = (axes * np.sqrt(np.maximum(sizes, 0))).T @ prior_factor
-        lower = triangular_factor(np.vstack([root, identity])).T
-        return lower * np.sign(lower.diagonal())
 
 
 @cache

@@ -75,7 +75,7 @@ def solve(
     if objective.rank < problem.m:
         start = start.truncated(objective.rank)
     begin: WhitenedPoint | State = start
-    if method.is_exact and not history and is_large(problem.sample):
+    if method.is_exact and not history and len(problem.spaces) == 1 and is_large(problem.sample):
         begin, history = jump(objective, start, method.max_steps)
     solution = replace(newton(objective, begin, history=history, **method.limits), method=method.name)
     if (

@@ -84,5 +84,5 @@ def _look(objective: Objective, point: WhitenedPoint) -> tuple[State, Quadratic 
 def _rounding(objective: Objective, state: State) -> float:
     """A bound on the rounding error of the objective, which grows with Γ / σ²."""
     sample, point = objective.problem.sample, state.point
-    ratio = point.spread[0] ** 2 / point.noise_var
-    return 1e-14 * (abs(state.total.value) + sample.n_obs + np.sqrt(sample.n_subjects) * ratio)
+    ratio = point.largest_spread**2 / point.noise_var
+    return 1e-14 * (abs(state.total.value) + sample.n_obs + np.sqrt(sample.n_curves) * ratio)

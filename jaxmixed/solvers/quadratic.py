@@ -16,7 +16,7 @@ from jaxmixed.linalg import symmetric_inverse
 from jaxmixed.problem.point import Expansion, WhitenedPoint
 from jaxmixed.theta import VARIANCES
 from jaxmixed.threads import lazy
-from jaxmixed.vech import n_cov_params, vech_indices, vech_multiplicity, vech_size
+from jaxmixed.vech import n_cov_params, vech_indices, vech_multiplicity
 
 # Curvature below this share of the largest is a flat direction: an entry of Γ that the data do not see.
 FLAT = 1e-10
@@ -30,32 +30,41 @@ def _same_column(m: int, rank: int) -> tuple[np.ndarray, ...]:
     return first, second, row[first], row[second]
 
 
-@cache
-def free_parameters(q: int, m: int, rank: int) -> np.ndarray:
-    """For each of (b, T, log σ²), the one local parameter that it moves to first order."""
-    return np.append(np.arange(q + n_cov_params(m, rank)), q + vech_size(m))
+def level_ranks(point: WhitenedPoint, rank: int) -> tuple[int, ...]:
+    """Only Γ's can be limited."""
+    return rank, *(len(level.spread) for level in point.levels[1:])
 
 
-def factor_coordinates(point: WhitenedPoint, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """Those parameters, and how fast each is moved."""
-    m = len(point.spread)
-    moved = free_parameters(len(point.mean), m, rank)
-    speeds = np.ones(len(moved))
-    of_cov = 2 * point.local_spread[vech_indices(m)[0]] / vech_multiplicity(m)
-    speeds[point.layout.cov] = of_cov[: n_cov_params(m, rank)]
-    return moved, speeds
+def factor_coordinates(
+    point: WhitenedPoint, rank: int, *, fitted: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each of (b, T, log σ²), the one local parameter that it moves to first order, and how fast.
+
+    With `fitted`, T has only the columns in which the point has variance.
+    """
+    q = len(point.mean)
+    moved, speeds = [np.arange(q)], [np.ones(q)]
+    for level, place, most in zip(point.levels, point.places, level_ranks(point, rank), strict=True):
+        m = len(level.spread)
+        free = n_cov_params(m, min(most, level.fitted_rank) if fitted else most)
+        moved.append(q + place.start + np.arange(free))
+        speeds.append((2 * level.local_spread[vech_indices(m)[0]] / vech_multiplicity(m))[:free])
+    return np.concatenate([*moved, [point.size - 1]]), np.concatenate([*speeds, [1.0]])
 
 
 def in_factor(expansion: Expansion, rank: int) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and Hessian in (b, T, log σ²)."""
-    layout, m = expansion.point.layout, len(expansion.point.spread)
-    moved, speeds = factor_coordinates(expansion.point, rank)
-    gradient, hessian = expansion.gradient, expansion.hessian
-    if rank < m:
+    point, layout = expansion.point, expansion.point.layout
+    moved, speeds = factor_coordinates(point, rank)
+    gradient, hessian, start = expansion.gradient, expansion.hessian, layout.cov.start
+    if len(moved) < len(gradient):
         gradient, hessian = gradient[moved], hessian[np.ix_(moved, moved)]
     gradient, hessian = gradient * speeds, hessian * speeds * speeds[:, None]
-    first, second, first_row, second_row = _same_column(m, rank)
-    hessian[layout.cov_block][first, second] += 2 * expansion.cov_gradient[first_row, second_row]
+    for level, most in enumerate(level_ranks(point, rank)):
+        slope = expansion.cov_gradient(level)
+        first, second, first_row, second_row = _same_column(len(slope), most)
+        hessian[start:, start:][first, second] += 2 * slope[first_row, second_row]
+        start += n_cov_params(len(slope), most)
     hessian[layout.noise_block] += gradient[layout.noise]
     return gradient, hessian
 
@@ -128,11 +137,12 @@ class Quadratic:
         return -float(step @ (self.gradient + self.hessian @ step / 2))
 
     def moved(self, step: np.ndarray) -> WhitenedPoint:
-        point, m = self.point, len(self.point.spread)
-        column, row = (index[: VARIANCES.n_cov(len(step))] for index in vech_indices(m))
-        factor = np.diag(point.local_spread)
-        factor[row, column] += step[VARIANCES.cov]
+        point, in_cov, factors = self.point, step[VARIANCES.cov], []
+        for level, rank in zip(point.levels, level_ranks(point, self.rank), strict=True):
+            factor, free = np.diag(level.local_spread), n_cov_params(len(level.spread), rank)
+            column, row = (index[:free] for index in vech_indices(len(factor)))
+            factor[row, column] += in_cov[:free]
+            factors.append(level.frame @ factor[:, :rank])
+            in_cov = in_cov[free:]
         mean = point.mean + self.mean_step + self.coupling @ step
-        return WhitenedPoint.from_factor(
-            mean, point.frame @ factor[:, : self.rank], point.noise_var * np.exp(step[VARIANCES.noise])
-        )
+        return point.with_factors(mean, factors, point.noise_var * np.exp(step[VARIANCES.noise]))

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmixed.problem.point import WhitenedPoint
 from jaxmixed.problem.problem import Problem
-from jaxmixed.problem.sample import Sample, is_large
+from jaxmixed.problem.sample import LARGE, Sample, is_large
 from jaxmixed.problem.spaces import MeanSpace
 from jaxmixed.solvers.newton import newton
 from jaxmixed.solvers.solution import Solution
@@ -43,7 +43,8 @@ def has_heavy_tails(sample: Sample, mean: MeanSpace, kurtosis: float) -> bool:
 
 
 def has_few_subjects(problem: Problem) -> bool:
-    return not problem.sample.is_common and problem.sample.n_subjects <= FEW_SUBJECTS * problem.m
+    sample = problem.sample
+    return not sample.is_common and sample.n_subjects <= FEW_SUBJECTS * problem.m and sample.n_curves < LARGE
 
 
 def restarted(solution: Solution, max_steps: int | None, *, default_too: bool = False) -> Solution:
@@ -81,16 +82,18 @@ def _second_round(solution: Solution) -> Iterator[WhitenedPoint]:
     yield _scaled(problem, 30, 1)
     yield _scaled(problem, 1000, 0.1)
     yield from _other_ranks(problem, solution.point)
-    even, rng, m = even_start(problem), np.random.default_rng(0), problem.m
+    even, rng = even_start(problem), np.random.default_rng(0)
     for _ in range(RANDOM_STARTS):
-        factor = even.spread[0] * rng.standard_normal((m, m)) * rng.lognormal(0, 1.5, m)
-        yield WhitenedPoint.from_factor(even.mean, factor, even.noise_var / 10)
+        factors = [
+            np.linalg.norm(factor, 2) * rng.standard_normal(factor.shape) * rng.lognormal(0, 1.5, len(factor))
+            for factor in (level.factor for level in even.levels)
+        ]
+        yield even.with_factors(even.mean, factors, even.noise_var / 10)
 
 
 def _scaled(problem: Problem, spread: float, noise: float) -> WhitenedPoint:
     """The default start, with these factors on its standard deviations of Γ and on its σ²."""
-    even = even_start(problem)
-    return em_start(problem, replace(even, spread=spread * even.spread, noise_var=noise * even.noise_var))[0]
+    return em_start(problem, even_start(problem, spread, noise))[0]
 
 
 def _other_ranks(problem: Problem, point: WhitenedPoint) -> Iterator[WhitenedPoint]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.model import MeanPenalty, Model
+from jaxmixed.nested.problem import nested_problems
 from jaxmixed.problem.problem import Problem, make_problem
 from jaxmixed.problem.sample import Sample
 from jaxmixed.problem.spaces import MeanSpace, mean_space, random_space
@@ -30,8 +31,9 @@ def objective_on(problem: Problem, model: Model, ridge: Ridge | None) -> Objecti
     terms: list[Term] = [] if ridge is None else [ridge]
     if model.reml:
         terms.append(Restriction(ridge))
-    if model.cov_prior is not None:
-        terms.append(Shrinkage.of(model.cov_prior, cov_frame(problem)))
+    terms += [
+        Shrinkage.of(prior, cov_frame(problem, level), level) for level, prior in enumerate(model.priors)
+    ]
     if model.noise_prior is not None:
         terms.append(
             NoiseShrinkage(model.noise_prior.strength, model.noise_prior.target / noise_unit(problem))
@@ -46,6 +48,8 @@ def objective_on(problem: Problem, model: Model, ridge: Ridge | None) -> Objecti
 def make_objective(sample: Sample, model: Model) -> Objective:
     mean, ridge = penalized_space(sample, model.mean, model.mean_penalty)
     settled = model.cov_prior is not None or model.known_variances
-    return objective_on(
-        make_problem(sample, mean, random_space(sample, model.random, penalized=settled)), model, ridge
-    )
+    random = random_space(sample, model.random, penalized=settled)
+    if model.within is None:
+        return objective_on(make_problem(sample, mean, random), model, ridge)
+    within = random_space(sample, model.within, penalized=settled, inner=True)
+    return objective_on(next(nested_problems(sample, [mean], random, within)), model, ridge)

@@ -41,7 +41,7 @@ class Solution:
 
 
 def has_no_noise(point: WhitenedPoint, ratio: float = NO_NOISE) -> bool:
-    return point.noise_var < ratio * point.spread[0] ** 2
+    return point.noise_var < ratio * point.largest_spread**2
 
 
 def judge(objective: Objective, point: WhitenedPoint, method: str, trace: Sequence[float]) -> Solution:

@@ -11,29 +11,45 @@ from jaxmixed.problem.problem import Problem
 EM_STEPS = 3
 
 
-def even_start(problem: Problem) -> WhitenedPoint:
-    """The least-squares mean, with its residual variance split evenly between subjects and noise."""
-    sample, half = problem.sample, problem.mean.residual_var / 2
-    spread = np.sqrt(half * sample.n_obs / (sample.n_subjects * problem.m))
-    return WhitenedPoint(np.zeros(problem.q), np.eye(problem.m), np.full(problem.m, spread), half)
+def _counts(problem: Problem) -> tuple[int, ...]:
+    """The curves of each level."""
+    return (problem.sample.n_subjects, problem.sample.n_curves)[: len(problem.spaces)]
+
+
+def even_start(problem: Problem, spread: float = 1.0, noise: float = 1.0) -> WhitenedPoint:
+    """The least-squares mean, with its residual variance split evenly among the levels and the noise.
+
+    `spread` multiplies the levels' standard deviations, and `noise` σ².
+    """
+    share, sizes = (
+        problem.mean.residual_var / (1 + len(problem.spaces)),
+        [len(s.whiten) for s in problem.spaces],
+    )
+    factors = [
+        spread * np.sqrt(share * problem.sample.n_obs / (count * m)) * np.eye(m)
+        for count, m in zip(_counts(problem), sizes, strict=True)
+    ]
+    return problem.point(np.zeros(problem.q), factors, noise * share)
 
 
 def em_start(
     problem: Problem, point: WhitenedPoint, steps: int = EM_STEPS
 ) -> tuple[WhitenedPoint, list[float]]:
     """EM steps, and the deviance before each. They are read off the gradient, so nothing new is compiled."""
-    sample, trace = problem.sample, []
+    trace = []
     for _ in range(steps):
-        expansion = problem.expand(point)
+        expansion, factors = problem.expand(point), []
         trace.append(expansion.value)
-        variances = point.local_spread**2
-        local = (
-            np.diag(variances) - variances[:, None] * expansion.cov_gradient * variances / sample.n_subjects
-        )
-        values, vectors = np.linalg.eigh(local)
-        point = WhitenedPoint.from_factor(
+        for number, (level, count) in enumerate(zip(point.levels, _counts(problem), strict=True)):
+            variances = level.local_spread**2
+            local = (
+                np.diag(variances) - variances[:, None] * expansion.cov_gradient(number) * variances / count
+            )
+            values, vectors = np.linalg.eigh(local)
+            factors.append(level.frame @ vectors * np.sqrt(np.maximum(values, 0)))
+        point = point.with_factors(
             point.mean - symmetric_inverse(expansion.mean_hessian) @ expansion.mean_gradient,
-            point.frame @ vectors * np.sqrt(np.maximum(values, 0)),
-            point.noise_var * max(1 - expansion.gradient[point.layout.noise] / sample.n_obs, 1e-4),
+            factors,
+            point.noise_var * max(1 - expansion.gradient[point.layout.noise] / problem.sample.n_obs, 1e-4),
         )
     return point, trace

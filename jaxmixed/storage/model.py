@@ -19,11 +19,9 @@ from jaxmixed.stored import count, flag, number, require
 
 
 def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str, Any]:
-    penalty, prior = model.mean_penalty, model.cov_prior
+    penalty = model.mean_penalty
     arrays["mean_penalty_root"] = penalty.root if penalty else None
-    arrays["cov_prior_target"] = prior.target if prior else None
     arrays["mean_penalty_shapes"] = penalty.shapes if penalty else None
-    arrays["cov_prior_tangents"] = prior.tangents if prior else None
     arrays["onset"] = None if model.mean.onset is None else np.array(model.mean.onset)
     return {
         "mean_basis": model.mean.basis.to_stored(),
@@ -32,7 +30,9 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
         "rank": int(model.rank),
         "reml": bool(model.reml),
         "mean_penalty": penalty and {"strength": float(penalty.strength)},
-        "cov_prior": prior and {name: float(getattr(prior, name)) for name in ("strength", "dof", "ceiling")},
+        "cov_prior": _write_prior("cov_prior", model.cov_prior, arrays),
+        "within_basis": model.within and model.within.to_stored(),
+        "within_prior": _write_prior("within_prior", model.within_prior, arrays),
         "noise": model.noise.to_stored(arrays),
         "noise_prior": model.noise_prior
         and {name: float(v) for name, v in asdict(model.noise_prior).items()},
@@ -43,8 +43,25 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
     }
 
 
+def _write_prior(name: str, prior: CovariancePrior | None, arrays: dict[str, np.ndarray | None]) -> Any:
+    if prior is None:
+        return None
+    arrays[f"{name}_target"], arrays[f"{name}_tangents"] = prior.target, prior.tangents
+    return {key: float(getattr(prior, key)) for key in ("strength", "dof", "ceiling")}
+
+
+def _read_prior(name: str, part: dict[str, Any] | None, archive: Archive, m: int) -> CovariancePrior | None:
+    if part is None:
+        return None
+    target = archive.array(f"{name}_target", m, m)
+    tangents = archive.optional(f"{name}_tangents", range(1, m * m + 100), m, m)
+    strength, ceiling = (number(part, key, 0) for key in ("strength", "ceiling"))
+    require(ceiling < 1, "ceiling")
+    return CovariancePrior(strength, target, number(part, "dof"), tangents, ceiling)
+
+
 def read_model(stored: dict[str, Any], archive: Archive) -> Model:
-    encoding = penalty = prior = noise_prior = robustness = None
+    encoding = penalty = within = within_prior = noise_prior = robustness = None
     if stored["encoding"] is not None:
         from jaxmixed.formula.encoding import Encoding
 
@@ -58,12 +75,12 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
         root = archive.array("mean_penalty_root", range(q + 1), q)
         shapes = archive.optional("mean_penalty_shapes", mean.basis.size, range(1, mean.basis.size + 1))
         penalty = MeanPenalty(number(part, "strength", 0), root, shapes)
-    if (part := stored["cov_prior"]) is not None:
-        target = archive.array("cov_prior_target", m, m)
-        tangents = archive.optional("cov_prior_tangents", range(1, m * m + 100), m, m)
-        strength, ceiling = (number(part, name, 0) for name in ("strength", "ceiling"))
-        require(ceiling < 1, "ceiling")
-        prior = CovariancePrior(strength, target, number(part, "dof"), tangents, ceiling)
+    prior = _read_prior("cov_prior", stored["cov_prior"], archive, m)
+    if (part := stored.get("within_basis")) is not None:
+        within = basis_from_stored(part, MAX_SIZE["within_basis"])
+        within_prior = _read_prior("within_prior", stored["within_prior"], archive, within.size)
+        require((within.low, within.high) == (random.low, random.high), "domains of the bases")
+        require((prior is None) == (within_prior is None), "priors of the levels")
     if (onset := archive.optional("onset", mean.basis.size)) is not None:
         mean = replace(mean, onset=tuple(onset))
     if (part := stored["noise_prior"]) is not None:
@@ -83,4 +100,6 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
         noise_prior=noise_prior,
         robustness=robustness,
         response=read_response(stored.get("response")),
+        within=within,
+        within_prior=within_prior,
     )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmixed.data.cycles import Cycles
 from jaxmixed.data.json_values import labels_from_json, labels_to_json
 from jaxmixed.data.observations import Columns, Observations
 from jaxmixed.data.outcomes import READINGS
@@ -64,7 +65,10 @@ def _write_record(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str
         "information_mean_frame": fit.information.mean_frame,
         "information_cov_frame": fit.information.cov_frame,
         "spanned": description.spanned,
-        "reach": reach_of(fit),
+        "reach": reach_of(fit)[0],
+        "within_reach": None if fit.model.within is None else reach_of(fit)[1],
+        "within_factor": estimates.within_factor,
+        "information_within_frame": fit.information.within_frame,
         "trace": convergence.trace,
         "joint_root": estimates.joint_root,
     }
@@ -81,7 +85,8 @@ def _write_record(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str
     document = {
         "model": write_model(fit.model, arrays),
         "estimates": {"noise_var": float(estimates.noise_var), "rank": int(estimates.fitted_rank)}
-        | ({"dispersion": float(estimates.dispersion)} if fit.model.response.family else {}),
+        | ({"dispersion": float(estimates.dispersion)} if fit.model.response.family else {})
+        | ({"within_rank": int(estimates.within_rank)} if fit.model.within else {}),
         "criteria": {name: write_number(getattr(fit.criteria, name)) for name in STORED_CRITERIA}
         | {"note": fit.criteria.note},
         "convergence": {
@@ -95,6 +100,8 @@ def _write_record(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str
             "time_axis": description.axis.to_dict(),
         }
         | ({"subject_parts": _write_names(columns.subject_parts)} if columns.subject_parts else {})
+        | ({"n_within": description.n_within} if columns.nested else {})
+        | ({"cycles": columns.cycles.to_dict()} if columns.cycles else {})
         | (
             {"response_columns": _write_names([columns.size, columns.censored]), "reading": columns.reading}
             if fit.model.response.approximate
@@ -121,10 +128,10 @@ def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
     if document["robust"] is not None:
         robust = _read_record(document["robust"], archive.within("robust"))
         model, own = fit.model, robust.model
-        same = (own.mean.basis, own.mean.size, own.random) == (
+        same = (own.mean.basis, own.mean.size, own.bases) == (
             model.mean.basis,
             model.mean.size,
-            model.random,
+            model.bases,
         )
         require(
             same and all([own.robustness, own.mean_penalty, own.cov_prior, own.noise_prior]), "robust model"
@@ -153,8 +160,8 @@ def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
 def _read_record(document: dict[str, Any], archive: Archive) -> Fitted:
     """Without its subjects."""
     model = read_model(document["model"], archive)
-    q, m = model.mean.size, model.random.size
-    p, tiny = theta_layout(q).size(vech_size(m)), np.finfo(float).tiny
+    q, m, k = model.mean.size, model.random.size, model.within.size if model.within else 0
+    p, tiny = theta_layout(q).size(vech_size(m) + vech_size(k)), np.finfo(float).tiny
     estimates = Estimates(
         archive.array("mean_coef", q),
         archive.array("cov_factor", m, m),
@@ -162,6 +169,8 @@ def _read_record(document: dict[str, Any], archive: Archive) -> Fitted:
         archive.array("mean_root", q, q),
         count(document["estimates"], "rank", 0, model.rank),
         archive.optional("joint_root", p, range(1, p + 1)),
+        count(document["estimates"], "within_rank", 0, k) if k else 0,
+        within_factor=archive.array("within_factor", k, k) if k else None,
         dispersion=float(number(document["estimates"], "dispersion", tiny)) if model.response.family else 1.0,
     )
     scores: dict[str, Any] = {name: any_number(document["criteria"], name) for name in STORED_CRITERIA}
@@ -170,6 +179,7 @@ def _read_record(document: dict[str, Any], archive: Archive) -> Fitted:
         archive.array("information", p, p, finite=False),
         archive.array("information_mean_frame", q, q),
         archive.array("information_cov_frame", m, m),
+        archive.array("information_within_frame", k, k) if k else None,
     )
     convergence = Convergence(
         text(document["convergence"], "method"),
@@ -178,9 +188,12 @@ def _read_record(document: dict[str, Any], archive: Archive) -> Fitted:
         archive.array("trace", range(LARGEST_COUNT), finite=False),
     )
     description = _read_description(document["data"], archive, model)
-    reach = archive.array("reach", N_CELLS, kind="i")
+    reach = np.array(
+        [archive.array(name, N_CELLS, kind="i") for name in ("reach", "within_reach")[: len(model.bases)]]
+    )
     require(reach.min() >= -1 and reach.max() < N_CELLS, "values in reach")
     errors = _read_errors(archive, q, p - q) if flag(document, "correction") else None
+    require(not k or (errors is not None and not model.response.approximate), "model of two levels")
     notes, saved = read_notes(document), RowSummaries(reach, errors)
     return Fitted(model, estimates, criteria, information, description, None, convergence, notes, saved=saved)
 
@@ -216,12 +229,20 @@ def _read_description(stored: dict[str, Any], archive: Archive, model: Model) ->
         require(reading in READINGS, "reading of the values")
         require((censored is not None or reading == "limits") == (model.response.family is None), "censoring")
         require(size is None or model.response.size_name, "column of sizes")
+    nested, cycles = (
+        model.within is not None,
+        Cycles.from_dict(stored["cycles"]) if "cycles" in stored else None,
+    )
+    require(parts or not nested, "name of the inner curves' column")
     return Description(
-        Columns(subject, time, value, weights, tuple(covariates), parts, size, censored, reading),
+        Columns(
+            subject, time, value, weights, tuple(covariates), parts, size, censored, reading, nested, cycles
+        ),
         TimeAxis.from_dict(stored["time_axis"]),
         n_subjects,
         count(stored, "n_obs", n_subjects),
         count(stored, "n_dropped"),
         archive.array("spanned", m, m, kind="b"),
-        count(stored, "unidentified", 0, vech_size(m) + 1),
+        count(stored, "unidentified", 0, sum(vech_size(basis.size) for basis in model.bases) + 1),
+        count(stored, "n_within", n_subjects) if nested else None,
     )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.data.json_values import labels_from_json, labels_to_json
+from jaxmixed.data.labels import outer_labels
 from jaxmixed.data.observations import Observations
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.parts import Description
@@ -41,10 +42,15 @@ def write_subjects(data: Observations, arrays: dict[str, np.ndarray | None]) -> 
 def read_subjects(stored: dict[str, Any], archive: Archive, description: Description) -> Observations:
     labels, columns = labels_from_json(stored["labels"]), description.columns
     # A process of a distributed fit holds fewer subjects than the fit has.
-    require(0 < len(labels) <= description.n_subjects and labels.is_unique, "subject labels")
+    most = description.n_within or description.n_subjects
+    require(0 < len(labels) <= most and labels.is_unique, "subject labels")
     if n_parts := len(columns.subject_parts):
         require(all(isinstance(label, tuple) and len(label) == n_parts for label in labels), "subject labels")
-    whole = len(labels) == description.n_subjects
+    if columns.nested:
+        owners = outer_labels(labels)[0]
+        together = np.all(np.diff(owners) >= 0)
+        require(together and (len(owners), owners[-1] + 1) == (most, description.n_subjects), "inner curves")
+    whole = len(labels) == most
     n_rows = description.n_obs if whole else range(1, description.n_obs)
     subject = _codes(archive, "subjects/subject", n_rows, len(labels))
     require(np.bincount(subject, minlength=len(labels)).all(), "subjects: one has no rows")

@@ -47,7 +47,7 @@ def dense_cov(guess, change):
     own = loadings @ (np.eye(M) + change[: vech_size(M)][vech_positions(M)]) @ loadings.T
     noise = jnp.exp(layout.noise_design @ (guess.log_noise[0] + change[vech_size(M) :]))
     own = own * (rows.subject[:, None] == rows.subject) + jnp.diag(noise / rows.weights / guess.trust)
-    mean = layout.mean(rows.time, rows.covariates) @ sweep.mean_root @ np.linalg.inv(sweep.white_root)
+    mean = layout.mean(rows.time, rows.covariates) @ guess.mean_factor
     return own * guess.scales.values[rows.subject] + mean @ mean.T
 
 

@@ -12,7 +12,6 @@ from jaxmixed.core.params import Array, Params
 from jaxmixed.problem.point import Expansion, WhitenedPoint
 from jaxmixed.problem.problem import Problem
 from jaxmixed.solvers.terms.term import Term
-from jaxmixed.vech import vech_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +37,6 @@ class NoiseShrinkage(Term):
         return arrays[0] * (ratio - jnp.log(ratio) - 1)
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
-        hessian = np.zeros((point.layout.size(vech_size(len(point.spread))),) * 2)
+        hessian = np.zeros((point.size, point.size))
         hessian[point.layout.noise_block] = self.strength
         return hessian

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import jax
@@ -14,7 +14,7 @@ from jaxmixed.core.elimination import decorrelate, inverse_factor
 from jaxmixed.core.params import Array, Params
 from jaxmixed.linalg import inverse_root
 from jaxmixed.problem import units
-from jaxmixed.problem.point import Expansion, WhitenedPoint
+from jaxmixed.problem.point import Expansion
 from jaxmixed.problem.problem import Problem
 from jaxmixed.solvers.terms.ridge import Ridge
 from jaxmixed.solvers.terms.term import LOG_2PI, Term
@@ -31,7 +31,7 @@ class Restriction(Term):
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
         q, layout = problem.q, problem.layout
         root = inverse_root(so_far.mean_hessian / 2)
-        slopes, curvature = precision_derivatives(problem, so_far.point, root)
+        slopes, curvature = problem.precision_derivatives(so_far.point, root)
         flat = slopes.reshape(q * q, -1)
         value = -2 * np.linalg.slogdet(root)[1] - q * LOG_2PI
         gradient, hessian = np.trace(slopes), curvature - flat.T @ flat
@@ -56,26 +56,6 @@ class Restriction(Term):
 
     def change_of_units(self, problem: Problem) -> float:
         return problem.mean.log_det + problem.q * float(np.log(problem.sample.scale))
-
-
-def precision_derivatives(
-    problem: Problem, point: WhitenedPoint, root: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Derivatives in the variance parameters of A = rootᵀ C root, where C = Σ Fᵀ W⁻¹ F.
-
-    Returns A's first derivatives, (q, q, r), and the second derivatives of its trace, (r, r). With zero
-    responses the deviance at β = c exceeds that at 0 by cᵀ C c, so the likelihood's Hessian supplies both.
-    """
-    layout = problem.layout
-    base = problem.expand(replace(point, mean=np.zeros(problem.q)), response=0.0).hessian[
-        layout.variance_block
-    ]
-    slopes, curvature = [], np.zeros_like(base)
-    for column in root.T:
-        hessian = problem.expand(replace(point, mean=column), response=0.0).hessian
-        slopes.append(root.T @ hessian[layout.mean, layout.variances] / 2)
-        curvature += hessian[layout.variance_block] - base
-    return np.array(slopes), curvature
 
 
 def _mean_precision(params: Params, data: Compressed) -> Array:

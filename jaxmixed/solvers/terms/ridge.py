@@ -16,7 +16,6 @@ from jaxmixed.problem.problem import Problem
 from jaxmixed.problem.sample import Sample
 from jaxmixed.problem.spaces import MeanSpace
 from jaxmixed.solvers.terms.term import LOG_2PI, Prior, Term
-from jaxmixed.vech import vech_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,7 @@ class Ridge(Term):
         return jnp.sum((slope * params.mean_coef + offset) ** 2)
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
-        diagonal = np.zeros(point.layout.size(vech_size(len(point.spread))))
+        diagonal = np.zeros(point.size)
         diagonal[point.layout.mean] = 2 * self.slope**2
         return np.diag(diagonal)
 

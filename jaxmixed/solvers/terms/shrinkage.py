@@ -30,20 +30,21 @@ class Shrinkage(Term):
     factor: np.ndarray
     tangents: np.ndarray | None = None  # the prior's, whitened
     ceiling: float = 0.0
+    level: int = 0  # 1 for Δ
 
     shrinks_cov: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, prior: CovariancePrior, frame: np.ndarray) -> Shrinkage:
+    def of(cls, prior: CovariancePrior, frame: np.ndarray, level: int = 0) -> Shrinkage:
         """In coordinates where the user's Γ is frame Γ frameᵀ."""
         factor, inverse = np.linalg.solve(frame, np.linalg.cholesky(prior.target)), np.linalg.inv(frame)
         tangents = None if prior.tangents is None else inverse @ prior.tangents @ inverse.T
-        return cls(prior.strength, factor, tangents, prior.ceiling)
+        return cls(prior.strength, factor, tangents, prior.ceiling, level)
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
-        point, m = so_far.point, problem.m
+        point, m = so_far.point.levels[self.level], len(self.factor)
         precision = np.diag(np.maximum(point.local_spread, 1e-50) ** -2)
-        local = point.axes.T @ self.factor / point.units[:, None]
+        local = point.to_local(self.factor)
         pulled = precision @ local @ local.T @ precision
         log_ratio = 2 * np.linalg.slogdet(local)[1] + np.log(precision.diagonal()).sum()
         inverse, up = np.linalg.inv(local), self.ceiling
@@ -52,8 +53,10 @@ class Shrinkage(Term):
         slope = (1 - up) * (precision - pulled) + up * (inverse.T @ inverse - precision)
         gradient = slope[vech_indices(m)] * vech_multiplicity(m)
         hessian = trace_form(precision, (1 - up) * (2 * pulled - precision) + up * precision)
-        gradient, hessian = (self.strength * point.layout.from_cov(part) for part in (gradient, hessian))
-        return Expansion(point, self.strength * float(value), gradient, hessian)
+        gradient, hessian = (
+            self.strength * so_far.point.from_level(self.level, part) for part in (gradient, hessian)
+        )
+        return Expansion(so_far.point, self.strength * float(value), gradient, hessian)
 
     def padded(self, problem: Problem) -> tuple[Array, ...]:
         """The two parts' strengths, a triangular factor of the target, its inverse, and I on the padding."""
@@ -74,7 +77,8 @@ class Shrinkage(Term):
         return strengths[0] * down + strengths[1] * up
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
-        return point.layout.from_cov(self.curvature(point.axes * point.spread, point.local_spread))
+        own = point.levels[self.level]
+        return point.from_level(self.level, self.curvature(own.factor, own.local_spread))
 
     def curvature(self, factor: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """At Γ = factor factorᵀ, in the coordinates where that is diag(spread²).
@@ -93,7 +97,7 @@ class Shrinkage(Term):
         return root[:, None] * held * root
 
     def prior(self, problem: Problem) -> Prior:
-        m, n_cov = problem.m, vech_size(problem.m)
-        log_target = 2 * (np.linalg.slogdet(self.factor)[1] + problem.random.log_det)
+        m, n_cov = len(self.factor), vech_size(len(self.factor))
+        log_target = 2 * (np.linalg.slogdet(self.factor)[1] + problem.spaces[self.level].log_det)
         log_det = n_cov * (np.log(self.strength) - LOG_2PI) - m * np.log(2) - (m + 1) * log_target
         return Prior(float(log_det), n_cov=n_cov)

@@ -1,0 +1,64 @@
+"""Timestamps as a clock on the wall shows them, and the day or other cycle that each falls in.
+
+So 08:00 is the same time of day all year, and in every zone. The day on which clocks go back has an hour twice.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.errors import DataError
+from jaxmixed.stored import count, flag, text
+
+DAY = pd.Timedelta(days=1)
+_MONDAY = pd.Timestamp("1970-01-05")
+_OFFSET = r"(\d:\d\d(?:[.,]\d+)?(?:\s?[AaPp][Mm])?) ?[+-]\d\d(?::?\d\d)?\s*$"
+
+
+@dataclass(frozen=True)
+class Cycles:
+    length: pd.Timedelta
+    start: pd.Timedelta = pd.Timedelta(0)  # after midnight; weeks count from Monday
+    timezone: str | None = None  # whose clock to read; by default each timestamp's own
+    labelled: bool = False  # the cycles are the inner curves, unless a table has a column for those
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"length": int(self.length.value), "start": int(self.start.value)}  # nanoseconds
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Cycles:
+        length, start = count(stored, "length", 1, 2**62), count(stored, "start", 0, DAY.value)
+        zone = None if stored["timezone"] is None else str(pd.Timestamp(0, tz=text(stored, "timezone")).tz)
+        return cls(pd.Timedelta(length), pd.Timedelta(start), zone, flag(stored, "labelled"))
+
+    @property
+    def keeps_step_with_days(self) -> bool:
+        """Unlike the tides, which take no notice of daylight saving."""
+        return not (self.length % DAY and DAY % self.length)
+
+    def without_offsets(self, column: pd.Series) -> pd.Series:
+        """Offsets may differ from row to row, so text and objects lose theirs before they are read."""
+        if self.timezone or not self.keeps_step_with_days or column.dtype.kind != "O":
+            return column
+        codes, cells = pd.factorize(column)
+        if pd.api.types.infer_dtype(cells := pd.Index(np.asarray(cells))) in ("string", "datetime"):
+            local = cells.astype(str).str.replace(_OFFSET, r"\1", regex=True)
+            return pd.Series(local.array.take(codes, allow_fill=True), column.index)
+        return column
+
+    def local(self, times: pd.DatetimeIndex, name: str) -> pd.DatetimeIndex:
+        if times.tz is None:
+            return times
+        try:
+            zone = (self.timezone or times.tz) if self.keeps_step_with_days else "UTC"
+            return times.tz_convert(zone).tz_localize(None)
+        except (ValueError, OverflowError) as error:
+            raise DataError(f"{name!r} has a date that cannot be placed in time ({error}).") from None
+
+    def first_days(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """For each local time, the start of its cycle, less `start`: for days, the date."""
+        return (times - self.start - _MONDAY).floor(self.length) + _MONDAY
