@@ -50,7 +50,10 @@ class Levels:
 
     def roles(self, table: pd.DataFrame | None, period: Any, given: dict[str, Any]) -> dict[str, Any]:
         """Further arguments of `observe`, whose others are `given`."""
-        within, length = self.within, _duration(period, given.get("time_unit"), nested=self.within is not None)
+        within, length = (
+            self.within,
+            _duration(period, given.get("time_unit"), nested=self.within is not None),
+        )
         if within is not None and table is None:
             raise DataError("within= needs a table as data. Make one with from_wide or from_lists.")
         time = "time" if given["time"] is None else given["time"]

@@ -142,7 +142,7 @@ def with_population(fit: Fitted) -> Fitted:
     """The fit to report: that of the population, holding `fit` for its subjects."""
     if fit.model.robustness is None or fit.model.robustness.df >= NEARLY_NORMAL:
         return fit
-    model, rows, start = for_population(fit)
+    model, rows, start = for_population(fit.model, fit.rows, fit.estimates, fit.cluster)
     solution = estimate(sample_under(model, rows, fit.cluster), model, Method(), start)[0]
     data, n_dropped = fit.subject_data("This"), fit.description.n_dropped
     whole = make_record(solution, model, data, unidentified=0, n_dropped=n_dropped)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,17 @@ from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import ROWS_PER_BATCH, RowIndex, Rows, Schedule
 from jaxmixed.nested.elimination import Eliminated, Level, over_slots
-from jaxmixed.nested.nests import NUMBERS_IN_A_NEST, Group, groups_of, make_nest
+from jaxmixed.nested.nests import (
+    NUMBERS_IN_A_NEST,
+    ROWS_IN_A_NEST,
+    Designs,
+    Group,
+    groups_of,
+    joint_design,
+    make_nest,
+)
 from jaxmixed.problem.batches import Batch
 from jaxmixed.threads import parallel_map, serial_blas
-
-Result = TypeVar("Result")
 
 
 class Doubts(NamedTuple):
@@ -36,9 +42,19 @@ class Doubts(NamedTuple):
 class Maps(NamedTuple):
     """Of some inner curves."""
 
-    curves: np.ndarray
     matrix: np.ndarray  # (curves, k + m + q, k + m + q + 1)
     doubt: np.ndarray | None  # (curves, k + m, k + m): what the errors in Γ and Δ add to its coefficients
+
+
+MapsOf = Callable[[np.ndarray], Maps]
+
+
+class Piece(NamedTuple):
+    """Rows of some inner curves, padded with each one's last."""
+
+    curves: np.ndarray
+    positions: np.ndarray
+    design: np.ndarray
 
 
 def conditioner_for(model: Model, estimates: Estimates) -> Conditioner:
@@ -67,18 +83,22 @@ class NestedConditioner(Conditioner):
         """k and m."""
         return self.model.bases[1].size, self.model.random.size
 
-    def eliminated(self, evidence: Rows, group: Group, levels: list[Level] | None = None) -> Eliminated:
-        """The further columns are F, in standard errors of β, and the residual."""
-        model, estimates = self.model, self.estimates
+    def eliminated(
+        self, evidence: Rows, group: Group, levels: list[Level] | None = None, kept: list[Piece] | None = None
+    ) -> Eliminated:
+        """The further columns are F, in standard errors of β, and the residual. Designs are added to `kept`."""
+        model, estimates, (k, m) = self.model, self.estimates, self.sizes
 
-        def designs(batch: Batch) -> list[np.ndarray]:
-            *bases, mean = self._bases(batch.time, batch.covariates, 0)
-            return [*bases, mean, (batch.value - mean @ estimates.mean_coef)[..., None]]
+        def at(batch: Batch) -> np.ndarray:
+            design = joint_design(model.bases, [model.mean], batch, spare=1)
+            design[..., -1] = batch.value - design[..., k + m : -1] @ estimates.mean_coef
+            if kept is not None:
+                positions = evidence.index.positions(batch.subjects, design.shape[1])[0]
+                kept.append(Piece(batch.subjects, positions, design[..., :-1]))
+            return design
 
-        nest, to_columns = (
-            make_nest(evidence, model.noise, group, designs),
-            block_diagonal([estimates.mean_root, np.eye(1)]),
-        )
+        nest = make_nest(evidence, model.noise, group, Designs(k, m, at))
+        to_columns = block_diagonal([estimates.mean_root, np.eye(1)])
         return Eliminated(
             nest, levels or list(map(Level.of, estimates.factors)), estimates.noise_var, to_columns
         )
@@ -87,47 +107,72 @@ class NestedConditioner(Conditioner):
         k, m = self.sizes
         return groups_of(evidence, k * (k + m + self.model.mean.size), subjects, spare=1)
 
-    def _bases(self, times: np.ndarray, covariates: np.ndarray | None, derivative: int) -> list[np.ndarray]:
-        (outer, inner), mean = self.model.bases, self.model.mean(times, covariates, derivative)
-        of_inner = inner(times, derivative)
-        return [of_inner, of_inner if outer == inner else outer(times, derivative), mean]
-
-    def over_curves(
-        self, evidence: Rows, curves: np.ndarray, use: Callable[[Maps], Result], threads: bool = True
-    ) -> list[Result]:
-        """Calls `use` for these inner curves, some at a time. Their subjects must have rows."""
+    def _over_groups(
+        self,
+        evidence: Rows,
+        curves: np.ndarray,
+        use: Callable[[MapsOf, np.ndarray, list[Piece] | None], None],
+        keep: bool = False,
+    ) -> None:
+        """Gives `use` the maps of a group, its part of `curves`, and with `keep` its designs, if they are small."""
         assert evidence.owners is not None
         wanted = RowIndex.of(evidence.owners[curves], evidence.n_owners)
-        groups, slots = (
-            self.groups(evidence, np.flatnonzero(wanted.sizes)),
-            np.full(evidence.n_subjects + 1, -1),
-        )
+        groups = self.groups(evidence, np.flatnonzero(wanted.sizes))
+        # An inner curve without rows is its subject's last slot, which is empty.
+        places, slots = np.zeros(evidence.n_owners, np.intp), np.full(evidence.n_subjects + 1, -1)
         for group in groups:
+            places[group.subjects] = np.arange(len(group.subjects))
             slots[group.curves] = np.where(group.curves < 0, -1, np.arange(group.curves.shape[1]))
+        sds = np.ones(evidence.n_subjects) if evidence.scales is None else np.sqrt(evidence.scales)
+        places = places[evidence.owners]
 
-        def of_group(group: Group) -> list[Result]:
-            nest = self.eliminated(evidence, group, self.doubts and self.doubts.levels)
-            (at, owners), doubt = (
-                wanted.rows_of(group.subjects),
-                self.doubts and _doubt(nest, self.doubts.errors),
+        def of_group(group: Group) -> None:
+            own = curves[wanted.rows_of(group.subjects)[0]]
+            kept: list[Piece] | None = (
+                [] if keep and evidence.index.sizes[own].sum() <= 2 * ROWS_IN_A_NEST else None
             )
-            step, found = max(1, NUMBERS_IN_A_NEST // (sum(self.sizes) + self.model.mean.size) ** 2), []
-            for start in range(0, len(at), step):
-                own, owner = curves[at[start : start + step]], owners[start : start + step]
-                scales = np.ones(len(own)) if evidence.scales is None else evidence.scales[own]
-                found.append(use(self._maps(nest, own, (owner, slots[own]), np.sqrt(scales), doubt)))
-            return found
+            nest = self.eliminated(evidence, group, None if self.doubts is None else self.doubts.levels, kept)
+            doubt = None if self.doubts is None else _doubt(nest, self.doubts.errors)
+            use(lambda some: self._maps(nest, (places[some], slots[some]), sds[some], doubt), own, kept)
 
         with serial_blas():
-            return [part for parts in parallel_map(of_group, groups, threads=threads) for part in parts]
+            list(parallel_map(of_group, groups))
+
+    @property
+    def _curves_at_once(self) -> int:
+        return max(1, NUMBERS_IN_A_NEST // (sum(self.sizes) + self.model.mean.size) ** 2)
+
+    def over_curves(
+        self, evidence: Rows, curves: np.ndarray, use: Callable[[np.ndarray, Maps], None]
+    ) -> None:
+        """Calls `use` with these inner curves, some at a time, and their maps. Their subjects must have rows."""
+
+        def of_group(maps_of: MapsOf, own: np.ndarray, _: object) -> None:
+            for some in np.split(own, range(self._curves_at_once, len(own), self._curves_at_once)):
+                use(some, maps_of(some))
+
+        self._over_groups(evidence, curves, of_group)
+
+    def _over_rows(
+        self,
+        evidence: Rows,
+        targets: Schedule,
+        derivative: int,
+        use: Callable[[np.ndarray, np.ndarray, Maps], None],
+    ) -> None:
+        """Calls `use` with padded positions of some curves' targets, [u z f] there, and those curves' maps."""
+
+        def of_group(maps_of: MapsOf, own: np.ndarray, kept: list[Piece] | None) -> None:
+            for curves, positions, design in kept or self._pieces(targets, own, derivative):
+                for start in range(0, len(curves), self._curves_at_once):
+                    at = slice(start, start + self._curves_at_once)
+                    use(positions[at], design[at], maps_of(curves[at]))
+
+        keep = targets is evidence and not derivative
+        self._over_groups(evidence, np.flatnonzero(targets.index.sizes), of_group, keep)
 
     def _maps(
-        self,
-        nest: Eliminated,
-        curves: np.ndarray,
-        at: tuple[np.ndarray, np.ndarray],
-        sds: np.ndarray,
-        doubt: np.ndarray | None,
+        self, nest: Eliminated, at: tuple[np.ndarray, np.ndarray], sds: np.ndarray, doubt: np.ndarray | None
     ) -> Maps:
         (k, m), q, (outer, inner) = self.sizes, self.model.mean.size, nest.levels
         root, carried = nest.outer.root[at[0]], nest.outer.carried[at[0], :, m:]
@@ -135,7 +180,7 @@ class NestedConditioner(Conditioner):
         own_root, own_carried = sds[:, None, None] * inner.frame @ nest.inner.root[at], nest.inner.carried[at]
         left = -own_carried[..., k : k + m] @ of_subject
         left[..., m:] += own_carried[..., k + m :]
-        matrix = np.zeros((len(curves), k + m + q, k + m + q + 1))
+        matrix = np.zeros((len(sds), k + m + q, k + m + q + 1))
         matrix[:, :k, :k], matrix[:, :k, k:], matrix[:, k : k + m, k:] = (
             own_root,
             own_root @ left,
@@ -143,11 +188,11 @@ class NestedConditioner(Conditioner):
         )
         matrix[:, k + m :, k + m :] = np.column_stack([-self.estimates.mean_root, self.estimates.mean_coef])
         if doubt is None:
-            return Maps(curves, matrix, None)
+            return Maps(matrix, None)
         frames = block_diagonal([inner.frame, outer.frame]) * np.where(
             np.arange(k + m) < k, sds[:, None, None], 1
         )
-        return Maps(curves, matrix, frames @ doubt[at] @ frames.mT)
+        return Maps(matrix, frames @ doubt[at] @ frames.mT)
 
     def coefficients(self, evidence: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The BLUPs of the subjects, (subjects, m), and of the inner curves, (curves, k)."""
@@ -155,11 +200,8 @@ class NestedConditioner(Conditioner):
         assert owners is not None
         outer, inner = np.zeros((evidence.n_owners, m)), np.zeros((evidence.n_subjects, k))
 
-        def fill(maps: Maps) -> None:
-            inner[maps.curves], outer[owners[maps.curves]] = (
-                maps.matrix[:, :k, -1],
-                maps.matrix[:, k : k + m, -1],
-            )
+        def fill(curves: np.ndarray, maps: Maps) -> None:
+            inner[curves], outer[owners[curves]] = maps.matrix[:, :k, -1], maps.matrix[:, k : k + m, -1]
 
         self.over_curves(evidence, np.flatnonzero(evidence.index.sizes), fill)
         return outer, inner
@@ -167,22 +209,17 @@ class NestedConditioner(Conditioner):
     def effects(self, evidence: Rows) -> np.ndarray:
         return self.coefficients(evidence)[0]
 
-    def _at_targets(
-        self, maps: Maps, targets: Schedule, derivative: int
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-        """The curves' places in `maps`, their targets padded to one length, which are real, and [u z f]."""
-        order = np.argsort(maps.curves)
-        for curves, length in targets.index.similar_lengths(maps.curves):
-            at = order[np.searchsorted(maps.curves, curves, sorter=order)]
-            positions, real = targets.index.positions(curves, length)
-            for start in range(0, length, ROWS_PER_BATCH):
-                piece = positions[:, start : start + ROWS_PER_BATCH]
-                design = self._design(targets.take(piece.ravel()), derivative).reshape(*piece.shape, -1)
-                yield at, piece, real[:, start : start + ROWS_PER_BATCH], design
+    def _pieces(self, targets: Schedule, wanted: np.ndarray, derivative: int) -> Iterator[Piece]:
+        for curves, length in targets.index.similar_lengths(wanted):
+            positions = targets.index.positions(curves, length)[0]
+            for piece in np.split(positions, range(ROWS_PER_BATCH, length, ROWS_PER_BATCH), axis=1):
+                design = self._design(targets.take(piece.ravel()), derivative)
+                yield Piece(curves, piece, design.reshape(*piece.shape, -1))
 
     def _design(self, targets: Schedule, derivative: int) -> np.ndarray:
-        bases = partial(self._bases, targets.time, targets.covariates)
-        design = targets.blended(lambda order: np.hstack(bases(order)), derivative)
+        design = targets.blended(
+            partial(joint_design, self.model.bases, [self.model.mean], targets), derivative
+        )
         if targets.owners_only:
             design[:, : self.sizes[0]] = 0
         return design
@@ -190,15 +227,12 @@ class NestedConditioner(Conditioner):
     def curves(self, evidence: Rows, targets: Schedule, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
         estimate, variance = np.empty((2, len(targets.time)))
 
-        def fill(maps: Maps) -> None:
-            for at, positions, _, design in self._at_targets(maps, targets, derivative):
-                mapped = design @ maps.matrix[at]
-                estimate[positions], variance[positions] = mapped[..., -1], _dots(mapped[..., :-1])
-                if maps.doubt is not None:
-                    random = design[..., : sum(self.sizes)]
-                    variance[positions] += _dots(random @ maps.doubt[at], random)
+        def fill(positions: np.ndarray, design: np.ndarray, maps: Maps) -> None:
+            mapped, random = design @ maps.matrix, design[..., : sum(self.sizes)]
+            doubt = 0.0 if maps.doubt is None else _dots(random @ maps.doubt, random)
+            estimate[positions], variance[positions] = mapped[..., -1], _dots(mapped[..., :-1]) + doubt
 
-        self.over_curves(evidence, np.flatnonzero(targets.index.sizes), fill)
+        self._over_rows(evidence, targets, derivative, fill)
         return estimate, variance
 
     def residuals(self, rows: Rows) -> Residuals:
@@ -207,22 +241,16 @@ class NestedConditioner(Conditioner):
         noise = self.model.noise.variance(self.estimates.noise_var, rows) * np.ones(len(rows.time))
         residual, variance, mean_var, share = np.empty((4, len(rows.time)))
 
-        def fill(maps: Maps) -> None:
-            for at, positions, _, design in self._at_targets(maps, rows, 0):
-                matrix, values = maps.matrix[at], rows.value[positions]
-                mapped = design @ matrix
-                residual[positions], variance[positions] = (
-                    values - mapped[..., -1],
-                    _dots(mapped[..., : k + m]),
-                )
-                mean_var[positions] = _dots(mapped[..., k + m : -1])
-                from_subject = values - (design[..., k:] @ matrix[:, k:, -1:])[..., 0]
-                unknown = _dots(
-                    design[..., k : k + m] @ matrix[:, k : k + m, k : k + m], mapped[..., k : k + m]
-                )
-                share[positions] = from_subject * residual[positions] + unknown
+        def fill(positions: np.ndarray, design: np.ndarray, maps: Maps) -> None:
+            matrix, values, own, above = maps.matrix, rows.value[positions], slice(k + m), slice(k, k + m)
+            random, rest = design[..., own] @ matrix[:, own, own], design @ matrix[..., k + m :]
+            residual[positions], variance[positions] = values - rest[..., -1], _dots(random)
+            mean_var[positions] = _dots(rest[..., :-1])
+            from_subject = values - (design[..., k:] @ matrix[:, k:, -1:])[..., 0]
+            unknown = _dots(design[..., above] @ matrix[:, above, above], random[..., above])
+            share[positions] = from_subject * residual[positions] + unknown
 
-        self.over_curves(rows, np.flatnonzero(rows.index.sizes), fill)
+        self._over_rows(rows, rows, 0, fill)
         return Residuals(
             residual, variance / noise, mean_var, np.bincount(rows.subject, share / noise, rows.n_subjects)
         )

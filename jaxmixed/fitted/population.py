@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmixed.distributed.cluster import Cluster
-from jaxmixed.fitted.record import Fitted
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import FactoredParams
 from jaxmixed.model.rows import Rows
@@ -37,12 +36,13 @@ def even_scales(scales: np.ndarray, cluster: Cluster) -> tuple[np.ndarray, float
     return even, float(cluster.sum(np.sum(scales / even)) / below[-1])
 
 
-def for_population(robust: Fitted) -> tuple[Model, Rows, FactoredParams]:
-    """The normal model, with every prior widened to the mean scale; its rows with their trust; a start."""
-    model, rows, start = robust.model, robust.rows, robust.estimates
+def for_population(
+    model: Model, rows: Rows, start: FactoredParams, cluster: Cluster
+) -> tuple[Model, Rows, FactoredParams]:
+    """From a robust fit's: the normal model, with its priors widened to the mean scale; rows; a start."""
     of_mean, of_cov, of_noise = model.mean_penalty, model.priors[-1], model.noise_prior
     assert of_mean and of_noise and rows.scales is not None
-    scales, level = even_scales(rows.scales, robust.cluster)
+    scales, level = even_scales(rows.scales, cluster)
     tangents = None if of_cov.tangents is None else level * of_cov.tangents
     model = replace(
         model,

@@ -21,7 +21,9 @@ from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.fitted.criteria import Criteria, score_trace
 from jaxmixed.fitted.nested_conditioning import NestedConditioner, conditioner_for, with_new_curves
 from jaxmixed.fitted.parts import Convergence, Description, Information, RowSummaries, Weighing, read_only
+from jaxmixed.fitted.population import even_scales
 from jaxmixed.fitted.weighing import rescaled, weighed
+from jaxmixed.model.basis import Basis
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import Rows, Schedule, Sites, rows_of
@@ -195,6 +197,15 @@ class Fitted:
     def conditioner(self) -> Conditioner:
         return conditioner_for(self.model, self.estimates)
 
+    def evened(self, rows: Rows) -> Rows:
+        """Rows that `individual` has weighed, with the scales that the population's fit would give them."""
+        if self.robust is None or rows.scales is None:
+            return rows
+        if rows is self.robust.rows:
+            return self.rows
+        known = np.zeros(0) if self.robust.weighing is None else self.robust.weighing.scales
+        return replace(rows, scales=even_scales(np.append(known, rows.scales), self.cluster)[0][len(known) :])
+
     @cached_property
     def effects(self) -> np.ndarray:
         return self.deviations(self.individual.rows)
@@ -203,26 +214,39 @@ class Fitted:
     def within_effects(self) -> np.ndarray:
         return self.inner_deviations(self.individual.rows)
 
-    def inner_deviations(self, rows: Rows) -> np.ndarray:
-        return NestedConditioner(self.individual.model, self.individual.estimates).coefficients(rows)[1]
-
     def deviations(self, rows: Rows) -> np.ndarray:
-        """The γ_i of weighed rows. A robust fit's are moved from its own centre to this fit's mean."""
-        effects = self.individual.conditioner.effects(rows)
+        """The γ_i of weighed rows. A robust fit's are moved from its own centre to this fit's mean.
+
+        With two levels a subject's curve is the mean of its inner curves, so it comes from the population's fit.
+        """
+        if self.model.within is not None:
+            return self.conditioner.effects(self.evened(rows))
+        return self.individual.conditioner.effects(rows) + self._from_robust_mean(rows)
+
+    def inner_deviations(self, rows: Rows) -> np.ndarray:
+        """The δ_ij, likewise."""
+        outer, inner = NestedConditioner(self.individual.model, self.individual.estimates).coefficients(rows)
         if self.robust is None:
-            return effects
-        (nodes, weights), model = self.model.random.quadrature(), self.model
-        apart, root = self.robust.estimates.mean_coef - self.estimates.mean_coef, np.sqrt(weights)
-        to_random = np.linalg.pinv(root[:, None] * model.random(nodes)) * root
+            return inner
+        nodes, projection = _projection(self.model.bases[1])
+        apart = (outer - self.deviations(rows)) @ (projection @ self.model.random(nodes)).T
+        return inner + apart[rows.owners] + self._from_robust_mean(rows)
+
+    def _from_robust_mean(self, rows: Rows) -> np.ndarray | float:
+        """In the basis of the lowest level."""
+        if self.robust is None:
+            return 0.0
+        (nodes, projection), model = _projection(self.model.bases[-1]), self.model
+        apart = self.robust.estimates.mean_coef - self.estimates.mean_coef
         if rows.covariates is None:
-            return effects + to_random @ model.mean(nodes, None) @ apart
+            return projection @ model.mean(nodes, None) @ apart
         # The design is linear in the covariates, so the move at zero and at each unit gives all.
         corners = np.eye(rows.covariates.shape[1] + 1)[:, 1:]
         moves = np.array(
-            [to_random @ model.mean(nodes, np.tile(x, (len(nodes), 1))) @ apart for x in corners]
+            [projection @ model.mean(nodes, np.tile(x, (len(nodes), 1))) @ apart for x in corners]
         )
-        own = np.column_stack([np.bincount(rows.owner, column) for column in rows.covariates.T])
-        return effects + moves[0] + own / np.bincount(rows.owner)[:, None] @ (moves[1:] - moves[0])
+        own = np.column_stack([np.bincount(rows.subject, column) for column in rows.covariates.T])
+        return moves[0] + own / rows.index.sizes[:, None] @ (moves[1:] - moves[0])
 
     @cached_property
     def at_rows(self) -> tuple[np.ndarray, np.ndarray]:
@@ -282,6 +306,12 @@ class Fitted:
     def memo(self) -> dict[Callable, Any]:
         """For `remembered`."""
         return {}
+
+
+def _projection(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes, and the matrix from a curve's values there to the nearest curve's coefficients."""
+    nodes, weights = basis.quadrature()
+    return nodes, np.linalg.pinv(np.sqrt(weights)[:, None] * basis(nodes)) * np.sqrt(weights)
 
 
 def remembered(function: Callable[[Fitted], Result]) -> Callable[[Fitted], Result]:

@@ -19,7 +19,7 @@ NEIGHBOURS = 3  # on each side, that a wrong row makes look wrong too
 SUSPICIOUS_ROUNDS, SUSPICIOUS_DF = 2, 1000.0
 MAX_ROUNDS = 10
 ROWS_AT_ONCE = 1 << 19  # each has some twenty numbers
-SETTLED = 0.02  # in the logarithm of a row's trust
+SETTLED, GROSS = 0.02, 4.0  # changes in the logarithm of a row's trust
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +151,16 @@ def _settle(
 
 
 def _of_changed_subjects(rows: Rows, left: LeftOut, renewed: np.ndarray) -> np.ndarray:
-    subject = left.subject if rows.owners is None else rows.owners[left.subject]
-    return np.isin(subject, subject[np.abs(np.log(renewed / left.trust)) > SETTLED])
+    change = np.abs(np.log(renewed / left.trust))
+    changed = np.unique(left.subject[change > SETTLED])
+    if (owners := rows.owners) is None:
+        return np.isin(left.subject, changed)
+    # A row is judged fairly given any of its subject's curves, so two siblings will do. A gross error has
+    # moved them all.
+    beside = np.clip(changed[:, None] + [-1, 0, 1], 0, len(owners) - 1)
+    again = np.isin(owners, owners[left.subject[change > GROSS]])
+    again[beside[owners[beside] == owners[changed, None]]] = True
+    return again[left.subject]
 
 
 def rescaled(conditioner: Conditioner, rows: Rows) -> Rows:

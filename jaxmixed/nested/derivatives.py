@@ -7,14 +7,15 @@ W_r is the derivative of W in entry r. Tests compare what is built of these with
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from jaxmixed.nested.elimination import Eliminated, Pulls, over_slots
+from jaxmixed.nested.elimination import Eliminated, Pulls, on_right, over_slots
 from jaxmixed.vech import vech_indices, vech_multiplicity, vech_positions, vech_size
 
-NUMBERS_AT_ONCE = 1 << 21
+NUMBERS_AT_ONCE = 1 << 19
 
 
 def summed(parts: Iterable[tuple]) -> list[Any]:
@@ -34,7 +35,8 @@ def _folded(array: np.ndarray) -> np.ndarray:
 def _pairs(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Σ left[..., a, b] right[..., c, d], as [a, c, b, d]."""
     first, second = left.shape[-2:], right.shape[-2:]
-    sums = left.reshape(-1, first[0] * first[1]).T @ right.reshape(-1, second[0] * second[1])
+    flat = left.reshape(-1, first[0] * first[1])
+    sums = flat.T @ (flat if right is left else right.reshape(-1, second[0] * second[1]))
     return sums.reshape(*first, *second).swapaxes(1, 2)
 
 
@@ -64,44 +66,72 @@ def curvature(nest: Eliminated, pulls: Pulls, of_traces: float, of_pulls: float)
     pulled = of_pulls * pulls.inner
     of_outer = _form(outer, of_traces * outer + of_pulls * pulls.outer @ pulls.outer.mT)
     of_mixed = _form(mixed, of_traces * mixed + (over_slots(pulled) @ pulls.outer.mT).reshape(mixed.shape))
-    columns, signs = pulls.inner, np.full(pulled.shape[-1], -of_pulls, dtype=np.float64)
-    if of_traces:
-        columns, signs = np.concatenate([shared, columns], -1), np.r_[np.full(nest.m, of_traces), signs]
-    twice = np.where(np.arange(len(signs)) < len(signs) - pulled.shape[-1], 2, 1)
-    of_inner = _form(own, of_traces * own - columns * (twice * signs) @ columns.mT)
-    of_inner += _between_curves(shared, columns, signs)
+    if not of_traces:
+        of_inner = _form(own, pulled @ pulls.inner.mT)
+    else:
+        of_inner = _form(own, of_traces * (own - 2 * shared @ shared.mT) + pulled @ pulls.inner.mT)
+        of_inner += of_traces * _between_curves(shared, shared)
+    if of_pulls:
+        of_inner -= of_pulls * _between_curves(shared, pulls.inner)
     whole = np.block([[of_outer, of_mixed.T], [of_mixed, of_inner]])
     return (whole + whole.T) / 2
 
 
-def _between_curves(shared: np.ndarray, columns: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """Σ tr(D E_j E_lᵀ D' X_l diag(signs) X_jᵀ) over all pairs of a subject's inner curves, unsymmetrized."""
-    _, slots, k, m = shared.shape
-    if 2 * slots * (slots + 1) < m * len(signs):  # the pairs themselves are then the fewer
+def _between_curves(shared: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Σ tr(D E_j E_lᵀ D' X_l X_jᵀ) over all pairs of a subject's inner curves, but for its symmetry."""
+    (_, slots, k, m), symmetric = shared.shape, columns is shared
+    if (
+        2 * slots * (slots + 1) * (1 + symmetric) < m * columns.shape[-1]
+    ):  # the pairs themselves are the fewer
         first, second = np.triu_indices(slots)
-        twice = np.where(first == second, 1.0, 2.0)[:, None, None]
-        left, right = (
-            (over_slots(a) @ over_slots(b).mT)
-            .reshape(-1, slots, k, slots, k)
-            .swapaxes(2, 3)[:, first, second]
-            for a, b in ((shared, shared), (columns * signs, columns))
-        )
-        return _form(left * twice, right)
+        root = np.where(first == second, 1.0, np.sqrt(2))[:, None, None]
+
+        def pairs(array: np.ndarray) -> np.ndarray:
+            both = (over_slots(array) @ over_slots(array).mT).reshape(-1, slots, k, slots, k)
+            return both.swapaxes(2, 3)[:, first, second] * root
+
+        left = pairs(shared)
+        return _form(left, left if symmetric else pairs(columns))
     total = np.zeros((vech_size(k),) * 2)
     for moved in _moved(shared, columns):
-        total += moved.reshape(len(total), -1) @ (moved * signs).reshape(len(total), -1).T
+        flat = moved.reshape(-1, len(total))
+        total += flat.T @ flat
     return total
 
 
 def _moved(shared: np.ndarray, columns: np.ndarray) -> Iterator[np.ndarray]:
-    """(vech size, subjects, m, d), for some subjects at a time: the slopes of Σ_j E_jᵀ D X_j in vech D."""
+    """For some subjects at a time, the slopes of Σ_j E_jᵀ D X_j in vech D: (subjects, m × d, vech size).
+
+    If X is E, that sum is symmetric. Only its vech is then given, scaled to the same length.
+    """
     (n, slots, k, m), d = shared.shape, columns.shape[-1]
-    step = max(1, NUMBERS_AT_ONCE // (k * k * m * d))
+    (straight, crossed, weights), step = (
+        _places(k, m, d, columns is shared),
+        max(1, NUMBERS_AT_ONCE // (k * k * m * d)),
+    )
     for start in range(0, n, step):
         left, right = (
             each[start : start + step].reshape(-1, slots, each[0, 0].size) for each in (shared, columns)
         )
-        yield _folded((left.mT @ right).reshape(-1, k, m, k, d).transpose(1, 3, 0, 2, 4))
+        products = (left.mT @ right).reshape(len(left), -1)
+        moved = products.take(straight, axis=1)
+        moved += products.take(crossed, axis=1)
+        yield np.multiply(moved, weights, out=moved)
+
+
+@lru_cache(maxsize=16)
+def _places(k: int, m: int, d: int, symmetric: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where the two products that make up each of those slopes lie, and what they count for."""
+    (rows, cols), (first, second) = (
+        vech_indices(k),
+        vech_indices(m) if symmetric else np.divmod(np.arange(m * d), d),
+    )
+    at, weights = (
+        np.arange(k * m * k * d).reshape(k, m, k, d),
+        np.sqrt(vech_multiplicity(m)) if symmetric else 1.0,
+    )
+    straight, crossed = (at[a, first[:, None], b, second[:, None]] for a, b in ((rows, cols), (cols, rows)))
+    return straight, crossed, np.outer(weights, vech_multiplicity(k) / 2)
 
 
 def second_order(nest: Eliminated, pulls: Pulls, cov: np.ndarray) -> np.ndarray:
@@ -123,7 +153,8 @@ def second_order(nest: Eliminated, pulls: Pulls, cov: np.ndarray) -> np.ndarray:
     total += pulls.inner.reshape(-1, d).T @ on_inner.reshape(-1, d)
     of_inner = cov[at_inner.min() :, at_inner.min() :]
     for moved in _moved(nest.shared, pulls.inner):
-        total -= moved.reshape(-1, d).T @ (of_inner @ moved.reshape(len(of_inner), -1)).reshape(-1, d)
+        moved = moved.reshape(-1, d, len(of_inner))
+        total -= np.tensordot(moved, on_right(moved, of_inner), ((0, 2), (0, 2)))
     return (total + total.T) / 2
 
 

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmixed.model.basis import Basis
+from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.noise import Noise
 from jaxmixed.model.rows import RowIndex, Rows, Schedule
 from jaxmixed.problem.batches import Batch, make_batch
 
-NUMBERS_IN_A_NEST = 1 << 20
+NUMBERS_IN_A_NEST, ROWS_IN_A_NEST = 1 << 20, 1 << 16  # unless one subject has more
 
-# Gives a batch's [U, Z, C], unweighted: the inner basis, the subjects' basis, and any further columns.
-Designs = Callable[[Batch], list[np.ndarray]]
+
+class Designs(NamedTuple):
+    """`at` gives a batch's [U Z C], unweighted: the inner basis, the subjects', and any further columns."""
+
+    k: int
+    m: int
+    at: Callable[[Batch], np.ndarray]
 
 
 class Group(NamedTuple):
@@ -31,6 +38,30 @@ class Nest(NamedTuple):
     rest: np.ndarray  # (subjects, c, c): Cᵀ C; if pooled, (1, c, c)
 
 
+def joint_design(
+    bases: Sequence[Basis],
+    means: Sequence[MeanDesign],
+    rows: Batch | Schedule,
+    derivative: int = 0,
+    spare: int = 0,
+) -> np.ndarray:
+    """[U Z F ...] and `spare` columns more. `bases` are a model's. Devices repeat their times, which helps."""
+    times, covariates = rows.time, rows.covariates
+    distinct, codes = (
+        np.unique(times, return_inverse=True) if times.size > 2048 and covariates is None else (times, None)
+    )
+    if codes is not None and 2 * len(distinct) > times.size:
+        distinct, codes = times, None
+    inner = bases[1](distinct, derivative)
+    blocks = [inner, inner if bases[0] == bases[1] else bases[0](distinct, derivative)]
+    blocks += [
+        *(mean(distinct, covariates, derivative) for mean in means),
+        np.empty((*distinct.shape, spare)),
+    ]
+    design = np.concatenate(blocks, axis=-1)
+    return design if codes is None else design.take(codes.reshape(times.shape), axis=0)
+
+
 def groups_of(
     rows: Schedule, numbers: int, subjects: np.ndarray | None = None, spare: int = 0
 ) -> list[Group]:
@@ -42,7 +73,9 @@ def groups_of(
         np.flatnonzero(index.sizes) if subjects is None else subjects
     ):
         positions, real = index.positions(members, slots + spare)
-        curves, step = np.where(real, present[positions], -1), max(1, NUMBERS_IN_A_NEST // (slots * numbers))
+        curves = np.where(real, present[positions], -1)
+        n_rows = rows.index.sizes[curves[real]].sum() // len(members)
+        step = max(1, min(NUMBERS_IN_A_NEST // (slots * numbers), ROWS_IN_A_NEST // n_rows))
         groups += [Group(members[j : j + step], curves[j : j + step]) for j in range(0, len(members), step)]
     return groups
 
@@ -51,15 +84,15 @@ def make_nest(rows: Rows, noise: Noise, group: Group, designs: Designs, *, pool:
     """An inner curve's scale multiplies its Δ and σ², which is to divide Z and C by its root."""
     (n, slots), filled = group.curves.shape, np.flatnonzero(group.curves >= 0)
     codes = group.curves.ravel()[filled]
-    order, nest = np.argsort(codes), None
+    order, nest, (k, m, _) = np.argsort(codes), None, designs
     for curves, length in rows.index.similar_lengths(codes):
         batch, at = (
             make_batch(rows, noise, curves, length),
             filled[order[np.searchsorted(codes, curves, sorter=order)]],
         )
-        blocks = designs(batch)
-        (k, m), columns = (block.shape[-1] for block in blocks[:2]), np.concatenate(blocks, axis=-1)
-        columns *= batch.root[..., None]
+        columns = designs.at(batch)
+        if np.any(batch.root != 1):
+            columns = columns * batch.root[..., None]
         width, rest = columns.shape[-1], columns[..., k + m :]
         if nest is None:
             shapes = (n, slots, k, width), (n, m, width - k), (1 if pool else n, *[rest.shape[-1]] * 2)

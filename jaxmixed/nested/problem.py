@@ -13,7 +13,7 @@ from jaxmixed.linalg import block_diagonal
 from jaxmixed.model.noise import CONSTANT_NOISE
 from jaxmixed.nested.derivatives import curvature, gradients, second_order, slopes, summed, with_scale
 from jaxmixed.nested.elimination import Eliminated, Level, on_right
-from jaxmixed.nested.nests import Designs, Nest, groups_of, make_nest
+from jaxmixed.nested.nests import Designs, Nest, groups_of, joint_design, make_nest
 from jaxmixed.problem.batches import Batch
 from jaxmixed.problem.compression import UNSEEN
 from jaxmixed.problem.kernel import Shape
@@ -146,12 +146,17 @@ def _between(symmetric: np.ndarray, to_scale: np.ndarray) -> np.ndarray:
 def _designs(means: Sequence[MeanSpace], random: RandomSpace, within: RandomSpace) -> Designs:
     """The bases as they are, and each mean's whitened columns and residual."""
 
-    def designs(batch: Batch) -> list[np.ndarray]:
-        inner = within.basis(batch.time)
-        outer = inner if random.basis == within.basis else random.basis(batch.time)
-        return [inner, outer, *(mean.unweighted(batch, mean.design.size + 1) for mean in means)]
+    bases, k, m = (random.basis, within.basis), within.basis.size, random.basis.size
+    whiten = block_diagonal([mean.transform(mean.design.size + 1) for mean in means])
+    of_values = k + m + np.cumsum([mean.design.size + 1 for mean in means]) - 1
 
-    return designs
+    def at(batch: Batch) -> np.ndarray:
+        design = joint_design(bases, [mean.design for mean in means], batch, spare=len(means))
+        design[..., k + m :] = on_right(design[..., k + m : -len(means)], whiten)
+        design[..., of_values] += batch.value[..., None]
+        return design
+
+    return Designs(k, m, at)
 
 
 def nested_problems(

@@ -12,7 +12,7 @@ from jaxmixed.data.labels import match_labels, outer_labels
 from jaxmixed.data.observations import Observations
 from jaxmixed.fitted.nested_conditioning import with_new_curves
 from jaxmixed.fitted.record import Fitted
-from jaxmixed.fitted.weighing import weighed
+from jaxmixed.fitted.weighing import rescaled, weighed
 from jaxmixed.model.rows import Rows, rows_of
 
 
@@ -37,7 +37,7 @@ class Evidence(NamedTuple):
             owners = match_labels(history.outer[1], fit.data.outer[1])[fit.data.owners]
             kept = np.flatnonzero((owners >= 0) & (match_labels(history.labels, fit.data.labels) < 0))
             labels, rows = _joined(labels, rows, fit, kept, owners[kept])
-        return cls(labels, with_new_curves(weighed(fit.conditioner, rows)))
+        return cls(labels, with_new_curves(rescaled(fit.conditioner, weighed(fit.conditioner, rows))))
 
     def find(self, labels: pd.Index, owners_only: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each label's code, or −1; and whether that is a new inner curve of a known subject."""

@@ -51,7 +51,7 @@ def predict(
     if interval == "observation" and derivative:
         raise DataError("Noise has no derivative: use interval='curve' with derivative=1 or 2.")
     request = make_request(
-        fit.individual,
+        fit,
         new,
         history,
         derivative,
@@ -73,7 +73,7 @@ def predict(
         warn_of_stray_average(fit)
     results = np.empty((4, len(request.source)))
     for at, part in request.parts():
-        record = fit if part.groups[0][1] is None else fit.individual
+        record = part.record(fit)
         rate = None
         if derivative and view.link != IDENTITY:
             rate, part = _linearized(record, part, view.link)

@@ -37,6 +37,10 @@ class Request:
     groups: list[tuple[np.ndarray | slice, Rows | None, Schedule]]
     derivative: int
 
+    def record(self, fit: Fitted) -> Fitted:
+        """The one to ask about a request with one group."""
+        return fit if self.groups[0][1] is None or self.rows.owners_only else fit.individual
+
     def parts(self) -> Iterator[tuple[np.ndarray | slice, Request]]:
         """Each group's positions, and a request for it alone."""
         for at, evidence, targets in self.groups:
@@ -94,10 +98,11 @@ def make_request(
     code, is_new = np.zeros(len(source), dtype=np.intp), np.zeros(len(source), dtype=bool)
     evidence: dict[str, Evidence] = {}
     if fit.data is not None:
-        evidence["fit"] = Evidence.of_fit(fit)
+        evidence["fit"] = Evidence.of_fit(fit if rows.owners_only else fit.individual)
     if given is not None and given.n_obs:
         check_domain(fit, given.time, extrapolate, "history")
-        evidence["history"] = Evidence.of_history(fit, given)
+        labels, weighed = Evidence.of_history(fit.individual, given)
+        evidence["history"] = Evidence(labels, fit.evened(weighed) if rows.owners_only else weighed)
     for name, known in evidence.items():
         positions, new = known.find(rows.labels, rows.owners_only)
         found = np.flatnonzero(positions >= 0)

@@ -43,7 +43,7 @@ def _limits(
 ) -> tuple[np.ndarray, np.ndarray]:
     """As for an intraclass correlation: between + c × within is independent of within, and both are χ².
 
-    c and their degrees of freedom are those that give the two variances their standard errors.
+    c follows from the errors of the two variances, and the interval from a fixed sample of those χ².
     """
     from scipy.special import chdtri, ndtr
 
@@ -71,14 +71,10 @@ def _limits(
         np.maximum(np.sqrt(variance * n / 2), own)
         for variance, n, own in zip((of_whole, of_within), df, (whole, within), strict=True)
     ]
-    dfs = [
-        np.maximum(2 * size**2 / variance, 1)
-        for size, variance in zip(sizes, (of_whole, of_within), strict=True)
-    ]
     rng, tail = np.random.default_rng(0), ndtr(-quantile)
     drawn = [
         np.maximum(own + size * (n / chdtri(n, rng.permutation(SHARES[1:-1])[:, None]) - 1), 0)
-        for own, size, n in zip((whole, within), sizes, dfs, strict=True)
+        for own, size, n in zip((whole, within), sizes, df, strict=True)
     ]
     of_subjects = np.maximum(drawn[0] - c * drawn[1], 0)
     return tuple(

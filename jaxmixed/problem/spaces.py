@@ -53,17 +53,13 @@ class MeanSpace:
         return transform
 
     def columns(self, batch: Batch, width: int) -> np.ndarray:
-        columns = self.unweighted(batch, width)
-        columns *= batch.root[..., None]
-        return batch.unscaled(columns)
-
-    def unweighted(self, batch: Batch, width: int) -> np.ndarray:
         """(designs, length, width): the whitened design, zeros, and last the least-squares residual."""
         q, transform = self.design.size, self.transform(width)
         design = self.design(batch.time, batch.covariates)
         columns = (design.reshape(-1, q) @ transform).reshape(*batch.time.shape, width)
         columns[..., -1] += batch.value
-        return columns
+        columns *= batch.root[..., None]
+        return batch.unscaled(columns)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from jaxmixed.model.basis import Basis
 from jaxmixed.model.noise import CONSTANT_NOISE
 from jaxmixed.nested.derivatives import curvature, gradients, slopes, summed, with_scale
 from jaxmixed.nested.elimination import Eliminated, Level
-from jaxmixed.nested.nests import Nest, groups_of, make_nest
+from jaxmixed.nested.nests import Designs, Nest, groups_of, joint_design, make_nest
 from jaxmixed.problem.batches import Batch
 from jaxmixed.smoothing.ascent import ascend
 from jaxmixed.smoothing.guess import FreeCov, Guess, Scales
@@ -46,10 +46,12 @@ class Split:
         setting = pooled.setting._replace(subjects=above.subject_places(pooled.mean_curve))
         rows = replace(layout.sketch.rows, weights=1 / pooled.sweep.row_var, scales=pooled.scales.values)
 
-        def designs(batch: Batch) -> list[np.ndarray]:
-            mean = layout.mean(batch.time, batch.covariates)
-            return [layout.random(batch.time), basis(batch.time), mean, batch.value[..., None]]
+        def at(batch: Batch) -> np.ndarray:
+            design = joint_design((basis, layout.random), [layout.mean], batch, spare=1)
+            design[..., -1] = batch.value
+            return design
 
+        designs = Designs(layout.random.size, basis.size, at)
         groups = groups_of(rows, layout.random.size * (layout.random.size + basis.size + layout.mean.size))
         nests = [make_nest(rows, CONSTANT_NOISE, group, designs) for group in groups]
         return cls((replace(inner, layout=above, setting=setting), inner), nests)

@@ -19,7 +19,9 @@ from jaxmixed.results.fit import record_of
 
 # The sum over pairs of inner curves has one form for few of them, and another for many.
 DESIGNS = {"pairs": dict(n=24, most_days=2), "sites": dict(n=9, most_days=14, most_rows=6)}
-OPTIONS = dict(within="day", mean_basis=5, random_basis=4, within_basis=3, degree=2, covariates="dose", weights="weight")
+OPTIONS = dict(
+    within="day", mean_basis=5, random_basis=4, within_basis=3, degree=2, covariates="dose", weights="weight"
+)
 
 
 @cache
@@ -58,7 +60,9 @@ def test_bic_i_is_the_papers_formula():
     fit = jm.fit(table, **OPTIONS | dict(random_basis=2, within_basis=2, degree=1))
     log_det = np.linalg.slogdet(Dense(fit, table, degree=1).information())[1]
     assert fit.bic_i == pytest.approx(-2 * fit.loglik + fit.n_params * np.log(60 / (2 * np.pi)) + log_det)
-    scaled = jm.fit(table.assign(value=1e3 * table.value), **OPTIONS | dict(random_basis=2, within_basis=2, degree=1))
+    scaled = jm.fit(
+        table.assign(value=1e3 * table.value), **OPTIONS | dict(random_basis=2, within_basis=2, degree=1)
+    )
     assert scaled.bic_i_scaled - fit.bic_i_scaled == pytest.approx(2 * (fit.loglik - scaled.loglik))
 
 
@@ -118,7 +122,9 @@ def test_curves_at_both_levels_are_the_dense_ones(dense):
     assert_close(dense.fit.predict(new, within=False).se, se, 1e-9)
     assert_close(dense.fit.fitted, dense.predict(table)[0], 1e-9)
     own = dense.fit.within_coef.loc[list(zip(table.subject, table.day, strict=True))].to_numpy()
-    parts = np.sum(dense.Z * dense.fit.random_coef.loc[table.subject].to_numpy(), axis=1) + np.sum(dense.U * own, axis=1)
+    parts = np.sum(dense.Z * dense.fit.random_coef.loc[table.subject].to_numpy(), axis=1) + np.sum(
+        dense.U * own, axis=1
+    )
     assert_close(dense.F @ dense.fit.mean_coef + parts, dense.fit.fitted, 1e-9)
 
 
@@ -139,13 +145,18 @@ def test_history_adds_days_to_a_known_subject_and_replaces_those_that_it_names(d
 def test_the_doubt_about_the_variances_moves_predictions_as_finite_differences_do():
     dense = case("sites", reml=True)
     record, new = record_of(dense.fit), dense.table.head(15).assign(time=0.4)
-    errors, ((_, evidence, targets),) = variance_errors(record), make_request(record, new, None, 0, False).groups
+    errors, ((_, evidence, targets),) = (
+        variance_errors(record),
+        make_request(record, new, None, 0, False).groups,
+    )
     with_doubt = corrected_conditioner(record, errors, 0.0).curves(evidence, targets)[1]
     to_user = jm.linalg.block_diagonal([jm.vech.congruence(frame) for frame in record.information.frames])
     residual, moves = dense.table.value - dense.F @ dense.fit.mean_coef, []
     for direction in (to_user @ errors.root[:-1]).T:
         ends = [dense.theta + h * np.pad(direction, (dense.F.shape[1], 1)) for h in (1e-6, -1e-6)]
-        up, down = (dense.between(new, dense.table, at) @ np.linalg.solve(dense.cov(at), residual) for at in ends)
+        up, down = (
+            dense.between(new, dense.table, at) @ np.linalg.solve(dense.cov(at), residual) for at in ends
+        )
         moves.append((up - down) / 2e-6)
     assert_close(with_doubt - dense.predict(new)[1] ** 2, np.sum(np.square(moves), axis=0), 1e-5)
 

@@ -33,7 +33,11 @@ def test_likelihood_estimates_and_degrees_of_freedom(name):
     fit, expected = fitted(name)
     assert fit.converged and fit.loglik == pytest.approx(expected["loglik"], abs=1e-5)
     assert fit.noise_var == pytest.approx(expected["noise_var"], rel=1e-3)
-    assert_close([*fit.random_cov.flat, *fit.within_cov.flat], np.append(expected["random_cov"], expected["within_cov"]), 2e-3)
+    assert_close(
+        [*fit.random_cov.flat, *fit.within_cov.flat],
+        np.append(expected["random_cov"], expected["within_cov"]),
+        2e-3,
+    )
     assert_close(fit.fitted[:30], expected["fitted"], 1e-4)
     table = fit.coefficients()
     assert_close(table.estimate, expected["coef"], 1e-4)

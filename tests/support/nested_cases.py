@@ -58,7 +58,9 @@ class Dense:
         same = first.subject.to_numpy()[:, None] == second.subject.to_numpy()
         if "day" not in first or "day" not in second:
             return same * (Z1 @ outer @ Z2.T)
-        return same * (Z1 @ outer @ Z2.T + (first.day.to_numpy()[:, None] == second.day.to_numpy()) * (U1 @ inner @ U2.T))
+        return same * (
+            Z1 @ outer @ Z2.T + (first.day.to_numpy()[:, None] == second.day.to_numpy()) * (U1 @ inner @ U2.T)
+        )
 
     def cov(self, theta=None):
         theta = self.theta if theta is None else theta
@@ -75,10 +77,17 @@ class Dense:
     def information(self):
         precision, slopes = np.linalg.inv(self.cov()), self.directions()
         x = precision @ (self.table.value - self.F @ self.fit.mean_coef)
-        moved, solved = np.column_stack([slope @ x for slope in slopes]), [precision @ slope for slope in slopes]
-        variances = moved.T @ precision @ moved - np.array([[np.sum(a * b.T) for a in solved] for b in solved]) / 2
+        moved, solved = (
+            np.column_stack([slope @ x for slope in slopes]),
+            [precision @ slope for slope in slopes],
+        )
+        variances = (
+            moved.T @ precision @ moved - np.array([[np.sum(a * b.T) for a in solved] for b in solved]) / 2
+        )
         across = self.F.T @ precision @ moved
-        return np.block([[self.F.T @ precision @ self.F, across], [across.T, variances]]) / self.fit.n_subjects
+        return (
+            np.block([[self.F.T @ precision @ self.F, across], [across.T, variances]]) / self.fit.n_subjects
+        )
 
     def predict(self, new, evidence=None):
         """Henderson's estimate and standard error."""
