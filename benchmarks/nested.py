@@ -110,7 +110,7 @@ def null(arguments):
             rejected.append(METHODS[method](rows, varying="group + kind").test().p_value < 0.05)
         of_subjects, of_days = np.mean(rejected, axis=0)
         print(
-            f"{method}, {len(seeds)} studies: {of_subjects:.1%} for a group of subjects, {of_days:.1%} of days",
+            f"{method}, {len(seeds)} studies: {of_subjects:.1%} for subjects, {of_days:.1%} for days",
             flush=True,
         )
 
@@ -154,7 +154,7 @@ def monitors(_):
         run = measure([sys.executable, __file__, "--worker", "monitors", on_grid, 0])
         plain, ours = map(float, run.output.split())
         print(
-            f"{name}: fit {plain:.2f} s; smooth {ours:.1f} s, {ours / plain:.0f} times, in {run.megabytes:,.0f} MB",
+            f"{name}: fit {plain:.2f} s; smooth {ours:.1f} s, {ours / plain:.0f}x, {run.megabytes:,.0f} MB",
             flush=True,
         )
 

@@ -129,8 +129,8 @@ KINDS |= {
     "several_series": Kind(
         Severity.WARNING,
         "One label seems to hold several series of measurements, such as several days, or subjects of "
-        "different groups. Their errors are correlated, so do not rely on the intervals. Give the column that "
-        "tells a subject's series apart as --within, or add the group's column to --subject, and run again.",
+        "different groups. Their errors are correlated, so do not rely on the intervals. Give the column "
+        "that tells a subject's series apart as --within, or add the group's column to --subject.",
     ),
     "correlated_residuals": Kind(
         Severity.WARNING,
@@ -141,7 +141,8 @@ KINDS |= {
     "correlated_replicates": Kind(
         Severity.WARNING,
         "Measurements of a subject at the same time share much of their error (they are correlated), so the "
-        "intervals are too narrow. If they are replicates of one sample, average them; if they are of several days, add --within.",
+        "intervals are too narrow. If they are replicates of one sample, average them; if they are of "
+        "several days, add --within.",
     ),
     # `Fit.test` warns of these two.
     "unequal_spread": Kind(

@@ -52,6 +52,10 @@ def _run(argv: Sequence[str] | None) -> int:
             from jaxmixed.cli.predicting import run_predict
 
             run_predict(options, warned)
+        elif "model" in options:
+            from jaxmixed.cli.asking import run_question
+
+            run_question(options, warned)
         else:
             from jaxmixed.cli.fitting import run_fitting
 

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from jaxmixed import __version__
 from jaxmixed.cli import console, values
+from jaxmixed.cli import question_options as questions
 from jaxmixed.cli.flags import with_flags
 
 CRITERIA = ("bic_i_scaled", "bic_i", "bic", "aic", "gic", "caic")
@@ -19,6 +20,7 @@ EXAMPLES = """examples:
   jaxmixed demo
   jaxmixed smooth visits.xlsx --subject id --time age --value height --out results
   jaxmixed predict results new-children.csv
+  jaxmixed features results peak_time --derivative 1 --over 8 18
 
 Each command has its own help: jaxmixed smooth --help"""
 
@@ -106,7 +108,25 @@ def make_parser() -> Parser:
         add_model(fitting.add_argument_group("model"))
         _add_time(fitting.add_argument_group("time"))
         _add_reading(fitting)
-    _add_predict(command("predict", "predict known or new subjects from a saved model", "MODEL FILE "))
+    for name, purpose, add_question, usage in (
+        ("predict", "predict known or new subjects from a saved model", _add_predict, "FILE "),
+        (
+            "contrast",
+            "how much groups differ, or the mean changes",
+            questions.add_contrast,
+            "--groups COLUMN ",
+        ),
+        ("means", "each group's mean, averaged over other covariates", questions.add_means, "--by COLUMN "),
+        ("features", "peaks, areas and crossings of curves", questions.add_features, "[NAME ...] "),
+        ("centiles", "reference curves, and their chart", questions.add_centiles, ""),
+        ("z-scores", "how surprising measurements are", questions.add_z_scores, "FILE "),
+    ):
+        asking = command(name, purpose, f"MODEL {usage}")
+        asking.add_argument("model", metavar="MODEL", help="a saved model, or the folder that --out wrote")
+        add_question(asking)
+        _add_table_output(asking)
+        if "--history" in asking._option_string_actions:
+            _add_reading(asking)
     return parser
 
 
@@ -305,7 +325,6 @@ def _add_reading(parser: Any) -> None:
 
 
 def _add_predict(parser: Any) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a saved model, or the folder that --out wrote")
     parser.add_argument("file", metavar="FILE", help="the subjects and times to predict; - is standard input")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--history", metavar="FILE", help="measurements to go by (default: those of new subjects in FILE)")
@@ -330,8 +349,11 @@ def _add_predict(parser: Any) -> None:
     )
     add("--replicates", type=int, metavar="N", help="of that bootstrap (default 200)")
     add("--seed", type=int, metavar="N", help="of that bootstrap (default 0)")
+
+
+def _add_table_output(parser: Any) -> None:
+    add = parser.add_argument_group("output").add_argument
     add("--out", metavar="CSV", help="write to this file in place of standard output")
     add("--force", action="store_true", help="replace that file if it exists")
     add("--json", action="store_true", help="print one JSON object in place of the CSV")
     add("--no-cache", action="store_true", help="do not keep compiled code between runs")
-    _add_reading(parser)

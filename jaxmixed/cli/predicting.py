@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxmixed as jm
-from jaxmixed.cli import console, process
+from jaxmixed.cli import console
 from jaxmixed.cli.cache import compilation_cache
-from jaxmixed.cli.reading import given, lengthen, read_file
+from jaxmixed.cli.reading import given
+from jaxmixed.cli.saved_model import checked_paths, deliver, read_for
 from jaxmixed.data.labels import match_labels
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import has_subject, observe_history
 from jaxmixed.errors import DataError, FitWarning, warn_user
 from jaxmixed.io.frames import has_column
 from jaxmixed.io.source import count, show
-from jaxmixed.report.findings import Findings, to_json
-from jaxmixed.report.folder import MODEL, check_file
-from jaxmixed.report.spreadsheet import csv_bytes, write_csv
 from jaxmixed.results.fit import Fit, record_of
 
 FOR_PYTHON = (
@@ -39,51 +36,22 @@ FOR_PYTHON = (
 
 
 def run_predict(options: dict[str, Any], warned: list[str]) -> None:
-    model = Path(options["model"]).expanduser()
-    model = model / MODEL if model.is_dir() else model
-    sources = list(given(options, ("file", "history")).values())
-    if sources == ["-", "-"]:
-        raise DataError("Standard input can be read only once. Give FILE or --history as a path.")
-    out = options.get("out", "-")
-    target = None if out == "-" else check_file(out, "force" in options, [str(model), *sources])
+    model, target = checked_paths(options)
     fit = jm.load(model)
-    new = _read(fit, options["file"], options, is_history=False)
+    new = read_for(fit, options["file"], options, is_history=False)
     if not len(new):
         raise DataError("There are no rows to predict. Give a row for each subject and time.")
     if "history" in options:
-        history = _read(fit, options["history"], options, is_history=True)
+        history = read_for(fit, options["history"], options, is_history=True)
     else:
-        history = None if "no_history" in options else _new_subjects_measurements(fit, new)
+        history = None if "no_history" in options else new_subjects_measurements(fit, new)
     with compilation_cache("no_cache" not in options):
         table = fit.predict(new, history, **given(options, FOR_PYTHON))
     _explain_sources(fit, table, has_subjects=has_subject(new, record_of(fit).description.columns))
-    if target is not None:
-        with process.cleaning_up():
-            write_csv(target, [table])
-        console.tell(f"Wrote {count(len(table), 'row')} to {target}.")
-    if "json" in options:
-        console.say(to_json(Findings(fit, warned).identity() | {"predictions": table, "warnings": warned}))
-    elif target is None:
-        for piece in csv_bytes([table]):
-            console.say_bytes(piece)
+    deliver(fit, table, "predictions", target, options, warned)
 
 
-def _read(fit: Fit, path: str, options: dict[str, Any], is_history: bool) -> pd.DataFrame:
-    """With --history, --wide describes that file, since a wide table has only times that were measured."""
-    columns = record_of(fit).description.columns
-    subject = list(columns.subject_parts) or columns.subject
-    table = read_file(path, options, subject, columns.cycles is not None)
-    if "wide" not in options or (not is_history and "history" in options and has_column(table, columns.time)):
-        return table
-    used = [
-        name
-        for name in (*columns.covariates, columns.weights, columns.size)
-        if name and has_column(table, name)
-    ]
-    return lengthen(table, options, subject, columns.time, columns.value, used)
-
-
-def _new_subjects_measurements(fit: Fit, new: pd.DataFrame) -> pd.DataFrame | None:
+def new_subjects_measurements(fit: Fit, new: pd.DataFrame, warn: bool = True) -> pd.DataFrame | None:
     """The rows of `new` that hold a value for a subject whom the model has not seen."""
     columns = record_of(fit).description.columns
     if not (has_column(new, columns.value) and has_subject(new, columns)):
@@ -95,7 +63,8 @@ def _new_subjects_measurements(fit: Fit, new: pd.DataFrame) -> pd.DataFrame | No
     if (known := record_of(fit).data) is not None and measured.n_obs:
         codes = match_labels(known.labels, measured.labels)[measured.subject]
         is_new = codes < 0
-        _warn_of_unused(known, measured, codes)
+        if warn:
+            _warn_of_unused(known, measured, codes)
     positions = np.arange(measured.n_obs) if measured.kept is None else measured.kept
     return new.iloc[positions[is_new]] if is_new.any() else None
 

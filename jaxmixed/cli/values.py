@@ -82,7 +82,18 @@ def knots(words: Sequence[str]) -> list[Any] | str:
     """The name of a rule, or times: as words, or as one word with commas."""
     if len(words) == 1 and words[0].isalpha():
         return words[0]
+    return numbers(words)
+
+
+def numbers(words: Sequence[str]) -> list[Any]:
+    """Or dates: as words, or as one word with commas."""
     return _numbers_if_all(words[0].split(",") if len(words) == 1 else words)
+
+
+def setting(words: Sequence[str]) -> dict[str, str]:
+    if not all("=" in word for word in words):
+        raise ValueError("give each as COLUMN=VALUE, such as arm=drug")
+    return dict(word.split("=", 1) for word in words)
 
 
 def missing(words: Sequence[str]) -> list[str] | dict[str, list[str]]:
@@ -101,7 +112,7 @@ def missing(words: Sequence[str]) -> list[str] | dict[str, list[str]]:
 def wide_times(words: Sequence[str]) -> list[Any] | dict[str, Any]:
     """HEADER=TIME for each column, or a list of times or of headers."""
     if not any("=" in word for word in words):
-        return _numbers_if_all(words[0].split(",") if len(words) == 1 else words)
+        return numbers(words)
     if not all("=" in word for word in words):
         raise ValueError("give every column as HEADER=TIME, or none of them")
     headers, _, times = zip(*(word.rpartition("=") for word in words), strict=True)

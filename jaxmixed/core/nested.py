@@ -1,7 +1,7 @@
 """Curves within subjects. Integrating the inner curves out leaves data of one level, by the same elimination.
 
 Each subject's rows of Z are Q_i R_i, and each inner curve is compressed as a subject is, with Q_i among the
-columns of its mean design. Given Δ, the cross-products of [Q_i F_i x_i] are then those of a compressed subject.
+columns of its mean design. Given Δ, the cross-products of [Q_i F_i x_i] are a compressed subject's.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Timestamps as a clock on the wall shows them, and the day or other cycle that each falls in.
 
-So 08:00 is the same time of day all year, and in every zone. The day on which clocks go back has an hour twice.
+So 08:00 is the same time of day all year, and in every zone. When clocks go back, an hour comes twice.
 """
 
 from __future__ import annotations

@@ -52,7 +52,7 @@ def combine_labels(parts: Sequence[tuple[np.ndarray, pd.Index]]) -> tuple[np.nda
 
 
 def outer_labels(labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
-    """From the labels of inner curves: each one's subject, numbered as they come, and the subjects' labels."""
+    """From inner curves' labels: each one's subject, numbered as they come, and the subjects' labels."""
     codes: dict[Any, int] = {}
     owners = [codes.setdefault(label[:-1] if len(label) > 2 else label[0], len(codes)) for label in labels]
     return np.array(owners, dtype=np.intp), pd.Index(list(codes), tupleize_cols=False)

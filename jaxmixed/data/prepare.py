@@ -311,8 +311,8 @@ def _check_fittable(data: Observations) -> None:
         )
     if columns.nested and data.n_subjects == data.n_obs:
         raise DataError(
-            f"Each curve in {columns.within!r} has a single row{after}, so it cannot be told from noise. Leave "
-            "out within=, or check that this column names the curves of a subject."
+            f"Each curve in {columns.within!r} has a single row{after}, so it cannot be told from noise. "
+            "Leave out within=, or check that this column names the curves of a subject."
         )
     if data.time.min() == data.time.max():
         what = "one time for each subject" if data.axis.since_first else "the same time in every row"

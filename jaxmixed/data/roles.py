@@ -97,8 +97,8 @@ def _local_times(
     zone = str(times.values.tz) if isinstance(times.values, pd.DatetimeIndex) and times.values.tz else None
     if cycles is not None and check_zone and cycles.timezone and not zone:
         raise DataError(
-            f"Column {name!r} has no time zone for timezone= to convert from. Leave that out if the times are "
-            "local already; if they are in UTC, add a Z to each, or use .dt.tz_localize('UTC')."
+            f"Column {name!r} has no time zone for timezone= to convert from. Leave that out if the times "
+            "are local already; if they are in UTC, add a Z to each, or use .dt.tz_localize('UTC')."
         )
     if cycles is None or not is_dated:
         return times, None

@@ -93,7 +93,7 @@ def fit(
             a site. With timestamps and `period="1 day"`, "date" takes the days from the times.
         mean_basis, random_basis: The numbers of basis functions for the mean and for subjects' deviations.
             Both are required, unless `knots` lists the knots.
-        within_basis: The same for the inner curves' deviations from their subject's; by default `random_basis`.
+        within_basis: The same for the inner curves' deviations; by default `random_basis`.
         rank: The largest rank of Γ, or "auto" to choose it by `criterion`. By default it is not limited.
         covariates: A formula of constant effects, such as "age + sex".
         varying: A formula of effects that are curves in time, such as "diet".

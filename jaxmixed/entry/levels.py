@@ -142,8 +142,8 @@ def note_on_overlap(data: Observations, period: float | None) -> list[Note]:
     if np.any(siblings & (first[order][1:] < last[order][:-1])):
         return []
     text = (
-        f"No two curves of a subject overlap in {data.columns.time!r}, so each {data.columns.within!r} is fitted "
-        "as its own stretch of one long curve. To lay them on top of each other, give period= (as in '1 day') "
-        "or since_first=True."
+        f"No two curves of a subject overlap in {data.columns.time!r}, so each {data.columns.within!r} is "
+        "fitted as its own stretch of one long curve. To lay them on top of each other, give period= (as in "
+        "'1 day') or since_first=True."
     )
     return [Note("no_overlap", text)]

@@ -100,6 +100,19 @@ class Conditioner:
         triangle, carried, whitened = condition(self.model, self._params, rows, part, columns)
         return np.linalg.inv(triangle), carried, _squares(whitened[..., -1])
 
+    def maps(self, evidence: Rows, part: tuple[np.ndarray, int]) -> np.ndarray:
+        """(subjects, m + q, ...): γ and β, given the rows, are these times standard normals and a 1."""
+        (inverse, carried, _), estimates = self._solved(evidence, part), self.estimates
+        root = self._params.cov_factor @ inverse
+        moved, (n, m, k) = root @ carried, root.shape
+        matrix = np.zeros((n, m + len(estimates.mean_coef), k + carried.shape[-1]))
+        matrix[:, :m, :k] = (
+            root if evidence.scales is None else root * np.sqrt(evidence.scales[part[0], None, None])
+        )
+        matrix[:, :m, k:-1], matrix[:, :m, -1] = moved[..., :-1] @ estimates.mean_root, moved[..., -1]
+        matrix[:, m:, k:] = np.column_stack([-estimates.mean_root, estimates.mean_coef])
+        return matrix
+
     def effects(self, evidence: Rows) -> np.ndarray:
         """The BLUPs γ_i, (subjects, m)."""
         if _on_device(len(evidence.time)):

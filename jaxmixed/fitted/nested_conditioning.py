@@ -86,7 +86,7 @@ class NestedConditioner(Conditioner):
     def eliminated(
         self, evidence: Rows, group: Group, levels: list[Level] | None = None, kept: list[Piece] | None = None
     ) -> Eliminated:
-        """The further columns are F, in standard errors of β, and the residual. Designs are added to `kept`."""
+        """The further columns are F, in standard errors of β, and the residual. Designs go to `kept`."""
         model, estimates, (k, m) = self.model, self.estimates, self.sizes
 
         def at(batch: Batch) -> np.ndarray:
@@ -114,7 +114,7 @@ class NestedConditioner(Conditioner):
         use: Callable[[MapsOf, np.ndarray, list[Piece] | None], None],
         keep: bool = False,
     ) -> None:
-        """Gives `use` the maps of a group, its part of `curves`, and with `keep` its designs, if they are small."""
+        """Gives `use` a group's maps, its part of `curves`, and with `keep` its designs, if small."""
         assert evidence.owners is not None
         wanted = RowIndex.of(evidence.owners[curves], evidence.n_owners)
         groups = self.groups(evidence, np.flatnonzero(wanted.sizes))
@@ -145,7 +145,7 @@ class NestedConditioner(Conditioner):
     def over_curves(
         self, evidence: Rows, curves: np.ndarray, use: Callable[[np.ndarray, Maps], None]
     ) -> None:
-        """Calls `use` with these inner curves, some at a time, and their maps. Their subjects must have rows."""
+        """Calls `use` with some of these inner curves at a time, and their maps. Subjects need rows."""
 
         def of_group(maps_of: MapsOf, own: np.ndarray, _: object) -> None:
             for some in np.split(own, range(self._curves_at_once, len(own), self._curves_at_once)):
@@ -160,7 +160,7 @@ class NestedConditioner(Conditioner):
         derivative: int,
         use: Callable[[np.ndarray, np.ndarray, Maps], None],
     ) -> None:
-        """Calls `use` with padded positions of some curves' targets, [u z f] there, and those curves' maps."""
+        """Calls `use` with padded positions of some curves' targets, [u z f] there, and the maps."""
 
         def of_group(maps_of: MapsOf, own: np.ndarray, kept: list[Piece] | None) -> None:
             for curves, positions, design in kept or self._pieces(targets, own, derivative):
@@ -236,7 +236,7 @@ class NestedConditioner(Conditioner):
         return estimate, variance
 
     def residuals(self, rows: Rows) -> Residuals:
-        """With every scale taken as 1. An inner curve's distance is the expected one from its subject's curve."""
+        """With all scales 1. An inner curve's distance is the expected one from its subject's curve."""
         rows, (k, m) = replace(rows, scales=None), self.sizes
         noise = self.model.noise.variance(self.estimates.noise_var, rows) * np.ones(len(rows.time))
         residual, variance, mean_var, share = np.empty((4, len(rows.time)))
@@ -269,7 +269,7 @@ class NestedConditioner(Conditioner):
 
 
 def _doubt(nest: Eliminated, errors: list[np.ndarray]) -> np.ndarray:
-    """(subjects, slots, k + m, k + m): the covariance of how the BLUPs move with the errors (Kass and Steffey)."""
+    """(subjects, slots, k + m, k + m): Kass and Steffey's covariance of the BLUPs' own errors."""
     (outer, mixed), pulls, shared = nest.of_random, nest.of_columns, nest.shared
     variances = [level.spread[:, None] ** 2 for level in nest.levels]
     total = np.zeros((*shared.shape[:2], *[nest.k + nest.m] * 2))

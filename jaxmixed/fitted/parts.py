@@ -129,3 +129,4 @@ class RowSummaries:
 
     reach: np.ndarray
     errors: VarianceErrors | None
+    shape: tuple[np.ndarray, np.ndarray] | None = None  # the fields of `posterior.reference_shape`

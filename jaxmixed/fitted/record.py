@@ -217,7 +217,7 @@ class Fitted:
     def deviations(self, rows: Rows) -> np.ndarray:
         """The γ_i of weighed rows. A robust fit's are moved from its own centre to this fit's mean.
 
-        With two levels a subject's curve is the mean of its inner curves, so it comes from the population's fit.
+        With two levels a subject's curve is its inner curves' mean, so it comes from the population's fit.
         """
         if self.model.within is not None:
             return self.conditioner.effects(self.evened(rows))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -116,6 +117,21 @@ class Encoding:
 
         return matrix(self._constant), matrix(self._varying)
 
+    def averaged(self, values: Mapping[str, Any]) -> np.ndarray:
+        """One row of the varying and then the constant columns, at these values.
+
+        Other factors are averaged over their levels with equal weights, and other numbers are at their means.
+        """
+        columns = [np.empty(0)]
+        for term in self._varying + self._constant:
+            fixed = self.reference | dict(values)
+            free = {
+                c: self.levels[c] for c in self.columns_of(term.name) if c in self.levels and c not in values
+            }
+            cells = [fixed | dict(zip(free, cell, strict=True)) for cell in product(*free.values())]
+            columns.append(term.encode(pd.DataFrame(cells), self.levels).mean(axis=0))
+        return np.concatenate(columns)[None]
+
     @property
     def constant_names(self) -> tuple[str, ...]:
         return tuple(name for term in self._constant for name in term.names)
@@ -137,7 +153,7 @@ class Encoding:
     def columns_of(self, name: str) -> set[str]:
         """The columns of the data that a term is made from."""
         terms = [term for term in self._constant + self._varying if term.name == name]
-        parts = [part for term in terms for product in term.products for part in product]
+        parts = [part for term in terms for factors in term.products for part in factors]
         return {
             column
             for part in parts

@@ -52,12 +52,25 @@ def satterthwaite(linear: Linearized, hypothesis: Hypothesis) -> FTest:
     return FTest(float(np.mean(hypothesis.estimate**2)), size, float(df))
 
 
-def kenward_roger(linear: Linearized, hypotheses: list[Hypothesis]) -> list[FTest]:
-    """Kenward and Roger (1997). `linear` should be at REML estimates."""
+def _adjusted_cov(linear: Linearized) -> tuple[np.ndarray, np.ndarray]:
+    """Of e, and its slopes in independent errors of the variances."""
     root = _variance_root(linear)
     slopes = np.moveaxis(linear.derivatives[0] @ root, -1, 0)
     excess = _second_order(linear, root @ root.T) - np.tensordot(slopes, slopes, ((0, 2), (0, 1)))
-    adjusted, tests = np.eye(len(excess)) + 2 * excess, []
+    return np.eye(len(excess)) + 2 * excess, slopes
+
+
+def kenward_roger_errors(linear: Linearized, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance and the degrees of freedom of the contrast along each unit column."""
+    adjusted, slopes = _adjusted_cov(linear)
+    with np.errstate(divide="ignore"):
+        df = 2 / np.sum(np.sum(directions * (slopes @ directions), axis=1) ** 2, axis=0)
+    return np.sum(directions * (adjusted @ directions), axis=0), df
+
+
+def kenward_roger(linear: Linearized, hypotheses: list[Hypothesis]) -> list[FTest]:
+    """Kenward and Roger (1997). `linear` should be at REML estimates."""
+    (adjusted, slopes), tests = _adjusted_cov(linear), []
     for directions, estimate in hypotheses:
         size, own = len(estimate), directions.T @ slopes @ directions
         scale, df = _match_moments(size, np.sum(np.trace(own, axis1=1, axis2=2) ** 2), np.sum(own**2))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +33,7 @@ def term_tests(fit: Fitted, term: str | None, robust: bool, method: str | None) 
         raise DataError("The robust test has its own degrees of freedom. Give robust=True or method.")
     adjusted = not (robust or method == "satterthwaite" or fit.model.known_variances)
     with serial_blas():
-        linear = _for_testing(fit, reml=adjusted)
+        linear = for_testing(fit, reml=adjusted)
         hypotheses = [
             smooth_part_zero(linear, at, name) if fit.model.mean_penalty else all_zero(linear, at)
             for name, at in terms.items()
@@ -65,7 +65,13 @@ def _warn_of_unlike_groups(fit: Fitted, terms: Iterable[str], robust: bool) -> N
         warn_user(note)
 
 
-def _for_testing(fit: Fitted, *, reml: bool) -> Linearized:
+def warn_of_unequal_spread(fit: Fitted, columns: Collection[str]) -> None:
+    for note in notes_on_test(fit, sorted(columns), robust=False):
+        if note.code == "unequal_spread":
+            warn_user(note.replace("test(robust=True)", "robust=True"))
+
+
+def for_testing(fit: Fitted, *, reml: bool) -> Linearized:
     solution, model = fit.solution("test"), fit.weighted_model
     if reml and not (model.reml or model.has_custom_penalty):
         model = replace(model, reml=True)

@@ -95,7 +95,7 @@ class Eliminated:
 
     @lazy
     def shared(self) -> np.ndarray:
-        """E, (subjects, slots, k, m). For two inner curves, U_jᵀ W⁻¹ U_l is −E_j E_lᵀ, plus `own` if j = l."""
+        """E, (subjects, slots, k, m). For inner curves, U_jᵀ W⁻¹ U_l is −E_j E_lᵀ, plus `own` if j = l."""
         return _by_subject(self._left[..., self.k : self.k + self.m], self.outer.root)
 
     @lazy

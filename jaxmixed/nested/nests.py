@@ -45,7 +45,7 @@ def joint_design(
     derivative: int = 0,
     spare: int = 0,
 ) -> np.ndarray:
-    """[U Z F ...] and `spare` columns more. `bases` are a model's. Devices repeat their times, which helps."""
+    """[U Z F ...] and `spare` columns more. `bases` are a model's. Repeated times save work."""
     times, covariates = rows.time, rows.covariates
     distinct, codes = (
         np.unique(times, return_inverse=True) if times.size > 2048 and covariates is None else (times, None)

@@ -23,7 +23,7 @@ MAX_POINTS = 5000
 GRID_POINTS = 201
 
 
-def one_axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.4)) -> Axes:
+def one_axes(ax: Axes | None, size: tuple[float, float] = (7.0, 4.9)) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 

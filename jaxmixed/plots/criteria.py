@@ -73,10 +73,9 @@ def plot_criterion(choice: Choice, criterion: str | None, ax: Axes | None) -> Ax
     text.label(ax.figure.colorbar(mesh, ax=ax, ticks=ticks, format="%g").ax, y=f"{criterion} above the best")
     names = {"chosen": "chosen" if criterion == choice.criterion else f"best by {criterion}"}
     entries = [(Patch(**MARKS[mark]), names.get(mark, mark)) for mark in reversed(MARKS) if mark in used]
-    title = f"Each cell shows its best {third}." if ranked and not single else None
-    text.legend(
-        ax, entries, title, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, alignment="left"
-    )
+    title = f"Each cell shows its best {third}." if ranked and not single else ""
+    text.remark(ax, title)
+    text.legend(ax, entries)
     return ax
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,28 +11,50 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from jaxmixed.answers.groups import Setting, group_span, settings_for
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS
-from jaxmixed.plots.groups import Setting, describe, held_fixed, settings_for
+from jaxmixed.plots.groups import describe, held_fixed
 from jaxmixed.posterior.curves import difference, mean_curve
 from jaxmixed.posterior.scales import Average
 
 DASHES = ("-", "--", "-.")
-OUTLINE: dict[str, Any] = {"linestyle": ":", "linewidth": 0.8}
 INNER, OUTER = 0.22, 0.12  # the opacities of the pointwise interval and of the band beneath it
+THICK, THIN = 3.5, 1.0  # the same two as bars
+BARS = 7
+BEYOND = "beyond the group's own times"
 
 
 def plot_mean(fit: Fitted, by: Any, derivative: int, ax: Axes | None, level: float, average: Average) -> Axes:
-    settings, times = settings_for(fit, by), canvas.grid(fit)
-    curves = [mean_curve(fit, times, level, derivative, at=setting, average=average) for setting in settings]
-    ax = canvas.one_axes(ax)
+    settings, ax = settings_for(fit, by), canvas.one_axes(ax)
     one_column = len({tuple(setting) for setting in settings}) == 1 and len(settings[0]) == 1
-    entries, crowded, name = [], len(curves) > 2, "mean" if average == "mean" else canvas.mean_name(fit)
-    for number, (setting, curve) in enumerate(zip(settings, curves, strict=True)):
-        turn, place = divmod(number, len(COLOURS))
-        line = _draw(
-            ax, canvas.placed(fit, times), curve, COLOURS[place], DASHES[turn % len(DASHES)], crowded
+    entries, crowded, name = [], len(settings) > 2, "mean" if average == "mean" else canvas.mean_name(fit)
+    spans, basis = [group_span(fit, setting) for setting in settings], fit.model.mean.basis
+    for number, (setting, span) in enumerate(zip(settings, spans, strict=True)):
+        (turn, place), (times, seen) = divmod(number, len(COLOURS)), grid_through(fit, span)
+        curve, x = (
+            mean_curve(fit, times, level, derivative, at=setting, average=average),
+            canvas.placed(fit, times),
+        )
+        if crowded:  # many fills blend into mud, so each group has bars at times of its own
+            marks = (np.arange(BARS) + 0.1 + 0.8 * (number + 0.5) / len(settings)) / BARS
+            marks = basis.low + marks * (basis.high - basis.low)
+            marks = marks[(span[0] <= marks) & (marks <= span[1])]
+            marks = marks if len(marks) else np.array([np.mean(span)])
+            bars = mean_curve(fit, marks, level, derivative, at=setting, average=average)
+            for prefix, width in (("", THICK), ("band_", THIN)):
+                ends = bars[f"{prefix}lower"], bars[f"{prefix}upper"]
+                ax.vlines(canvas.placed(fit, marks), *ends, color=COLOURS[place], linewidth=width, alpha=0.75)
+        else:
+            _fill(ax, x[seen], curve[seen], COLOURS[place])
+        line = draw_curve(
+            ax,
+            x,
+            curve["estimate"].to_numpy(),
+            seen,
+            color=COLOURS[place],
+            linestyle=DASHES[turn % len(DASHES)],
         )
         entries.append((line, name if by is None else describe(setting, with_columns=not one_column)))
     if derivative:
@@ -40,22 +63,23 @@ def plot_mean(fit: Fitted, by: Any, derivative: int, ax: Axes | None, level: flo
     canvas.value_axis(fit, ax, derivative)
     said = {"median": "The typical subject (median).", "mean": "The population's average."}[average]
     text.remark(ax, said * (canvas.mean_name(fit) != "mean"), held_fixed(fit, settings))
-    entries += _band_entries(COLOURS[0] if len(curves) == 1 else "0.3", level, crowded)
-    title = text.name(next(iter(settings[0]))) if one_column else None
-    text.legend(ax, entries, title, ncols=1 + len(entries) // 11)
+    entries += _band_entries(COLOURS[: len(settings)], level) + beyond_entries(fit, spans)
+    text.legend(ax, entries, text.name(next(iter(settings[0]))) if one_column else None)
     return ax
 
 
 def plot_difference(
     fit: Fitted, first: Setting, second: Setting, ax: Axes | None, derivative: int, level: float
 ) -> Axes:
-    times = canvas.grid(fit)
+    times, seen = grid_through(fit, span := group_span(fit, first, second))
     curve = difference(fit, first, second, times, level, derivative)
     ax, x, measure = canvas.one_axes(ax), canvas.placed(fit, times), curve.attrs.get("measure", "difference")
     no_effect, name = float(measure != "difference"), canvas.value_name(fit, derivative)
-    entries = [(_draw(ax, x, curve, COLOURS[0], "-"), measure), *_band_entries(COLOURS[0], level)]
+    _fill(ax, x[seen], curve[seen], COLOURS[0])
+    entries = [(draw_curve(ax, x, curve["estimate"].to_numpy(), seen, color=COLOURS[0]), measure)]
+    entries += _band_entries(COLOURS[:1], level) + beyond_entries(fit, [span], "beyond their shared times")
     ax.axhline(no_effect, color="0.4", linewidth=0.8, zorder=1)
-    apart = ((curve["band_lower"] > no_effect) | (curve["band_upper"] < no_effect)).to_numpy()
+    apart = ((curve["band_lower"] > no_effect) | (curve["band_upper"] < no_effect)).to_numpy() & seen
     if apart.any():
         (mark,) = ax.plot(
             x, np.where(apart, no_effect, np.nan), color=COLOURS[1], linewidth=3, solid_capstyle="butt"
@@ -72,22 +96,43 @@ def plot_difference(
     return ax
 
 
-def _draw(
-    ax: Axes, x: np.ndarray, curve: pd.DataFrame, colour: str, dashes: str, crowded: bool = False
-) -> Line2D:
-    """Among many curves the outer band is only an outline, since many fills blend into mud."""
-    if crowded:
-        ax.plot(x, curve[["band_lower", "band_upper"]].to_numpy(), color=colour, **OUTLINE)
+def grid_through(fit: Fitted, span: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+    """The plot's times with the span's ends, and which of them lie in it."""
+    times = np.unique(np.append(canvas.grid(fit), span))
+    return times, (span[0] <= times) & (times <= span[1])
+
+
+def draw_curve(ax: Axes, x: np.ndarray, values: np.ndarray, seen: np.ndarray, **style: Any) -> Line2D:
+    """Dotted where the group was not seen. That part may be anything, so it does not set the axis."""
+    if not seen.all():
+        ax.add_artist(Line2D(x, values, color=style["color"], linestyle=":", linewidth=1.2, zorder=3))
+        ax.update_datalim([(x[0], 0), (x[-1], 0)], updatey=False)
+    style = {"linewidth": 2, "zorder": 3, **style}
+    return ax.plot(x, np.where(seen, values, np.nan), **style)[0]
+
+
+def beyond_entries(
+    fit: Fitted, spans: list[tuple[float, float]], words: str = BEYOND
+) -> list[tuple[Any, str]]:
+    is_short = any(span != (fit.model.random.low, fit.model.random.high) for span in spans)
+    return [(Line2D([], [], color="0.3", linestyle=":", linewidth=1.2), words)] * is_short
+
+
+def _fill(ax: Axes, x: np.ndarray, curve: pd.DataFrame, colour: str) -> None:
+    ax.fill_between(x, curve["band_lower"], curve["band_upper"], color=colour, alpha=OUTER, linewidth=0)
+    ax.fill_between(x, curve["lower"], curve["upper"], color=colour, alpha=INNER, linewidth=0)
+
+
+def _band_entries(colours: Sequence[str], level: float) -> list[tuple[Any, str]]:
+    """As they look in the plot: fills in the groups' colours, or bars."""
+    if len(colours) > 2:
+        keys: list[Any] = [
+            Line2D([], [], color="0.3", linestyle="", marker="|", markersize=size, markeredgewidth=width)
+            for size, width in ((7, THICK), (12, THIN))
+        ]
     else:
-        ax.fill_between(x, curve["band_lower"], curve["band_upper"], color=colour, alpha=OUTER, linewidth=0)
-    ax.fill_between(
-        x, curve["lower"], curve["upper"], color=colour, alpha=OUTER if crowded else INNER, linewidth=0
-    )
-    return ax.plot(x, curve["estimate"].to_numpy(), color=colour, linestyle=dashes, linewidth=2, zorder=3)[0]
-
-
-def _band_entries(colour: str, level: float, crowded: bool = False) -> list[tuple[Any, str]]:
-    faint = Patch(color=colour, alpha=OUTER, linewidth=0)
-    inner = faint if crowded else Patch(color=colour, alpha=INNER + OUTER, linewidth=0)
-    outer = Line2D([], [], color=colour, **OUTLINE) if crowded else faint
-    return [(inner, f"{100 * level:g}% pointwise"), (outer, f"{100 * level:g}% simultaneous")]
+        opacities = INNER + OUTER - INNER * OUTER, OUTER
+        keys = [
+            tuple(Patch(color=colour, alpha=alpha, linewidth=0) for colour in colours) for alpha in opacities
+        ]
+    return list(zip(keys, (f"{100 * level:g}% pointwise", f"{100 * level:g}% simultaneous"), strict=True))

@@ -36,7 +36,7 @@ def left_out(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
 
 def plot_residuals(fit: Fitted, ax: Any) -> np.ndarray:
     data, (predicted, residuals) = fit.subject_data("plot_residuals"), left_out(fit.individual)
-    axes = canvas.panels(ax, 3, (3.6, 3.0))
+    axes = canvas.panels(ax, 3, (3.6, 3.2))
     by_time, by_prediction, quantiles = axes.flat[:3]
     _scatter(by_time, canvas.placed_rows(fit, data.time), residuals)
     canvas.time_axis(fit, by_time.xaxis, ticks=5)
@@ -52,7 +52,6 @@ def _scatter(ax: Axes, x: np.ndarray, residuals: np.ndarray) -> None:
     shown = canvas.sample(len(x), MAX_POINTS)
     opacity: Any = np.where(np.abs(residuals[shown]) > 3, 1.0, canvas.faint(len(shown), 150))
     ax.scatter(x[shown], residuals[shown], s=7, color=COLOURS[0], linewidths=0, alpha=opacity)
-    ax.margins(y=0.16)  # room for the legend, which must not hide an outlier
     ax.axhline(0, color="0.4", linewidth=0.8)
     # Bins of all the rows, not of the sample. Equal times share a bin.
     edges = np.quantile(x, np.linspace(0, 1, min(len(x) // ROWS_PER_BIN, 15) + 1)[1:-1])
@@ -65,13 +64,7 @@ def _scatter(ax: Axes, x: np.ndarray, residuals: np.ndarray) -> None:
         limits = ax.plot(
             centre, np.column_stack([mean - spread, mean + spread]), "--", color=COLOURS[1], linewidth=1
         )
-        text.legend(
-            ax,
-            [(line, "local mean"), (limits[0], "± 2 local sd")],
-            ncols=2,
-            fontsize="x-small",
-            loc="upper center",
-        )
+        text.legend(ax, [(line, "local mean"), (limits[0], "± 2 local sd")])
     text.remark(ax, canvas.said_of_sample(len(shown), len(x), "rows"))
 
 

@@ -13,12 +13,14 @@ from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
 from jaxmixed import checks
+from jaxmixed.answers.groups import group_span, main_factor, settings_for
 from jaxmixed.data.labels import match_labels
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS, MAX_POINTS
-from jaxmixed.plots.groups import describe, held_fixed, main_factor, settings_for
+from jaxmixed.plots.groups import describe, held_fixed
+from jaxmixed.plots.means import beyond_entries, draw_curve, grid_through
 from jaxmixed.plots.measurements import censored_entries, draw_measurements
 from jaxmixed.plots.outliers import ring_outliers
 from jaxmixed.posterior.averages import has_sound_average
@@ -35,17 +37,18 @@ PANELS = 12
 
 
 def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
-    factor, times = main_factor(fit), canvas.grid(fit)
-    settings, ax, x = settings_for(fit, factor), canvas.one_axes(ax), canvas.placed(fit, times)
+    factor, ax = main_factor(fit), canvas.one_axes(ax)
+    settings = settings_for(fit, factor)
     entries: list[tuple[Any, str]] = []
     for setting, colour in zip(settings, COLOURS if factor else ("black",), strict=False):
-        mean = mean_curve(fit, times, at=setting)["estimate"].to_numpy()
+        times, seen = grid_through(fit, group_span(fit, setting))
+        x, mean = canvas.placed(fit, times), mean_curve(fit, times, at=setting)["estimate"].to_numpy()
         outline = [withStroke(linewidth=4.5, foreground="white")]
-        (line,) = ax.plot(x, mean, color=colour, linewidth=2.5, zorder=4, path_effects=outline)
+        line = draw_curve(ax, x, mean, seen, color=colour, linewidth=2.5, zorder=4, path_effects=outline)
         entries.append((line, canvas.mean_name(fit) + f", {describe(setting)}" * bool(factor)))
         if fit.model.response.family is not None and has_sound_average(fit):
             average = mean_curve(fit, times, at=setting, average="mean")["estimate"].to_numpy()
-            ax.plot(x, average, "--", color=colour, linewidth=2, zorder=4, path_effects=outline)
+            ax.plot(x[seen], average[seen], "--", color=colour, linewidth=2, zorder=4, path_effects=outline)
         if fit.data is None:
             half = normal_quantile(0.95) * np.linalg.norm(
                 fit.estimates.loadings(fit.model, before_the_seam(fit, times)), axis=1
@@ -57,6 +60,7 @@ def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
         entries.append(
             (Line2D([], [], color="0.3" if factor else "black", linestyle="--"), "population's average")
         )
+    entries += beyond_entries(fit, [group_span(fit, setting) for setting in settings])
     if fit.data is None:
         said = ""
         entries.append(
@@ -237,8 +241,15 @@ def _finish_figure(axes: np.ndarray, entries: list[tuple[Any, str]], said: str) 
         panel.yaxis.label.set_visible(False)
     style = {
         "frameon": False,
-        "fontsize": "small",
         "title_fontsize": "small",
-        "ncols": 4 if len(axes) > 2 else 2,
+        "ncols": min(len(axes), 4),
     }
-    figure.legend(*zip(*entries, strict=True), loc="outside upper center", title=said or None, **style)
+    box = figure.legend(
+        [key for key, _ in entries],
+        ["x"] * len(entries),
+        loc="outside upper center",
+        title=said or None,
+        **style,
+    )
+    for artist, (_, words) in zip(box.get_texts(), entries, strict=True):
+        text.write(artist, words)

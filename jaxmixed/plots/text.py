@@ -12,9 +12,12 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.legend_handler import HandlerTuple
 from matplotlib.text import Text
+from matplotlib.transforms import ScaledTranslation
 
 LONGEST_NAME = 40
+BELOW_AXIS = 3.9  # font sizes, for the ticks and the axis's title
 
 
 def name(value: Any) -> str:
@@ -48,20 +51,52 @@ def label(ax: Axes, x: str | None = None, y: str | None = None, title: str | Non
         write(ax.set_title("", fontsize="medium"), title)
 
 
-def remark(ax: Axes, *sentences: str, width: int = 85) -> None:
+def remark(ax: Axes, *sentences: str) -> None:
     """Small print above the axes, in the place of the left title, so that users can add their own title."""
     if text := " ".join(filter(None, sentences)):
-        write(ax.set_title("", loc="left", fontsize="small", color="0.35"), textwrap.fill(text, width))
+        title = ax.set_title("", loc="left", fontsize="small", color="0.35")
+        points = ax.bbox.width * 72 / ax.figure.dpi
+        write(title, textwrap.fill(text, max(20, int(points / (0.54 * float(title.get_fontsize()))))))
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = None, **settings: Any) -> None:
-    # The texts go in afterwards, since matplotlib drops those that start with an underscore.
-    settings = {"fontsize": "small", "title_fontsize": "small", "framealpha": 0.85, "loc": "best", **settings}
-    box = ax.legend([handle for handle, _ in entries], ["x"] * len(entries), title=title and "x", **settings)
-    for artist, (_, text) in zip(box.get_texts(), entries, strict=True):
-        write(artist, text)
-    if title:
-        write(box.get_title(), title)
+def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = None) -> None:
+    """Beneath the axes, where it covers nothing, in as many columns as there is room for."""
+    drop = ScaledTranslation(0, -BELOW_AXIS * mpl.rcParams["font.size"] / 72, ax.figure.dpi_scale_trans)
+    place: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": ax.transAxes + drop,
+    }
+    style: dict[str, Any] = {
+        "frameon": False,
+        "borderaxespad": 0,
+        "borderpad": 0,
+        "columnspacing": 1.2,
+        "handlelength": 1.6,
+    }
+    style["handler_map"] = {tuple: HandlerTuple(ndivide=None, pad=0)}
+    for rows in range(1, len(entries) + 1):
+        # The texts go in afterwards, since matplotlib drops those that start with an underscore.
+        handles, ncols = [handle for handle, _ in entries], -(-len(entries) // rows)
+        box = ax.legend(handles, ["x"] * len(entries), title=title and "x", ncols=ncols, **place, **style)
+        for artist, (_, text) in zip(box.get_texts(), entries, strict=True):
+            write(artist, text)
+        if title:
+            write(box.get_title(), title)
+        if (extent := box.get_window_extent()).width <= 1.08 * ax.bbox.width or ncols == 1:
+            break
+    figure = ax.figure.figure
+    if figure.get_layout_engine() is None:  # nothing else will make room
+        position, room = ax.get_position(), extent.height / figure.bbox.height
+        ax.set_position(
+            (
+                position.x0,
+                position.y0 + room,
+                position.width,
+                max(position.height - room, position.height / 3),
+            )
+        )
+        ax.set_in_layout(True)
 
 
 @cache

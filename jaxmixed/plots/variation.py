@@ -58,13 +58,13 @@ def plot_components(fit: Fitted, ax: Axes | None, n: int | None, within: bool) -
         # Scaled by its standard deviation, a component is in the value's units and as large as it matters.
         deviation = components.functions[name].to_numpy() * np.sqrt(components.eigenvalues[k])
         (line,) = ax.plot(x, deviation, color=COLOURS[k % len(COLOURS)], linewidth=2)
-        entries.append((line, f"{name}: {shares[k]:.1%}"))
+        entries.append((line, f"{name}: {shares[k]:.1%}" + " of the variance" * (k == 0)))
     canvas.time_axis(fit, ax.xaxis)
     text.label(ax, y=f"shift in {canvas.model_scale_name(fit)} at +1 sd")
     unspanned = not (covariance(fit, None, True).spanned if within else fit.description.spanned).all()
     text.remark(ax, _on_level(fit, within), UNSPANNED * (level_of(fit, within).rank > 0 and unspanned))
     if entries:
-        text.legend(ax, entries, "share of variance")
+        text.legend(ax, entries)
     return ax
 
 
@@ -85,7 +85,7 @@ def plot_covariance(fit: Fitted, correlation: bool, ax: Axes | None, within: boo
         region: dict[str, Any] = {"levels": [0.5, 1.5], "colors": [(1.0, 1.0, 1.0, 0.75)], "hatches": ["//"]}
         ax.contourf(x, x, unspanned.astype(float), **region).set(edgecolor="0.55", linewidth=0.6)
         key = Patch(facecolor="white", edgecolor="0.55", hatch="///")
-        text.legend(ax, [(key, "no subject spans both times")], loc="upper left", framealpha=1)
+        text.legend(ax, [(key, "no subject spans both times")])
     ax.set(xlim=x[[0, -1]], ylim=x[[0, -1]], aspect="equal")
     canvas.time_axis(fit, ax.xaxis, ticks=6)
     canvas.time_axis(fit, ax.yaxis, ticks=6)

@@ -117,7 +117,7 @@ def _parts(fit: Fitted) -> Iterator[tuple[np.ndarray, np.ndarray, int, float]]:
 
 
 def _first_sums(fit: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The information; the slopes of the covariance of β in D, if there is room for them; and their traces."""
+    """The information; the slopes of the covariance of β in D, if there is room; and their traces."""
     if fit.model.within is not None:
         information, slopes = first_sums(fit)
         return (
@@ -176,12 +176,37 @@ def _estimate_errors(fit: Fitted) -> VarianceErrors | None:
 
 def mean_half_widths(errors: VarianceErrors | None, roots: np.ndarray, *quantiles: float) -> list[np.ndarray]:
     """For rows of design @ mean_root, the half-widths that stand in for these normal quantiles."""
+    variance, wobble = mean_variances(errors, roots)
+    return [_student(quantile, variance, wobble) for quantile in quantiles]
+
+
+def mean_variances(errors: VarianceErrors | None, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For such rows, the corrected variances, and the variances of those."""
     variance, wobble = np.einsum("rk,rk->r", roots, roots), np.zeros(len(roots))
     if errors is not None:
         variance += np.clip(_forms(roots, errors.mean_excess), 0, MAX_MEAN_EXCESS * variance)
         for slope in errors.mean_slopes:
             wobble += _forms(roots, slope) ** 2
-    return [_student(quantile, variance, wobble) for quantile in quantiles]
+    return variance, wobble
+
+
+def _added_cov(errors: VarianceErrors, precisions: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """To that of each subject's coefficients, in the local frame."""
+    m = len(cov)
+    # With u = (I − P Γ) z, the estimate moves by uᵀ D Zᵀ W⁻¹ (x − F β), and its variance by uᵀ D u.
+    unknown = np.eye(m) - precisions @ cov
+    spread = (precisions.reshape(-1, m * m) @ errors.sandwich).reshape(-1, m, m)
+    return unknown.mT @ (spread + errors.shortfall[vech_positions(m)]) @ unknown
+
+
+def added_roots(
+    fit: Fitted, errors: VarianceErrors, evidence: Rows, part: tuple[np.ndarray, int]
+) -> np.ndarray:
+    """Factors of that in the user's units, at scale 1. It adds at most a typical subject's whole variance."""
+    values, vectors = np.linalg.eigh(
+        _added_cov(errors, _precisions(fit, evidence, part, mean=False), _local_cov(fit))
+    )
+    return fit.information.cov_frame @ (vectors * np.sqrt(np.clip(values, 0, 1))[:, None]) @ vectors.mT
 
 
 @serial_blas()
@@ -218,10 +243,7 @@ def subject_half_widths(
     wanted, cov = targets.index, _local_cov(fit)
     for part in _chunks(fit, evidence, np.flatnonzero(wanted.sizes)):
         precisions = _precisions(fit, evidence, part, mean=False)
-        # With u = (I − P Γ) z, the estimate moves by uᵀ D Zᵀ W⁻¹ (x − F β), and its variance by uᵀ D u.
-        unknown = np.eye(m) - precisions @ cov
-        spread = (precisions.reshape(-1, m * m) @ errors.sandwich).reshape(-1, m, m)
-        forms = unknown.mT @ (spread + errors.shortfall[vech_positions(m)]) @ unknown
+        forms = _added_cov(errors, precisions, cov)
         positions, owners = wanted.rows_of(part[0])
         for start in range(0, len(positions), step):
             at, own = positions[start : start + step], owners[start : start + step]
@@ -251,16 +273,20 @@ def _without_rows(
 
 def for_doubtful_scale(fit: Fitted, evidence: Rows | None, targets: Schedule, quantile: float) -> np.ndarray:
     """Student's t over z, for the doubt about the noise and about each target's subject's scale."""
-    robustness, prior = fit.model.robustness, fit.model.noise_prior
-    sizes = np.zeros(1) if evidence is None else fit.model.noise.sizes(evidence)
-    wobble = (
-        np.zeros(len(sizes)) if robustness is None or targets.owners_only else 2 / (robustness.df + sizes)
-    )
-    if prior is not None and evidence is not None:
-        wobble += prior.doubt
-    return (_student(quantile, np.ones(len(sizes)), wobble) / quantile)[
+    wobble = scale_wobble(fit, evidence, targets.owners_only)
+    return (_student(quantile, np.ones(len(wobble)), wobble) / quantile)[
         0 if evidence is None else targets.subject
     ]
+
+
+def scale_wobble(fit: Fitted, evidence: Rows | None, owners_only: bool = False) -> np.ndarray:
+    """The relative variance of each subject's variances: 2 over their degrees of freedom."""
+    robustness, prior = fit.model.robustness, fit.model.noise_prior
+    sizes = np.zeros(1) if evidence is None else fit.model.noise.sizes(evidence)
+    wobble = np.zeros(len(sizes)) if robustness is None or owners_only else 2 / (robustness.df + sizes)
+    if prior is not None and evidence is not None:
+        wobble += prior.doubt
+    return wobble
 
 
 def for_changing_noise(quantile: float, n_obs: int, shape_dof: float) -> float:

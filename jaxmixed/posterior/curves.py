@@ -42,8 +42,8 @@ def mean_curve(
 ) -> pd.DataFrame:
     view = View.of(fit, scale, average, derivative)
     back = IDENTITY if derivative else view.link
-    contrast = Contrast(fit, [(1, _encoded(fit, at, "at"))], derivative, view, back)
-    return _contrast_table(contrast, times, level, extrapolate, uncertainty, replicates, seed)
+    contrast = Contrast(fit, [(1, encoded_row(fit, at, "at"))], derivative, view, back)
+    return curve_table(contrast, times, level, extrapolate, uncertainty, replicates, seed)
 
 
 def difference(
@@ -72,34 +72,47 @@ def difference(
             "derivative."
         )
     as_ratio = bool(natural) and (ratio is None or ratio)
-    terms = [(1.0, _encoded(fit, first, "first")), (-1.0, _encoded(fit, second, "second"))]
+    terms = [(1.0, encoded_row(fit, first, "first")), (-1.0, encoded_row(fit, second, "second"))]
     contrast = Contrast(fit, terms, derivative, view, LINKS["log"] if as_ratio else IDENTITY)
-    table = _contrast_table(contrast, times, level, extrapolate, uncertainty, replicates, seed)
+    table = curve_table(contrast, times, level, extrapolate, uncertainty, replicates, seed)
     if not fit.model.response.plain:
         table.attrs["measure"] = natural if as_ratio else "difference"
     return table
 
 
-def _encoded(fit: Fitted, values: Mapping[str, Any] | None, name: str) -> np.ndarray | None:
-    """One row of covariates, with typical values where none are given."""
-    encoding = fit.model.mean.encoding
-    row = dict(encoding.reference) if encoding else {}
+def named_covariates(fit: Fitted, values: Mapping[str, Any] | None, name: str) -> dict[str, Any]:
+    """The user's mapping, under the fit's own column names. `name` is its argument's."""
+    encoding, named = fit.model.mean.encoding, {}
+    known = encoding.reference if encoding else {}
     if not isinstance(values, Mapping | pd.Series | None):
-        example = dict(list(row.items())[:1])
+        example = dict(list(known.items())[:1])
         raise DataError(f"{name} must map covariates to values, such as {example}; got {values!r}.")
     for column, value in ({} if values is None else values).items():
-        if len(found := matching_names(row, column)) != 1:
+        if len(found := matching_names(known, column)) != 1:
             raise DataError(
                 f"{name} names {column!r}, which is not a covariate of this fit. "
-                f"It has {', '.join(map(repr, row)) or 'none'}."
+                f"It has {', '.join(map(repr, known)) or 'none'}."
             )
         if pd.api.types.is_list_like(value) or pd.isna(value):
             raise DataError(f"{name} must give one value for {column!r}; got {value!r}.")
-        row[found[0]] = value
+        named[found[0]] = value
+    return named
+
+
+def encoded_row(fit: Fitted, values: Mapping[str, Any] | None, name: str) -> np.ndarray | None:
+    """One row of covariates, with typical values where none are given."""
+    encoding = fit.model.mean.encoding
+    row = (encoding.reference if encoding else {}) | named_covariates(fit, values, name)
     return encode_covariates(encoding, pd.DataFrame({column: [value] for column, value in row.items()}))
 
 
-def _contrast_table(
+def averaged_row(fit: Fitted, values: Mapping[str, Any]) -> np.ndarray | None:
+    """The same, but averaged over the factors that are not given."""
+    encoding, named = fit.model.mean.encoding, named_covariates(fit, values, "The group")
+    return None if encoding is None else encoding.averaged(named)
+
+
+def curve_table(
     contrast: Contrast,
     times: Any,
     level: float,

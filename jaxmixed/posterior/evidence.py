@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of_history(cls, fit: Fitted, history: Observations) -> Evidence:
-        """A subject's history replaces the fit's rows; with two levels, only those of the same inner curves."""
+        """A subject's history replaces the fit's rows; with two levels, only the same inner curves'."""
         if history.owners is None:
             return cls(history.labels, fit.as_evidence(history))
         labels, rows = history.labels, rows_of(history, fit.model.mean.encoding, fit.model.response)

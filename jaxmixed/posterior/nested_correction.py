@@ -1,4 +1,4 @@
-"""`correction` for two levels. Errors in the variances are (D, D', τ): W changes by Z D Zᵀ + U D' Uᵀ + τ W."""
+"""`correction` at two levels. With errors (D, D', τ) in the variances, W gains Z D Zᵀ + U D' Uᵀ + τ W."""
 
 from __future__ import annotations
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any, Literal, get_args
@@ -132,7 +133,9 @@ def _of_measurements(
     size = request.rows.size
     assert size is not None
     per = size if fit.model.response.size_name == "trials" else 1.0
-    lower, upper = (quantiles(fit, eta, sd, size, z) / per for z in (-quantile, quantile))
+    lower, upper = (
+        quantiles(fit, eta, sd, size, z, "interval='observation'") / per for z in (-quantile, quantile)
+    )
     return spread(fit, eta, sd, size) / per, lower, upper
 
 
@@ -170,16 +173,17 @@ def noise_variance(fit: Fitted, times: Any) -> np.ndarray:
     return fit.noise_variance(Schedule.at(positions)) * np.ones(len(positions))
 
 
+def key_columns(frame: pd.DataFrame, names: Sequence[Any]) -> dict[Any, Any]:
+    """Copies of those of the columns that the table has."""
+    found = [resolve_column(frame, name) for name in names if has_column(frame, name)]
+    return {name: frame[name].array.copy() for name in found if name in frame.columns}
+
+
 def _prediction_table(
     fit: Fitted, request: Request, estimate: np.ndarray, se: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> pd.DataFrame:
     frame, columns = request.frame, fit.description.columns
-    names = [
-        resolve_column(frame, name)
-        for name in (*columns.subject_names, columns.time)
-        if has_column(frame, name)
-    ]
-    keys = {name: frame[name].array.copy() for name in names if name in frame.columns}
+    keys = key_columns(frame, [*columns.subject_names, columns.time])
     results = {
         "estimate": estimate,
         "se": se,

@@ -41,11 +41,13 @@ def _mixed(fit: Fitted, eta: np.ndarray, sd: np.ndarray, size: np.ndarray, purpo
     return distribution(fit, eta[:, None] + sd[:, None] * _NODES, size[:, None], purpose)
 
 
-def quantiles(fit: Fitted, eta: np.ndarray, sd: np.ndarray, size: np.ndarray, z: float) -> np.ndarray:
+def quantiles(
+    fit: Fitted, eta: np.ndarray, sd: np.ndarray, size: np.ndarray, z: float, purpose: str
+) -> np.ndarray:
     """Of a family's measurements, at the probability whose normal quantile is z. By bisection."""
     from scipy.special import ndtr
 
-    purpose, wanted, found = "interval='observation'", ndtr(z), np.empty(len(eta))
+    wanted, found = ndtr(z), np.empty(len(eta))
     # Neither the curve nor the noise is beyond these in more than a tenth of the tail that is asked for.
     reach = abs(z) + 1.3
     for start in range(0, len(eta), ROWS_AT_ONCE):

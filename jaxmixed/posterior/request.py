@@ -70,12 +70,21 @@ class Request:
 
 
 def make_request(
-    fit: Fitted, new: Any, history: Any, derivative: int, extrapolate: bool, within: bool = True
+    fit: Fitted,
+    new: Any,
+    history: Any,
+    derivative: int,
+    extrapolate: bool,
+    within: bool = True,
+    origins: Observations | None = None,
 ) -> Request:
+    """`origins` has first visits for subjects that neither the history nor the fit has."""
     columns, axis, encoding = fit.description.columns, fit.description.axis, fit.model.mean.encoding
     check_derivative(fit, derivative)
     given = None if history is None else read_history(fit, history)
-    rows = prediction_rows(new, columns, axis, first_visit=first_visits(given, fit.data), within=within)
+    rows = prediction_rows(
+        new, columns, axis, first_visit=first_visits(given, fit.data, origins), within=within
+    )
     if given is not None and given.n_obs and len(rows.time) and not len(rows.labels):
         raise DataError(
             f"With history, the rows to predict need the column {columns.outer.own_subject_names[-1]!r}."
@@ -119,7 +128,7 @@ def make_request(
     return Request(rows.frame, schedule, source, groups, derivative)
 
 
-def read_history(fit: Fitted, history: Any) -> Observations:
+def read_history(fit: Fitted, history: Any, name: str = "the history") -> Observations:
     columns = fit.description.columns
     frame = table_for(history, columns)
     given, remedy = observe_history(frame, columns, fit.description.axis, fit.model.random.periodic), None
@@ -129,7 +138,7 @@ def read_history(fit: Fitted, history: Any) -> Observations:
     elif columns.weights is None and fit.data is not None and fit.data.weights is not None:
         remedy = "To give them, fit with the weights as a column, not an array."
     if remedy and given.n_obs:
-        warn_user(f"The fit has weights and the history has none, so its rows get weight 1. {remedy}")
+        warn_user(f"The fit has weights and {name} has none, so its rows get weight 1. {remedy}")
     return given
 
 
@@ -140,7 +149,6 @@ def first_visits(*tables: Observations | None) -> pd.Series | None:
         for t in tables
         if t is not None and t.first_visit is not None and t.n_obs
     ]
-    if len(known) < 2:
-        return known[0] if known else None
-    others = known[1][match_labels(known[0].index, known[1].index) < 0]
-    return pd.concat([known[0], others])
+    for later in known[1:]:
+        known[0] = pd.concat([known[0], later[match_labels(known[0].index, later.index) < 0]])
+    return known[0] if known else None

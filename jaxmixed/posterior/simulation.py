@@ -22,6 +22,17 @@ def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(None if seed is None else checks.integer("seed", seed, 0))
 
 
+def even_normals(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """(n, size) standard normals, more evenly spread than by chance. One half mirrors the other."""
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    half = ndtri(
+        qmc.Sobol(size, seed=rng).random_base2(int(np.ceil(np.log2(n / 2))))[: n // 2].clip(1e-9, 1 - 1e-9)
+    )
+    return np.vstack([half, -half])
+
+
 class Drawn(NamedTuple):
     """On the model's scale, but for a family's values."""
 

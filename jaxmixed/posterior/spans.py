@@ -28,7 +28,7 @@ def time_spans(fit: Fitted, owners: bool = False) -> tuple[np.ndarray, np.ndarra
 
 
 def reach_of(fit: Fitted) -> np.ndarray:
-    """For each level and each equal cell of the domain, the last cell of any subject first seen by then; −1 for none."""
+    """By level and equal cell of the domain, the last cell of any subject first seen by then, or −1."""
     if fit.saved is not None:
         return fit.saved.reach
     reach = np.full((len(fit.model.bases), N_CELLS), -1, dtype=np.int64)

@@ -58,6 +58,6 @@ def subject_curves(
 
 
 def owner_curves(fit: Fitted, owners: np.ndarray, times: np.ndarray, **options: Any) -> dict[str, np.ndarray]:
-    """The same for the independent subjects. With two levels, covariates are those of the first inner curve."""
+    """The same for the independent subjects. With two levels, covariates are the first inner curve's."""
     first = np.searchsorted(fit.subject_data("This").outer[0], owners)
     return subject_curves(fit, first, times, within=fit.model.within is None, **options)

@@ -16,18 +16,20 @@ from jaxmixed.io.source import Source, by_position
 GRID_POINTS = 101
 
 
-def positions_of(fit: Fitted, times: Any, extrapolate: bool | None = False) -> np.ndarray:
+def positions_of(
+    fit: Fitted, times: Any, extrapolate: bool | None = False, name: str = "times"
+) -> np.ndarray:
     """The user's times on the model's axis, checked."""
     axis, cycles = fit.description.axis, fit.description.columns.cycles
     if cycles is not None:
         times = to_times(
-            cycles.without_offsets(as_series(times, "times")), "times", Source(), by_position, axis.dayfirst
+            cycles.without_offsets(as_series(times, name)), name, Source(), by_position, axis.dayfirst
         ).values
-        times = cycles.local(times, "times") if isinstance(times, pd.DatetimeIndex) else times
-    positions = axis.encode(times, "times")
+        times = cycles.local(times, name) if isinstance(times, pd.DatetimeIndex) else times
+    positions = axis.encode(times, name)
     if not np.isfinite(positions).all():
-        raise DataError(f"times has a missing value at position {np.isfinite(positions).argmin()}.")
-    check_domain(fit, positions, extrapolate, "times")
+        raise DataError(f"{name} has a missing value at position {np.isfinite(positions).argmin()}.")
+    check_domain(fit, positions, extrapolate, name)
     return positions
 
 
@@ -38,7 +40,7 @@ def grid_or_positions(fit: Fitted, times: Any, extrapolate: bool | None = None) 
 
 
 def before_the_seam(fit: Fitted, times: np.ndarray) -> np.ndarray:
-    """For an inner curve, the end of the domain is then the end of its cycle and not the start of the next."""
+    """For an inner curve, the end of the domain is then the end of its cycle, not the start of the next."""
     basis = fit.model.bases[-1]
     return (
         np.where(times == basis.high, basis.high - 1e-9 * (basis.high - basis.low), times)

@@ -130,7 +130,7 @@ class Problem:
         """Derivatives in the variance parameters of A = rootᵀ C root, where C = Σ Fᵀ W⁻¹ F.
 
         Returns A's first derivatives, (q, q, r), and the second derivatives of its trace, (r, r). With zero
-        responses the deviance at β = c exceeds that at 0 by cᵀ C c, so the likelihood's Hessian supplies both.
+        responses the deviance at β = c exceeds that at 0 by cᵀ C c, so the likelihood's Hessian gives both.
         """
         layout = self.layout
         base = self.expand(replace(point, mean=np.zeros(self.q)), response=0.0).hessian[layout.variance_block]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import io
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,17 +16,19 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
+from jaxmixed.answers.groups import Setting, main_factor, settings_for
 from jaxmixed.fitted.record import Fitted
-from jaxmixed.plots.groups import Setting, describe, main_factor, settings_for
+from jaxmixed.plots.groups import describe
 from jaxmixed.posterior.averages import has_sound_average
 from jaxmixed.posterior.curves import difference
 from jaxmixed.posterior.predictive import has_distribution
-from jaxmixed.report.findings import Findings
+from jaxmixed.report.findings import Findings, has_centiles
 from jaxmixed.results.fit import Fit, record_of
 from jaxmixed.results.selection import choice_of
 
-WIDE, HALF, SMALL = (7.6, 4.4), (5.4, 3.9), (3.5, 2.7)
-DOTS_PER_INCH = 140
+# A phone shows a picture about 3.6 inches wide, so only the first has a wider form for other screens.
+WIDE, NARROW, HALF, SMALL = (8.4, 5.2), (4.2, 5.4), (4.4, 4.1), (3.5, 2.9)
+DOTS_PER_INCH = 170
 SUBJECT_PANELS = 9
 MAX_COVARIATES = 4  # that get a plot each
 MAX_DIFFERENCES = 6
@@ -37,6 +39,7 @@ MAX_LEVELS = 16
 class Picture:
     source: str  # a data URL
     description: str
+    for_phones: str | None = None
 
 
 def draw_pictures(findings: Findings) -> dict[str, list[Picture]]:
@@ -45,7 +48,15 @@ def draw_pictures(findings: Findings) -> dict[str, list[Picture]]:
     pictures: dict[str, list[Picture]] = {"subjects": [], "residuals": [], "criterion": []}
     # The page should look the same whatever style the caller has set; the context restores that style.
     with matplotlib.style.context("default"):
-        pictures["overview"] = [_picture(fit.plot, WIDE, "Measurements, subjects' curves and the mean")]
+        wide, narrow = (
+            _picture(fit.plot, size, "Measurements, subjects' curves and the mean") for size in (WIDE, NARROW)
+        )
+        pictures["overview"] = [replace(wide, for_phones=narrow.source)]
+        pictures["centiles"] = [
+            _picture(partial(fit.plot_centiles, at=setting), HALF, "Centiles of the measurements")
+            for setting in settings_for(record, main_factor(record))
+            if has_centiles(record)
+        ]
         pictures["mean"] = _means(fit)
         pictures["differences"] = [
             _picture(
@@ -78,7 +89,7 @@ def draw_pictures(findings: Findings) -> dict[str, list[Picture]]:
                 _save(ax, f"Residuals against {x}") for ax, x in zip(axes, against, strict=True)
             ]
         if selection is not None and len(choice_of(selection).candidates) > 1:
-            pictures["criterion"] = [_picture(selection.plot, (6.4, 4.8), "The candidates' scores")]
+            pictures["criterion"] = [_picture(selection.plot, (5.0, 4.6), "The candidates' scores")]
     return pictures
 
 

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmixed.answers.groups import main_factor, settings_for
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
-from jaxmixed.plots.groups import main_factor, settings_for
 from jaxmixed.posterior.averages import has_sound_average
 from jaxmixed.posterior.components import principal_components
 from jaxmixed.posterior.curves import mean_curve
+from jaxmixed.posterior.predictive import has_distribution
 from jaxmixed.posterior.scales import values_at_rows
 from jaxmixed.posterior.spans import time_spans
 from jaxmixed.posterior.subject_curves import owner_curves, predicted, subject_curves
 from jaxmixed.posterior.tables import table_with_keys
-from jaxmixed.report.findings import Findings, to_json
+from jaxmixed.report.findings import Findings, has_centiles, to_json
 from jaxmixed.report.folder import MODEL, REPORT, SUMMARY, checksum, staged
 from jaxmixed.report.page import render_report
 from jaxmixed.report.spreadsheet import write_csv
@@ -35,6 +36,7 @@ def write_files(findings: Findings, name: str, force: bool, inputs: Sequence[str
     tables = {"criteria": findings.criteria, "mean_curve": _mean_curves(fit), "scores": _scores(fit)}
     if nested := fit.model.within is not None:
         tables |= {"within_scores": _scores(fit, True), "variance_shares": findings.fit.variance_shares()}
+    tables |= _answers(findings)
     for table_name, key, table in (
         ("coefficients", "name", findings.coefficients),
         ("tests", "term", findings.tests),
@@ -55,6 +57,18 @@ def write_files(findings: Findings, name: str, force: bool, inputs: Sequence[str
         (folder / REPORT).write_bytes(page)
         files = {path.name: checksum(path) for path in sorted(folder.iterdir())}
         (folder / SUMMARY).write_text(to_json(findings.record() | {"files": files}) + "\n", encoding="ascii")
+
+
+def _answers(findings: Findings) -> dict[str, pd.DataFrame]:
+    fit, factor = findings.fit, main_factor(findings.fitted)
+    tables = {"features": fit.features(), "mean_features": fit.mean_features(by=factor)}
+    if findings.contrasts is not None:
+        tables["contrasts"] = findings.contrasts
+    if has_distribution(findings.fitted):
+        tables["outliers"] = fit.outliers()
+    if has_centiles(findings.fitted):
+        tables["centiles"] = fit.centiles(_grid(findings.fitted, MEAN_POINTS), by=factor)
+    return tables
 
 
 def _time_column(fit: Fitted, times: np.ndarray) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,12 +13,16 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed import __version__
+from jaxmixed.answers.findings import compared_columns, findings
+from jaxmixed.answers.groups import group_span, settings_for
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.notes import Note, texts_of
+from jaxmixed.posterior.predictive import has_distribution
 from jaxmixed.results.fit import Fit, record_of
 from jaxmixed.results.selection import Selection, choice_of
 
+CONTRAST_TIMES = 5
 _IDENTITY = ("mean_basis", "random_basis", "loglik", "n_subjects", "n_obs")
 _CRITERIA = ("n_params", "aic", "bic", "bic_i", "bic_i_scaled", "converged", "singular")
 _ESTIMATES = (
@@ -78,6 +82,34 @@ class Findings:
         return self._inference("tests", lambda: self.fit.test())
 
     @property
+    def sentences(self) -> tuple[str, ...]:
+        return findings(self.fitted)
+
+    @cached_property
+    def contrasts(self) -> pd.DataFrame | None:
+        """Between the groups of each factor, over their shared times: summaries, then a few times."""
+        fit, encoding = self.fitted, self.fitted.model.mean.encoding
+        factors = [column for column in compared_columns(fit) if encoding and column in encoding.levels]
+        spans = {column: group_span(fit, *settings_for(fit, column)) for column in factors}
+
+        def tables() -> Iterator[pd.DataFrame]:
+            for column, span in spans.items():
+                questions: dict[str, dict[str, Any]] = {
+                    name: dict(over=span, summary=name) for name in ("mean", "area", "change")
+                }
+                questions["at"] = dict(times=np.linspace(*span, CONTRAST_TIMES))
+                for name, question in questions.items():
+                    table = self.fit.contrast(column, **question)
+                    if name == "at":
+                        table.insert(3, "end", table.iloc[:, 2])
+                    table.columns = ["first", "second", "start", "end", *table.columns[4:]]
+                    about = {"covariate": column, "summary": name, "measure": table.attrs.pop("measure")}
+                    yield pd.DataFrame(about, index=table.index).join(table)
+
+        spans = {column: span for column, span in spans.items() if span[0] < span[1]}
+        return self._inference("contrasts", lambda: pd.concat(tables(), ignore_index=True)) if spans else None
+
+    @property
     def constant_effects(self) -> pd.DataFrame | None:
         count = len(self.fitted.model.mean.constant_names)
         return self.coefficients.tail(count) if count and self.coefficients is not None else None
@@ -95,7 +127,12 @@ class Findings:
             record["coefficients"] = self.coefficients.reset_index(names="name")
         if self.tests is not None:
             record["tests"] = self.tests.reset_index(names="term")
-        return record | {"notes": texts_of(self.notes), "warnings": self.warnings, "version": __version__}
+        return record | {
+            "findings": self.sentences,
+            "notes": texts_of(self.notes),
+            "warnings": self.warnings,
+            "version": __version__,
+        }
 
     def _attributes(self, names: Sequence[str]) -> dict[str, Any]:
         return {name: getattr(self.fit, name) for name in names}
@@ -109,6 +146,13 @@ class Findings:
         except DataError as error:
             warn_user(f"Left out the {name}: {error}")
             return None
+
+
+def has_centiles(fit: Fitted) -> bool:
+    """Without a question to ask first, and not only 0 and 1."""
+    response = fit.model.response
+    is_yes_or_no = response.size_name == "trials" and (response.size or 1) == 1
+    return has_distribution(fit) and fit.description.columns.size is None and not is_yes_or_no
 
 
 def format_cell(value: Any) -> str:

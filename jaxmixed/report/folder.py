@@ -27,6 +27,7 @@ TABLES: tuple[str, ...] = (
     "coefficients",
     "tests",
 )
+TABLES += ("contrasts", "features", "mean_features", "centiles", "outliers")
 TABLES += ("within_curves", "within_scores", "variance_shares")
 NAMES = (MODEL, *(f"{table}.csv" for table in TABLES), REPORT, SUMMARY)
 

@@ -18,7 +18,7 @@ from jaxmixed.report.findings import Findings, format_cell
 from jaxmixed.report.plain_words import CRITERION_NAMES, sort_notes
 from jaxmixed.results.fit import Fit
 from jaxmixed.results.selection import Selection, choice_of
-from jaxmixed.results.summary import facts
+from jaxmixed.results.summary import ON_INTERVALS, facts
 
 MAX_TABLE_ROWS = 50
 _SCORES = ("loglik", "aic", "bic", "bic_i", "bic_i_scaled", "gic", "caic")
@@ -54,6 +54,8 @@ def render_summary(result: Fit | Selection) -> str:
         _templates()
         .get_template("summary.html")
         .render(
+            findings=findings.sentences,
+            on_intervals=ON_INTERVALS,
             facts=facts(fit),
             notes=[*findings.notes, *[f"{fit.criteria.note}."] * bool(fit.criteria.note)],
             selection=findings.selection,
@@ -67,6 +69,7 @@ def render_report(findings: Findings) -> bytes:
 
     fit = findings.fitted
     effects, tests = _table(findings.constant_effects), _table(findings.tests)  # these may add warnings
+    contrasts = _table(_average_contrasts(findings))
     cautions, reading, notes = sort_notes(findings)
     link = fit.model.response.link
     visits = None if fit.data is None else np.bincount(fit.data.subject)
@@ -85,6 +88,9 @@ def render_report(findings: Findings) -> bytes:
             time_label=fit.description.axis.label(fit.description.columns.time),
             visits=None if visits is None else (visits.min(), f"{np.median(visits):g}", visits.max()),
             facts=facts(fit),
+            findings=findings.sentences,
+            on_intervals=ON_INTERVALS,
+            contrasts=contrasts,
             cautions=cautions,
             reading=reading,
             notes=notes,
@@ -114,6 +120,14 @@ def _ranking(findings: Findings, top: int) -> dict[str, Any] | None:
         "total": len(table),
         "lead": float(np.diff(ranked[criterion][:2])[0]) if len(ranked) > 1 else None,
     }
+
+
+def _average_contrasts(findings: Findings) -> pd.DataFrame | None:
+    if (table := findings.contrasts) is None:
+        return None
+    table = table[table["summary"] == "mean"]
+    names = [f"{row.covariate}: {row.first} against {row.second}" for row in table.itertuples()]
+    return table.set_axis(names)
 
 
 def _table(table: pd.DataFrame | None) -> dict[str, Any] | None:

@@ -26,6 +26,7 @@ from jaxmixed.posterior.components import (
 )
 from jaxmixed.posterior.outliers import outlier_table
 from jaxmixed.posterior.scales import Average, Scale, curves_at_rows, values_at_rows
+from jaxmixed.results.answers import Answers
 from jaxmixed.results.summary import Text, summarize
 
 if TYPE_CHECKING:
@@ -34,10 +35,8 @@ if TYPE_CHECKING:
     from jaxmixed.inference.bootstrap import Bootstrap
 
 
-class Fit:
+class Fit(Answers):
     """A fitted model. It is immutable; arrays are float64, in the user's units and the paper's basis."""
-
-    _record: Fitted
 
     def __init__(self, record: Fitted) -> None:
         object.__setattr__(self, "_record", record)
@@ -133,7 +132,7 @@ class Fit:
 
     @property
     def within_coef(self) -> pd.DataFrame | None:
-        """The δ_ij: a row for each inner curve, under its subject's label and its own. None without `within`."""
+        """The δ_ij: a row for each inner curve, by its subject's label and its own. None without `within`."""
         if self._record.model.within is None:
             return None
         labels = self._record.labels("within_coef", within=True)
@@ -398,7 +397,7 @@ class Fit:
         """For a fit with `within`: how much of the curves' variation at each time is between subjects.
 
         Returns:
-            A row a time: the variances `between` subjects, `within` them and of the `noise`; `share`, which is
+            A row a time: the variances `between` subjects, `within` them and of the `noise`; `share`, or
             between / (between + within); and its interval, `lower` and `upper`.
         """
         from jaxmixed.posterior.shares import variance_shares
@@ -594,6 +593,21 @@ class Fit:
 
         return plot_difference(self._record, first, second, ax, derivative, level)
 
+    def plot_centiles(
+        self,
+        probabilities: Any = None,
+        ax: Axes | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        new: Any = None,
+        size: Any = None,
+        shape: str = "auto",
+    ) -> Axes:
+        """A chart of `centiles` for the covariates `at`, with that group's measurements or those in `new`."""
+        from jaxmixed.plots.centiles import plot_centiles
+
+        return plot_centiles(self._record, probabilities, at, new, size, shape, ax)
+
     def plot_components(self, ax: Axes | None = None, *, n: int | None = None, within: bool = False) -> Axes:
         """Principal components, each times its standard deviation; by default up to four, to reach 99%."""
         from jaxmixed.plots.variation import plot_components
@@ -621,7 +635,7 @@ class Fit:
         return plot_residuals(self._record, ax)
 
     def summary(self) -> Text:
-        """The fit in a few lines of text."""
+        """The findings in plain words, and then the model."""
         return summarize(self._record)
 
     def report(self, path: str | os.PathLike[str]) -> None:

@@ -13,7 +13,7 @@ from jaxmixed import checks
 from jaxmixed.choose.candidates import CRITERIA, Choice, candidate_table, choose, ranked_table
 from jaxmixed.notes import texts_of
 from jaxmixed.results.fit import Fit
-from jaxmixed.results.summary import Text, wrapped_notes
+from jaxmixed.results.summary import Text, on_findings, on_model, wrapped_notes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,13 +52,17 @@ class Selection:
         return self.best if fit is self._choice.best else Fit(fit)
 
     def summary(self, top: int = 5) -> Text:
-        """The `top` best candidates, the notes and the chosen fit, as text."""
+        """The findings, the `top` best candidates, the notes and the chosen fit, as text."""
         shown = ranked_table(self._choice).head(checks.integer("top", top, 1)).drop(columns="note")
         heading = f"Best {len(shown)} of {len(self._choice.candidates)} candidates by {self.criterion}:"
         formats = {"mean_penalty": "{:.3g}".format}
         lines = [heading, shown.to_string(index=False, float_format="{:.2f}".format, formatters=formats)]
-        own_notes = [note for note in self.notes if note not in self.best.notes]
-        return Text("\n".join([*lines, *wrapped_notes(own_notes), "", "Chosen model:", self.best.summary()]))
+        best, own_notes = self._choice.best, [note for note in self.notes if note not in self.best.notes]
+        return Text(
+            "\n".join(
+                [*on_findings(best), *lines, *wrapped_notes(own_notes), "", "Chosen model:", *on_model(best)]
+            )
+        )
 
     def plot(self, criterion: str | None = None, ax: Axes | None = None) -> Axes:
         """A heat map of how far each candidate is behind the best, by default in the choosing criterion."""

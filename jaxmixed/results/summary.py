@@ -9,13 +9,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from jaxmixed.answers.findings import findings
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.model.links import IDENTITY
 from jaxmixed.model.model import CovariancePrior
 from jaxmixed.model.rows import Schedule
+from jaxmixed.notes import Severity
 from jaxmixed.spelling import spelt_for
 
 WIDTH = 100
+ON_INTERVALS = "95% intervals in brackets"
 _LETTERS = {"Γ": "Gamma", "Δ": "Delta", "ζ": "zeta", "θ": "theta", "σ²": "sigma^2"}
 
 
@@ -74,7 +77,7 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
         "Varying": encoding and encoding.varying,
         "Weights": columns.weights,
         "Mean penalty": model.mean_penalty
-        and f"ζ = {model.mean_strength:.3g}, {criteria.edf:.1f} effective parameters",
+        and f"{criteria.edf:.1f} effective parameters (ζ = {model.mean_strength:.3g})",
         "Γ": _on_covariance(fit.estimates.fitted_rank, model.rank, basis.size, model.cov_prior, "subjects"),
         "Δ": model.within
         and _on_covariance(
@@ -123,10 +126,28 @@ def wrapped_notes(notes: Iterable[str]) -> list[str]:
     return [textwrap.fill(f"Note: {note}", WIDTH, subsequent_indent="  ") for note in notes]
 
 
-def summarize(fit: Fitted) -> Text:
+def _bullets(sentences: Iterable[str]) -> list[str]:
+    return [
+        textwrap.fill(sentence, WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
+        for sentence in sentences
+    ]
+
+
+def on_findings(fit: Fitted) -> list[str]:
+    """A warning may undo them, so they point to it."""
+    is_warned = any(note.severity is Severity.WARNING for note in fit.notes_on_result)
+    heading = f"Findings ({ON_INTERVALS}{'; see the notes below first' * is_warned})"
+    return [heading, *_bullets(findings(fit)), ""]
+
+
+def on_model(fit: Fitted) -> list[str]:
     lines = [
         textwrap.fill(f"{_LETTERS.get(label, label):<16}{value}", WIDTH, subsequent_indent=" " * 16)
         for label, value in facts(fit)
     ]
     undefined = [f"{fit.criteria.note}."] if fit.criteria.note else []
-    return Text("\n".join(lines + wrapped_notes([*fit.notes, *undefined])))
+    return lines + wrapped_notes([*fit.notes, *undefined])
+
+
+def summarize(fit: Fitted) -> Text:
+    return Text("\n".join([*on_findings(fit), "Model", *on_model(fit)]))

@@ -30,6 +30,8 @@ from jaxmixed.model.possible import check_possible
 from jaxmixed.model.rows import Sites
 from jaxmixed.notes import Note
 from jaxmixed.posterior.correction import variance_errors
+from jaxmixed.posterior.reference import reference_shape
+from jaxmixed.posterior.reference_shape import KNOTS
 from jaxmixed.posterior.spans import N_CELLS, reach_of
 from jaxmixed.posterior.times import check_domain
 from jaxmixed.storage.archive import Archive
@@ -48,6 +50,8 @@ COUNTS = ("n_subjects", "n_obs", "n_dropped", "unidentified")
 def write_fit(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np.ndarray | None]]:
     (document, arrays), data = _write_record(fit, subjects), fit.data
     document["subjects"] = write_subjects(data, arrays) if subjects and data is not None else None
+    if (shape := reference_shape(fit)) is not None:
+        arrays["reference/knots"], arrays["reference/coef"] = shape.knots, shape.coef
     document["robust"] = None
     if fit.robust is not None:
         document["robust"], own = _write_record(fit.robust, subjects)
@@ -194,7 +198,9 @@ def _read_record(document: dict[str, Any], archive: Archive) -> Fitted:
     require(reach.min() >= -1 and reach.max() < N_CELLS, "values in reach")
     errors = _read_errors(archive, q, p - q) if flag(document, "correction") else None
     require(not k or (errors is not None and not model.response.approximate), "model of two levels")
-    notes, saved = read_notes(document), RowSummaries(reach, errors)
+    knots = archive.optional("reference/knots", range(1, 100))
+    shape = None if knots is None else (knots, archive.array("reference/coef", KNOTS + 1, 4))
+    notes, saved = read_notes(document), RowSummaries(reach, errors, shape)
     return Fitted(model, estimates, criteria, information, description, None, convergence, notes, saved=saved)
 
 

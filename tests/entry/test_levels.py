@@ -170,7 +170,8 @@ def test_options_that_do_not_combine_are_refused_by_name(option):
         (TABLE, dict(within=None), "within_basis= belongs to within="),
         (TABLE, dict(day_start=4), "needs period="),
         (TABLE, dict(timezone="Mars/Olympus", period=1), "timezone must be"),
-        (TABLE.groupby(["subject", "day"]).head(2).assign(time=lambda t: t.groupby(["subject", "day"]).cumcount()),
+        (TABLE.groupby(["subject", "day"]).head(2)
+         .assign(time=lambda t: t.groupby(["subject", "day"]).cumcount()),
          dict(degree=1, mean_basis=2, random_basis=2, within_basis=2), "σ² is not separable from Δ"),
     ],
 )  # fmt: skip

@@ -45,7 +45,11 @@ def contents(path="out"):
 class TestFolder:
     def test_the_tables_equal_pythons(self, run):
         assert run(*GROUPED).status == 0
-        assert set(contents()) == set(folder.NAMES)
+        assert set(folder.NAMES) - set(contents()) == {
+            "within_curves.csv",
+            "within_scores.csv",
+            "variance_shares.csv",
+        }
         fit, covariates = grouped_fit(), study()[["subject", "arm", "age"]].drop_duplicates()
         assert jm.load(Path("out", folder.MODEL)).loglik == pytest.approx(fit.loglik)
         curves, bands = pd.read_csv("out/subject_curves.csv"), ["estimate", "se", "lower", "upper"]
@@ -61,6 +65,10 @@ class TestFolder:
             pd.read_csv("out/scores.csv", index_col=0), fit.components().scores, atol=1e-6
         )
         assert pd.read_csv("out/coefficients.csv")["name"].tolist() == fit.coefficients().index.tolist()
+        np.testing.assert_allclose(pd.read_csv("out/features.csv").upper, fit.features().upper, atol=1e-5)
+        area = pd.read_csv("out/contrasts.csv").query("summary == 'area'")
+        np.testing.assert_allclose(area[bands], fit.contrast("arm", summary="area")[bands], atol=1e-5)
+        assert list(pd.read_csv("out/outliers.csv")) == list(fit.outliers())
 
     def test_earlier_output_is_refused_before_reading(self, run):
         run(*FIT)
@@ -128,7 +136,7 @@ class TestFolder:
             assert content.startswith(b"\xef\xbb\xbf")
             cells = {row[0] for row in csv.reader(io.StringIO(content.decode("utf-8-sig")))}
             assert {cell for cell in cells if cell[0] in "=+-@"} == {"-5"} and "'=id" in cells
-            assert set(read_file(f"out/{name}.csv", {}, "=id")["=id"]) >= set(AWKWARD_LABELS)
+            assert set(read_file(f"out/{name}.csv", {}, "=id", False)["=id"]) >= set(AWKWARD_LABELS)
         status, out, err = run("predict", "out", "out/subject_curves.csv")
         table = pd.read_csv(io.StringIO(out))
         assert (status, err, set(table["source"])) == (0, "", {"fit"})

@@ -17,7 +17,7 @@ def test_a_summary_prints_in_any_encoding(monkeypatch, encoding):
     assert "β-hCG" in selection.summary()
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding, write_through=True))
     print(selection.summary(), selection.best.summary())
-    assert sys.stdout.buffer.getvalue().count(b"beta-hCG") == 2
+    assert sys.stdout.buffer.getvalue().count(b"beta-hCG") == 2 * selection.summary().count("β-hCG") > 0
 
 
 def test_durations_are_given_in_the_fits_unit():

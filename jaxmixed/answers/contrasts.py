@@ -1,0 +1,231 @@
+"""Group means and their differences: at times, over a span, or from one time to another."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed import checks
+from jaxmixed.answers.groups import Setting, group_span, setting_columns, settings_for
+from jaxmixed.answers.multiplicity import ADJUSTMENTS, adjusted
+from jaxmixed.answers.spans import Span
+from jaxmixed.answers.standard_errors import errors_for
+from jaxmixed.data.labels import match_labels
+from jaxmixed.errors import DataError, warn_user
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.inference.term_tests import warn_of_unequal_spread
+from jaxmixed.model.links import IDENTITY, LINKS, Link
+from jaxmixed.posterior.averages import warn_of_stray_average
+from jaxmixed.posterior.contrasts import Contrast, Linear
+from jaxmixed.posterior.curves import averaged_row, named_covariates
+from jaxmixed.posterior.scales import View
+from jaxmixed.posterior.tables import table_with_keys
+from jaxmixed.posterior.times import check_derivative, grid_or_positions
+from jaxmixed.threads import serial_blas
+
+SUMMARIES = ("mean", "area", "change")
+MOST_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """`Fit.contrast` documents them."""
+
+    times: Any
+    over: Any
+    summary: str | None
+    level: float
+    derivative: int
+    method: str | None
+    robust: bool
+    extrapolate: bool
+    scale: str
+    average: str
+
+
+class Summary(NamedTuple):
+    """What is taken of a curve: its values at `times`, or one weighted sum of them."""
+
+    name: str | None
+    times: np.ndarray
+    weights: np.ndarray | None
+    keys: dict[str, Any]
+
+    @classmethod
+    def of(cls, fit: Fitted, options: Options) -> Summary:
+        extrapolate, axis = checks.flag("extrapolate", options.extrapolate), fit.description.axis
+        if options.over is None and options.summary is None:
+            times = grid_or_positions(fit, options.times, extrapolate)
+            return cls(None, times, None, {fit.description.columns.time: axis.decode(times)})
+        if options.times is not None:
+            raise DataError("Give times, or over= with a summary, and not both.")
+        name = checks.choice("summary", "mean" if options.summary is None else options.summary, SUMMARIES)
+        span = Span.of(fit, options.over, extrapolate)
+        times, weights = (np.array(span), np.array([-1.0, 1.0])) if name == "change" else span.quadrature(fit)
+        keys = {"start": axis.decode(span.start), "end": axis.decode(span.end)}
+        return cls(name, times, weights / span.length if name == "mean" else weights, keys)
+
+    def take(self, curve: Contrast) -> Linear:
+        linear, weights = curve.at(self.times), self.weights
+        if weights is None:
+            return linear
+        in_variances = None if linear.in_variances is None else weights[None] @ linear.in_variances
+        return Linear(weights[None] @ linear.estimate, weights[None] @ linear.design, in_variances)
+
+
+def contrast(
+    fit: Fitted,
+    first: Any,
+    second: Any,
+    at: Setting | None,
+    adjust: str,
+    ratio: bool | None,
+    options: Options,
+) -> pd.DataFrame:
+    checks.choice("adjust", adjust, ADJUSTMENTS)
+    summary, held = Summary.of(fit, options), named_covariates(fit, at, "at")
+    view = View.of(fit, options.scale, options.average, options.derivative)
+    back, measure = _measure(view, options.derivative, summary.name, ratio)
+    names: dict[str, Any] = {}
+    if isinstance(first, str):
+        pairs = _pairs(fit, first, second)
+        names = {
+            side: [next(iter(pair[k].values())) for pair in pairs]
+            for k, side in enumerate(("first", "second"))
+        }
+    elif second is not None:
+        pairs = [(named_covariates(fit, first, "first"), named_covariates(fit, second, "second"))]
+    elif summary.name == "change":
+        pairs = [(named_covariates(fit, first, "first"),)]
+    else:
+        raise DataError(
+            "contrast needs two groups, a factor's name, or summary='change'. For one group's own mean, use "
+            "group_means."
+        )
+    groups = [[held | dict(setting) for setting in pair] for pair in pairs]
+    if any(len(pair) == 2 and np.array_equal(*(averaged_row(fit, each) for each in pair)) for pair in groups):  # type: ignore[arg-type]
+        raise DataError(
+            "first and second are the same group. Give each its covariates, as in {'arm': 'drug'}."
+        )
+    table = _table(fit, groups, summary, view, back, options, adjust, names)
+    if fit.data is not None and not options.robust and len(pairs[0]) == 2 and not fit.cluster.distributed:
+        warn_of_unequal_spread(fit, {column for pair in pairs for setting in pair for column in setting})
+    table.attrs["measure"] = measure
+    return table
+
+
+def group_means(fit: Fitted, by: Any, at: Setting | None, options: Options) -> pd.DataFrame:
+    summary, held, settings = Summary.of(fit, options), named_covariates(fit, at, "at"), settings_for(fit, by)
+    view = View.of(fit, options.scale, options.average, options.derivative)
+    back = IDENTITY if options.derivative or summary.name in ("area", "change") else view.link
+    groups = [[held | named_covariates(fit, setting, "by")] for setting in settings]
+    return _table(fit, groups, summary, view, back, options, "none", setting_columns(settings, 1)).drop(
+        columns="p_value"
+    )
+
+
+def _measure(view: View, derivative: int, summary: str | None, ratio: bool | None) -> tuple[Link, str]:
+    natural = None if derivative or summary == "area" else view.link.ratio
+    if ratio is not None and checks.flag("ratio", ratio) and not natural:
+        raise DataError(
+            "ratio=True needs curves that are modelled as a logarithm or a logit, with scale='data', and no "
+            "derivative or area."
+        )
+    return (LINKS["log"], natural) if natural and (ratio is None or ratio) else (IDENTITY, "difference")
+
+
+def _pairs(fit: Fitted, column: str, control: Any) -> list[tuple[Setting, ...]]:
+    """Each later level against each earlier one, or against the control."""
+    settings = settings_for(fit, column)
+    if control is None:
+        return [(later, earlier) for earlier, later in combinations(settings, 2)]
+    if isinstance(control, Mapping) and len(control) == 1:
+        (control,) = control.values()
+    levels = [next(iter(setting.values())) for setting in settings]
+    found = (
+        [-1]
+        if pd.api.types.is_list_like(control)
+        else match_labels(pd.Index(levels, dtype=object), pd.Index([control], dtype=object))
+    )
+    if found[0] < 0:
+        raise DataError(f"The control must be one of the groups of {column!r}, {levels}; got {control!r}.")
+    return [(setting, settings[found[0]]) for k, setting in enumerate(settings) if k != found[0]]
+
+
+@serial_blas()
+def _table(
+    fit: Fitted,
+    groups: list[list[dict[str, Any]]],
+    summary: Summary,
+    view: View,
+    back: Link,
+    options: Options,
+    adjust: str,
+    names: dict[str, Any],
+) -> pd.DataFrame:
+    """Each of `groups` is one setting, or two to subtract. Those at one time are adjusted together."""
+    level, n_times = checks.level(options.level), len(summary.times) if summary.weights is None else 1
+    check_derivative(fit, options.derivative)
+    if not 0 < len(groups) * n_times <= MOST_ROWS:
+        raise DataError(
+            f"That is {len(groups) * n_times:,} rows; give from 1 to {MOST_ROWS:,}. "
+            "For a whole curve, use difference."
+        )
+    _warn_of_unseen_times(fit, groups, summary.times)
+    if view.mean:
+        warn_of_stray_average(fit)
+    fit, errors = errors_for(fit, options.method, options.robust)
+    curves = [
+        Contrast(
+            fit,
+            [(sign, averaged_row(fit, each)) for sign, each in zip((1.0, -1.0), pair, strict=False)],
+            options.derivative,
+            view,
+            back,
+        )
+        for pair in groups
+    ]
+    linears = [summary.take(curve) for curve in curves]
+    estimate = np.array([linear.estimate for linear in linears])
+    roots = np.array([curve.error_roots(linear) for curve, linear in zip(curves, linears, strict=True)])
+    factor, df = (
+        part.reshape(estimate.shape) for part in errors(np.vstack([linear.design for linear in linears]))
+    )
+    se = np.linalg.norm(roots, axis=2) * np.sqrt(factor)
+    fixed = se == 0  # by the model, as is the difference of two slopes under a constant effect
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t, df = np.where(fixed, np.nan, estimate / se), np.where(fixed, np.inf, df)
+    widths, p_value = np.stack(
+        [adjusted(roots[:, j], t[:, j], df[:, j], level, adjust) for j in range(n_times)], axis=-1
+    )
+    results = {
+        "estimate": back.inverse(estimate),
+        "se": se * back.inverse(estimate, 1),
+        "df": df,
+        "lower": back.inverse(estimate - widths * se),
+        "upper": back.inverse(estimate + widths * se),
+        "p_value": p_value,
+    }
+    keys = {name: pd.Series(column).array.repeat(n_times) for name, column in names.items()}
+    keys |= {
+        name: column.take(np.tile(np.arange(n_times), len(groups))) for name, column in summary.keys.items()
+    }
+    return table_with_keys(keys, {name: column.ravel() for name, column in results.items()})
+
+
+def _warn_of_unseen_times(fit: Fitted, groups: list[list[dict[str, Any]]], times: np.ndarray) -> None:
+    basis, show = fit.model.random, fit.description.axis.show
+    for setting in {repr(setting): setting for pair in groups for setting in pair}.values():
+        first, last = group_span(fit, setting)
+        at = np.clip(basis.wrap(times), basis.low, basis.high)
+        if np.any((at < first) | (at > last)):
+            warn_user(
+                f"The group {setting} was seen only from {show(first, 4)} to {show(last, 4)}. Beyond that "
+                "its curve rests on assumption, not on data: keep times or over= within it."
+            )
+            return

@@ -1,0 +1,46 @@
+"""Peaks and crossings of curves that are known on a grid, along the last axis."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Peaks(NamedTuple):
+    value: np.ndarray
+    time: np.ndarray
+    inside: np.ndarray  # the peak is not at an end of the grid
+
+
+def peaks(values: np.ndarray, times: np.ndarray, cyclic: bool, sign: int = 1) -> Peaks:
+    """The highest points, or with `sign=-1` the lowest, by a parabola through the three nearest."""
+    last, index = len(times) - 1, values.argmax(axis=-1) if sign > 0 else values.argmin(axis=-1)
+    place = np.arange(len(times))
+    # On a cycle the two ends are one point, whose neighbours lie on both sides.
+    middle = place % last if cyclic else np.clip(place, 1, last - 1)
+    earlier, later = (middle - 1) % last, middle + 1
+    before, after = np.diff(times)[earlier][index], np.diff(times)[middle][index]
+    flat, starts = values.reshape(-1), np.arange(0, values.size, last + 1).reshape(index.shape)
+    left, centre, right = (flat.take(starts + at[index]) for at in (earlier, middle, later))
+    rise, fall = (centre - left) / before, (right - centre) / after
+    bend = (fall - rise) / (before + after)
+    slope = rise + bend * before
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shift = np.where(sign * bend < 0, slope / (-2 * bend), np.where(sign * slope > 0, np.inf, -np.inf))
+    inside = (-before < shift) & (shift < after) | cyclic
+    shift = np.clip(shift, -before, after)
+    return Peaks(centre + shift * (slope + bend * shift), times[middle][index] + shift, inside)
+
+
+def first_crossing(values: np.ndarray, times: np.ndarray, level: float, rising: np.ndarray) -> np.ndarray:
+    """For (curves, draws, times): infinite where it never is reached, and the start where it is already."""
+    beyond = (values >= level) == rising[:, None, None]
+    index = beyond.argmax(axis=-1)
+    flat, starts = values.reshape(-1), np.arange(0, values.size, len(times)).reshape(index.shape)
+    earlier = np.maximum(index - 1, 0)
+    left, right = flat.take(starts + earlier), flat.take(starts + index)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = np.where(index > 0, (level - left) / (right - left), 0)
+    found = times[earlier] + share * (times[index] - times[earlier])
+    return np.where(beyond.reshape(-1).take(starts + index), found, np.inf)

@@ -1,0 +1,58 @@
+"""Numbers, times and groups as a sentence gives them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from jaxmixed.answers.groups import Setting
+from jaxmixed.fitted.record import Fitted
+
+
+def figure(value: float, error: float | None = None) -> str:
+    """To the second digit of its error, or to three digits."""
+    if not math.isfinite(value):
+        return str(value)
+    size = error if error and math.isfinite(error) and error > 1e-7 * abs(value) else abs(value) / 10
+    places = 1 - math.floor(math.log10(size)) if size > 0 else 0
+    if places > 8 or abs(value) >= 1e12:
+        return f"{value:.3g}"
+    return f"{round(value, places) + 0:{',' if abs(value) >= 1e4 else ''}.{max(places, 0)}f}"
+
+
+def with_interval(estimate: float, lower: float, upper: float) -> str:
+    error = (upper - lower) / 2
+    return f"{figure(estimate, error)} ({figure(lower, error)} to {figure(upper, error)})"
+
+
+def moment(fit: Fitted, time: float, named: bool = True) -> str:
+    """Such as "age 11.5", "08:30" or "2024-03-01"."""
+    axis, basis = fit.description.axis, fit.model.random
+    if axis.on_clock and axis.unit == "hours":
+        return "{:02}:{:02}".format(*divmod(round(time * 12) * 5 % 1440, 60))
+    if axis.shows_dates:
+        instant = pd.Timestamp(axis.decode(time)[0])
+        is_long = instant - pd.Timestamp(axis.decode(time - basis.high + basis.low)[0]) > pd.Timedelta(
+            days=10
+        )
+        return f"{instant:%Y-%m-%d}" if is_long or axis.kind == "date" else f"{instant:%Y-%m-%d %H:%M:%S}"
+    number = figure(time, (basis.high - basis.low) / 5)
+    number = number.rstrip("0").rstrip(".") if "." in number and "e" not in number else number
+    return f"{fit.description.columns.time} " * named + number + f" {axis.unit}" * (axis.kind != "number")
+
+
+def group_name(setting: Setting) -> str:
+    def spelt(value: Any) -> str:
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    return ", ".join(f"{column} {spelt(value)}" for column, value in setting.items())
+
+
+def value_name(fit: Fitted) -> str:
+    columns, response = fit.description.columns, fit.model.response
+    if response.size_name == "trials":
+        return f"probability of {columns.value}"
+    per = columns.size if columns.size is not None else response.size and "unit of exposure"
+    return f"{columns.value} per {per}" if per else str(columns.value)

@@ -1,0 +1,93 @@
+"""The options of the commands that ask a saved model a question."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from jaxmixed.cli import values
+
+
+def _words(convert: Any, metavar: str) -> dict[str, Any]:
+    return {"nargs": "+", "action": values.converted(convert), "metavar": metavar}
+
+
+def _add_groups(add: Any) -> None:
+    add("--by", metavar="COLUMN", help="a covariate whose groups get rows of their own")
+    add("--at", **_words(values.setting, "COLUMN=VALUE"), help="values of other covariates")
+
+
+def _add_curve(add: Any) -> None:
+    add("--over", **_words(values.domain, "END"), help="the span's two ends (default: all times)")
+    add("--derivative", type=int, metavar="N", help="1 for velocity, 2 for acceleration")
+    add("--level", type=float, metavar="X", help="the intervals' coverage (default 0.95)")
+    add("--scale", choices=("data", "model"), help="the data's units (default), or the logarithm or logit")
+
+
+def _add_summary(add: Any) -> None:
+    add("--times", **_words(values.numbers, "TIME"), help="default: an even grid")
+    add("--summary", choices=("mean", "area", "change"), help="what to take over the span, in place of times")
+    _add_curve(add)
+    add("--average", choices=("median", "mean"), help="under a transform or a family (default median)")
+    add("--method", choices=("satterthwaite", "kenward-roger"), help="for the degrees of freedom")
+    add("--robust", action="store_true", help="errors that hold if groups differ in spread")
+    add("--extrapolate", action="store_true", help="allow times outside the model's domain")
+
+
+def add_contrast(parser: Any) -> None:
+    add = parser.add_argument
+    add("--groups", metavar="COLUMN", help="compare all pairs of its groups")
+    add("--control", metavar="GROUP", help="with --groups: compare each with this one")
+    add("--first", **_words(values.setting, "COLUMN=VALUE"), help="in place of --groups: one group")
+    add("--second", **_words(values.setting, "COLUMN=VALUE"), help="and the one to subtract")
+    add("--at", **_words(values.setting, "COLUMN=VALUE"), help="values of other covariates")
+    add("--adjust", choices=("mvt", "bonferroni", "none"), help="for several comparisons (default mvt)")
+    add("--ratio", action=argparse.BooleanOptionalAction, help="the default for logarithms and logits")
+    _add_summary(add)
+
+
+def add_means(parser: Any) -> None:
+    _add_groups(parser.add_argument)
+    _add_summary(parser.add_argument)
+
+
+def add_features(parser: Any) -> None:
+    add = parser.add_argument
+    add(
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help="peak, peak_time, trough, trough_time, area, average or crossing_time",
+    )
+    add("--history", metavar="FILE", help="measurements of the subjects to describe, in place of the fit's")
+    add("--within", action="store_true", help="describe the curves within the subjects")
+    add("--mean", action="store_true", help="describe the mean curve, as --by does each group's")
+    _add_groups(add)
+    _add_curve(add)
+    add("--threshold", type=float, metavar="X", help="the level of crossing_time")
+    add("--direction", choices=("either", "up", "down"), help="of that crossing")
+    add("--draws", type=int, metavar="N", help="of each curve")
+    add("--seed", type=int, metavar="N", help="of those draws (default 0)")
+
+
+def _add_shape(add: Any) -> None:
+    add("--shape", choices=("auto", "model"), help="follow the data's skew (default), or keep to the model's")
+    add("--extrapolate", action="store_true", help="allow times outside the model's domain")
+
+
+def add_centiles(parser: Any) -> None:
+    add = parser.add_argument
+    add("--times", **_words(values.numbers, "TIME"), help="default: an even grid")
+    add("--probabilities", **_words(values.numbers, "P"), help="default: 0.03 0.1 0.25 0.5 0.75 0.9 0.97")
+    _add_groups(add)
+    add("--size", type=float, metavar="N", help="the trials or the exposure")
+    add("--chart", metavar="FILE", help="also draw them, as .png, .pdf or .svg")
+    _add_shape(add)
+
+
+def add_z_scores(parser: Any) -> None:
+    parser.add_argument("file", metavar="FILE", help="the measurements to judge; - is standard input")
+    parser.add_argument(
+        "--history", metavar="FILE", help="earlier measurements (default: those of the fit, or of FILE)"
+    )
+    _add_shape(parser.add_argument)

@@ -1,0 +1,61 @@
+"""What the commands on a saved model share: its path, tables in its columns, and the output."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxmixed.cli import console, process
+from jaxmixed.cli.reading import given, lengthen, read_file
+from jaxmixed.errors import DataError
+from jaxmixed.io.frames import has_column
+from jaxmixed.io.source import count
+from jaxmixed.report.findings import Findings, to_json
+from jaxmixed.report.folder import MODEL, check_file
+from jaxmixed.report.spreadsheet import csv_bytes, write_csv
+from jaxmixed.results.fit import Fit, record_of
+
+
+def checked_paths(options: dict[str, Any]) -> tuple[Path, Path | None]:
+    """The model's, and that of --out if it is a file."""
+    model = Path(options["model"]).expanduser()
+    model = model / MODEL if model.is_dir() else model
+    sources = list(given(options, ("file", "history")).values())
+    if sources == ["-", "-"]:
+        raise DataError("Standard input can be read only once. Give FILE or --history as a path.")
+    out = options.get("out", "-")
+    return model, None if out == "-" else check_file(out, "force" in options, [str(model), *sources])
+
+
+def deliver(
+    fit: Fit, table: pd.DataFrame, key: str, target: Path | None, options: dict[str, Any], warned: list[str]
+) -> None:
+    """`key` is the table's in JSON."""
+    if target is not None:
+        with process.cleaning_up():
+            write_csv(target, [table])
+        console.tell(f"Wrote {count(len(table), 'row')} to {target}.")
+    if "json" in options:
+        console.say(
+            to_json(Findings(fit, warned).identity() | table.attrs | {key: table, "warnings": warned})
+        )
+    elif target is None:
+        for piece in csv_bytes([table]):
+            console.say_bytes(piece)
+
+
+def read_for(fit: Fit, path: str, options: dict[str, Any], is_history: bool) -> pd.DataFrame:
+    """With --history, --wide describes that file, since a wide table has only times that were measured."""
+    columns = record_of(fit).description.columns
+    subject = list(columns.subject_parts) or columns.subject
+    table = read_file(path, options, subject, columns.cycles is not None)
+    if "wide" not in options or (not is_history and "history" in options and has_column(table, columns.time)):
+        return table
+    used = [
+        name
+        for name in (*columns.covariates, columns.weights, columns.size)
+        if name and has_column(table, name)
+    ]
+    return lengthen(table, options, subject, columns.time, columns.value, used)

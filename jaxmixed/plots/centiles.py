@@ -1,0 +1,91 @@
+"""A reference chart."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxmixed.answers.centiles import centiles, checked_probabilities
+from jaxmixed.answers.groups import Setting, group_rows, group_span
+from jaxmixed.fitted.record import Fitted
+from jaxmixed.plots import canvas, text
+from jaxmixed.plots.canvas import COLOURS, MAX_POINTS
+from jaxmixed.plots.groups import describe, held_fixed
+from jaxmixed.plots.measurements import censored_entries, draw_measurements
+from jaxmixed.posterior.request import read_history
+
+MOST_FOLLOWED = 6
+
+
+def plot_centiles(
+    fit: Fitted, probabilities: Any, at: Setting | None, new: Any, size: Any, shape: str, ax: Axes | None
+) -> Axes:
+    setting, levels = at or {}, np.sort(checked_probabilities(probabilities))
+    times = fit.model.mean.basis.grid(canvas.GRID_POINTS, *group_span(fit, setting))
+    curves = (
+        centiles(fit, times, levels, None, at, size, shape, False)["estimate"]
+        .to_numpy()
+        .reshape(len(times), -1)
+    )
+    ax, x, entries, said = canvas.one_axes(ax), canvas.placed(fit, times), [], ""
+    for outer in range(len(levels) // 2):
+        ax.fill_between(x, curves[:, outer], curves[:, -1 - outer], color=COLOURS[0], alpha=0.07, linewidth=0)
+    for level, curve in zip(levels, curves.T, strict=True):
+        ax.plot(x, curve, color=COLOURS[0], linewidth=2 if level == 0.5 else 1)
+    if new is not None:
+        entries += _follow(fit, ax, new)
+    elif fit.data is not None and fit.data.size is None:
+        rows = np.flatnonzero(group_rows(fit, setting))
+        shown, trials = rows[canvas.sample(len(rows), MAX_POINTS)], fit.model.response.size
+        if trials in (None, 1):
+            draw_measurements(
+                fit, ax, shown, "0.3", s=5, alpha=0.6 * canvas.faint(len(shown), 200), zorder=0.5
+            )
+            entries, said = (
+                censored_entries(fit),
+                canvas.said_of_sample(len(shown), len(rows), "measurements"),
+            )
+    canvas.time_axis(fit, ax.xaxis)
+    canvas.value_axis(fit, ax)
+    text.label(ax, y=text.name(fit.description.columns.value))
+    _name_curves(ax, x[-1], curves[-1], levels)
+    text.remark(
+        ax,
+        f"Centiles{f' for {describe(setting)}' * bool(setting)}.",
+        held_fixed(fit, [setting], "Held at"),
+        said,
+    )
+    if entries:
+        text.legend(ax, entries)
+    return ax
+
+
+def _follow(fit: Fitted, ax: Axes, new: Any) -> list[tuple[Any, str]]:
+    given, entries = read_history(fit, new, "new"), []
+    for code, label in enumerate(given.labels):
+        rows = np.flatnonzero(given.subject == code)
+        rows = rows[np.argsort(fit.model.random.wrap(given.time[rows]))]
+        colour = COLOURS[1 + code] if given.n_subjects <= MOST_FOLLOWED else COLOURS[1]
+        (line,) = ax.plot(
+            canvas.placed_rows(fit, given.time[rows]), given.value[rows], "o-", color=colour, markersize=4
+        )
+        entries.append((line, text.name(given.columns.name_subject(label))))
+    return entries if len(entries) <= MOST_FOLLOWED else []
+
+
+def _name_curves(ax: Axes, end: float, values: np.ndarray, levels: np.ndarray) -> None:
+    """At their right ends. One that would lie on another is left out; the outer ones go first."""
+    ax.autoscale_view()
+    heights = (ax.transData + ax.transAxes.inverted()).transform(
+        np.column_stack([np.full(len(values), end), values])
+    )[:, 1]
+    named: list[int] = []
+    for k in dict.fromkeys([0, len(levels) - 1, len(levels) // 2, *range(len(levels))]):
+        if all(abs(heights[k] - heights[other]) > 0.05 for other in named):
+            named.append(k)
+            style: dict[str, Any] = {"color": COLOURS[0], "va": "center", "fontsize": "small"}
+            ax.annotate(f"{100 * levels[k]:g}", (end, values[k]), (3, 0), textcoords="offset points", **style)
+    left, right = ax.get_xlim()
+    ax.set_xlim(left, right + 0.025 * (right - left))
