@@ -99,7 +99,8 @@ def over_subjects(
         finish(part[0], matrix, added)
 
     if fit.model.within is not None and errors is not None:
-        return _over_inner_curves(fit, errors, evidence, codes, finish)
+        _over_inner_curves(fit, errors, evidence, codes, finish)
+        return
     step = max(1, NUMBERS_AT_ONCE // (fit.model.random.size + q) ** 2)
     parts = [
         (own[j : j + step], n)

@@ -19,6 +19,9 @@ from jaxmixed.threads import serial_blas
 MOST_ROWS = 20_000
 MATCHED = 2.0  # the normal quantile at which the doubt about the variances is turned into a wider spread
 LARGEST_DF = 1e6
+# A model that the user named gives way only to a Bayes factor. `smooth` aims at new subjects, and takes a
+# shape whose gain about one normal study in ten reaches.
+GAIN_FOR_SMOOTH = 0.2
 
 
 class Forecast(NamedTuple):
@@ -100,7 +103,7 @@ def reference_shape(fit: Fitted) -> ReferenceShape | None:
     with serial_blas():
         forecast = Forecast.of(record, None, rows := rows.subset(np.flatnonzero(sound)))
         subject = np.unique(rows.owner, return_inverse=True)[1]
-        shape, evidence = fitted_shape(
+        shape, gain = fitted_shape(
             forecast.scores(rows), *forecast.places(), subject, fit.model.random.periodic
         )
-    return shape if evidence > 0 else None
+    return shape if gain > (1 if fit.model.cov_prior is None else GAIN_FOR_SMOOTH) else None

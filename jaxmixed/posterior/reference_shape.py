@@ -57,7 +57,7 @@ def _misfit(scores: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.nda
 def fitted_shape(
     scores: np.ndarray, times: np.ndarray, shifts: np.ndarray, subject: np.ndarray, periodic: bool
 ) -> tuple[ReferenceShape, float]:
-    """And the log Bayes factor for it against the model's own."""
+    """And what it gains over the model's own, as a share of what a Bayes factor charges for its numbers."""
     from scipy.optimize import minimize
 
     knots, scores = np.unique(np.quantile(times, np.linspace(0, 1, 21))), np.clip(scores, -FARTHEST, FARTHEST)
@@ -92,9 +92,6 @@ def fitted_shape(
     weight = min(1.0, np.sum(slopes**2) / max(np.sum(by_subject**2), 1e-300))
     best = minimize(cost, rough, (weight,), "BFGS", True)
     slopes = row_slopes(best.x)
-    evidence = (
-        cost(null, weight)[0]
-        - best.fun
-        - np.linalg.slogdet(np.eye(len(null)) + weight * slopes.T @ slopes)[1] / 2
-    )
-    return ReferenceShape(knots, (prior @ best.x.reshape(4, -1, 1))[..., 0].T), float(evidence)
+    charge = np.linalg.slogdet(np.eye(len(null)) + weight * slopes.T @ slopes)[1] / 2
+    shape = ReferenceShape(knots, (prior @ best.x.reshape(4, -1, 1))[..., 0].T)
+    return shape, float((cost(null, weight)[0] - best.fun) / charge)
