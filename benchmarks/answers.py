@@ -4,7 +4,7 @@ features   how often 95% intervals cover subjects' true peak, peak time and area
 contrasts  how often any of the six pairs of four equal groups is found to differ, in studies of 40 subjects
 berkeley   the mean age at peak height velocity of the Berkeley girls
 centiles   the share of held-out subjects' values beyond the 3rd and the 97th centile, in five folds
-speed      the features of 100,000 subjects against their fit, in a new process
+speed      the features of 100,000 subjects against their warm fit, in a new process
 """
 
 import argparse
@@ -170,8 +170,8 @@ def in_this_process(method, with_features):
     def fitting(rows):
         return jm.smooth(rows) if method == "smooth" else jm.fit(rows, mean_basis=5, random_basis=8)
 
-    fitting(cohort(3000, seed=1)).features()
     rows, fits = cohort(100_000), []
+    fitting(rows)  # compiles
     print(seconds(lambda: fits.append(fitting(rows))), seconds(fits[0].features) if int(with_features) else 0)
 
 

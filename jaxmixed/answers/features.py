@@ -40,9 +40,9 @@ NOTES = (
     "may have crossed before",
     "crossed before",
 )
-# Beyond this many curves, the draws and the grid shrink to the second of their sizes.
+# Beyond this many curves, the draws and the grid shrink to their second sizes, in single precision if safe.
 FEW_CURVES, DRAWS, POINTS = 2000, (1024, 256), (200, 48)
-NUMBERS_AT_ONCE = 1 << 19
+NUMBERS_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,8 @@ class Measurer:
             View.of(fit, options.scale, "median", options.derivative).link,
         )
         check_derivative(fit, options.derivative)
-        span, basis, many = Span.of(fit, options.over), fit.model.random, int(n > FEW_CURVES)
-        self.times, self.weights = span.grid(fit, POINTS[many])
+        span, basis, self.many = Span.of(fit, options.over), fit.model.random, n > FEW_CURVES
+        self.times, self.weights = span.grid(fit, POINTS[self.many])
         is_open = levels == 2 and fit.model.bases[1].wraps
         if is_open and span.end > basis.high + 1e-9 * span.length:
             raise DataError(
@@ -83,7 +83,7 @@ class Measurer:
         self.bases = [curve_bases(fit, at, order, levels) for order in orders]
         fewest = 2 * int(np.ceil(2 / (1 - options.level)))
         draws = (
-            max(DRAWS[many], fewest)
+            max(DRAWS[self.many], fewest)
             if options.draws is None
             else checks.integer("draws", options.draws, fewest, 100_000)
         )
@@ -103,27 +103,35 @@ class Measurer:
             return self._normals[size]
 
     def measure(self, places: np.ndarray, matrices: np.ndarray) -> None:
-        step = max(1, NUMBERS_AT_ONCE // (self.draws * len(self.times)))
+        step, normals = (
+            max(1, NUMBERS_AT_ONCE // (self.draws * len(self.times))),
+            self._normals_and_one(matrices.shape[-1]),
+        )
+        single = normals.astype(np.float32)
         for start in range(0, len(places), step):
             at, own = places[start : start + step], matrices[start : start + step]
-            coefficients = self._normals_and_one(own.shape[-1]) @ own.mT
-            values, central = (self._curves(each) for each in (coefficients, own[:, None, :, -1]))
+            loadings = [own.mT @ basis for basis in self.bases]
+            if self.many and _fits_single_precision(loadings[0], self.link != IDENTITY):
+                values = self._curves([single @ each.astype(np.float32) for each in loadings])
+            else:
+                values = self._curves([normals @ each for each in loadings])
+            central = self._curves([each[:, -1:] for each in loadings])
             for column, (drawn, notes) in enumerate(self._features(values, central)):
                 self.results[at, column], self.notes[at, column] = drawn, notes
 
-    def _curves(self, coefficients: np.ndarray) -> np.ndarray:
-        curves = [coefficients.reshape(-1, len(basis)) @ basis for basis in self.bases]
-        values = (
-            self.link.inverse(curves[0])
-            if len(curves) == 1
-            else chain_rule(self.link, [c.ravel() for c in curves])[0]
-        )
-        return values.reshape(*coefficients.shape[:2], -1)
+    def _curves(self, derivatives: list[np.ndarray]) -> np.ndarray:
+        """In the data's units."""
+        if len(derivatives) == 1:
+            return self.link.inverse(derivatives[0])
+        return chain_rule(self.link, [each.ravel() for each in derivatives])[0].reshape(derivatives[0].shape)
 
     def _features(
         self, values: np.ndarray, central: np.ndarray
     ) -> Iterable[tuple[np.ndarray, np.ndarray | int]]:
-        length, area = self.times[-1] - self.times[0], cache(lambda: self._limits(values @ self.weights))
+        length, area = (
+            self.times[-1] - self.times[0],
+            cache(lambda: self._limits(values @ self.weights.astype(values.dtype))),
+        )
         extreme = cache(lambda sign: peaks(values, self.times, self.cyclic, sign))
         for name in self.names:
             kind = name.removesuffix("_time")
@@ -180,6 +188,12 @@ class Measurer:
                     pd.Series(axis.decode(np.where(known, column, 0))).where(known).array
                 )
         return table_with_keys(keys, results)
+
+
+def _fits_single_precision(loadings: np.ndarray, has_link: bool) -> bool:
+    """The doubt about each curve is far above the rounding of its values, and nothing overflows."""
+    doubt, size = np.abs(loadings[:, :-1]).max(axis=(1, 2)), np.abs(loadings[:, -1]).max(axis=1) + has_link
+    return bool(np.all(doubt > 1e-3 * size + 1e-9) and np.all(size + 6 * doubt < (20 if has_link else 1e9)))
 
 
 def _names(options: Options) -> list[str]:

@@ -20,17 +20,22 @@ def peaks(values: np.ndarray, times: np.ndarray, cyclic: bool, sign: int = 1) ->
     # On a cycle the two ends are one point, whose neighbours lie on both sides.
     middle = place % last if cyclic else np.clip(place, 1, last - 1)
     earlier, later = (middle - 1) % last, middle + 1
-    before, after = np.diff(times)[earlier][index], np.diff(times)[middle][index]
+    steps = np.diff(times)
+    before, after = ((steps[at] / steps.max()).astype(values.dtype).take(index) for at in (earlier, middle))
     flat, starts = values.reshape(-1), np.arange(0, values.size, last + 1).reshape(index.shape)
-    left, centre, right = (flat.take(starts + at[index]) for at in (earlier, middle, later))
+    left, centre, right = (flat.take(starts + at.take(index)) for at in (earlier, middle, later))
     rise, fall = (centre - left) / before, (right - centre) / after
     bend = (fall - rise) / (before + after)
     slope = rise + bend * before
+    # Without a bend the right way, the quotient is infinite and the curve goes on to an end.
     with np.errstate(divide="ignore", invalid="ignore"):
-        shift = np.where(sign * bend < 0, slope / (-2 * bend), np.where(sign * slope > 0, np.inf, -np.inf))
+        shift = sign * slope / np.abs(np.minimum(2 * sign * bend, 0))
     inside = (-before < shift) & (shift < after) | cyclic
-    shift = np.clip(shift, -before, after)
-    return Peaks(centre + shift * (slope + bend * shift), times[middle][index] + shift, inside)
+    shift = np.fmin(np.fmax(shift, -before), after)
+    time = times[middle].take(index) + steps.max() * shift
+    if not cyclic:  # an end is given exactly
+        time = np.where(inside, time, np.where(shift > 0, times[-1], times[0]))
+    return Peaks(centre + shift * (slope + bend * shift), time, inside)
 
 
 def first_crossing(values: np.ndarray, times: np.ndarray, level: float, rising: np.ndarray) -> np.ndarray:

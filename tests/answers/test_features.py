@@ -130,6 +130,19 @@ def test_averages_are_those_of_the_predicted_curves(kind, derivative):
     assert_close(fit.features("average", over=(0, 0.5), derivative=derivative).estimate, expected, 0.01)
 
 
+@pytest.mark.parametrize("offset, transform", [(0, None), (1e7, None), (20, "log")])
+def test_many_curves_get_nearly_the_same_with_fewer_draws(offset, transform):
+    table = humps(2100)[0].assign(value=lambda t: t.value + offset, time=lambda t: t.time + 2000)
+    fit, names = (
+        jm.fit(table, mean_basis=6, random_basis=6, transform=transform),
+        ["peak", "peak_time", "area", "crossing_time"],
+    )
+    few = fit.features(names, threshold=offset + 1, history=table.query("subject < 50"))
+    many = fit.features(names, threshold=offset + 1).query("subject < 50")
+    errors = (many[LIMITS] - few[LIMITS]).div(few.upper - few.lower, axis=0).abs()
+    assert errors.mean().max() < 0.03 and errors.estimate.max() < 0.05
+
+
 def test_both_levels():
     table = nested_cases.days(12, most_rows=15, fewest_rows=6, fewest_days=2)
     fit = jm.fit(table, within="day", mean_basis=5, random_basis=4, varying="arm")
