@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
@@ -133,16 +133,3 @@ def serial_blas() -> Iterator[None]:
                     next(iter(_to_restore.values()))[library] = own.pop(library)
             if own:  # a count other than 1 is one that the user has set meanwhile
                 _set_threads({library: count for library, count in own.items() if library.num_threads == 1})
-
-
-class lazy(Generic[Result]):
-    """`functools.cached_property` without its lock, which before Python 3.12 all instances share."""
-
-    def __init__(self, compute: Callable[[Any], Result]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
-
-    def __get__(self, instance: Any, owner: Any = None) -> Result:
-        if instance is None:
-            return self  # type: ignore[return-value]
-        value = instance.__dict__[self._compute.__name__] = self._compute(instance)
-        return value

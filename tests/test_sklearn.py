@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from group_data import study
+from nested_cases import days
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
@@ -86,4 +87,12 @@ def test_import_without_scikit_learn_names_the_extra():
     assert (
         "jaxmixed[sklearn]"
         in subprocess.run([sys.executable, "-c", code], capture_output=True).stderr.decode()
+    )
+
+
+def test_scores_of_subjects_with_several_days():
+    table = days(fewest_rows=4)
+    step = CurveScores(2, **SIZES, options={"within": "day"})
+    assert_allclose(
+        step.fit_transform(by_subject(table)), step.fit_.components(2).scores.sort_index(), atol=1e-8
     )

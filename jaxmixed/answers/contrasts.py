@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
-from jaxmixed.answers.groups import Setting, group_span, setting_columns, settings_for
+from jaxmixed.answers.groups import Setting, setting_columns, settings_for, warn_of_unseen_times
 from jaxmixed.answers.multiplicity import ADJUSTMENTS, adjusted
 from jaxmixed.answers.spans import Span
 from jaxmixed.answers.standard_errors import errors_for
 from jaxmixed.data.labels import match_labels
-from jaxmixed.errors import DataError, warn_user
+from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.inference.term_tests import warn_of_unequal_spread
 from jaxmixed.model.links import IDENTITY, LINKS, Link
@@ -142,6 +142,8 @@ def _measure(view: View, derivative: int, summary: str | None, ratio: bool | Non
 def _pairs(fit: Fitted, column: str, control: Any) -> list[tuple[Setting, ...]]:
     """Each later level against each earlier one, or against the control."""
     settings = settings_for(fit, column)
+    if len(settings) < 2:
+        raise DataError(f"{column!r} has only one value in this fit, so there is nothing to compare.")
     if control is None:
         return [(later, earlier) for earlier, later in combinations(settings, 2)]
     if isinstance(control, Mapping) and len(control) == 1:
@@ -176,7 +178,7 @@ def _table(
             f"That is {len(groups) * n_times:,} rows; give from 1 to {MOST_ROWS:,}. "
             "For a whole curve, use difference."
         )
-    _warn_of_unseen_times(fit, groups, summary.times)
+    warn_of_unseen_times(fit, [setting for pair in groups for setting in pair], summary.times)
     if view.mean:
         warn_of_stray_average(fit)
     fit, errors = errors_for(fit, options.method, options.robust)
@@ -216,16 +218,3 @@ def _table(
         name: column.take(np.tile(np.arange(n_times), len(groups))) for name, column in summary.keys.items()
     }
     return table_with_keys(keys, {name: column.ravel() for name, column in results.items()})
-
-
-def _warn_of_unseen_times(fit: Fitted, groups: list[list[dict[str, Any]]], times: np.ndarray) -> None:
-    basis, show = fit.model.random, fit.description.axis.show
-    for setting in {repr(setting): setting for pair in groups for setting in pair}.values():
-        first, last = group_span(fit, setting)
-        at = np.clip(basis.wrap(times), basis.low, basis.high)
-        if np.any((at < first) | (at > last)):
-            warn_user(
-                f"The group {setting} was seen only from {show(first, 4)} to {show(last, 4)}. Beyond that "
-                "its curve rests on assumption, not on data: keep times or over= within it."
-            )
-            return

@@ -66,7 +66,7 @@ def over_subjects(
     """With the corrections of `predict`. A covariate that changes is held at the curve's average of it."""
     errors, q = variance_errors(fit), fit.model.mean.size
     covariates, of_rows = None, evidence.owner if owners_only else evidence.subject
-    if evidence.covariates is not None:
+    if evidence.covariates is not None and evidence.covariates.size:
         sums = np.column_stack([np.bincount(of_rows, column) for column in evidence.covariates.T])
         covariates = sums / np.maximum(np.bincount(of_rows), 1)[:, None]
     widening = np.ones(evidence.n_subjects)

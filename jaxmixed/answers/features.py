@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxmixed import checks
 from jaxmixed.answers.curve_draws import curve_bases, mean_matrices, over_subjects
-from jaxmixed.answers.groups import Setting, group_span, setting_columns, settings_for
+from jaxmixed.answers.groups import Setting, group_span, setting_columns, settings_for, warn_of_unseen_times
 from jaxmixed.answers.landmarks import first_crossing, peaks
 from jaxmixed.answers.spans import Span
 from jaxmixed.errors import DataError
@@ -248,11 +248,13 @@ def mean_features(fit: Fitted, by: Any, at: Setting | None, options: Options) ->
     """By default each group's are over its own times."""
     held, settings, tables = named_covariates(fit, at, "at"), settings_for(fit, by), []
     for setting in settings:
-        over = group_span(fit, setting) if options.over is None else options.over
+        first, last = group_span(fit, setting)
+        over = (first, last) if options.over is None and first < last else options.over
         measurer, row = (
             Measurer(fit, replace(options, over=over), 1, 0),
             averaged_row(fit, held | dict(setting)),
         )
+        warn_of_unseen_times(fit, [setting], measurer.times[1:-1])
         covariates = None if row is None else np.repeat(row, len(measurer.times), axis=0)
         design = fit.model.mean(measurer.times, covariates, options.derivative)
         measurer.measure(np.zeros(1, dtype=np.intp), mean_matrices(fit, row, design, measurer.quantile))

@@ -84,7 +84,7 @@ def _on_mean(fit: Fitted, setting: Setting) -> str:
 
     who = f"For {group_name(setting)}, the" if setting else "The"
     who += f" {'mean' if link == IDENTITY else 'typical'} {value_name(fit)}"
-    if fit.model.random.periodic:
+    if np.abs(design[0] - design[-1]).max() <= 1e-9 * np.abs(design).max():  # a cycle
         if change(low, high, band)[1] <= 0:
             return f"{who} shows no clear cycle: it stays near {figure(float(values.mean()))}."
         swing = with_interval(*change(low, high))
@@ -140,6 +140,7 @@ def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
     start = f"In {value_name(fit)}, {one}"
     if np.ptp(design, axis=0).max() <= 1e-12 * np.abs(design).max():
         verdict = {1: "is above", -1: "is below", 0: "does not clearly differ from"}[int(sides[0])]
+        other += ", allowing for the other comparisons" if level > LEVEL and not sides[0] else ""
         return f"{start} {verdict} {other}: the {name} is {average}, which the model takes as constant."
     if not sides.any():
         return (

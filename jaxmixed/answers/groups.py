@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmixed.data.labels import match_labels
-from jaxmixed.errors import DataError
+from jaxmixed.errors import DataError, warn_user
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.io.names import matching_names
 from jaxmixed.posterior.curves import named_covariates
@@ -91,3 +91,16 @@ def setting_columns(settings: list[Setting], repeats: int) -> dict[str, Any]:
     """For a table with so many rows for each setting."""
     table = pd.DataFrame([dict(setting) for setting in settings])
     return {name: column.array.repeat(repeats) for name, column in table.items()}
+
+
+def warn_of_unseen_times(fit: Fitted, settings: Sequence[Setting], times: np.ndarray) -> None:
+    basis, show = fit.model.random, fit.description.axis.show
+    for setting in {repr(setting): setting for setting in settings}.values():
+        first, last = group_span(fit, setting)
+        at = np.clip(basis.wrap(times), basis.low, basis.high)
+        if np.any((at < first) | (at > last)):
+            warn_user(
+                f"The group {setting} was seen only from {show(first, 4)} to {show(last, 4)}. Beyond that "
+                "its curve rests on assumption, not on data: keep times or over= within it."
+            )
+            return

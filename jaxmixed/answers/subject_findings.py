@@ -28,7 +28,7 @@ def _mean_at(fit: Fitted, time: float) -> float:
 
 
 def _curves_name(fit: Fitted) -> str:
-    return "subject" if fit.model.within is None else "inner curve"
+    return "subject" if fit.model.within is None else "curve"
 
 
 def on_variation(fit: Fitted) -> str:
@@ -94,7 +94,7 @@ def on_unusual(fit: Fitted) -> list[str]:
         row, label = found.rows[0], data.labels[data.subject[found.rows[0]]]
         when = pd.Index(data.given_times(found.rows[:1]))[0]
         when = (
-            f"{data.columns.time} {when:.6g}"
+            f"{data.columns.time} {when:.10g}"
             if isinstance(when, float)
             else str(when).removesuffix(" 00:00:00")
         )

@@ -17,7 +17,7 @@ def figure(value: float, error: float | None = None) -> str:
         return str(value)
     size = error if error and math.isfinite(error) and error > 1e-7 * abs(value) else abs(value) / 10
     places = 1 - math.floor(math.log10(size)) if size > 0 else 0
-    if places > 8 or abs(value) >= 1e12:
+    if places > 8 or abs(value) >= 1e15:
         return f"{value:.3g}"
     return f"{round(value, places) + 0:{',' if abs(value) >= 1e4 else ''}.{max(places, 0)}f}"
 
@@ -34,10 +34,11 @@ def moment(fit: Fitted, time: float, named: bool = True) -> str:
         return "{:02}:{:02}".format(*divmod(round(time * 12) * 5 % 1440, 60))
     if axis.shows_dates:
         instant = pd.Timestamp(axis.decode(time)[0])
-        is_long = instant - pd.Timestamp(axis.decode(time - basis.high + basis.low)[0]) > pd.Timedelta(
-            days=10
-        )
-        return f"{instant:%Y-%m-%d}" if is_long or axis.kind == "date" else f"{instant:%Y-%m-%d %H:%M:%S}"
+        length = instant - pd.Timestamp(axis.decode(time - basis.high + basis.low)[0])
+        if basis.periodic and pd.Timedelta(hours=1) < length <= pd.Timedelta(days=1):
+            return f"{instant:%H:%M}"
+        is_long = length > pd.Timedelta(days=10) or axis.kind == "date"
+        return f"{instant:%Y-%m-%d}" if is_long else f"{instant:%Y-%m-%d %H:%M:%S}"
     number = figure(time, (basis.high - basis.low) / 5)
     number = number.rstrip("0").rstrip(".") if "." in number and "e" not in number else number
     return f"{fit.description.columns.time} " * named + number + f" {axis.unit}" * (axis.kind != "number")

@@ -15,9 +15,9 @@ import numpy as np
 
 from jaxmixed.choose.study import Study
 from jaxmixed.fitted.record import Fitted
+from jaxmixed.lazy import lazy
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.design import MeanDesign
-from jaxmixed.threads import lazy
 
 CELLS = 64  # the rows in one cell of the study's clock count as one visit
 PROBES = np.array([[0.15], [0.3], [0.5], [0.7], [0.85]])  # shares of a gap

@@ -124,9 +124,8 @@ class TimeAxis:
             unit = f"{self.unit} " if self.unit else ""
             return Note("reading", f"Time counts {unit}from each subject's first visit.")
         if self.on_clock:
-            return Note(
-                "reading", f"Time counts {self.unit} from midnight on the local clock (for weeks, Monday's)."
-            )
+            start = "midnight" if self.unit == "hours" else "the cycle's start"
+            return Note("reading", f"Time counts {self.unit} from {start} on the local clock.")
         if self.origin is not None:
             start = self.origin.replace("T00:00:00", "") + (" UTC" if self.timezone else "")
             return Note("reading", f"Time counts {self.unit} from {start}.")

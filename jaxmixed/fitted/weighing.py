@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxmixed.fitted.conditioning import Conditioner
+from jaxmixed.lazy import lazy
 from jaxmixed.model.robustness import SOUND_DF, Robustness, error_probability
 from jaxmixed.model.rows import Rows
-from jaxmixed.threads import lazy
 
 NEIGHBOURS = 3  # on each side, that a wrong row makes look wrong too
 # At first no subject may be large, or two wrong rows would hide each other by making theirs seem so.

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxmixed.lazy import lazy
 from jaxmixed.model.design import encode_covariates
 from jaxmixed.model.response import Response
-from jaxmixed.threads import lazy
 
 if TYPE_CHECKING:
     from jaxmixed.data.observations import Observations

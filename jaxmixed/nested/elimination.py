@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmixed.lazy import lazy
 from jaxmixed.linalg import block_diagonal, lower_inverse
 from jaxmixed.nested.nests import Nest
-from jaxmixed.threads import lazy
 
 
 class Level(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmixed.lazy import lazy
 from jaxmixed.linalg import block_diagonal
 from jaxmixed.model.noise import CONSTANT_NOISE
 from jaxmixed.nested.derivatives import curvature, gradients, second_order, slopes, summed, with_scale
@@ -21,7 +22,7 @@ from jaxmixed.problem.point import Expansion, NestedPoint, WhitenedPoint
 from jaxmixed.problem.problem import SHARED_BYTES, Problem
 from jaxmixed.problem.sample import Sample
 from jaxmixed.problem.spaces import MeanSpace, RandomSpace
-from jaxmixed.threads import lazy, parallel_map
+from jaxmixed.threads import parallel_map
 from jaxmixed.vech import vech_indices
 
 

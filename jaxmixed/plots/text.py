@@ -87,7 +87,7 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = Non
             break
     figure = ax.figure.figure
     if figure.get_layout_engine() is None:  # nothing else will make room
-        position, room = ax.get_position(), extent.height / figure.bbox.height
+        position, room = ax.get_position(), max(extent.height, 4 - extent.y0) / figure.bbox.height
         ax.set_position(
             (
                 position.x0,

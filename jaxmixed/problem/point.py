@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxmixed.lazy import lazy
 from jaxmixed.linalg import triangular_factor
 from jaxmixed.theta import ThetaLayout, theta_layout
-from jaxmixed.threads import lazy
 from jaxmixed.vech import vech_multiplicity, vech_positions, vech_size
 
 

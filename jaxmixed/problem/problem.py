@@ -10,6 +10,7 @@ from itertools import groupby
 import numpy as np
 
 from jaxmixed.core.compressed import Blocks
+from jaxmixed.lazy import lazy
 from jaxmixed.problem.batches import Batch
 from jaxmixed.problem.compression import Entries, compress_batch, mean_columns, most_entries, pack
 from jaxmixed.problem.kernel import Shape, kernel, place
@@ -19,7 +20,7 @@ from jaxmixed.problem.spaces import MeanSpace, RandomSpace
 from jaxmixed.problem.wide_compression import wide_chunks
 from jaxmixed.problem.wide_kernel import wide_expansion, wide_shape
 from jaxmixed.theta import ThetaLayout, theta_layout
-from jaxmixed.threads import lazy, parallel_map
+from jaxmixed.threads import parallel_map
 from jaxmixed.vech import vech_indices, vech_positions, vech_size
 
 # Mean models are compressed together, sharing the QR, while their chunks fit in this many bytes.

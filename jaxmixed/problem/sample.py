@@ -9,12 +9,12 @@ import numpy as np
 from jaxmixed.distributed.cluster import Cluster
 from jaxmixed.distributed.plan import is_accelerated
 from jaxmixed.errors import DataError
+from jaxmixed.lazy import lazy
 from jaxmixed.model.model import Model
 from jaxmixed.model.noise import CONSTANT_NOISE, Noise
 from jaxmixed.model.rows import Rows
 from jaxmixed.problem.batches import Batch, make_batch, shared_batches
 from jaxmixed.problem.tiles import PlacedRows
-from jaxmixed.threads import lazy
 
 # Variances are squares and the information holds fourth powers; float64 ends near 1e308.
 SCALE_LIMIT = 1e70

@@ -12,10 +12,10 @@ import numpy as np
 from jaxmixed.core.params import Array
 from jaxmixed.distributed.plan import first_device, most_lanes, power_of_two
 from jaxmixed.distributed.programs import put
+from jaxmixed.lazy import lazy
 from jaxmixed.model.noise import Noise
 from jaxmixed.model.rows import Rows
 from jaxmixed.model.tables import padded_to
-from jaxmixed.threads import lazy
 
 FEWEST_ROWS = 4096  # on a device, and in a tile: smaller ones would only add compilations
 # Short subjects join longer ones while padding at most doubles the rows, or leaves no more than this.

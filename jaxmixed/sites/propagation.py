@@ -11,13 +11,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxmixed.lazy import lazy
 from jaxmixed.linalg import lower_inverse
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import FactoredParams
 from jaxmixed.model.response import Response
 from jaxmixed.model.rows import Rows, Sites
 from jaxmixed.sites.moments import POINTS_PER_CALL, Measured, Tilted, misfit, tilted
-from jaxmixed.threads import lazy, parallel_map, serial_blas
+from jaxmixed.threads import parallel_map, serial_blas
 
 Result = TypeVar("Result")
 

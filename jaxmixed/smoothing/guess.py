@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmixed.lazy import lazy
 from jaxmixed.model.robustness import Robustness
 from jaxmixed.smoothing.hierarchy import (
     CEILING,
@@ -20,7 +21,6 @@ from jaxmixed.smoothing.hierarchy import (
 from jaxmixed.smoothing.layout import Layout
 from jaxmixed.smoothing.mean_posterior import MeanPosterior
 from jaxmixed.smoothing.sweep import StandIns, Sweep
-from jaxmixed.threads import lazy
 from jaxmixed.vech import vech_indices, vech_multiplicity, vech_positions, vech_size
 
 WIDE = 1e3  # the prior standard deviation of a constant effect, which is flat in the final fit

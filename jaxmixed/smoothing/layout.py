@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmixed.lazy import lazy
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.clock import Clock
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.smoothing.hierarchy import HEIGHT_HELD, Places, trends_at
 from jaxmixed.smoothing.sketch import Sketch
-from jaxmixed.threads import lazy
 
 Curve = Callable[[np.ndarray], np.ndarray]
 # A mean that changes by less than this, in standard units, lends subjects little of its shape.

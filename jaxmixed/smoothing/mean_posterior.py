@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxmixed.lazy import lazy
 from jaxmixed.linalg import triangular_factor
-from jaxmixed.threads import lazy
 
 
 class MeanPosterior:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxmixed.lazy import lazy
 from jaxmixed.linalg import block_diagonal, symmetric_inverse
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.noise import CONSTANT_NOISE
@@ -24,7 +25,6 @@ from jaxmixed.smoothing.hierarchy import LEAST_NOISE, SIZES, SUBJECTS
 from jaxmixed.smoothing.mean_posterior import MeanPosterior
 from jaxmixed.smoothing.search import FINE, FOR_A_LARGER_BASIS, ROUGH, WORTH_A_ROW
 from jaxmixed.smoothing.strengths import likeliest_strength, standard_entries
-from jaxmixed.threads import lazy
 from jaxmixed.vech import vech_indices
 
 

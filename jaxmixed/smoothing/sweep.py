@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmixed.fitted.weighing import LeftOut
+from jaxmixed.lazy import lazy
 from jaxmixed.smoothing.inverses import flat, inverse_of
 from jaxmixed.smoothing.layout import Layout
 from jaxmixed.smoothing.mean_posterior import MeanPosterior
-from jaxmixed.threads import lazy
 from jaxmixed.vech import vech_indices, vech_multiplicity, vech_positions, vech_size
 
 

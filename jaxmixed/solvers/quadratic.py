@@ -12,10 +12,10 @@ from functools import cache
 
 import numpy as np
 
+from jaxmixed.lazy import lazy
 from jaxmixed.linalg import symmetric_inverse
 from jaxmixed.problem.point import Expansion, WhitenedPoint
 from jaxmixed.theta import VARIANCES
-from jaxmixed.threads import lazy
 from jaxmixed.vech import n_cov_params, vech_indices, vech_multiplicity
 
 # Curvature below this share of the largest is a flat direction: an entry of Γ that the data do not see.

@@ -140,6 +140,8 @@ def test_times_that_a_group_never_reached_are_warned_of():
     fit = jm.fit(TABLE.query("group == 'a' or time < 0.8"), **SIZES, varying="group")
     with pytest.warns(jm.FitWarning, match="seen only from"):
         fit.contrast("group", times=[0.95])
+    with pytest.warns(jm.FitWarning, match="seen only from"):
+        fit.mean_features(by="group", over=(0, 1))
 
 
 @pytest.mark.parametrize(

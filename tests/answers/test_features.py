@@ -189,6 +189,13 @@ def test_groups_means():
     )
 
 
+def test_a_covariate_that_was_left_out_changes_nothing():
+    fit = jm.fit(
+        humps()[0].assign(site=1.0), covariates="site", mean_basis=6, random_basis=6, domain=(0, 1), reml=True
+    )
+    assert_close(fit.features("area")[LIMITS], fitted().features("area")[LIMITS], 1e-5)
+
+
 def test_dates_get_columns_of_their_own():
     table = humps(30)[0]
     table["time"] = pd.Timestamp("2024-01-01") + pd.to_timedelta((200 * table.time).round(), "D")

@@ -50,6 +50,13 @@ def test_drop_out_is_told_only_if_it_depends_on_the_values():
     assert "Drop-out" not in opening(table[~is_third | (table.week < 4)])[1]
 
 
+def test_a_curve_that_must_end_where_it_began_is_told_as_a_cycle():
+    fit = jm.fit(
+        trial(), time="week", value="pain", mean_basis=5, random_basis=3, basis="fourier", domain=(0, 11)
+    )
+    assert "is lowest" in fit.summary() and "a change of" not in fit.summary()
+
+
 def test_unusual_rows_and_subjects_are_named():
     table = trial(0)
     table.loc[(table.subject == 5) & (table.week == 4), "pain"] = 61

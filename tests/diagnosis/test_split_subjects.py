@@ -19,7 +19,7 @@ def test_the_group_is_named_rather_than_what_goes_with_it():
 def test_days_are_found_where_no_time_repeats():
     data = days()
     data["time"] += np.random.default_rng(2).uniform(0, 0.3, len(data))
-    assert "subject=['subject', 'day']" in said_of_fit(data)["several_series"]
+    assert "within='day'" in said_of_fit(data)["several_series"]
 
 
 @pytest.mark.parametrize("clock_restarts", [False, True])

@@ -60,7 +60,7 @@ def test_the_transformer_names_the_options_it_can_pass_on(options):
     pytest.importorskip("sklearn")
     from jaxmixed.sklearn import CurveScores
 
-    with pytest.raises(jm.DataError, match="options for smooth must be one of 'covariates'"):
+    with pytest.raises(jm.DataError, match="options for smooth must be one of .*'covariates'"):
         CurveScores(options=options).fit(study())
 
 

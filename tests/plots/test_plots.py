@@ -135,6 +135,29 @@ def test_a_large_study_is_sampled_and_says_so(monkeypatch):
     np.testing.assert_array_equal(first.collections[1].get_offsets(), second.collections[1].get_offsets())
 
 
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_three_groups_have_bars_and_a_legend_beneath_and_dots_beyond_their_times(layout):
+    data = study(45).assign(arm=lambda table: table["subject"] % 3).query("arm > 0 or time < 4")
+    fit, (figure, ax) = jm.fit(data, **SIZES, varying="C(arm)"), plt.subplots(figsize=(4, 4), layout=layout)
+    fit.plot_mean(by="arm", ax=ax)
+    figure.canvas.draw()
+    legend = ax.get_legend().get_window_extent()
+    assert 0 <= legend.y0 < legend.y1 < ax.xaxis.label.get_window_extent().y0
+    solid = [line.get_xydata() for line in ax.lines if line.get_linestyle() == "-"]
+    ends = [points[np.isfinite(points[:, 1]), 0].max() for points in solid]
+    assert ends[0] < 4 < 7 < min(ends[1:]) and sum(line.get_linestyle() == ":" for line in ax.lines) == 1
+    bar = ax.collections[0].get_segments()[0]
+    np.testing.assert_allclose(
+        bar[:, 1], fit.mean_curve(bar[:1, 0], at={"arm": 0})[["lower", "upper"]].iloc[0]
+    )
+
+
+def test_the_centile_chart_draws_the_table():
+    ax = grouped_fit().plot_centiles([0.1, 0.9], at={"arm": "drug"})
+    times, values = ax.lines[1].get_data()
+    np.testing.assert_allclose(values, grouped_fit().centiles(times, [0.9], at={"arm": "drug"}).estimate)
+
+
 def test_the_unspanned_region_is_hatched():
     short = study(60).assign(time=lambda d: d["time"] / 10 + d["subject"] / 6)
     ax = jm.fit(short, **SIZES).plot_covariance(correlation=True)
