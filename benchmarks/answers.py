@@ -19,7 +19,7 @@ from markdown_table import print_table
 from processes import measure
 from reference_data import reference_table
 from scale import seconds
-from simulated_studies import daily_rhythm, drug_level, symptom_trial
+from simulated_studies import daily_rhythm, drug_level
 
 import jaxmixed as jm
 
@@ -94,7 +94,7 @@ def contrasts(arguments):
         "smooth": jm.smooth,
     }
     questions = {
-        "at week 12": dict(times=[12]),
+        "at one time": dict(times=[0.5]),
         "area": dict(summary="area"),
         "change": dict(summary="change"),
     }
@@ -102,7 +102,7 @@ def contrasts(arguments):
     for name, method in methods.items():
         rejected = []
         for seed in seeds:
-            rows = study(symptom_trial, 2.5, 40, seed)[0]
+            rows = study(waves, 0.4, 40, seed)[0]
             fit = method(rows.assign(arm=rows.subject % 4), varying="C(arm)")
             rejected.append([fit.contrast("arm", **each).p_value.min() < 0.05 for each in questions.values()])
         found[name] = pd.DataFrame(rejected, columns=questions).mean()
