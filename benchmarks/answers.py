@@ -99,13 +99,15 @@ def contrasts(arguments):
         "change": dict(summary="change"),
     }
     found, seeds = {}, arguments.seed + np.arange(arguments.studies or 400)
-    for name, method in methods.items():
-        rejected = []
+    for name, options in (("fit", {}), ("fit", {"method": "kenward-roger"}), ("smooth", {})):
+        rejected, method = [], methods[name]
         for seed in seeds:
             rows = study(waves, 0.4, 40, seed)[0]
             fit = method(rows.assign(arm=rows.subject % 4), varying="C(arm)")
-            rejected.append([fit.contrast("arm", **each).p_value.min() < 0.05 for each in questions.values()])
-        found[name] = pd.DataFrame(rejected, columns=questions).mean()
+            rejected.append(
+                [fit.contrast("arm", **each, **options).p_value.min() < 0.05 for each in questions.values()]
+            )
+        found[", ".join([name, *options.values()])] = pd.DataFrame(rejected, columns=questions).mean()
     print_table(pd.DataFrame(found).T.rename_axis(f"{len(seeds)} studies"), dict.fromkeys(questions, ".1%"))
 
 

@@ -87,7 +87,9 @@ def centiles(
             [forecast.values(z if bend is None else bend.scores(z, *forecast.places())) for z in scores]
         )
     each = len(positions) * len(probabilities)
-    keys = setting_columns(settings, each)
+    encoding = fit.model.mean.encoding  # the table names every covariate's value, asked for or not
+    usual = (encoding.reference if encoding else {}) | held
+    keys = setting_columns([usual | named_covariates(fit, setting, "by") for setting in settings], each)
     keys[fit.description.columns.time] = fit.description.axis.decode(
         np.tile(positions.repeat(len(probabilities)), len(settings))
     )

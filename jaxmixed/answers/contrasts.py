@@ -107,6 +107,8 @@ def contrast(
             "contrast needs two groups, a factor's name, or summary='change'. For one group's own mean, use "
             "group_means."
         )
+    if twice := [column for column in held if all(column in setting for setting in pairs[0])]:
+        raise DataError(f"The groups set {twice[0]!r}, so at= cannot. Leave it out there.")
     groups = [[held | dict(setting) for setting in pair] for pair in pairs]
     if any(len(pair) == 2 and np.array_equal(*(averaged_row(fit, each) for each in pair)) for pair in groups):  # type: ignore[arg-type]
         raise DataError(
@@ -116,6 +118,8 @@ def contrast(
     if fit.data is not None and not options.robust and len(pairs[0]) == 2 and not fit.cluster.distributed:
         warn_of_unequal_spread(fit, {column for pair in pairs for setting in pair for column in setting})
     table.attrs["measure"] = measure
+    if measure != "difference":
+        table["measure"] = measure
     return table
 
 

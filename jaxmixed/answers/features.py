@@ -143,10 +143,8 @@ class Measurer:
                 sign = 1 if kind == "peak" else -1
                 top = extreme(sign)
                 drawn = top.value if kind == name else top.time
-                if self.cyclic and kind != name:  # about the central curve's, so that midnight splits nothing
-                    near = peaks(central, self.times, True, sign).time % length
-                    near += length * np.ceil((self.times[0] - near) / length)
-                    drawn = near + (drawn - near + length / 2) % length - length / 2
+                if self.cyclic and kind != name:
+                    drawn = self._about(peaks(central, self.times, True, sign).time, drawn)
                 yield self._marked(
                     self._limits(drawn), 1 - top.inside.mean(axis=1), NOTES.index("at the edge")
                 )
@@ -156,12 +154,20 @@ class Measurer:
         rising = (
             central[:, 0, 0] < level if direction == "either" else np.full(len(values), direction == "up")
         )
-        times = first_crossing(values, self.times, level, rising)
+        times = first_crossing(values, self.times, level, rising, self.cyclic)
+        if self.cyclic:
+            times = self._about(first_crossing(central, self.times, level, rising, True), times)
         limits, early = self._marked(
             self._limits(times), np.mean(times == self.times[0], axis=1), NOTES.index("crossed before")
         )
         limits, never = self._marked(limits, np.isinf(times).mean(axis=1), NOTES.index("does not cross"))
         return limits, np.where((never > 0) & (early != NOTES.index("crossed before")), never, early)
+
+    def _about(self, central: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+        """Times within half a cycle of the central curve's, so that midnight splits nothing."""
+        start, length = self.times[0], self.times[-1] - self.times[0]
+        near = start + (np.where(np.isfinite(central), central, start + length / 2) - start) % length
+        return drawn - length * np.round(np.nan_to_num((drawn - near) / length, posinf=0))
 
     def _limits(self, drawn: np.ndarray) -> np.ndarray:
         """The median and the interval, by order statistics, which may be infinite."""

@@ -12,6 +12,7 @@ from jaxmixed.answers.subject_findings import on_drop_out, on_unusual, on_variat
 from jaxmixed.answers.wording import figure, group_name, moment, value_name, with_interval
 from jaxmixed.fitted.record import Fitted, remembered
 from jaxmixed.model.links import IDENTITY, LINKS, Link
+from jaxmixed.posterior.averages import has_sound_average
 from jaxmixed.posterior.bands import band_quantile, path_length
 from jaxmixed.posterior.contrasts import Contrast
 from jaxmixed.posterior.correction import mean_half_widths, variance_errors
@@ -96,7 +97,12 @@ def _on_mean(fit: Fitted, setting: Setting) -> str:
     turns = {high: "peaks at"} if change(ends[1], high, band)[1] > 0 else {}
     turns |= {low: "falls as low as"} if change(low, ends[0], band)[1] > 0 else {}
     on_the_way = " and ".join(f"{turns[at]} {point(at, 'near')}" for at in sorted(turns))
-    return text + f" On the way it {on_the_way}." * bool(turns)
+    text += f" On the way it {on_the_way}." * bool(turns)
+    if fit.model.response.family is not None and link != IDENTITY and has_sound_average(fit):
+        everyone = Contrast(fit, [(1.0, averaged_row(fit, setting))], 0, View(link, True), IDENTITY)
+        first, last = everyone.at(times[[0, -1]]).estimate
+        text += f" The average over all subjects goes from {figure(first)} to {figure(last)}."
+    return text
 
 
 def compared_pairs(fit: Fitted, column: str) -> list[tuple[Setting, Setting]]:

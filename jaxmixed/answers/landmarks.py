@@ -38,9 +38,17 @@ def peaks(values: np.ndarray, times: np.ndarray, cyclic: bool, sign: int = 1) ->
     return Peaks(centre + shift * (slope + bend * shift), time, inside)
 
 
-def first_crossing(values: np.ndarray, times: np.ndarray, level: float, rising: np.ndarray) -> np.ndarray:
-    """For (curves, draws, times): infinite where it never is reached, and the start where it is already."""
+def first_crossing(
+    values: np.ndarray, times: np.ndarray, level: float, rising: np.ndarray, cyclic: bool
+) -> np.ndarray:
+    """For (curves, draws, times): infinite where it never is reached, and the start where it is already.
+
+    A cycle has no before, so there the curve must come from the other side.
+    """
     beyond = (values >= level) == rising[:, None, None]
+    if cyclic:
+        beyond[..., 1:] &= ~beyond[..., :-1]
+        beyond[..., 0] = False
     index = beyond.argmax(axis=-1)
     flat, starts = values.reshape(-1), np.arange(0, values.size, len(times)).reshape(index.shape)
     earlier = np.maximum(index - 1, 0)

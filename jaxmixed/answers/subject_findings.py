@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from jaxmixed.answers.wording import figure, moment, value_name
+from jaxmixed.answers.wording import figure, group_name, moment, value_name
 from jaxmixed.diagnosis.evidence import is_significant
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.io.source import count
 from jaxmixed.model.links import IDENTITY
 from jaxmixed.model.rows import Schedule
-from jaxmixed.posterior.curves import averaged_row
+from jaxmixed.posterior.curves import averaged_row, encoded_row
 from jaxmixed.posterior.outliers import find_outliers
 from jaxmixed.posterior.predictive import has_distribution
 from jaxmixed.posterior.spans import time_spans
@@ -35,14 +35,19 @@ def on_variation(fit: Fitted) -> str:
     """At the middle of the domain."""
     basis, link, model = fit.model.random, fit.model.response.link, fit.model
     time = float(basis.grid(3)[1])
-    loadings, mean = fit.estimates.loadings(model, np.array(time)), _mean_at(fit, time)
+    loadings = fit.estimates.loadings(model, np.array(time))
     if not fit.estimates.fitted_rank + fit.estimates.within_rank:
         return "Subjects do not differ from the mean by more than the noise explains."
-    low, high = link.inverse(mean + normal_quantile(0.95) * np.linalg.norm(loadings) * np.array([-1, 1]))
-    error = min(high - low, abs(low) if link != IDENTITY and low else np.inf) / 5
-    text = f"At {moment(fit, time)}, the model has 95% of {_curves_name(fit)}s "
-    text += f"between {figure(low, error)} and {figure(high, error)}"
-    text += ", for average covariates" * (model.mean.encoding is not None)
+    sd, text = float(np.linalg.norm(loadings)), f"At {moment(fit, time)}, "
+    if link == IDENTITY:  # a normal range would often pass zero for skewed values
+        text += f"{_curves_name(fit)}s differ from their mean with a standard deviation of {figure(sd, sd)}"
+    else:
+        mean = float((model.mean(np.array([time]), encoded_row(fit, {}, "at")) @ fit.estimates.mean_coef)[0])
+        low, high = link.inverse(mean + normal_quantile(0.5) * sd * np.array([-1, 1]))
+        error = min(high - low, abs(low) or np.inf) / 5
+        text += f"the model has the middle half of {_curves_name(fit)}s "
+        text += f"between {figure(low, error)} and {figure(high, error)}"
+        text += f", for {group_name(model.mean.encoding.reference)}" if model.mean.encoding else ""
     if model.response.family is None and link == IDENTITY:
         sd = float(np.sqrt(np.mean(fit.noise_variance(Schedule.at(np.array([time]))))))
         text += f"; one measurement is typically off by {figure(sd, sd)}"
@@ -65,12 +70,9 @@ def on_drop_out(fit: Fitted) -> str:
         curves = (fit.effects if fit.model.within is None else fit.within_effects) @ basis(time)
         # Welch's, since the curves of those who left long ago are nearer to the mean.
         error = np.sqrt(sum(curves[side].var(ddof=1) / side.sum() for side in (remain, left)))
-        z, gap = (
-            (curves[remain].mean() - curves[left].mean()) / (error or np.inf),
-            curves[remain].mean() - curves[remain | left].mean(),
-        )
+        z, gap = (curves[remain].mean() - curves[left].mean()) / (error or np.inf), curves[remain].mean()
         sd = np.linalg.norm(basis(time) @ fit.estimates.factors[-1])
-        if is_significant(abs(z), 2) and abs(gap) > NOTABLE * sd:
+        if is_significant(abs(z), 2) and gap * np.sign(z) > NOTABLE * sd:
             found.append((abs(gap), time, gap, left.sum() / (remain | left).sum()))
     if not found:
         return ""

@@ -41,7 +41,9 @@ def moment(fit: Fitted, time: float, named: bool = True) -> str:
         return f"{instant:%Y-%m-%d}" if is_long else f"{instant:%Y-%m-%d %H:%M:%S}"
     number = figure(time, (basis.high - basis.low) / 5)
     number = number.rstrip("0").rstrip(".") if "." in number and "e" not in number else number
-    return f"{fit.description.columns.time} " * named + number + f" {axis.unit}" * (axis.kind != "number")
+    if axis.kind != "number":
+        return f"{number} {axis.unit}"
+    return f"{fit.description.columns.time} " * named + number
 
 
 def group_name(setting: Setting) -> str:

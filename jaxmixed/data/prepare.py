@@ -102,9 +102,9 @@ def observe(
     axis = TimeAxis.for_times(rows.time, unit, bool(since_first), rows.dayfirst, shared=not check)
     if rows.counted:
         axis = replace(axis, kind="number")
-    if not isinstance(rows.time, pd.DatetimeIndex):
-        columns = replace(columns, cycles=None)
-    elif cycles is not None and columns.nested:
+    cycles = cycles.at_home_in(rows.zone) if cycles and isinstance(rows.time, pd.DatetimeIndex) else None
+    columns = replace(columns, cycles=cycles)
+    if cycles is not None and columns.nested:
         origin = cycles.first_days(pd.DatetimeIndex([rows.time.min()]))[0].isoformat()
         unit = axis.unit if time_unit else "hours" if counts_hours else "days"
         axis = replace(axis, kind="datetime", unit=unit, origin=origin, on_clock=True)
@@ -275,7 +275,7 @@ def _assemble(
     if covariates is not None:
         for name in covariates.select_dtypes("category"):
             covariates[name] = covariates[name].cat.remove_unused_categories()
-    notes = tuple(filter(None, (*rows.notes, axis.describe())))
+    notes = tuple(filter(None, (*rows.notes, axis.describe(columns.nested))))
     return Observations(
         columns,
         axis,

@@ -32,6 +32,7 @@ class ConvertedRows:
     dayfirst: bool | None
     unit: str | None = None  # as in `ParsedTimes`
     counted: bool = False
+    zone: str | None = None
     weights: np.ndarray | None = None
     size: np.ndarray | None = None
     censored: np.ndarray | None = None
@@ -87,7 +88,8 @@ def _is_derived(frame: pd.DataFrame, columns: Columns) -> bool:
 
 def _local_times(
     frame: pd.DataFrame, columns: Columns, dayfirst: bool | None, check_zone: bool
-) -> tuple[ParsedTimes, Note | None]:
+) -> tuple[ParsedTimes, str | None, Note | None]:
+    """Also the zone that they came in."""
     source, cycles, name = Source.of(frame), columns.cycles, columns.time
     column = get_column(frame, name, source)
     times = to_times(
@@ -101,10 +103,14 @@ def _local_times(
             "are local already; if they are in UTC, add a Z to each, or use .dt.tz_localize('UTC')."
         )
     if cycles is None or not is_dated:
-        return times, None
+        return times, zone, None
     text = f"The times in {name!r} are in UTC, and so are the days. For a local clock, give timezone=."
     in_utc = zone == "UTC" and not cycles.timezone and cycles.keeps_step_with_days and check_zone
-    return times._replace(values=cycles.local(times.values, name)), Note("in_utc", text) if in_utc else None
+    return (
+        times._replace(values=cycles.local(times.values, name)),
+        zone,
+        Note("in_utc", text) if in_utc else None,
+    )
 
 
 def read_rows(
@@ -129,7 +135,7 @@ def read_rows(
     dayfirst = next((flag for flag in (dayfirst, source.dayfirst, fitted_dayfirst) if flag is not None), None)
     named = (columns.outer if _is_derived(frame, columns) else columns).subject_names
     parts = {name: _labels(column(name), name, source) for name in named if name is not None}
-    times, on_zone = _local_times(frame, columns, dayfirst, check_zone=fitted is None)
+    times, zone, on_zone = _local_times(frame, columns, dayfirst, check_zone=fitted is None)
     all_parts = list(parts.values())
     if columns.cycles is not None and _is_derived(frame, columns):
         if not isinstance(times.values, pd.DatetimeIndex):
@@ -144,7 +150,15 @@ def read_rows(
         value, sides = read_values(column(columns.value), columns.value, columns.reading, source, locate)
     dayfirst = dayfirst if times.dayfirst is None else times.dayfirst
     rows = ConvertedRows(
-        labels, codes, times.values, value, dayfirst, times.unit, times.counted, notes=list(source.notes)
+        labels,
+        codes,
+        times.values,
+        value,
+        dayfirst,
+        times.unit,
+        times.counted,
+        zone,
+        notes=list(source.notes),
     )
     if times.dayfirst is not None:
         rows.note(

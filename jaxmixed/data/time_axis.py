@@ -118,11 +118,14 @@ class TimeAxis:
         detail = self.unit if self.origin is None else self.timezone
         return f"{column_name} ({detail})" if detail else str(column_name)
 
-    def describe(self) -> Note | None:
+    def describe(self, nested: bool = False) -> Note | None:
         """A sentence for the notes; None for plain numbers."""
         if self.since_first:
             unit = f"{self.unit} " if self.unit else ""
-            return Note("reading", f"Time counts {unit}from each subject's first visit.")
+            return Note(
+                "reading",
+                f"Time counts {unit}from each {'inner curve' if nested else 'subject'}'s first visit.",
+            )
         if self.on_clock:
             start = "midnight" if self.unit == "hours" else "the cycle's start"
             return Note("reading", f"Time counts {self.unit} from {start} on the local clock.")

@@ -9,11 +9,14 @@ from matplotlib.axes import Axes
 
 from jaxmixed.answers.centiles import centiles, checked_probabilities
 from jaxmixed.answers.groups import Setting, group_rows, group_span
+from jaxmixed.data.observations import Observations
+from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.plots import canvas, text
 from jaxmixed.plots.canvas import COLOURS, MAX_POINTS
 from jaxmixed.plots.groups import describe, held_fixed
 from jaxmixed.plots.measurements import censored_entries, draw_measurements
+from jaxmixed.posterior.curves import named_covariates
 from jaxmixed.posterior.request import read_history
 
 MOST_FOLLOWED = 6
@@ -22,10 +25,11 @@ MOST_FOLLOWED = 6
 def plot_centiles(
     fit: Fitted, probabilities: Any, at: Setting | None, new: Any, size: Any, shape: str, ax: Axes | None
 ) -> Axes:
-    setting, levels = at or {}, np.sort(checked_probabilities(probabilities))
+    given = None if new is None else read_history(fit, new, "new")
+    setting, levels = _group(fit, at, given), np.sort(checked_probabilities(probabilities))
     times = fit.model.mean.basis.grid(canvas.GRID_POINTS, *group_span(fit, setting))
     curves = (
-        centiles(fit, times, levels, None, at, size, shape, False)["estimate"]
+        centiles(fit, times, levels, None, setting, size, shape, False)["estimate"]
         .to_numpy()
         .reshape(len(times), -1)
     )
@@ -34,8 +38,8 @@ def plot_centiles(
         ax.fill_between(x, curves[:, outer], curves[:, -1 - outer], color=COLOURS[0], alpha=0.07, linewidth=0)
     for level, curve in zip(levels, curves.T, strict=True):
         ax.plot(x, curve, color=COLOURS[0], linewidth=2 if level == 0.5 else 1)
-    if new is not None:
-        entries += _follow(fit, ax, new)
+    if given is not None:
+        entries += _follow(fit, ax, given)
     elif fit.data is not None and fit.data.size is None:
         rows = np.flatnonzero(group_rows(fit, setting))
         shown, trials = rows[canvas.sample(len(rows), MAX_POINTS)], fit.model.response.size
@@ -62,8 +66,20 @@ def plot_centiles(
     return ax
 
 
-def _follow(fit: Fitted, ax: Axes, new: Any) -> list[tuple[Any, str]]:
-    given, entries = read_history(fit, new, "new"), []
+def _group(fit: Fitted, at: Setting | None, given: Observations | None) -> Setting:
+    """What `at` leaves open is that of the new rows, and for a factor otherwise its first level."""
+    named, encoding = named_covariates(fit, at, "at"), fit.model.mean.encoding
+    group = {column: encoding.reference[column] for column in encoding.levels} if encoding else {}
+    for column, values in () if given is None or given.covariates is None else given.covariates.items():
+        if values.nunique() == 1:
+            group[str(column)] = values.iloc[0]
+        elif column in group and column not in named:
+            raise DataError(f"The rows of new differ in {column!r}, and a chart is for one group. Give at=.")
+    return group | named
+
+
+def _follow(fit: Fitted, ax: Axes, given: Observations) -> list[tuple[Any, str]]:
+    entries = []
     for code, label in enumerate(given.labels):
         rows = np.flatnonzero(given.subject == code)
         rows = rows[np.argsort(fit.model.random.wrap(given.time[rows]))]

@@ -99,7 +99,7 @@ class Findings:
                 }
                 questions["at"] = dict(times=np.linspace(*span, CONTRAST_TIMES))
                 for name, question in questions.items():
-                    table = self.fit.contrast(column, **question)
+                    table = self.fit.contrast(column, **question).drop(columns="measure", errors="ignore")
                     if name == "at":
                         table.insert(3, "end", table.iloc[:, 2])
                     table.columns = ["first", "second", "start", "end", *table.columns[4:]]

@@ -24,7 +24,7 @@ MAX_TABLE_ROWS = 50
 _SCORES = ("loglik", "aic", "bic", "bic_i", "bic_i_scaled", "gic", "caic")
 # What a reader looks for comes first, where a narrow screen shows it without scrolling.
 _HEADINGS = {
-    "estimate": "estimate", "p_value": "p-value", "lower": "95% from", "upper": "to", "se": "standard error",
+    "estimate": "estimate", "lower": "95% from", "upper": "to", "p_value": "p-value", "se": "standard error",
     "t": "t", "df": "df", "statistic": "F", "df_num": "df", "df_den": "error df",
 }  # fmt: skip
 

@@ -119,7 +119,11 @@ def _write_record(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str
 
 def _anonymous_notes(fit: Fitted) -> list[Note]:
     # Any note on the input may name a label, a row or a file.
-    on_input = set() if fit.data is None else set(fit.data.notes) - {fit.description.axis.describe()}
+    on_input = (
+        set()
+        if fit.data is None
+        else set(fit.data.notes) - {fit.description.axis.describe(fit.data.columns.nested)}
+    )
     return [note for note in fit.notes if not (note.names_subjects or note in on_input)]
 
 

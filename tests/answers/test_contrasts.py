@@ -100,7 +100,7 @@ def test_logarithms_give_ratios_and_areas_are_in_the_datas_units():
     fit = jm.fit(TABLE.assign(value=np.exp(TABLE.value)), **SIZES, varying="group", transform="log")
     plain = jm.fit(TABLE, **SIZES, varying="group")
     ratio, difference = (each.contrast(B, A, over=(0.1, 0.8)) for each in (fit, plain))
-    assert ratio.attrs["measure"] == "ratio"
+    assert ratio.measure[0] == "ratio" and "measure" not in difference
     columns = ["estimate", "lower", "upper"]
     assert_close(np.log(ratio[columns]), difference[columns], 1e-4)
     gap = np.exp(plain.mean_curve(FINE, at=B).estimate) - np.exp(plain.mean_curve(FINE, at=A).estimate)
@@ -149,6 +149,7 @@ def test_times_that_a_group_never_reached_are_warned_of():
     [
         ((A,), {}, "needs two groups"),
         ((A, A), {}, "same group"),
+        (("group",), dict(at=A), "at= cannot"),
         (("arm",), {}, "not a covariate"),
         (("group", "c"), {}, "control must be one of"),
         ((A, {"group": "c"}), {}, "'c'"),

@@ -47,7 +47,9 @@ def test_landmarks_of_known_curves():
     np.testing.assert_allclose([top.value, top.time], [[2, 1], [0.437, 1]])
     assert top.inside.tolist() == [True, False]
     lines = np.array([[2 * times, 0 * times, times + 1]])
-    np.testing.assert_allclose(first_crossing(lines, times, 0.5, np.array([True])), [[0.25, np.inf, 0]])
+    np.testing.assert_allclose(
+        first_crossing(lines, times, 0.5, np.array([True]), False), [[0.25, np.inf, 0]]
+    )
 
 
 def test_intervals_equal_those_of_dense_draws_but_for_the_doubt_about_the_variances():
@@ -173,6 +175,8 @@ def test_a_peak_at_midnight_is_not_split():
     top = fit.features("peak_time")
     assert set(top.note) == {""} and (top.upper - top.lower).max() < 4
     assert np.abs((top.estimate + 12) % 24 - 12).max() < 2
+    up = fit.features("crossing_time", threshold=0, direction="up")
+    assert set(up.note) == {""} and np.abs(up.estimate - 18).max() < 2
     assert fit.mean_features("peak_time", over=(20, 4)).estimate[0] == pytest.approx(24, abs=0.6)
 
 

@@ -1,5 +1,6 @@
 import re
 
+import family_cases
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,6 +56,14 @@ def test_a_curve_that_must_end_where_it_began_is_told_as_a_cycle():
         trial(), time="week", value="pain", mean_basis=5, random_basis=3, basis="fourier", domain=(0, 11)
     )
     assert "is lowest" in fit.summary() and "a change of" not in fit.summary()
+
+
+def test_for_yes_or_no_the_share_of_all_subjects_is_given_too():
+    fit = jm.fit(family_cases.study("binary", 100), family="binomial", **family_cases.LINES)
+    told = re.search(r"all subjects goes from (\S+) to (\S+)\.", " ".join(fit.summary().split())).groups()
+    np.testing.assert_allclose(
+        np.array(told, float), fit.mean_curve([0, 1], average="mean").estimate, atol=1e-3
+    )
 
 
 def test_unusual_rows_and_subjects_are_named():

@@ -231,6 +231,14 @@ def test_timestamps_give_the_clock_time_and_the_date(times, options, tmp_path):
     assert_close(fit.mean_curve(times[:5]).estimate, by_hand().mean_curve(HOURS[:5]).estimate, 1e-6)
 
 
+@pytest.mark.parametrize("zones", [("Europe/Paris", "UTC"), ("UTC", "Europe/Paris")])
+def test_new_rows_in_utc_are_read_as_the_fits_were(zones, tmp_path):
+    fitted, new = (TABLE[["subject", "value"]].assign(time=PARIS.dt.tz_convert(zone)) for zone in zones)
+    jm.fit(fitted, **DAILY).save(tmp_path / "model")
+    fit = jm.load(tmp_path / "model")
+    assert_close(fit.predict(new).estimate, fit.fitted, 1e-9)
+
+
 def test_a_subjects_curve_joins_at_midnight_and_a_days_need_not():
     ends = pd.DataFrame({"subject": 0, "day": 0, "time": [4, 28 - 1e-7]})
     assert (

@@ -156,6 +156,13 @@ def test_the_centile_chart_draws_the_table():
     ax = grouped_fit().plot_centiles([0.1, 0.9], at={"arm": "drug"})
     times, values = ax.lines[1].get_data()
     np.testing.assert_allclose(values, grouped_fit().centiles(times, [0.9], at={"arm": "drug"}).estimate)
+    followed = grouped_fit().plot_centiles([0.1, 0.9], at={"age": 40}, new=study().query("subject == 2"))
+    expected = grouped_fit().centiles(times, [0.9], at={"arm": "drug", "age": 40})
+    np.testing.assert_allclose(followed.lines[1].get_ydata(), expected.estimate)
+    assert set(grouped_fit().centiles([1]).arm) == {"control"}
+    assert (
+        len(grouped_fit().plot_centiles().collections[-1].get_offsets()) == (study().arm == "control").sum()
+    )
 
 
 def test_the_unspanned_region_is_hatched():
