@@ -129,6 +129,13 @@ def test_format_1_files_give_their_pinned_results(name):
     assert_frame_equal(found, pd.read_csv(FIXTURES / f"v1-{name}-results.csv"), rtol=1e-9)
 
 
+@pytest.mark.parametrize("name", ["days", "skewed", "counts"])
+def test_format_2_files_give_their_pinned_results(name):
+    results = runpy.run_path(str(FIXTURES / "make_v2.py"))["results"]
+    found = results(jm.load(FIXTURES / f"v2-{name}.jaxmixed"), pd.read_csv(FIXTURES / f"v2-{name}-rows.csv"))
+    assert_frame_equal(found, pd.read_csv(FIXTURES / f"v2-{name}-results.csv"), rtol=1e-6)
+
+
 def rewritten(path, members=None, edit=None, compression=zipfile.ZIP_STORED):
     with zipfile.ZipFile(FIXTURES / "v1-everything.jaxmixed") as archive:
         content = {name: archive.read(name) for name in archive.namelist()}
