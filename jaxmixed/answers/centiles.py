@@ -74,6 +74,7 @@ def centiles(
     if response.size_name == "trials" and sizes is not None and np.any(sizes % 1):
         raise DataError(f"size must be a whole number of trials; got {size!r}.")
     held, settings, found = named_covariates(fit, at, "at"), settings_for(fit, by), []
+    scores = np.array([NormalDist().inv_cdf(probability) for probability in probabilities])
     for setting in settings:
         row = encoded_row(fit, held | dict(setting), "by")
         rows = replace(
@@ -82,10 +83,8 @@ def centiles(
             size=sizes,
         )
         forecast = Forecast.of(fit.individual, None, rows)
-        scores = [NormalDist().inv_cdf(probability) for probability in probabilities]
-        found.append(
-            [forecast.values(z if bend is None else bend.scores(z, *forecast.places())) for z in scores]
-        )
+        own = scores if bend is None else bend.scores(scores[:, None], *forecast.places())
+        found.append([forecast.values(z) for z in own])
     each = len(positions) * len(probabilities)
     encoding = fit.model.mean.encoding  # the table names every covariate's value, asked for or not
     usual = (encoding.reference if encoding else {}) | held
@@ -119,7 +118,8 @@ def z_scores(fit: Fitted, new: Any, history: Any, shape: str, extrapolate: bool)
         scores = forecast.scores(measured.subset(at))
         if evidence is not None or bend is None:
             return scores, forecast.values(0.0)
-        return bend.normal(scores, *forecast.places()), forecast.values(bend.scores(0.0, *forecast.places()))
+        places = forecast.places()
+        return bend.normal(scores, *places), forecast.values(bend.scores(0.0, *places))
 
     everyone, source = np.arange(len(kept)), np.full(len(frame), -1)
     population, expected, z = np.full((3, len(frame)), np.nan)

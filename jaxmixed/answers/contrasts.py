@@ -15,14 +15,14 @@ from jaxmixed.answers.groups import Setting, setting_columns, settings_for, warn
 from jaxmixed.answers.multiplicity import ADJUSTMENTS, adjusted
 from jaxmixed.answers.spans import Span
 from jaxmixed.answers.standard_errors import errors_for
-from jaxmixed.data.labels import match_labels
+from jaxmixed.data.labels import position_of
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.inference.term_tests import warn_of_unequal_spread
-from jaxmixed.model.links import IDENTITY, LINKS, Link
+from jaxmixed.model.links import IDENTITY, Link
 from jaxmixed.posterior.averages import warn_of_stray_average
 from jaxmixed.posterior.contrasts import Contrast, Linear
-from jaxmixed.posterior.curves import averaged_row, named_covariates
+from jaxmixed.posterior.curves import averaged_contrast, averaged_row, named_covariates
 from jaxmixed.posterior.scales import View
 from jaxmixed.posterior.tables import table_with_keys
 from jaxmixed.posterior.times import check_derivative, grid_or_positions
@@ -90,7 +90,7 @@ def contrast(
     checks.choice("adjust", adjust, ADJUSTMENTS)
     summary, held = Summary.of(fit, options), named_covariates(fit, at, "at")
     view = View.of(fit, options.scale, options.average, options.derivative)
-    back, measure = _measure(view, options.derivative, summary.name, ratio)
+    back, measure = view.measure(ratio, derivative=bool(options.derivative), area=summary.name == "area")
     names: dict[str, Any] = {}
     if isinstance(first, str):
         pairs = _pairs(fit, first, second)
@@ -133,16 +133,6 @@ def group_means(fit: Fitted, by: Any, at: Setting | None, options: Options) -> p
     )
 
 
-def _measure(view: View, derivative: int, summary: str | None, ratio: bool | None) -> tuple[Link, str]:
-    natural = None if derivative or summary == "area" else view.link.ratio
-    if ratio is not None and checks.flag("ratio", ratio) and not natural:
-        raise DataError(
-            "ratio=True needs curves that are modelled as a logarithm or a logit, with scale='data', and no "
-            "derivative or area."
-        )
-    return (LINKS["log"], natural) if natural and (ratio is None or ratio) else (IDENTITY, "difference")
-
-
 def _pairs(fit: Fitted, column: str, control: Any) -> list[tuple[Setting, ...]]:
     """Each later level against each earlier one, or against the control."""
     settings = settings_for(fit, column)
@@ -153,14 +143,10 @@ def _pairs(fit: Fitted, column: str, control: Any) -> list[tuple[Setting, ...]]:
     if isinstance(control, Mapping) and len(control) == 1:
         (control,) = control.values()
     levels = [next(iter(setting.values())) for setting in settings]
-    found = (
-        [-1]
-        if pd.api.types.is_list_like(control)
-        else match_labels(pd.Index(levels, dtype=object), pd.Index([control], dtype=object))
-    )
-    if found[0] < 0:
+    found = -1 if pd.api.types.is_list_like(control) else position_of(control, levels)
+    if found < 0:
         raise DataError(f"The control must be one of the groups of {column!r}, {levels}; got {control!r}.")
-    return [(setting, settings[found[0]]) for k, setting in enumerate(settings) if k != found[0]]
+    return [(setting, settings[found]) for k, setting in enumerate(settings) if k != found]
 
 
 @serial_blas()
@@ -186,16 +172,7 @@ def _table(
     if view.mean:
         warn_of_stray_average(fit)
     fit, errors = errors_for(fit, options.method, options.robust)
-    curves = [
-        Contrast(
-            fit,
-            [(sign, averaged_row(fit, each)) for sign, each in zip((1.0, -1.0), pair, strict=False)],
-            options.derivative,
-            view,
-            back,
-        )
-        for pair in groups
-    ]
+    curves = [averaged_contrast(fit, pair, view, back, options.derivative) for pair in groups]
     linears = [summary.take(curve) for curve in curves]
     estimate = np.array([linear.estimate for linear in linears])
     roots = np.array([curve.error_roots(linear) for curve, linear in zip(curves, linears, strict=True)])

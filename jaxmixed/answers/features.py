@@ -227,12 +227,14 @@ def subject_features(fit: Fitted, history: Any, within: bool, options: Options) 
         fit.subject_data("features") if history is None else read_history(fit, history),
     )
     check_domain(fit, data.time, None, "history")
-    columns, labels = (data.columns, data.labels) if within else (data.columns.outer, data.outer[1])
+    columns, labels = data.level(within)
     measurer = Measurer(record, options, len(labels), 1 + within)
     if len(labels):
-        evidence = Evidence.of_fit(record) if history is None else Evidence.of_history(fit.individual, data)
-        if history is not None and owners_only:
-            evidence = evidence._replace(rows=fit.evened(evidence.rows))
+        evidence = (
+            Evidence.of_fit(fit, owners_only)
+            if history is None
+            else Evidence.of_history(fit, data, owners_only)
+        )
         codes = (
             np.arange(len(labels)) if evidence.rows.owners is None else evidence.find(labels, owners_only)[0]
         )

@@ -11,12 +11,11 @@ from jaxmixed.answers.spans import Span
 from jaxmixed.answers.subject_findings import on_drop_out, on_unusual, on_variation
 from jaxmixed.answers.wording import figure, group_name, moment, value_name, with_interval
 from jaxmixed.fitted.record import Fitted, remembered
-from jaxmixed.model.links import IDENTITY, LINKS, Link
+from jaxmixed.model.links import IDENTITY
 from jaxmixed.posterior.averages import has_sound_average
 from jaxmixed.posterior.bands import band_quantile, path_length
-from jaxmixed.posterior.contrasts import Contrast
 from jaxmixed.posterior.correction import mean_half_widths, variance_errors
-from jaxmixed.posterior.curves import averaged_row
+from jaxmixed.posterior.curves import averaged_contrast
 from jaxmixed.posterior.scales import View
 from jaxmixed.posterior.tables import normal_quantile
 from jaxmixed.threads import serial_blas
@@ -54,11 +53,6 @@ def compared_columns(fit: Fitted) -> list[str]:
     return sorted(usable, key=lambda column: column not in varying)[:MOST_COVARIATES]
 
 
-def _curve(fit: Fitted, back: Link, *settings: Setting) -> Contrast:
-    terms = [(sign, averaged_row(fit, setting)) for sign, setting in zip((1.0, -1.0), settings, strict=False)]
-    return Contrast(fit, terms, 0, View(fit.model.response.link, False), back)
-
-
 def _half_widths(fit: Fitted, design: np.ndarray, quantile: float) -> np.ndarray:
     return mean_half_widths(variance_errors(fit), np.atleast_2d(design) @ fit.estimates.mean_root, quantile)[
         0
@@ -67,9 +61,10 @@ def _half_widths(fit: Fitted, design: np.ndarray, quantile: float) -> np.ndarray
 
 def _on_mean(fit: Fitted, setting: Setting) -> str:
     link, times = fit.model.response.link, fit.model.mean.basis.grid(POINTS, *group_span(fit, setting))
-    values, design, _ = _curve(fit, IDENTITY, setting).at(times)
+    values, design, _ = averaged_contrast(fit, [setting], View(link, False), IDENTITY).at(times)
     quantile, (low, high) = normal_quantile(LEVEL), (int(values.argmin()), int(values.argmax()))
     band = band_quantile(path_length(design @ fit.estimates.mean_root), LEVEL)
+    precision = max(np.ptp(values) / 10, np.median(_half_widths(fit, design, quantile)))
 
     def change(first: int, last: int, quantile: float = quantile) -> np.ndarray:
         return (
@@ -79,8 +74,7 @@ def _on_mean(fit: Fitted, setting: Setting) -> str:
         )
 
     def point(at: int, word: str = "at") -> str:
-        error = max(np.ptp(values) / 10, np.median(_half_widths(fit, design, quantile)))
-        error = error if link == IDENTITY else min(error, abs(values[at]) / 10)
+        error = precision if link == IDENTITY else min(precision, abs(values[at]) / 10)
         return f"{figure(values[at], error)} {word} {moment(fit, times[at])}"
 
     who = f"For {group_name(setting)}, the" if setting else "The"
@@ -99,7 +93,7 @@ def _on_mean(fit: Fitted, setting: Setting) -> str:
     on_the_way = " and ".join(f"{turns[at]} {point(at, 'near')}" for at in sorted(turns))
     text += f" On the way it {on_the_way}." * bool(turns)
     if fit.model.response.family is not None and link != IDENTITY and has_sound_average(fit):
-        everyone = Contrast(fit, [(1.0, averaged_row(fit, setting))], 0, View(link, True), IDENTITY)
+        everyone = averaged_contrast(fit, [setting], View(link, True), IDENTITY)
         first, last = everyone.at(times[[0, -1]]).estimate
         text += f" The average over all subjects goes from {figure(first)} to {figure(last)}."
     return text
@@ -121,11 +115,12 @@ def _on_groups(fit: Fitted, column: str) -> list[str]:
 
 def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
     """They differ where the simultaneous band at `level` excludes no difference."""
-    span, measure = Span(*group_span(fit, first, second)), fit.model.response.link.ratio
-    one, other, back = group_name(first), group_name(second), LINKS["log"] if measure else IDENTITY
+    span, view = Span(*group_span(fit, first, second)), View(fit.model.response.link, False)
+    one, other, (back, name) = group_name(first), group_name(second), view.measure(None)
     if span.length <= 0:
         return f"The groups {one} and {other} were never seen at the same times, so they cannot be compared."
-    curve, times = _curve(fit, back, first, second), fit.model.mean.basis.grid(POINTS, *span)
+    curve = averaged_contrast(fit, [first, second], view, back)
+    times = fit.model.mean.basis.grid(POINTS, *span)
     (values, design, _), (nodes, weights) = curve.at(times), span.quadrature(fit)
     roots, at_nodes = design @ fit.estimates.mean_root, curve.at(nodes)
     if not roots.any():
@@ -136,10 +131,7 @@ def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
             *back.inverse(estimate + np.array([0, -1, 1]) * _half_widths(fit, design, normal_quantile(LEVEL)))
         )
 
-    average, name = (
-        told(weights @ at_nodes.estimate / span.length, weights @ at_nodes.design / span.length),
-        measure or "difference",
-    )
+    average = told(weights @ at_nodes.estimate / span.length, weights @ at_nodes.design / span.length)
     sides = np.sign(values) * (
         np.abs(values) > _half_widths(fit, design, band_quantile(path_length(roots), level))
     )

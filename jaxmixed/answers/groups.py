@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.labels import match_labels
+from jaxmixed.data.labels import position_of
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.io.names import matching_names
@@ -68,7 +68,7 @@ def group_rows(fit: Fitted, setting: Setting) -> np.ndarray:
         assert encoding is not None and data.covariates is not None
         codes, found = pd.factorize(data.covariates[column])
         if column in encoding.levels or len(found) <= FEW_VALUES:
-            code = match_labels(pd.Index(found, dtype=object), pd.Index([value], dtype=object))[0]
+            code = position_of(value, found)
             own &= (codes == code) | (code < 0)
     return own
 

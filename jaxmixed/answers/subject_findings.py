@@ -23,8 +23,8 @@ NOTABLE = 0.1  # in standard deviations of the subjects' curves
 MOST_NAMED = 3
 
 
-def _mean_at(fit: Fitted, time: float) -> float:
-    return float((fit.model.mean(np.array([time]), averaged_row(fit, {})) @ fit.estimates.mean_coef)[0])
+def _mean_at(fit: Fitted, time: float, row: np.ndarray | None) -> float:
+    return float((fit.model.mean(np.array([time]), row) @ fit.estimates.mean_coef)[0])
 
 
 def _curves_name(fit: Fitted) -> str:
@@ -42,7 +42,7 @@ def on_variation(fit: Fitted) -> str:
     if link == IDENTITY:  # a normal range would often pass zero for skewed values
         text += f"{_curves_name(fit)}s differ from their mean with a standard deviation of {figure(sd, sd)}"
     else:
-        mean = float((model.mean(np.array([time]), encoded_row(fit, {}, "at")) @ fit.estimates.mean_coef)[0])
+        mean = _mean_at(fit, time, encoded_row(fit, {}, "at"))
         low, high = link.inverse(mean + normal_quantile(0.5) * sd * np.array([-1, 1]))
         error = min(high - low, abs(low) or np.inf) / 5
         text += f"the model has the middle half of {_curves_name(fit)}s "
@@ -77,7 +77,7 @@ def on_drop_out(fit: Fitted) -> str:
     if not found:
         return ""
     (_, time, gap, share), link = max(found), fit.model.response.link
-    everyone, remaining = link.inverse(_mean_at(fit, time) + np.array([0, gap]))
+    everyone, remaining = link.inverse(_mean_at(fit, time, averaged_row(fit, {})) + np.array([0, gap]))
     error = abs(everyone - remaining)
     return (
         f"Drop-out matters here. By {moment(fit, time)}, {share:.0%} of the {_curves_name(fit)}s were no "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -53,9 +54,10 @@ def group_name(setting: Setting) -> str:
     return ", ".join(f"{column} {spelt(value)}" for column, value in setting.items())
 
 
-def value_name(fit: Fitted) -> str:
+def value_name(fit: Fitted, spelt: Callable[[Any], str] = str) -> str:
     columns, response = fit.description.columns, fit.model.response
     if response.size_name == "trials":
-        return f"probability of {columns.value}"
-    per = columns.size if columns.size is not None else response.size and "unit of exposure"
-    return f"{columns.value} per {per}" if per else str(columns.value)
+        return f"probability of {spelt(columns.value)}"
+    if columns.size is not None:
+        return f"{spelt(columns.value)} per {spelt(columns.size)}"
+    return spelt(columns.value) + " per unit of exposure" * bool(response.size)

@@ -77,14 +77,14 @@ def _answer(fit: Fit, command: str, arguments: dict[str, Any]) -> pd.DataFrame:
 
 def _typed(fit: Fit, setting: dict[str, str]) -> dict[str, Any]:
     """Words as the fit's own levels or as numbers. What is neither is left for the fit to refuse."""
-    from jaxmixed.data.labels import match_labels
+    from jaxmixed.data.labels import position_of
     from jaxmixed.posterior.curves import named_covariates
 
     record, typed = record_of(fit), {}
     for column, word in named_covariates(record, setting, "The group").items():
         levels = record.model.mean.encoding.levels if record.model.mean.encoding else {}
         if column in levels:
-            (found,) = match_labels(pd.Index(levels[column], dtype=object), pd.Index([word], dtype=object))
+            found = position_of(word, levels[column])
             typed[column] = word if found < 0 else levels[column][found]
         else:
             typed[column] = word if pd.isna(number := pd.to_numeric(word, errors="coerce")) else float(number)

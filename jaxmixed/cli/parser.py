@@ -125,7 +125,7 @@ def make_parser() -> Parser:
         asking.add_argument("model", metavar="MODEL", help="a saved model, or the folder that --out wrote")
         add_question(asking)
         _add_table_output(asking)
-        if "--history" in asking._option_string_actions:
+        if name in ("predict", "features", "z-scores"):  # they read tables
             _add_reading(asking)
     return parser
 
@@ -330,18 +330,16 @@ def _add_predict(parser: Any) -> None:
     add("--history", metavar="FILE", help="measurements to go by (default: those of new subjects in FILE)")
     add("--no-history", action="store_true", help="ignore any measurements in FILE")
     add = parser.add_argument
-    add("--level", type=float, metavar="X", help="the intervals' coverage (default 0.95)")
-    add("--derivative", type=int, metavar="N", help="1 for velocity, 2 for acceleration")
+    questions.add_shared(add, "--level", "--derivative")
     add("--interval", choices=("curve", "observation"), help="for the curve (default) or a new measurement")
-    add("--scale", choices=("data", "model"), help="the data's units (default), or the logarithm or logit")
-    add("--average", choices=("median", "mean"), help="under a transform or a family (default median)")
+    questions.add_shared(add, "--scale", "--average")
     add(
         "--no-within",
         dest="within",
         action="store_false",
         help="the subjects' own curves, not the inner ones",
     )
-    add("--extrapolate", action="store_true", help="allow times outside the model's domain")
+    questions.add_shared(add, "--extrapolate")
     add(
         "--uncertainty",
         choices=("corrected", "plugin", "full"),

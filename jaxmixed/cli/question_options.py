@@ -7,6 +7,20 @@ from typing import Any
 
 from jaxmixed.cli import values
 
+# Also of `predict`.
+SHARED: dict[str, dict[str, Any]] = {
+    "--level": dict(type=float, metavar="X", help="the intervals' coverage (default 0.95)"),
+    "--derivative": dict(type=int, metavar="N", help="1 for velocity, 2 for acceleration"),
+    "--scale": dict(choices=("data", "model"), help="the data's units (default), or the logarithm or logit"),
+    "--average": dict(choices=("median", "mean"), help="under a transform or a family (default median)"),
+    "--extrapolate": dict(action="store_true", help="allow times outside the model's domain"),
+}
+
+
+def add_shared(add: Any, *flags: str) -> None:
+    for flag in flags:
+        add(flag, **SHARED[flag])
+
 
 def _words(convert: Any, metavar: str) -> dict[str, Any]:
     return {"nargs": "+", "action": values.converted(convert), "metavar": metavar}
@@ -19,19 +33,17 @@ def _add_groups(add: Any) -> None:
 
 def _add_curve(add: Any) -> None:
     add("--over", **_words(values.domain, "END"), help="the span's two ends (default: all times)")
-    add("--derivative", type=int, metavar="N", help="1 for velocity, 2 for acceleration")
-    add("--level", type=float, metavar="X", help="the intervals' coverage (default 0.95)")
-    add("--scale", choices=("data", "model"), help="the data's units (default), or the logarithm or logit")
+    add_shared(add, "--derivative", "--level", "--scale")
 
 
 def _add_summary(add: Any) -> None:
     add("--times", **_words(values.numbers, "TIME"), help="default: an even grid")
     add("--summary", choices=("mean", "area", "change"), help="what to take over the span, in place of times")
     _add_curve(add)
-    add("--average", choices=("median", "mean"), help="under a transform or a family (default median)")
+    add_shared(add, "--average")
     add("--method", choices=("satterthwaite", "kenward-roger"), help="for the degrees of freedom")
     add("--robust", action="store_true", help="errors that hold if groups differ in spread")
-    add("--extrapolate", action="store_true", help="allow times outside the model's domain")
+    add_shared(add, "--extrapolate")
 
 
 def add_contrast(parser: Any) -> None:
@@ -72,7 +84,7 @@ def add_features(parser: Any) -> None:
 
 def _add_shape(add: Any) -> None:
     add("--shape", choices=("auto", "model"), help="follow the data's skew (default), or keep to the model's")
-    add("--extrapolate", action="store_true", help="allow times outside the model's domain")
+    add_shared(add, "--extrapolate")
 
 
 def add_centiles(parser: Any) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import Any
 from uuid import UUID
@@ -49,6 +49,11 @@ def combine_labels(parts: Sequence[tuple[np.ndarray, pd.Index]]) -> tuple[np.nda
     combined[complete] = joint
     tuples = zip(*(labels[codes[complete[first]]].tolist() for codes, labels in parts), strict=True)
     return combined, pd.Index(list(tuples), dtype=object, tupleize_cols=False)
+
+
+def position_of(label: Any, known: Iterable[Any]) -> int:
+    """As `match_labels`, for one label."""
+    return int(match_labels(pd.Index(known, dtype=object), pd.Index([label], dtype=object))[0])
 
 
 def outer_labels(labels: pd.Index) -> tuple[np.ndarray, pd.Index]:

@@ -114,6 +114,10 @@ class Observations:
             outer_labels(self.labels) if self.columns.nested else (np.arange(len(self.labels)), self.labels)
         )
 
+    def level(self, within: bool) -> tuple[Columns, pd.Index]:
+        """The columns and the labels of the independent subjects, or of the inner curves."""
+        return (self.columns, self.labels) if within else (self.columns.outer, self.outer[1])
+
     @property
     def owners(self) -> np.ndarray | None:
         return self.outer[0] if self.columns.nested else None

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxmixed.data.cycles import DAY, Cycles
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.time_axis import TimeAxis
+from jaxmixed.entry.responses import refuse_with
 from jaxmixed.entry.timeline import read_period
 from jaxmixed.errors import DataError
 from jaxmixed.io.frames import has_column, resolve_column, subject_names
@@ -35,9 +36,9 @@ class Levels:
             for name, given in (("within_basis", within_basis), ("day_start", day_start)):
                 if given is not None:
                     raise DataError(f"{name}= belongs to within=, which names the curves in each subject.")
-        elif clash := [name for name, used in others.items() if used]:
-            raise DataError(f"within= cannot be combined with {clash[0]}=.")
-        elif pd.api.types.is_list_like(within) and not isinstance(within, tuple):
+        else:
+            refuse_with("within=", **others)
+        if pd.api.types.is_list_like(within) and not isinstance(within, tuple):
             raise DataError("within must name one column. For the levels above it, list columns in subject=.")
         if timezone is not None:
             try:

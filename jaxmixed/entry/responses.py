@@ -49,11 +49,13 @@ class Outcome:
                 takers = " or ".join(repr(key) for key, each in FAMILIES.items() if each.size == name)
                 raise DataError(f"{name}= belongs to family={takers}.")
         if chosen is not None:
-            _refuse(f"family={chosen.name!r}", transform=transform is not None, censored=censored is not None)
-            _refuse(f"family={chosen.name!r}", **others)
+            refuse_with(
+                f"family={chosen.name!r}", transform=transform is not None, censored=censored is not None
+            )
+            refuse_with(f"family={chosen.name!r}", **others)
             return cls(LINKS[chosen.link], chosen, sizes.get(chosen.size or ""))
         if censored is not None:
-            _refuse(
+            refuse_with(
                 "censored=", **{name: used for name, used in others.items() if name not in _FOR_NORMAL_NOISE}
             )
         return cls(link, None, None, censored, auto)
@@ -112,7 +114,7 @@ _FOR_NORMAL_NOISE = ("weights", "noise")
 _REMEDIES = {"weights": " For rows that stand for more than others, give exposure= or trials=."}
 
 
-def _refuse(option: str, **others: bool) -> None:
+def refuse_with(option: str, **others: bool) -> None:
     for name, used in others.items():
         if used:
             raise DataError(f"{option} cannot be combined with {name}=.{_REMEDIES.get(name, '')}")

@@ -138,9 +138,8 @@ class Fitted:
 
     def labels(self, purpose: str, within: bool = False) -> pd.Index:
         """Of the independent subjects, or of the inner curves."""
-        if within:
-            return self.description.columns.label_index(self.subject_data(purpose).labels)
-        return self.description.columns.outer.label_index(self.subject_data(purpose).outer[1])
+        columns, labels = self.subject_data(purpose).level(within)
+        return columns.label_index(labels)
 
     def require_all_subjects(self, purpose: str) -> None:
         is_share = self.subject_data(purpose).n_subjects < self.description.n_subjects

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
+from jaxmixed.answers import wording
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.model.links import IDENTITY, TRANSFORMS
@@ -89,11 +90,7 @@ def time_axis(fit: Fitted, axis: Axis, ticks: int = 8) -> None:
 
 def value_name(fit: Fitted, derivative: int = 0) -> str:
     description = fit.description
-    value, columns = text.name(description.columns.value), description.columns
-    if fit.model.response.size_name == "trials":
-        value = f"probability of {value}"
-    elif columns.size is not None or fit.model.response.size:
-        value = f"{value} per {'unit of exposure' if columns.size is None else text.name(columns.size)}"
+    value = wording.value_name(fit, text.name)
     unit = (description.axis.unit or "").removesuffix("s") or f"unit of {text.name(description.columns.time)}"
     return (value, f"change in {value} per {unit}", f"change in {value} per {unit}²")[derivative]
 

@@ -40,13 +40,15 @@ def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
     factor, ax = main_factor(fit), canvas.one_axes(ax)
     settings = settings_for(fit, factor)
     entries: list[tuple[Any, str]] = []
-    for setting, colour in zip(settings, COLOURS if factor else ("black",), strict=False):
-        times, seen = grid_through(fit, group_span(fit, setting))
+    spans = [group_span(fit, setting) for setting in settings]
+    with_average = fit.model.response.family is not None and has_sound_average(fit)
+    for setting, span, colour in zip(settings, spans, COLOURS if factor else ("black",), strict=False):
+        times, seen = grid_through(fit, span)
         x, mean = canvas.placed(fit, times), mean_curve(fit, times, at=setting)["estimate"].to_numpy()
         outline = [withStroke(linewidth=4.5, foreground="white")]
         line = draw_curve(ax, x, mean, seen, color=colour, linewidth=2.5, zorder=4, path_effects=outline)
         entries.append((line, canvas.mean_name(fit) + f", {describe(setting)}" * bool(factor)))
-        if fit.model.response.family is not None and has_sound_average(fit):
+        if with_average:
             average = mean_curve(fit, times, at=setting, average="mean")["estimate"].to_numpy()
             ax.plot(x[seen], average[seen], "--", color=colour, linewidth=2, zorder=4, path_effects=outline)
         if fit.data is None:
@@ -56,11 +58,11 @@ def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
             centre = mean_curve(fit, times, at=setting, scale="model")["estimate"].to_numpy()
             low, high = map(fit.model.response.link.inverse, (centre - half, centre + half))
             ax.fill_between(x, low, high, color=colour, alpha=0.12, linewidth=0)
-    if fit.model.response.family is not None and has_sound_average(fit):
+    if with_average:
         entries.append(
             (Line2D([], [], color="0.3" if factor else "black", linestyle="--"), "population's average")
         )
-    entries += beyond_entries(fit, [group_span(fit, setting) for setting in settings])
+    entries += beyond_entries(fit, spans)
     if fit.data is None:
         said = ""
         entries.append(
@@ -74,7 +76,9 @@ def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
         thin = Line2D([], [], color="0.5" if factor else COLOURS[0], linewidth=0.8)
         dots = Line2D([], [], color="0.4", linestyle="", marker="o", markersize=2.5)
         if fit.model.within is not None:
-            entries.append((_draw_owners(fit, ax), "subjects' curves"))
+            shown = canvas.sample(fit.description.n_subjects, MAX_OWNERS)
+            key = _draw_thin_curves(fit, ax, shown, owners=True, zorder=3, color="0.2", linewidth=1.0)
+            entries.append((key, "subjects' curves"))
         entries += [(thin, _lowest_name(fit)), (dots, "measurements"), *censored_entries(fit)]
         entries += ring_outliers(fit, ax)
     canvas.time_axis(fit, ax.xaxis)
@@ -89,17 +93,18 @@ def _lowest_name(fit: Fitted) -> str:
     return "subjects' curves" if within is None else f"each {text.name(within)}"
 
 
-def _draw_owners(fit: Fitted, ax: Axes) -> Line2D:
-    owners, (first, last) = (
-        canvas.sample(fit.description.n_subjects, MAX_OWNERS),
-        time_spans(fit, owners=True),
-    )
-    times = fit.model.mean.basis.grid(canvas.GRID_POINTS, first[owners], last[owners])
-    estimates = owner_curves(fit, owners, times, uncertainty="plugin")["estimate"]
-    style: dict[str, Any] = {"color": "0.2", "linewidth": 1.0, "alpha": canvas.faint(len(owners), 6)}
-    ax.add_collection(
-        LineCollection(list(np.stack([canvas.placed(fit, times), estimates], axis=-1)), zorder=3, **style)
-    )
+def _draw_thin_curves(
+    fit: Fitted, ax: Axes, codes: np.ndarray, owners: bool, zorder: float, **style: Any
+) -> Line2D:
+    """Subjects' curves, or inner ones, each over its own times. Returns their key."""
+    first, last = time_spans(fit, owners)
+    times = fit.model.mean.basis.grid(canvas.GRID_POINTS, first[codes], last[codes])
+    estimates = (owner_curves if owners else subject_curves)(fit, codes, times, uncertainty="plugin")[
+        "estimate"
+    ]
+    style["alpha"] = canvas.faint(len(codes), 6)
+    lines = np.stack([canvas.placed(fit, times), estimates], axis=-1)
+    ax.add_collection(LineCollection(list(lines), zorder=zorder, **style))
     return Line2D([], [], **style)
 
 
@@ -143,7 +148,7 @@ def plot_subjects(
     fit: Fitted, subjects: Any, ax: Any, n: int | None, level: float, within: bool
 ) -> np.ndarray:
     data, _ = fit.subject_data("plot_subjects"), level_of(fit, within)
-    columns, labels = (data.columns, data.labels) if within else (data.columns.outer, data.outer[1])
+    columns, labels = data.level(within)
     if subjects is None:
         n = (PANELS if ax is None else np.size(ax)) if n is None else n
         codes = canvas.sample(len(labels), checks.integer("n", n, 1, MAX_PANELS))
@@ -207,15 +212,10 @@ def plot_subjects(
 
 def _draw_siblings(fit: Fitted, ax: Axes, owner: int) -> list[tuple[Any, str]]:
     """Some of a subject's inner curves, each over its own times."""
-    curves, (first, last) = np.flatnonzero(fit.subject_data("This").owners == owner), time_spans(fit)
+    curves = np.flatnonzero(fit.subject_data("This").owners == owner)
     curves = curves[canvas.sample(len(curves), MAX_SIBLINGS)]
-    times = fit.model.mean.basis.grid(canvas.GRID_POINTS, first[curves], last[curves])
-    estimates = subject_curves(fit, curves, times, uncertainty="plugin")["estimate"]
-    style: dict[str, Any] = {"color": COLOURS[4], "linewidth": 0.8, "alpha": canvas.faint(len(curves), 6)}
-    ax.add_collection(
-        LineCollection(list(np.stack([canvas.placed(fit, times), estimates], axis=-1)), zorder=1.5, **style)
-    )
-    return [(Line2D([], [], **style), _lowest_name(fit))]
+    key = _draw_thin_curves(fit, ax, curves, owners=False, zorder=1.5, color=COLOURS[4], linewidth=0.8)
+    return [(key, _lowest_name(fit))]
 
 
 def _codes(labels: pd.Index, subjects: Any) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.io.names import matching_names
 from jaxmixed.model.design import encode_covariates
-from jaxmixed.model.links import IDENTITY, LINKS
+from jaxmixed.model.links import IDENTITY, Link
 from jaxmixed.posterior.averages import warn_of_stray_average
 from jaxmixed.posterior.bands import band_grid, band_quantile, path_length
 from jaxmixed.posterior.calibration import Uncertainty, calibration_for
@@ -65,18 +65,12 @@ def difference(
     if fit.model.mean.encoding is None:
         raise DataError("This fit has no groups to compare. Fit with varying= or covariates=.")
     view = View.of(fit, scale, average, derivative)
-    natural = None if derivative else view.link.ratio
-    if ratio is not None and checks.flag("ratio", ratio) and not natural:
-        raise DataError(
-            "ratio=True needs curves that are modelled as a logarithm or a logit, with scale='data' and no "
-            "derivative."
-        )
-    as_ratio = bool(natural) and (ratio is None or ratio)
+    back, measure = view.measure(ratio, derivative=bool(derivative))
     terms = [(1.0, encoded_row(fit, first, "first")), (-1.0, encoded_row(fit, second, "second"))]
-    contrast = Contrast(fit, terms, derivative, view, LINKS["log"] if as_ratio else IDENTITY)
+    contrast = Contrast(fit, terms, derivative, view, back)
     table = curve_table(contrast, times, level, extrapolate, uncertainty, replicates, seed)
     if not fit.model.response.plain:
-        table.attrs["measure"] = natural if as_ratio else "difference"
+        table.attrs["measure"] = measure
     return table
 
 
@@ -110,6 +104,14 @@ def averaged_row(fit: Fitted, values: Mapping[str, Any]) -> np.ndarray | None:
     """The same, but averaged over the factors that are not given."""
     encoding, named = fit.model.mean.encoding, named_covariates(fit, values, "The group")
     return None if encoding is None else encoding.averaged(named)
+
+
+def averaged_contrast(
+    fit: Fitted, groups: Sequence[Mapping[str, Any]], view: View, back: Link, derivative: int = 0
+) -> Contrast:
+    """One group's curve, or the first's less the second's."""
+    terms = [(sign, averaged_row(fit, group)) for sign, group in zip((1.0, -1.0), groups, strict=False)]
+    return Contrast(fit, terms, derivative, view, back)
 
 
 def curve_table(

@@ -23,21 +23,14 @@ class Evidence(NamedTuple):
     rows: Rows
 
     @classmethod
-    def of_fit(cls, fit: Fitted) -> Evidence:
-        return cls(fit.subject_data("This").labels, fit.evidence)
+    def of_fit(cls, fit: Fitted, owners_only: bool) -> Evidence:
+        """Subjects' own curves, of two levels, come from the population's fit."""
+        return cls(fit.subject_data("This").labels, (fit if owners_only else fit.individual).evidence)
 
     @classmethod
-    def of_history(cls, fit: Fitted, history: Observations) -> Evidence:
-        """A subject's history replaces the fit's rows; with two levels, only the same inner curves'."""
-        if history.owners is None:
-            return cls(history.labels, fit.as_evidence(history))
-        labels, rows = history.labels, rows_of(history, fit.model.mean.encoding, fit.model.response)
-        if fit.data is not None:
-            assert fit.data.owners is not None
-            owners = match_labels(history.outer[1], fit.data.outer[1])[fit.data.owners]
-            kept = np.flatnonzero((owners >= 0) & (match_labels(history.labels, fit.data.labels) < 0))
-            labels, rows = _joined(labels, rows, fit, kept, owners[kept])
-        return cls(labels, with_new_curves(rescaled(fit.conditioner, weighed(fit.conditioner, rows))))
+    def of_history(cls, fit: Fitted, history: Observations, owners_only: bool) -> Evidence:
+        labels, rows = _weighed_history(fit.individual, history)
+        return cls(labels, fit.evened(rows) if owners_only else rows)
 
     def find(self, labels: pd.Index, owners_only: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each label's code, or −1; and whether that is a new inner curve of a known subject."""
@@ -50,6 +43,19 @@ class Evidence(NamedTuple):
         owners = match_labels(known, subjects)[places]
         new = (codes < 0) & (owners >= 0)
         return np.where(new, len(self.labels) + owners, codes), new & (not owners_only)
+
+
+def _weighed_history(fit: Fitted, history: Observations) -> tuple[pd.Index, Rows]:
+    """A subject's history replaces the fit's rows; with two levels, only the same inner curves'."""
+    if history.owners is None:
+        return history.labels, fit.as_evidence(history)
+    labels, rows = history.labels, rows_of(history, fit.model.mean.encoding, fit.model.response)
+    if fit.data is not None:
+        assert fit.data.owners is not None
+        owners = match_labels(history.outer[1], fit.data.outer[1])[fit.data.owners]
+        kept = np.flatnonzero((owners >= 0) & (match_labels(history.labels, fit.data.labels) < 0))
+        labels, rows = _joined(labels, rows, fit, kept, owners[kept])
+    return labels, with_new_curves(rescaled(fit.conditioner, weighed(fit.conditioner, rows)))
 
 
 def _joined(

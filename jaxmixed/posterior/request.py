@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmixed.data.labels import match_labels
 from jaxmixed.data.observations import Observations
-from jaxmixed.data.prepare import observe_history, prediction_rows, table_for
+from jaxmixed.data.prepare import PredictionRows, observe_history, prediction_rows, table_for
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.fitted.conditioning import Conditioner
 from jaxmixed.fitted.record import Fitted
@@ -79,7 +79,7 @@ def make_request(
     origins: Observations | None = None,
 ) -> Request:
     """`origins` has first visits for subjects that neither the history nor the fit has."""
-    columns, axis, encoding = fit.description.columns, fit.description.axis, fit.model.mean.encoding
+    columns, axis = fit.description.columns, fit.description.axis
     check_derivative(fit, derivative)
     given = None if history is None else read_history(fit, history)
     rows = prediction_rows(
@@ -90,28 +90,16 @@ def make_request(
             f"With history, the rows to predict need the column {columns.outer.own_subject_names[-1]!r}."
         )
     check_domain(fit, rows.time, extrapolate)
-    covariates = encode_covariates(encoding, rows.covariates)
-    check_sizes(fit.model.response, rows.size, locator(rows.frame))
-    size = fit.model.response.sizes(rows.size, len(rows.time))
-    schedule = Schedule(
-        rows.subject,
-        rows.time,
-        rows.weights,
-        covariates,
-        len(rows.labels),
-        size=size,
-        owners_only=rows.owners_only,
-    )
+    schedule = schedule_of(fit, rows)
     # One more entry than labels: the last serves rows without a subject, whose code is −1.
     source = np.full(len(rows.labels) + 1, SOURCES.index("mean"), dtype=np.int8)
     code, is_new = np.zeros(len(source), dtype=np.intp), np.zeros(len(source), dtype=bool)
     evidence: dict[str, Evidence] = {}
     if fit.data is not None:
-        evidence["fit"] = Evidence.of_fit(fit if rows.owners_only else fit.individual)
+        evidence["fit"] = Evidence.of_fit(fit, rows.owners_only)
     if given is not None and given.n_obs:
         check_domain(fit, given.time, extrapolate, "history")
-        labels, weighed = Evidence.of_history(fit.individual, given)
-        evidence["history"] = Evidence(labels, fit.evened(weighed) if rows.owners_only else weighed)
+        evidence["history"] = Evidence.of_history(fit, given, rows.owners_only)
     for name, known in evidence.items():
         positions, new = known.find(rows.labels, rows.owners_only)
         found = np.flatnonzero(positions >= 0)
@@ -126,6 +114,22 @@ def make_request(
             groups.append((at, given_rows, targets))
     source[is_new[rows.subject]] = SOURCES.index("subject")
     return Request(rows.frame, schedule, source, groups, derivative)
+
+
+def schedule_of(fit: Fitted, rows: PredictionRows) -> Schedule:
+    """With the covariates encoded, and the trials or the exposure checked."""
+    covariates = encode_covariates(fit.model.mean.encoding, rows.covariates)
+    check_sizes(fit.model.response, rows.size, locator(rows.frame))
+    size = fit.model.response.sizes(rows.size, len(rows.time))
+    return Schedule(
+        rows.subject,
+        rows.time,
+        rows.weights,
+        covariates,
+        len(rows.labels),
+        size=size,
+        owners_only=rows.owners_only,
+    )
 
 
 def read_history(fit: Fitted, history: Any, name: str = "the history") -> Observations:

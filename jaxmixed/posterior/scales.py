@@ -10,7 +10,7 @@ import numpy as np
 from jaxmixed import checks
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
-from jaxmixed.model.links import IDENTITY, BoxCox, Link
+from jaxmixed.model.links import IDENTITY, LINKS, BoxCox, Link
 
 Scale = Literal["data", "model"]
 Average = Literal["median", "mean"]
@@ -34,6 +34,16 @@ class View(NamedTuple):
         if not has_population_mean(fit):
             raise DataError(f"Under transform={link.key} the mean is infinite. Use average='median'.")
         return cls(link, True)
+
+    def measure(self, ratio: bool | None, **without_ratio: bool) -> tuple[Link, str]:
+        """The way back from a difference of two curves, and its name. The keywords rule out a ratio."""
+        natural = None if any(without_ratio.values()) else self.link.ratio
+        if ratio is not None and checks.flag("ratio", ratio) and not natural:
+            raise DataError(
+                "ratio=True needs curves that are modelled as a logarithm or a logit, with scale='data' and "
+                f"no {' or '.join(without_ratio)}."
+            )
+        return (LINKS["log"], natural) if natural and (ratio is None or ratio) else (IDENTITY, "difference")
 
 
 def has_population_mean(fit: Fitted) -> bool:

@@ -14,11 +14,9 @@ from jaxmixed.data.prepare import observe_history, prediction_rows, table_for
 from jaxmixed.errors import DataError
 from jaxmixed.fitted.record import Fitted
 from jaxmixed.io.frames import get_column, has_column, resolve_column
-from jaxmixed.io.source import Source, locator
-from jaxmixed.model.design import encode_covariates
-from jaxmixed.model.possible import check_sizes
+from jaxmixed.io.source import Source
 from jaxmixed.model.rows import Schedule, rows_of
-from jaxmixed.posterior.request import first_visits
+from jaxmixed.posterior.request import first_visits, schedule_of
 from jaxmixed.posterior.simulation import draw, generator, in_data_units, resampled_observations
 from jaxmixed.posterior.times import check_domain
 
@@ -93,18 +91,7 @@ def _given_design(fit: Fitted, design: Any, n_subjects: int | None) -> Design:
     if given.owners_only:
         raise DataError(f"The design needs the column {columns.within!r}, which names each subject's curves.")
     check_domain(fit, given.time, None, "design")
-    encoded = encode_covariates(fit.model.mean.encoding, given.covariates)
-    check_sizes(fit.model.response, given.size, locator(frame))
-    size = fit.model.response.sizes(given.size, len(given.time))
-    rows = Schedule(
-        given.subject,
-        given.time,
-        given.weights,
-        encoded,
-        len(given.labels),
-        size=size,
-        owners=outer_labels(given.labels)[0] if columns.nested else None,
-    )
+    rows = replace(schedule_of(fit, given), owners=outer_labels(given.labels)[0] if columns.nested else None)
     times = get_column(frame, resolve_column(frame, columns.time), Source.of(frame))
     return rows, given.labels, times.array.copy(), given.covariates
 

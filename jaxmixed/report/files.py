@@ -107,7 +107,7 @@ def _scores(fit: Fitted, within: bool = False) -> pd.DataFrame:
 
 def _subject_curves(fit: Fitted, within: bool) -> Iterator[pd.DataFrame]:
     data = fit.subject_data("--out")
-    columns, labels = (data.columns, data.labels) if within else (data.columns.outer, data.outer[1])
+    columns, labels = data.level(within)
     (first, last), curves_of = time_spans(fit, owners=not within), subject_curves if within else owner_curves
     times = _grid(fit, int(np.clip(SPREADSHEET_ROWS // len(labels), FEWEST_POINTS, MOST_POINTS)))
     step = ROWS_AT_ONCE // len(times)

@@ -18,17 +18,10 @@ from jaxmixed.atomic import STOP_SIGNALS
 from jaxmixed.errors import DataError, warn_user
 
 MODEL, REPORT, SUMMARY = "model.jaxmixed", "report.html", "summary.json"
-TABLES: tuple[str, ...] = (
-    "criteria",
-    "mean_curve",
-    "subject_curves",
-    "fitted",
-    "scores",
-    "coefficients",
-    "tests",
-)
-TABLES += ("contrasts", "features", "mean_features", "centiles", "outliers")
-TABLES += ("within_curves", "within_scores", "variance_shares")
+TABLES = (
+    "criteria", "mean_curve", "subject_curves", "fitted", "scores", "coefficients", "tests", "contrasts",
+    "features", "mean_features", "centiles", "outliers", "within_curves", "within_scores", "variance_shares",
+)  # fmt: skip
 NAMES = (MODEL, *(f"{table}.csv" for table in TABLES), REPORT, SUMMARY)
 
 
