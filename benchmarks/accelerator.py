@@ -91,7 +91,7 @@ def teams():
     with tracing() as trace:
         for name, call in calls.items():
             for how in ("one at a time", "in teams"):
-                with mock.patch("jaxmixed.distributed.cluster.Cluster.threads", how == "in teams"):
+                with mock.patch("jaxmixed.runtime.cluster.Cluster.threads", how == "in teams"):
                     under("accelerator", call)
                     found = under("accelerator", lambda call=call: trace(call)[1])
                 rows.append((name, how, found.round_trips, f"{found.total('operations'):,}"))

@@ -27,7 +27,7 @@ from scale import seconds
 from scipy import optimize, special, stats
 
 import jaxmixed as jm
-from jaxmixed.results.fit import record_of
+from jaxmixed.api.fit import record_of
 
 FIVE = dict(mean_basis=5, random_basis=5)
 GRID = np.linspace(0, 1, 11)

@@ -47,7 +47,7 @@ def measure(reader: str, path: str) -> dict[str, float]:
     import pandas as pd
 
     from jaxmixed.data.prepare import observe
-    from jaxmixed.io.read import read_table
+    from jaxmixed.data.readers.read import read_table
 
     read = {"pandas": pd.read_csv, "read_table": read_table, "a path as `data`": observe}[reader]
     read(io.StringIO("subject,time,value\n1,0,1.5\n2,1,2.5\n"))  # finishes the lazy imports

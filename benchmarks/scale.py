@@ -13,9 +13,9 @@ from cohort import cohort
 from processes import measure
 
 import jaxmixed as jm
+from jaxmixed.api.fit import record_of
 from jaxmixed.model.basis import BSplineBasis
-from jaxmixed.results.fit import record_of
-from jaxmixed.threads import n_cores
+from jaxmixed.runtime.threads import n_cores
 
 SIZES = {"mean_basis": 5, "random_basis": 8}
 

@@ -5,23 +5,23 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxmixed import forks  # noqa: F401 - it must be watching before any fork
 from jaxmixed.errors import DataError, FitWarning
+from jaxmixed.runtime import forks  # noqa: F401 - it must be watching before any fork
 
 if TYPE_CHECKING:
     from jaxmixed import core, datasets
+    from jaxmixed.api.comparing import compare
+    from jaxmixed.api.fit import Fit
+    from jaxmixed.api.fitting import fit
+    from jaxmixed.api.loading import load
+    from jaxmixed.api.selecting import select
+    from jaxmixed.api.selection import Selection
+    from jaxmixed.api.smoothing import smooth
     from jaxmixed.data.arrays import from_lists
+    from jaxmixed.data.readers.read import read_table
     from jaxmixed.data.wide import from_wide
-    from jaxmixed.entry.caching import enable_cache
-    from jaxmixed.entry.comparing import compare
-    from jaxmixed.entry.fitting import fit
-    from jaxmixed.entry.loading import load
-    from jaxmixed.entry.selecting import select
-    from jaxmixed.entry.smoothing import smooth
-    from jaxmixed.io.read import read_table
     from jaxmixed.model.families import Family
-    from jaxmixed.results.fit import Fit
-    from jaxmixed.results.selection import Selection
+    from jaxmixed.runtime.caching import enable_cache
 
 __version__ = "0.1.0"
 __all__ = [
@@ -46,17 +46,17 @@ __all__ = [
 # Names load on first use, so that `jaxmixed --help` does not wait for JAX.
 _HOMES = {
     "Family": "model.families",
-    "Fit": "results.fit",
-    "Selection": "results.selection",
-    "compare": "entry.comparing",
-    "enable_cache": "entry.caching",
-    "fit": "entry.fitting",
+    "Fit": "api.fit",
+    "Selection": "api.selection",
+    "compare": "api.comparing",
+    "enable_cache": "runtime.caching",
+    "fit": "api.fitting",
     "from_lists": "data.arrays",
     "from_wide": "data.wide",
-    "load": "entry.loading",
-    "read_table": "io.read",
-    "select": "entry.selecting",
-    "smooth": "entry.smoothing",
+    "load": "api.loading",
+    "read_table": "data.readers.read",
+    "select": "api.selecting",
+    "smooth": "api.smoothing",
 }
 
 

@@ -19,9 +19,9 @@ except ImportError as error:
 
 import jaxmixed as jm
 from jaxmixed import checks
+from jaxmixed.data.readers.frames import as_frame
 from jaxmixed.errors import DataError
-from jaxmixed.io.frames import as_frame
-from jaxmixed.posterior.components import component_names
+from jaxmixed.inference.curves.components import component_names
 
 __all__ = ["CurveScores", "by_subject"]
 

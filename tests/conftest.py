@@ -29,4 +29,4 @@ def close_figures():
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing takes most of a report's time, and tests of the files do not look at the pictures."""
-    monkeypatch.setattr("jaxmixed.report.figures.draw_pictures", lambda findings: defaultdict(list))
+    monkeypatch.setattr("jaxmixed.reporting.report.figures.draw_pictures", lambda findings: defaultdict(list))

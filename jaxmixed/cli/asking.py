@@ -7,14 +7,14 @@ from typing import Any
 import pandas as pd
 
 import jaxmixed as jm
+from jaxmixed.api.fit import Fit, record_of
 from jaxmixed.cli import console
 from jaxmixed.cli.cache import compilation_cache
 from jaxmixed.cli.predicting import new_subjects_measurements
 from jaxmixed.cli.reading import READING, WIDE
 from jaxmixed.cli.saved_model import checked_paths, deliver, read_for
 from jaxmixed.errors import DataError
-from jaxmixed.report.folder import check_file
-from jaxmixed.results.fit import Fit, record_of
+from jaxmixed.reporting.report.folder import check_file
 
 NOT_FOR_PYTHON = (
     "command",
@@ -78,7 +78,7 @@ def _answer(fit: Fit, command: str, arguments: dict[str, Any]) -> pd.DataFrame:
 def _typed(fit: Fit, setting: dict[str, str]) -> dict[str, Any]:
     """Words as the fit's own levels or as numbers. What is neither is left for the fit to refuse."""
     from jaxmixed.data.labels import position_of
-    from jaxmixed.posterior.curves import named_covariates
+    from jaxmixed.inference.curves.curves import named_covariates
 
     record, typed = record_of(fit), {}
     for column, word in named_covariates(record, setting, "The group").items():
@@ -94,8 +94,8 @@ def _typed(fit: Fit, setting: dict[str, str]) -> dict[str, Any]:
 def _write_chart(fit: Fit, path: str, arguments: dict[str, Any]) -> None:
     from matplotlib.figure import Figure
 
-    from jaxmixed.answers.groups import settings_for
-    from jaxmixed.atomic import as_path, atomic_path
+    from jaxmixed.inference.summaries.groups import settings_for
+    from jaxmixed.runtime.atomic import as_path, atomic_path
 
     settings = settings_for(record_of(fit), arguments.get("by"))
     figure = Figure(figsize=(7, 4.4 * len(settings)), layout="constrained")

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxmixed.entry.caching import cache_folder, cache_settings, configure_jax
+from jaxmixed.runtime.caching import cache_folder, cache_settings, configure_jax
 
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 

@@ -9,8 +9,8 @@ import numpy as np
 
 import jaxmixed as jm
 from jaxmixed import checks
-from jaxmixed.report.findings import Findings
-from jaxmixed.results.summary import WIDTH
+from jaxmixed.api.summary import WIDTH
+from jaxmixed.reporting.report.findings import Findings
 
 NEXT_STEPS = """Next:
   jaxmixed demo --out demo-results        the same, with plots in an HTML report

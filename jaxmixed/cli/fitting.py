@@ -9,10 +9,10 @@ import jaxmixed as jm
 from jaxmixed.cli import console, process
 from jaxmixed.cli.cache import compilation_cache
 from jaxmixed.cli.parser import in_flags
-from jaxmixed.report.folder import REPORT, check_folder
+from jaxmixed.reporting.report.folder import REPORT, check_folder
 
 if TYPE_CHECKING:
-    from jaxmixed.report.findings import Findings
+    from jaxmixed.reporting.report.findings import Findings
 
 _NOTE = re.compile(r"^Note: .*(\n  .*)*", re.MULTILINE)
 NOT_FOR_PYTHON = ("command", "file", "out", "force", "json", "no_cache")
@@ -23,7 +23,7 @@ def run_fitting(options: dict[str, Any], warned: list[str]) -> None:
     inputs = [options["file"]] if "file" in options else []
     if out is not None:
         folder = check_folder(out, force, inputs)  # before anything slow
-    from jaxmixed.report.findings import Findings, to_json
+    from jaxmixed.reporting.report.findings import Findings, to_json
 
     with compilation_cache("no_cache" not in options):
         if options["command"] == "demo":
@@ -34,7 +34,7 @@ def run_fitting(options: dict[str, Any], warned: list[str]) -> None:
             findings = Findings(getattr(jm, options["command"])(**_arguments(options)), warned)
             text = _text(findings)
         if out is not None:
-            from jaxmixed.report.files import write_files
+            from jaxmixed.reporting.report.files import write_files
 
             with process.cleaning_up():
                 write_files(findings, out, force, inputs)
@@ -45,7 +45,7 @@ def run_fitting(options: dict[str, Any], warned: list[str]) -> None:
 def _arguments(options: dict[str, Any]) -> dict[str, Any]:
     """The Python function's arguments, with the file read."""
     from jaxmixed.cli.reading import READING, WIDE, lengthen, read_file
-    from jaxmixed.io.names import names_of
+    from jaxmixed.data.readers.names import names_of
 
     skipped = {*NOT_FOR_PYTHON, *READING, *WIDE} - {"dayfirst"}
     arguments = {name: value for name, value in options.items() if name not in skipped and name[0] != "_"}
@@ -55,9 +55,9 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
             options[name] for name in ("weights", "trials", "exposure") if isinstance(options.get(name), str)
         ]
         if "covariates" in options or "varying" in options:
+            from jaxmixed.data.formula.encoding import formula_columns
+            from jaxmixed.data.readers.frames import has_column
             from jaxmixed.data.subject_columns import GROUP
-            from jaxmixed.formula.encoding import formula_columns
-            from jaxmixed.io.frames import has_column
 
             # With subjects in columns, their shared headers become a column of the long table.
             made = [] if has_column(table, GROUP) else [GROUP]
@@ -79,7 +79,7 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _text(findings: Findings) -> str:
-    from jaxmixed.report.findings import format_cell
+    from jaxmixed.reporting.report.findings import format_cell
 
     parts = [_NOTE.sub(lambda note: in_flags(note[0]), findings.result.summary())]
     for title, table in (("Constant effects", findings.constant_effects), ("Tests of terms", findings.tests)):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmixed as jm
+from jaxmixed.api.fit import Fit, record_of
 from jaxmixed.cli import console
 from jaxmixed.cli.cache import compilation_cache
 from jaxmixed.cli.reading import given
@@ -16,10 +17,9 @@ from jaxmixed.cli.saved_model import checked_paths, deliver, read_for
 from jaxmixed.data.labels import match_labels
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import has_subject, observe_history
+from jaxmixed.data.readers.frames import has_column
+from jaxmixed.data.readers.source import count, show
 from jaxmixed.errors import DataError, FitWarning, warn_user
-from jaxmixed.io.frames import has_column
-from jaxmixed.io.source import count, show
-from jaxmixed.results.fit import Fit, record_of
 
 FOR_PYTHON = (
     "level",

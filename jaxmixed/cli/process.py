@@ -11,7 +11,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from jaxmixed.atomic import STOP_SIGNALS
+from jaxmixed.runtime.atomic import STOP_SIGNALS
 
 
 def _leave_now(number: int, frame: Any) -> None:

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
+from jaxmixed.data.readers.names import names_of
+from jaxmixed.data.readers.read import read_with_labels
+from jaxmixed.data.readers.source import ROW_NAMES
 from jaxmixed.errors import DataError
-from jaxmixed.io.names import names_of
-from jaxmixed.io.read import read_with_labels
-from jaxmixed.io.source import ROW_NAMES
 
 READING = (
     "sep", "decimal", "thousands", "encoding", "sheet", "header_row", "missing", "dayfirst", "text_columns",
@@ -50,8 +50,8 @@ def lengthen(
     used: Sequence[str],
 ) -> pd.DataFrame:
     """A wide table in long form, with the subjects first. `used` are the model's other columns."""
+    from jaxmixed.data.readers.frames import resolve_column
     from jaxmixed.data.wide import from_wide
-    from jaxmixed.io.frames import resolve_column
 
     keep = dict.fromkeys(resolve_column(table, name) for name in (*used, *options.get("keep", ())))
     return from_wide(

@@ -7,15 +7,15 @@ from typing import Any
 
 import pandas as pd
 
+from jaxmixed.api.fit import Fit, record_of
 from jaxmixed.cli import console, process
 from jaxmixed.cli.reading import given, lengthen, read_file
+from jaxmixed.data.readers.frames import has_column
+from jaxmixed.data.readers.source import count
 from jaxmixed.errors import DataError
-from jaxmixed.io.frames import has_column
-from jaxmixed.io.source import count
-from jaxmixed.report.findings import Findings, to_json
-from jaxmixed.report.folder import MODEL, check_file
-from jaxmixed.report.spreadsheet import csv_bytes, write_csv
-from jaxmixed.results.fit import Fit, record_of
+from jaxmixed.reporting.report.findings import Findings, to_json
+from jaxmixed.reporting.report.folder import MODEL, check_file
+from jaxmixed.reporting.report.spreadsheet import csv_bytes, write_csv
 
 
 def checked_paths(options: dict[str, Any]) -> tuple[Path, Path | None]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxmixed.core.params import Array
-from jaxmixed.vech import vech_indices, vech_positions
+from jaxmixed.core.vech import vech_indices, vech_positions
 
 
 def cross(left: Array, right: Array) -> Array:

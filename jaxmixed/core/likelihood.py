@@ -13,7 +13,7 @@ from jaxmixed.core.elimination import inverse_factor
 from jaxmixed.core.nested import Nested, integrate_within
 from jaxmixed.core.params import Array, NestedParams, Params, from_vector, require_float64, to_vector
 from jaxmixed.core.subject_sum import subject_sum
-from jaxmixed.theta import theta_layout
+from jaxmixed.core.theta import theta_layout
 
 
 def vector_log_likelihood(theta: Array, data: Compressed, response: Array = 1.0) -> Array:

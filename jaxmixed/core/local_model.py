@@ -15,8 +15,8 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from jaxmixed.core.params import Array, Params, from_vector, to_vector
-from jaxmixed.theta import theta_layout
-from jaxmixed.vech import n_cov_params, vech_indices, vech_positions
+from jaxmixed.core.theta import theta_layout
+from jaxmixed.core.vech import n_cov_params, vech_indices, vech_positions
 
 # Scaled curvature below this is a flat direction: an entry of Γ that the objective does not see.
 FLAT = 1e-10

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmixed.theta import VARIANCES, theta_layout
-from jaxmixed.vech import vech_indices, vech_positions, vech_size
+from jaxmixed.core.theta import VARIANCES, theta_layout
+from jaxmixed.core.vech import vech_indices, vech_positions, vech_size
 
 Array = Any  # a NumPy array, a JAX array or a tracer
 

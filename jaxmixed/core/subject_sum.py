@@ -21,7 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxmixed.core.compressed import Blocks
 from jaxmixed.core.elimination import cross, decorrelate
 from jaxmixed.core.params import Array
-from jaxmixed.vech import n_cov_params, vech_indices, vech_multiplicity, vech_positions, vech_size
+from jaxmixed.core.vech import n_cov_params, vech_indices, vech_multiplicity, vech_positions, vech_size
 
 # With more columns in D, each subject's Dᵀ M⁻¹ D is too large to hold, and a matrix product gives their sum.
 NARROW_MEAN = 128

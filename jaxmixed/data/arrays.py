@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmixed.data.readers.convert import as_series, to_numbers
+from jaxmixed.data.readers.frames import is_matrix
+from jaxmixed.data.readers.source import Source, count, show
 from jaxmixed.errors import DataError
-from jaxmixed.io.convert import as_series, to_numbers
-from jaxmixed.io.frames import is_matrix
-from jaxmixed.io.source import Source, count, show
 
 
 def from_lists(times: Any, values: Any, *, subjects: Any = None) -> pd.DataFrame:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmixed.io.names import matching_names
-from jaxmixed.io.source import count
+from jaxmixed.data.readers.names import matching_names
+from jaxmixed.data.readers.source import count
 from jaxmixed.notes import Note
 
 

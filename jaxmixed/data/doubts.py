@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from jaxmixed.io.source import Locate, count, show
-from jaxmixed.io.summaries import is_summary
+from jaxmixed.data.readers.source import Locate, count, show
+from jaxmixed.data.readers.summaries import is_summary
 
 _MOST_LABELS_TO_READ = 5000  # a table with summaries in it was laid out by hand
 

@@ -12,8 +12,8 @@ from uuid import UUID
 import numpy as np
 import pandas as pd
 
+from jaxmixed.data.readers.source import show
 from jaxmixed.errors import DataError
-from jaxmixed.io.source import show
 
 _DAMAGE = (TypeError, ValueError, KeyError, AttributeError, ArithmeticError, RecursionError)
 _NUMBERS = [f"{kind}{bits}" for kind in ("int", "uint", "Int", "UInt") for bits in (8, 16, 32, 64)]

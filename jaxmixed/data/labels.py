@@ -11,8 +11,8 @@ from uuid import UUID
 import numpy as np
 import pandas as pd
 
+from jaxmixed.data.readers.convert import EXACT_INTEGERS
 from jaxmixed.errors import DataError
-from jaxmixed.io.convert import EXACT_INTEGERS
 
 
 def code_labels(column: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:

@@ -12,8 +12,8 @@ import pandas as pd
 from jaxmixed.data.cycles import Cycles
 from jaxmixed.data.labels import outer_labels
 from jaxmixed.data.time_axis import TimeAxis
-from jaxmixed.lazy import lazy
 from jaxmixed.notes import Note
+from jaxmixed.runtime.lazy import lazy
 
 
 @dataclass(frozen=True)

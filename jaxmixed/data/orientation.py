@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmixed.data.readers.convert import to_times
+from jaxmixed.data.readers.date_text import is_date
+from jaxmixed.data.readers.durations import UNIT_WORDS, is_duration
+from jaxmixed.data.readers.frames import get_column, has_column
+from jaxmixed.data.readers.layout import is_datum
+from jaxmixed.data.readers.names import matching_names
+from jaxmixed.data.readers.source import ROW_NAMES, Source, by_position, show
 from jaxmixed.data.wide_headers import header_times
 from jaxmixed.errors import DataError
-from jaxmixed.io.convert import to_times
-from jaxmixed.io.date_text import is_date
-from jaxmixed.io.durations import UNIT_WORDS, is_duration
-from jaxmixed.io.frames import get_column, has_column
-from jaxmixed.io.layout import is_datum
-from jaxmixed.io.names import matching_names
-from jaxmixed.io.source import ROW_NAMES, Source, by_position, show
 
 BY_COLUMNS = 'subjects_in="columns" (--subjects-in columns)'
 BY_ROWS = 'subjects_in="rows" (--subjects-in rows)'

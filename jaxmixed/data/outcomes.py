@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from jaxmixed.data.readers.convert import to_numbers, to_text
+from jaxmixed.data.readers.source import Locate, Source, show
 from jaxmixed.errors import DataError
-from jaxmixed.io.convert import to_numbers, to_text
-from jaxmixed.io.source import Locate, Source, show
 
 READINGS = ("numbers", "yes_no", "limits")
 YES_NO = {

@@ -15,13 +15,20 @@ from jaxmixed.data.dose_records import dose_records
 from jaxmixed.data.labels import drop_unused, match_labels
 from jaxmixed.data.observations import Columns, Observations
 from jaxmixed.data.orientation import wide_advice
+from jaxmixed.data.readers.convert import to_times
+from jaxmixed.data.readers.frames import (
+    as_frame,
+    get_column,
+    has_column,
+    is_matrix,
+    resolve_column,
+    subject_names,
+)
+from jaxmixed.data.readers.names import names_of
+from jaxmixed.data.readers.source import Source, count, locator, show
 from jaxmixed.data.roles import ConvertedRows, read_rows, resolve_roles
 from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.errors import DataError, warn_user
-from jaxmixed.io.convert import to_times
-from jaxmixed.io.frames import as_frame, get_column, has_column, is_matrix, resolve_column, subject_names
-from jaxmixed.io.names import names_of
-from jaxmixed.io.source import Source, count, locator, show
 
 
 class NoRows(DataError):

@@ -12,12 +12,12 @@ from jaxmixed.data import doubts
 from jaxmixed.data.labels import code_labels, combine_labels
 from jaxmixed.data.observations import Columns
 from jaxmixed.data.outcomes import read_sides, read_values
+from jaxmixed.data.readers.convert import as_series, to_numbers, to_times
+from jaxmixed.data.readers.frames import get_column, has_column, resolve_column
+from jaxmixed.data.readers.source import Locate, Source, locator
+from jaxmixed.data.readers.time_text import ParsedTimes
 from jaxmixed.data.time_axis import Times
 from jaxmixed.errors import DataError
-from jaxmixed.io.convert import as_series, to_numbers, to_times
-from jaxmixed.io.frames import get_column, has_column, resolve_column
-from jaxmixed.io.source import Locate, Source, locator
-from jaxmixed.io.time_text import ParsedTimes
 from jaxmixed.notes import Note, Severity
 
 

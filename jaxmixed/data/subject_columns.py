@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.data.orientation import is_reading_of_instrument, names_time, time_column
+from jaxmixed.data.readers.convert import as_series, to_numbers, to_times
+from jaxmixed.data.readers.frames import get_column, has_column, resolve_column
+from jaxmixed.data.readers.source import ROW_NAMES, Source, count, locator, show
+from jaxmixed.data.readers.summaries import is_summary
 from jaxmixed.errors import DataError
-from jaxmixed.io.convert import as_series, to_numbers, to_times
-from jaxmixed.io.frames import get_column, has_column, resolve_column
-from jaxmixed.io.source import ROW_NAMES, Source, count, locator, show
-from jaxmixed.io.summaries import is_summary
 
 GROUP = "group"  # the column for a header that several subjects share
 _SPREAD = re.compile(r"s\.?d\.?|s\.?e\.?m\.?|n|%?cv%?", re.I)  # beside a column of means

@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxmixed.data.readers.convert import as_series, to_times
+from jaxmixed.data.readers.durations import NANOSECONDS, UNIT_WORDS
+from jaxmixed.data.readers.source import Source, by_position
 from jaxmixed.errors import DataError
-from jaxmixed.io.convert import as_series, to_times
-from jaxmixed.io.durations import NANOSECONDS, UNIT_WORDS
-from jaxmixed.io.source import Source, by_position
 from jaxmixed.notes import Note
 
 _KINDS = ("number", "date", "datetime", "duration")

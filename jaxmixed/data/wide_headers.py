@@ -8,13 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from jaxmixed.data.readers.convert import to_times
+from jaxmixed.data.readers.date_text import is_date
+from jaxmixed.data.readers.durations import is_duration
+from jaxmixed.data.readers.numbered_labels import UnclearLabel, numbers_in_labels
+from jaxmixed.data.readers.source import Source, show
 from jaxmixed.data.time_axis import Times
 from jaxmixed.errors import DataError
-from jaxmixed.io.convert import to_times
-from jaxmixed.io.date_text import is_date
-from jaxmixed.io.durations import is_duration
-from jaxmixed.io.numbered_labels import UnclearLabel, numbers_in_labels
-from jaxmixed.io.source import Source, show
 
 _REMEDY = (
     "Name the columns that are not times in subject= (--subject) or keep= (--keep), or give each header's "

@@ -1,1 +1,1 @@
-"""Tests, influence, the bootstrap and comparisons, as functions of fitted records."""
+"""What is inferred from a fit: curves with their intervals, summaries of them, and tests."""

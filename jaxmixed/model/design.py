@@ -12,7 +12,7 @@ from jaxmixed.model.basis import Basis
 from jaxmixed.model.tables import DesignTable, Products, padded_to
 
 if TYPE_CHECKING:
-    from jaxmixed.formula.encoding import Encoding
+    from jaxmixed.data.formula.encoding import Encoding
 
 
 def encode_covariates(encoding: Encoding | None, frame: pd.DataFrame | None) -> np.ndarray | None:

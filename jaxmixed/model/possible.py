@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxmixed.data.readers.source import Locate, count
 from jaxmixed.errors import DataError
-from jaxmixed.io.source import Locate, count
 from jaxmixed.model.families.family import fractional
 from jaxmixed.model.response import Response
 

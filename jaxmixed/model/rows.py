@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmixed.lazy import lazy
 from jaxmixed.model.design import encode_covariates
 from jaxmixed.model.response import Response
+from jaxmixed.runtime.lazy import lazy
 
 if TYPE_CHECKING:
+    from jaxmixed.data.formula.encoding import Encoding
     from jaxmixed.data.observations import Observations
-    from jaxmixed.formula.encoding import Encoding
 
 ROWS_PER_BATCH = 1 << 14
 CHEAP_PADDING = 600  # so many rows cost less than one more batch

@@ -8,9 +8,9 @@ from tokenize import TokenError
 from typing import BinaryIO
 
 from jaxmixed import __version__, checks
-from jaxmixed.atomic import as_path, atomic_path
 from jaxmixed.errors import DataError
-from jaxmixed.fitted.record import Fitted
+from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.runtime.atomic import as_path, atomic_path
 from jaxmixed.storage.archive import DOCUMENT, Archive, write_archive
 from jaxmixed.storage.record import read_fit, write_fit
 from jaxmixed.storage.version1 import upgraded

@@ -63,7 +63,7 @@ def _read_prior(name: str, part: dict[str, Any] | None, archive: Archive, m: int
 def read_model(stored: dict[str, Any], archive: Archive) -> Model:
     encoding = penalty = within = within_prior = noise_prior = robustness = None
     if stored["encoding"] is not None:
-        from jaxmixed.formula.encoding import Encoding
+        from jaxmixed.data.formula.encoding import Encoding
 
         encoding = Encoding.from_dict(stored["encoding"])
     mean = MeanDesign(basis_from_stored(stored["mean_basis"], MAX_SIZE["mean_basis"]), encoding)

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmixed.core.theta import theta_layout
+from jaxmixed.core.vech import vech_size
 from jaxmixed.data.cycles import Cycles
 from jaxmixed.data.json_values import labels_from_json, labels_to_json
 from jaxmixed.data.observations import Columns, Observations
 from jaxmixed.data.outcomes import READINGS
 from jaxmixed.data.time_axis import TimeAxis
-from jaxmixed.fitted.criteria import Criteria
-from jaxmixed.fitted.parts import (
+from jaxmixed.estimation.fitted.criteria import Criteria
+from jaxmixed.estimation.fitted.parts import (
     Convergence,
     Description,
     Information,
@@ -23,25 +25,23 @@ from jaxmixed.fitted.parts import (
     VarianceErrors,
     Weighing,
 )
-from jaxmixed.fitted.record import Fitted
+from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.inference.curves.correction import variance_errors
+from jaxmixed.inference.curves.reference import reference_shape
+from jaxmixed.inference.curves.reference_shape import KNOTS
+from jaxmixed.inference.curves.spans import N_CELLS, reach_of
+from jaxmixed.inference.curves.times import check_domain
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
 from jaxmixed.model.possible import check_possible
 from jaxmixed.model.rows import Sites
 from jaxmixed.notes import Note
-from jaxmixed.posterior.correction import variance_errors
-from jaxmixed.posterior.reference import reference_shape
-from jaxmixed.posterior.reference_shape import KNOTS
-from jaxmixed.posterior.spans import N_CELLS, reach_of
-from jaxmixed.posterior.times import check_domain
 from jaxmixed.storage.archive import Archive
 from jaxmixed.storage.model import read_model, write_model
 from jaxmixed.storage.notes import read_notes, write_notes
 from jaxmixed.storage.response import AbsentFamily
 from jaxmixed.storage.subjects import read_subjects, write_subjects
 from jaxmixed.stored import LARGEST_COUNT, any_number, count, flag, number, require, text, write_number
-from jaxmixed.theta import theta_layout
-from jaxmixed.vech import vech_size
 
 STORED_CRITERIA = ("loglik", "n_params", "edf", "aic", "bic", "bic_i", "bic_i_scaled")
 COUNTS = ("n_subjects", "n_obs", "n_dropped", "unidentified")

@@ -11,7 +11,7 @@ from jaxmixed.data.json_values import labels_from_json, labels_to_json
 from jaxmixed.data.labels import outer_labels
 from jaxmixed.data.observations import Observations
 from jaxmixed.errors import DataError
-from jaxmixed.fitted.parts import Description
+from jaxmixed.estimation.fitted.parts import Description
 from jaxmixed.storage.archive import Archive
 from jaxmixed.storage.notes import read_notes, write_notes
 from jaxmixed.stored import count, flag, require

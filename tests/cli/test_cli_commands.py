@@ -11,11 +11,11 @@ import pytest
 from presentation_cases import SIZE_FLAGS, SIZES, grouped_fit, plain_fit, study
 
 import jaxmixed as jm
-from jaxmixed.choose.candidates import CRITERIA
 from jaxmixed.cli import parser
 from jaxmixed.cli.predicting import FOR_PYTHON
+from jaxmixed.estimation.solvers.driver import METHODS
 from jaxmixed.model.basis import BASES
-from jaxmixed.solvers.driver import METHODS
+from jaxmixed.selection.candidates import CRITERIA
 
 
 def strict(outcome):

@@ -13,7 +13,7 @@ from presentation_cases import study
 import jaxmixed as jm
 from jaxmixed.cli.cache import compilation_cache
 from jaxmixed.cli.console import plain_warnings
-from jaxmixed.entry.caching import cache_folder
+from jaxmixed.runtime.caching import cache_folder
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes and signals")
 COMMAND = [sys.executable, "-X", "importtime", "-m", "jaxmixed"]
@@ -49,7 +49,7 @@ def test_select_loads_little_caches_its_kernel_and_leaves_a_closed_pipe_quietly(
     assert [line for line in done.stderr.splitlines() if not line.startswith("import time")] == []
     assert "jax" in imported(done.stderr)
     assert not imported(done.stderr) & {"matplotlib", "optax", "formulaic", "scipy.stats", "jinja2"}
-    assert not imported(done.stderr) & {"jaxmixed.inference", "jaxmixed.storage"}
+    assert not imported(done.stderr) & {"jaxmixed.inference.testing", "jaxmixed.storage"}
     assert list(cache.glob("*-cache"))
 
 
@@ -117,7 +117,7 @@ def test_a_signal_while_writing_leaves_nothing_behind(tmp_path, name):
     code = f"""
 import signal, sys
 from jaxmixed.cli import process
-from jaxmixed.report.folder import staged
+from jaxmixed.reporting.report.folder import staged
 
 signal.signal(signal.{name}, signal.SIG_DFL)  # under nohup it would be ignored
 try:

@@ -7,8 +7,8 @@ import pyarrow as pa
 import pytest
 
 from jaxmixed.data.prepare import observe, observe_history, prediction_rows
+from jaxmixed.data.readers.frames import as_frame, resolve_column
 from jaxmixed.errors import DataError, FitWarning
-from jaxmixed.io.frames import as_frame, resolve_column
 
 pytestmark = pytest.mark.filterwarnings("error")
 

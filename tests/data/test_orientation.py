@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from jaxmixed.data.prepare import observe
+from jaxmixed.data.readers.read import read_table
 from jaxmixed.data.wide import from_wide
 from jaxmixed.errors import DataError, FitWarning
-from jaxmixed.io.read import read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 

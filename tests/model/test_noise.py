@@ -8,11 +8,11 @@ from designs import assert_close
 from use_cases import SIZES, study
 
 import jaxmixed as jm
-from jaxmixed.fitted.making import refit
+from jaxmixed.api.fit import record_of
+from jaxmixed.estimation.fitted.making import refit
 from jaxmixed.model.basis import BSplineBasis
 from jaxmixed.model.noise import NOISES, ChangingNoise, Noise
 from jaxmixed.model.rows import Schedule
-from jaxmixed.results.fit import record_of
 
 
 def test_changing_noise_is_level_beyond_the_domain_and_divided_by_the_weight():

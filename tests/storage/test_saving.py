@@ -20,10 +20,10 @@ from pandas.testing import assert_frame_equal, assert_index_equal
 from use_cases import KINDS, SIZES, fitted, study, table_for
 
 import jaxmixed as jm
-from jaxmixed.atomic import atomic_path
+from jaxmixed.api.fit import record_of
 from jaxmixed.model import limits
 from jaxmixed.notes import Kind, Note, Severity
-from jaxmixed.results.fit import record_of
+from jaxmixed.runtime.atomic import atomic_path
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "saved"
 KNOWN = SIZES | {"random_cov": 1.0, "noise_var": 1.0}

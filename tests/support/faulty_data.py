@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 import jaxmixed as jm
+from jaxmixed.api.fit import record_of
 from jaxmixed.data.prepare import observe
-from jaxmixed.diagnosis.running import notes_on_data
-from jaxmixed.distributed.cluster import Cluster
+from jaxmixed.diagnostics.running import notes_on_data
 from jaxmixed.notes import Severity
-from jaxmixed.results.fit import record_of
+from jaxmixed.runtime.cluster import Cluster
 
 SIZES = {"mean_basis": 5, "random_basis": 4}
 VISITS = np.arange(0.0, 11, 2)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 import jaxmixed as jm
-from jaxmixed.fitted.making import refit
+from jaxmixed.api.fit import record_of
+from jaxmixed.estimation.fitted.making import refit
 from jaxmixed.model.basis import BSplineBasis
 from jaxmixed.model.model import CovariancePrior
 from jaxmixed.model.noise import ChangingNoise
-from jaxmixed.results.fit import record_of
 
 SIZES = {"mean_basis": 5, "random_basis": 4}
 GROUPS = {"covariates": "dose", "varying": "arm", "weights": "w"}

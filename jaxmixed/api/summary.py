@@ -1,0 +1,153 @@
+"""A fit in a few lines of text."""
+
+from __future__ import annotations
+
+import re
+import sys
+import textwrap
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.model.links import IDENTITY
+from jaxmixed.model.model import CovariancePrior
+from jaxmixed.model.rows import Schedule
+from jaxmixed.notes import Severity
+from jaxmixed.reporting.findings import findings
+from jaxmixed.spelling import spelt_for
+
+WIDTH = 100
+ON_INTERVALS = "95% intervals in brackets"
+_LETTERS = {"Γ": "Gamma", "Δ": "Delta", "ζ": "zeta", "θ": "theta", "σ²": "sigma^2"}
+
+
+class Text(str):
+    """A string that a prompt or a notebook shows as it reads, without quotes.
+
+    The paper's Greek letters are spelt out, since Windows' usual encodings lack them.
+    """
+
+    def __new__(cls, text: str) -> Text:
+        return super().__new__(
+            cls, re.sub(r"\b(Γ|Δ|ζ|θ|σ²)(?![\w-])", lambda found: _LETTERS[found[0]], text)
+        )
+
+    def __str__(self) -> str:
+        return spelt_for(sys.stdout, super().__str__())  # the user's names may be in any script
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def facts(fit: Fitted) -> list[tuple[str, str]]:
+    """Pairs of a label and a value, for the text and HTML summaries."""
+    model, description, criteria = fit.model, fit.description, fit.criteria
+    columns, basis, encoding = description.columns, model.random, model.mean.encoding
+    low, high = description.axis.show(basis.low), description.axis.show(basis.high)
+    sizes = f"mean_basis={model.mean.basis.size}, random_basis={basis.size}"
+    dropped = f" ({description.n_dropped:,} dropped)" if description.n_dropped else ""
+    counts = f"{description.n_obs:,} rows{dropped}, {description.n_subjects:,} subjects"
+    if model.within is not None:
+        sizes += f", within_basis={model.within.size}"
+        counts += f", {description.n_within:,} curves by {columns.within}"
+    nodes, weights = basis.quadrature()
+    between, *within = (
+        np.average(np.sum((own(nodes) @ factor) ** 2, axis=1), weights=weights)
+        for own, factor in zip(model.bases, fit.estimates.factors, strict=True)
+    )
+    noise = np.sqrt(fit.noise_variance(Schedule.at(nodes)))
+    noise_sd, family, link = f"{np.max(noise):.4g}", model.response.family, model.response.link
+    if model.noise.changes_with_time:
+        noise_sd = f"{np.min(noise):.4g} to {noise_sd}, changing with time"
+    on_scale = "" if link == IDENTITY else f", in {link.of(str(columns.value))}"
+    scores = {
+        "AIC": criteria.aic,
+        "BIC": criteria.bic,
+        "BIC_I": criteria.bic_i,
+        "BIC_I scaled": criteria.bic_i_scaled,
+    }
+    robustness = fit.individual.model.robustness
+    likelihood = "REML log-lik." if model.reml else "Log-likelihood"
+    entries = {
+        "Data": f"{columns.value} against {columns.time}: {counts}",
+        "Basis": f"{sizes} ({basis.display_name} on [{low}, {high}])",
+        **_on_response(fit),
+        "Covariates": encoding and encoding.covariates,
+        "Varying": encoding and encoding.varying,
+        "Weights": columns.weights,
+        "Mean penalty": model.mean_penalty
+        and f"{criteria.edf:.1f} effective parameters (ζ = {model.mean_strength:.3g})",
+        "Γ": _on_covariance(fit.estimates.fitted_rank, model.rank, basis.size, model.cov_prior, "subjects"),
+        "Δ": model.within
+        and _on_covariance(
+            fit.estimates.within_rank, model.within.size, model.within.size, model.within_prior, "curves"
+        ),
+        "Subject sd": f"{np.sqrt(between):.4g} on average over time{on_scale}",
+        "Within sd": within and f"{np.sqrt(within[0]):.4g} on average over time{on_scale}",
+        "Noise sd": family is None and noise_sd + on_scale,
+        "Dispersion": family and family.dispersion and f"{fit.estimates.dispersion:.4g}",
+        "Curve scales" if within else "Subject scales": robustness
+        and f"t on {robustness.df:.3g} degrees of freedom",
+        likelihood: f"{criteria.loglik:.4f} with {round(criteria.n_params, 1):g} parameters",
+        "Criteria": ", ".join(f"{name} {value:.2f}" for name, value in scores.items() if np.isfinite(value)),
+        "Convergence": fit.convergence.message,
+    }
+    return [(label, str(value)) for label, value in entries.items() if value]
+
+
+def _on_covariance(rank: int, allowed: int, size: int, prior: CovariancePrior | None, units: str) -> str:
+    text = f"rank {rank} of {size}" + " (singular, which is a valid result)" * (rank < allowed)
+    return text + (
+        f", shrunk to a smooth structure with the weight of {prior.strength:,.0f} {units}" if prior else ""
+    )
+
+
+def _on_response(fit: Fitted) -> dict[str, str]:
+    response, columns, data, found = fit.model.response, fit.description.columns, fit.data, {}
+    if response.transform is not None:
+        found["Transform"] = response.link.of(str(columns.value))
+    size = columns.size or (response.size and f"{response.size:g}")
+    if (family := response.family) is not None:
+        found["Family"] = f"{family.name}, {family.link} link" + f", {family.size} {size}" * bool(size)
+    if response.limits is not None:
+        some = "some rows"
+        if data is not None and data.censored is not None:
+            some = f"{np.sum(data.censored < 0):,} rows below a limit and {np.sum(data.censored > 0):,} above"
+        found["Censored"] = f"{some}; curves are of the true values"
+    if response.link != IDENTITY:
+        unit = "per unit of exposure" if size else "in the data's units"
+        unit = "as probabilities" if response.size_name == "trials" else unit
+        found["Curves"] = f"medians, {unit}; the mean curve is the typical subject's"
+    return found
+
+
+def wrapped_notes(notes: Iterable[str]) -> list[str]:
+    return [textwrap.fill(f"Note: {note}", WIDTH, subsequent_indent="  ") for note in notes]
+
+
+def _bullets(sentences: Iterable[str]) -> list[str]:
+    return [
+        textwrap.fill(sentence, WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
+        for sentence in sentences
+    ]
+
+
+def on_findings(fit: Fitted) -> list[str]:
+    """A warning may undo them, so they point to it."""
+    is_warned = any(note.severity is Severity.WARNING for note in fit.notes_on_result)
+    heading = f"Findings ({ON_INTERVALS}{'; see the notes below first' * is_warned})"
+    return [heading, *_bullets(findings(fit)), ""]
+
+
+def on_model(fit: Fitted) -> list[str]:
+    lines = [
+        textwrap.fill(f"{_LETTERS.get(label, label):<16}{value}", WIDTH, subsequent_indent=" " * 16)
+        for label, value in facts(fit)
+    ]
+    undefined = [f"{fit.criteria.note}."] if fit.criteria.note else []
+    return lines + wrapped_notes([*fit.notes, *undefined])
+
+
+def summarize(fit: Fitted) -> Text:
+    return Text("\n".join([*on_findings(fit), "Model", *on_model(fit)]))

@@ -1,0 +1,75 @@
+"""Which checks run before a fit, after it, and when its groups are tested."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import pandas as pd
+
+from jaxmixed.data.observations import Observations
+from jaxmixed.diagnostics.correlation import correlated_in_time, correlated_within_visits
+from jaxmixed.diagnostics.duplicates import duplicated_rows
+from jaxmixed.diagnostics.far_times import far_times
+from jaxmixed.diagnostics.group_ranges import unequal_ranges
+from jaxmixed.diagnostics.group_spread import unequal_spread
+from jaxmixed.diagnostics.groups import groupings
+from jaxmixed.diagnostics.repeated_times import pooled_series
+from jaxmixed.diagnostics.residuals import SampledResiduals
+from jaxmixed.diagnostics.sample import SampledRows
+from jaxmixed.diagnostics.scale import better_model
+from jaxmixed.diagnostics.split_subjects import split_subjects
+from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.notes import Note
+from jaxmixed.runtime.cluster import Cluster
+
+# A test passes over all rows anyway, so it can afford a sample in which small groups show.
+MOST_ROWS_TO_TEST = 100_000
+
+
+def notes_on_data(data: Observations, cluster: Cluster, *, periodic: bool) -> list[Note]:
+    """These need no fit, and what they find may be why there is none."""
+    rows = SampledRows.of(data)
+    checks = [duplicated_rows] if periodic else [duplicated_rows, far_times]
+    return [note for check in checks if (note := check(data, rows, cluster))]
+
+
+def diagnosed(fit: Fitted, table: pd.DataFrame | None) -> Fitted:
+    """With notes on its residuals and groups. `table` is the input, with the columns that were not used."""
+    residuals = SampledResiduals.of(fit, SampledRows.of(fit.subject_data("This")))
+    notes: list[Note] = []
+    # One cause shows in several ways, so only the most specific is told.
+    if not any(note.code in ("duplicated_rows", "no_noise") for note in fit.notes):
+        found = (
+            split_subjects(fit, residuals, table)
+            or (None if fit.model.response.approximate else pooled_series(fit, residuals))
+            or correlated_in_time(fit, residuals)
+            or correlated_within_visits(fit, residuals)
+        )
+        notes += [found] if found else []
+    notes += filter(None, [better_model(fit, residuals)])
+    if encoding := fit.model.mean.encoding:
+        notes += _notes_on_groups(fit, residuals, encoding.columns)
+    return replace(fit, notes=(*fit.notes, *notes)) if notes else fit
+
+
+def notes_on_test(fit: Fitted, columns: Iterable[str], robust: bool) -> list[Note]:
+    """For a test of terms that are made from these columns."""
+    residuals = SampledResiduals.of(fit, SampledRows.of(fit.subject_data("test"), MOST_ROWS_TO_TEST))
+    notes = _notes_on_groups(fit, residuals, columns)
+    return [note for note in notes if not (robust and note.code == "unequal_spread")]
+
+
+def _notes_on_groups(fit: Fitted, residuals: SampledResiduals, columns: Iterable[str]) -> list[Note]:
+    return [
+        note
+        for grouping in groupings(fit, residuals.rows, columns)
+        for note in (
+            # A family's sites are far from normal, and their spread follows the group's level.
+            None
+            if fit.model.response.family
+            else unequal_spread(*grouping.of_owners(fit, residuals.rows), residuals),
+            unequal_ranges(grouping, residuals.rows, fit),
+        )
+        if note
+    ]

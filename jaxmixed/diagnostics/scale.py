@@ -1,0 +1,81 @@
+"""Values that another family or another scale would describe better."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxmixed.diagnostics.evidence import is_significant
+from jaxmixed.diagnostics.residuals import SampledResiduals
+from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.notes import Note
+
+SMALL_COUNT, FEWEST_ZEROS = 10, 0.05
+# In log-likelihood. So much a row is gained if the noise differs by about a third from row to row.
+GAIN_A_ROW, LEAST_GAIN = 0.05, 15.0
+OVERDISPERSED = 1.5  # times the family's variance
+
+
+def better_model(fit: Fitted, residuals: SampledResiduals) -> Note | None:
+    response = fit.model.response
+    if response.family is not None:
+        return None if response.has_noise_parameter else _overdispersed(fit, residuals)
+    if response.transform is not None or fit.model.known_variances:
+        return None
+    values, name = residuals.rows.value, fit.description.columns.value
+    if response.approximate:
+        values = fit.subject_data("This").value[residuals.rows.positions]
+    kinds = [np.isfinite(values), values < 0, values == 0, values == 1, values < SMALL_COUNT, values % 1 != 0]
+    n, negative, zeros, ones, small, fractions = fit.cluster.sum(np.sum(kinds, axis=1))
+    if zeros + ones == n and response.plain:
+        text = f"All values of {name!r} are 0 or 1. For curves of probabilities, use family='binomial'."
+        return Note("other_family", text)
+    if not (negative or fractions) and zeros >= FEWEST_ZEROS * n and small > n / 2 and response.plain:
+        return Note(
+            "other_family",
+            f"The values of {name!r} look like small counts, for which normal curves and intervals can fall "
+            "below zero. If they are counts, use family='negative_binomial', or family='poisson'.",
+        )
+    return None if negative else _growing_noise(fit, residuals, has_zeros=bool(zeros))
+
+
+def _growing_noise(fit: Fitted, residuals: SampledResiduals, has_zeros: bool) -> Note | None:
+    """By the likelihood of Laplace noise, which no few rows decide, whose size is a power of the curve."""
+    curves, total = residuals.rows.value - residuals.from_curve, fit.cluster.sum
+    n, level = total([len(curves), np.abs(curves).sum()])
+    curves, sizes = np.maximum(curves, 0.05 * level / n), np.abs(residuals.from_curve)
+    even, by_root, by_curve, logs = total(
+        [sizes.sum(), sizes @ curves**-0.5, sizes @ curves**-1, np.log(curves).sum()]
+    )
+    if not even:
+        return None
+    gains = {"sqrt": n * np.log(even / by_root) - logs / 2, "log": n * np.log(even / by_curve) - logs}
+    if max(gains.values()) < max(LEAST_GAIN, GAIN_A_ROW * n):
+        return None
+    best = "sqrt" if has_zeros or gains["sqrt"] > gains["log"] else "log"
+    return Note(
+        "other_scale",
+        f"The noise in {fit.description.columns.value!r} grows with its level, as it does in skewed values. "
+        f"Try transform={best!r}, or let transform='auto' choose.",
+    )
+
+
+def _overdispersed(fit: Fitted, residuals: SampledResiduals) -> Note | None:
+    """The score test for extra noise on the model's scale: each term has mean zero given the other rows."""
+    seen = (residuals.from_curve / residuals.noise_sd**2) ** 2
+    expected = np.maximum(1 - residuals.leverage, 0) / residuals.noise_sd**2
+    if seen.sum() < OVERDISPERSED * expected.sum() or not is_significant(_bounded_score(seen, expected)):
+        return None
+    remedy = {"exposure": "Use family='negative_binomial'.", None: "Give the family a dispersion."}.get(
+        fit.model.response.size_name, "The trials of a row may not be independent."
+    )
+    return Note(
+        "overdispersed",
+        f"The values vary about {seen.sum() / expected.sum():.2g} times as much around their subjects' "
+        f"curves as the family allows, so the intervals are too narrow. {remedy}",
+    )
+
+
+def _bounded_score(seen: np.ndarray, expected: np.ndarray) -> float:
+    """Each row's ratio is capped, so that one wrong row is not taken for overdispersion."""
+    ratios = np.minimum(seen / np.maximum(expected, 1e-300), 9.0)
+    return float(np.sum(expected * (ratios - 1)) / np.sqrt(np.sum(2 * expected**2 + expected)))

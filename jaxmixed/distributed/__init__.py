@@ -1,1 +1,0 @@
-"""One fit over several devices and processes."""

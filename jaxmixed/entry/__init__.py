@@ -1,1 +1,0 @@
-"""The functions that users call. They validate, then hand over to the folders below."""

@@ -1,0 +1,175 @@
+"""Making the record from a solution, and fitting its model again to other data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmixed.core.linalg import triangular_factor
+from jaxmixed.data.observations import Observations
+from jaxmixed.estimation.fitted.criteria import criteria_of
+from jaxmixed.estimation.fitted.joint import joint_root
+from jaxmixed.estimation.fitted.nested_conditioning import conditioner_for
+from jaxmixed.estimation.fitted.parts import Convergence, Description, Information, Weighing, read_only
+from jaxmixed.estimation.fitted.population import NEARLY_NORMAL, even_scales, for_population
+from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.estimation.fitted.weighing import weighed
+from jaxmixed.estimation.problem import units
+from jaxmixed.estimation.problem.point import NestedPoint
+from jaxmixed.estimation.problem.sample import sample_under
+from jaxmixed.estimation.problem.spaces import Unsupported
+from jaxmixed.estimation.sites.problem import SiteProblem
+from jaxmixed.estimation.sites.sample import sample_to_fit
+from jaxmixed.estimation.solvers.approximate import is_held
+from jaxmixed.estimation.solvers.driver import Method
+from jaxmixed.estimation.solvers.estimate import estimate
+from jaxmixed.estimation.solvers.solution import Solution
+from jaxmixed.model.model import Model
+from jaxmixed.model.params import Estimates
+from jaxmixed.model.rows import Rows, rows_of
+from jaxmixed.notes import Note
+from jaxmixed.runtime.cluster import Cluster
+from jaxmixed.runtime.threads import serial_blas
+
+_HELD = (
+    "The data alone set no bound on part of the model, as when a group, a stretch of time or many subjects "
+    "have no events, or only events. A weak prior keeps the curves finite; go by their intervals there.",
+    "The data alone set no bound on part of the model, as when all values of a group or a visit are "
+    "censored. A weak prior keeps the curves finite; go by their intervals there.",
+)
+
+
+def estimates_of(solution: Solution, model: Model) -> Estimates:
+    problem, point = solution.objective.problem, solution.point
+    params, root = units.to_user(problem, point), units.mean_root(problem, solution.state.total)
+    joint = None if model.response.plain or model.known_variances else joint_root(solution)
+    if joint is not None and model.response.approximate:
+        root = triangular_factor(joint[problem.layout.mean].T).T  # β and Γ are not orthogonal here
+    noise_var = params.noise_var if model.response.family is None else 1.0
+    return Estimates(
+        params.mean_coef, params.cov_factor, noise_var, root, point.fitted_rank, joint,
+        point.inner.fitted_rank if isinstance(point, NestedPoint) else 0,
+        dispersion=params.dispersion, within_factor=params.within_factor,
+    )  # fmt: skip
+
+
+def make_record(
+    solution: Solution,
+    model: Model,
+    data: Observations,
+    *,
+    unidentified: int,
+    residual_var: float | None = None,
+    n_dropped: int | None = None,
+) -> Fitted:
+    """`residual_var` is s² of `bic_i_scaled` on the standard scale; by default that of the fit's own mean."""
+    problem, point = solution.objective.problem, solution.point
+    if not np.isfinite(solution.state.total.value):
+        raise Unsupported("the likelihood is not finite at the start values")
+    sample, estimates = problem.sample, estimates_of(solution, model)
+    criteria = criteria_of(solution, model, residual_var or problem.mean.residual_var, unidentified)
+    information = Information(
+        solution.state.deviance.hessian / (2 * sample.n_subjects),
+        units.mean_frame(problem),
+        *units.local_frames(problem, point),
+    )
+    n_dropped = data.n_dropped if n_dropped is None else n_dropped
+    spanned = problem.spanned > 0
+    if model.cov_prior is not None and model.cov_prior.tangents is not None:
+        spanned = _bridged(spanned)
+    description = Description(
+        data.columns, data.axis, sample.n_subjects, sample.n_obs, n_dropped, spanned, unidentified,
+        None if model.within is None else sample.n_curves,
+    )  # fmt: skip
+    trace = np.asarray(units.log_likelihood(problem, np.array(solution.trace)))
+    trace += sum(term.change_of_units(problem) for term in solution.objective.terms)
+    convergence = Convergence(solution.method, solution.converged, solution.gain, read_only(trace))
+    notes = (*data.notes, *_notes(solution, model, description))
+    trust, scales = sample.trust, sample.rows.scales
+    weighing = None if trust is None or scales is None else Weighing(trust, scales)
+    sites = problem.propagated(point).sites if isinstance(problem, SiteProblem) else None
+    return Fitted(
+        model, estimates, criteria, information, description, data, convergence, notes, sample.cluster,
+        weighing=weighing, sites=sites,
+    )  # fmt: skip
+
+
+def _bridged(spanned: np.ndarray) -> np.ndarray:
+    """Under a smooth prior, a subject seen at two times speaks for those between and a little beyond."""
+    m = len(spanned)
+    reach = np.maximum.accumulate(np.where(spanned, np.arange(m), -1).max(axis=1))
+    reach = reach[np.minimum(np.arange(m) + m // 5, m - 1)] + m // 5
+    within = np.arange(m) <= reach[:, None]
+    return within & within.T
+
+
+def _notes(solution: Solution, model: Model, description: Description) -> list[Note]:
+    notes, sample = [], solution.objective.problem.sample
+    if description.unidentified or not description.spanned.all():
+        settled = "the penalty settles them" if model.cov_prior else "those parts of a curve are arbitrary"
+        notes.append(
+            Note(
+                "unidentified",
+                "Some entries of Γ are unidentified, because no subject spans both of their times. "
+                "Fitted values do not depend on them, but a subject's curve far from its own times "
+                f"does: {settled}.",
+            )
+        )
+    if is_held(solution):
+        notes.append(Note("unbounded_curves", _HELD[model.response.family is None]))
+    signal = np.sum(solution.point.levels[-1].spread ** 2) * sample.n_curves / sample.n_obs
+    if solution.point.noise_var < 1e-7 * signal and not (model.known_variances or model.response.family):
+        notes.append(
+            Note(
+                "no_noise",
+                "The noise variance is estimated as almost zero: the subjects' curves pass "
+                "through their rows.",
+            )
+        )
+    return notes
+
+
+def rows_to_fit(model: Model, start: Estimates, rows: Rows, cluster: Cluster) -> Rows:
+    """With trust and scales, under a robust model."""
+    rows = weighed(conditioner_for(model, start), rows)
+    if model.robustness is None or rows.scales is None or model.robustness.df < NEARLY_NORMAL:
+        return rows
+    return replace(rows, scales=even_scales(rows.scales, cluster)[0])
+
+
+def with_population(fit: Fitted) -> Fitted:
+    """The fit to report: that of the population, holding `fit` for its subjects."""
+    if fit.model.robustness is None or fit.model.robustness.df >= NEARLY_NORMAL:
+        return fit
+    model, rows, start = for_population(fit.model, fit.rows, fit.estimates, fit.cluster)
+    solution = estimate(sample_under(model, rows, fit.cluster), model, Method(), start)[0]
+    data, n_dropped = fit.subject_data("This"), fit.description.n_dropped
+    whole = make_record(solution, model, data, unidentified=0, n_dropped=n_dropped)
+    convergence = whole.convergence if fit.convergence.converged else fit.convergence
+    return replace(whole, notes=fit.notes, convergence=convergence, robust=replace(fit, notes=()))
+
+
+def refit(fit: Fitted, data: Observations) -> Fitted:
+    """The same model, knots and penalty strengths on other data. DataError if they cannot support it."""
+    if fit.robust is not None:
+        with serial_blas():
+            return with_population(refit(fit.robust, data))
+    model = fit.model
+    fit.require_penalty_function("Refitting")
+    method = Method("optax" if model.has_custom_penalty else "auto")
+    with serial_blas():
+        rows = rows_of(data, model.mean.encoding, model.response)
+        sample = sample_to_fit(model, rows_to_fit(model, fit.estimates, rows, fit.cluster), fit.cluster)
+        # On a common grid the closed-form start is better than any neighbour.
+        plain = model.rank == model.random.size and not (
+            model.cov_prior
+            or model.within
+            or model.known_variances
+            or model.has_custom_penalty
+            or model.response.approximate
+        )
+        solution, unidentified = estimate(
+            sample, model, method, None if sample.is_common and plain else fit.estimates
+        )
+        return make_record(solution, model, data, unidentified=unidentified)

@@ -1,0 +1,180 @@
+"""Parameter values as the solvers hold them, and the deviance's expansion around one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxmixed.core.linalg import triangular_factor
+from jaxmixed.core.theta import ThetaLayout, theta_layout
+from jaxmixed.core.vech import vech_multiplicity, vech_positions, vech_size
+from jaxmixed.runtime.lazy import lazy
+
+
+@dataclass(frozen=True)
+class WhitenedPoint:
+    """Whitened parameters, with Γ = axes diag(spread²) axesᵀ and the spreads in falling order."""
+
+    mean: np.ndarray
+    axes: np.ndarray
+    spread: np.ndarray
+    noise_var: float
+    dispersion: float = 1.0  # a family's
+
+    @classmethod
+    def from_factor(cls, mean: np.ndarray, factor: np.ndarray, noise_var: float) -> WhitenedPoint:
+        """Γ = factor factorᵀ."""
+        axes, spread, _ = np.linalg.svd(factor)
+        if len(spread) < len(axes):
+            spread = np.pad(spread, (0, len(axes) - len(spread)))
+        return cls(mean, axes, spread, float(noise_var))
+
+    @classmethod
+    def from_cov(cls, mean: np.ndarray, cov: np.ndarray, noise_var: float) -> WhitenedPoint:
+        variances, axes = np.linalg.eigh(cov)
+        return cls(mean, axes[:, ::-1], np.sqrt(np.maximum(variances[::-1], 0)), float(noise_var))
+
+    @property
+    def layout(self) -> ThetaLayout:
+        return theta_layout(len(self.mean))
+
+    @property
+    def levels(self) -> tuple[WhitenedPoint, ...]:
+        """A point for each covariance."""
+        return (self,)
+
+    @lazy
+    def places(self) -> list[slice]:
+        """Where each level's vech lies among those of all."""
+        sizes = [vech_size(len(level.spread)) for level in self.levels]
+        return [slice(sum(sizes[:j]), sum(sizes[: j + 1])) for j in range(len(sizes))]
+
+    @property
+    def size(self) -> int:
+        """Of θ."""
+        return self.layout.size(self.places[-1].stop)
+
+    def from_level(self, level: int, array: np.ndarray) -> np.ndarray:
+        """A vector or matrix in one level's vech, with zeros for the rest of θ."""
+        place = self.places[level]
+        return np.pad(array, (len(self.mean) + place.start, self.size - len(self.mean) - place.stop))
+
+    def with_factors(
+        self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_var: float
+    ) -> WhitenedPoint:
+        """Another point of the same problem."""
+        return WhitenedPoint.from_factor(mean, factors[0], noise_var)
+
+    def to_local(self, factor: np.ndarray) -> np.ndarray:
+        """frame⁻¹ factor."""
+        return self.axes.T @ factor / self.units[:, None]
+
+    @property
+    def largest_spread(self) -> float:
+        return max(level.spread[0] for level in self.levels)
+
+    @property
+    def factor(self) -> np.ndarray:
+        return self.axes * self.spread
+
+    @property
+    def cov(self) -> np.ndarray:
+        return self.factor @ self.factor.T
+
+    @lazy
+    def units(self) -> np.ndarray:
+        """A typical subject's standard deviation along each axis: the natural size of a step there."""
+        return np.sqrt(self.spread**2 + self.noise_var)
+
+    @property
+    def frame(self) -> np.ndarray:
+        """Local coordinates Γ' with Γ = frame Γ' frameᵀ, in which all curvatures are of one size."""
+        return self.axes * self.units
+
+    @lazy
+    def local_spread(self) -> np.ndarray:
+        """Γ' = diag(local_spread²) at this point."""
+        return self.spread / self.units
+
+    @property
+    def fitted_rank(self) -> int:
+        """The directions in which subjects differ by more than a ten-thousandth of the noise."""
+        return int(np.sum(self.local_spread > 1e-4))
+
+    def truncated(self, rank: int) -> WhitenedPoint:
+        return replace(self, spread=self.spread * (np.arange(len(self.spread)) < rank))
+
+
+@dataclass(frozen=True, kw_only=True)
+class NestedPoint(WhitenedPoint):
+    """With Δ in `inner`. The axes of Γ are those of base⁻¹ Γ base⁻ᵀ.
+
+    Inner curves hide a subject's curve as noise does, but only in some directions. σ² base baseᵀ is the
+    covariance of both together, so the frame of Γ keeps its curvatures of one size.
+    """
+
+    inner: WhitenedPoint
+    base: np.ndarray
+    overlap: np.ndarray  # (m, k): what a typical subject's rows make of its inner curves' mean
+
+    @classmethod
+    def of(
+        cls, mean: np.ndarray, factors: Sequence[np.ndarray], noise_var: float, overlap: np.ndarray
+    ) -> NestedPoint:
+        hidden = np.vstack([np.eye(len(overlap)), (overlap @ factors[1]).T / np.sqrt(noise_var)])
+        base = triangular_factor(hidden).T
+        outer = WhitenedPoint.from_factor(mean, np.linalg.solve(base, factors[0]), noise_var)
+        inner = WhitenedPoint.from_factor(mean, factors[1], noise_var)
+        return cls(mean, outer.axes, outer.spread, float(noise_var), inner=inner, base=base, overlap=overlap)
+
+    @property
+    def levels(self) -> tuple[WhitenedPoint, ...]:
+        return self, self.inner
+
+    def with_factors(
+        self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_var: float
+    ) -> WhitenedPoint:
+        return NestedPoint.of(mean, factors, noise_var, self.overlap)
+
+    def to_local(self, factor: np.ndarray) -> np.ndarray:
+        return super().to_local(np.linalg.solve(self.base, factor))
+
+    @property
+    def factor(self) -> np.ndarray:
+        return self.base @ super().factor
+
+    @property
+    def frame(self) -> np.ndarray:
+        return self.base @ super().frame
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A function's value, gradient and Hessian at a point, in (b, vech Γ', σ² / point.noise_var)."""
+
+    point: WhitenedPoint
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+    def __add__(self, other: Expansion) -> Expansion:
+        return Expansion(
+            self.point, self.value + other.value, self.gradient + other.gradient, self.hessian + other.hessian
+        )
+
+    @property
+    def mean_gradient(self) -> np.ndarray:
+        return self.gradient[self.point.layout.mean]
+
+    @property
+    def mean_hessian(self) -> np.ndarray:
+        return self.hessian[self.point.layout.mean_block]
+
+    def cov_gradient(self, level: int = 0) -> np.ndarray:
+        """The symmetric matrix G with d value = tr(G dΓ')."""
+        point, m = self.point, len(self.point.levels[level].spread)
+        return (self.gradient[point.layout.cov][point.places[level]] / vech_multiplicity(m))[
+            vech_positions(m)
+        ]

@@ -1,0 +1,66 @@
+"""Between the solvers' whitened coordinates and the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmixed.core.linalg import inverse_root
+from jaxmixed.estimation.problem.point import Expansion, NestedPoint, WhitenedPoint
+from jaxmixed.estimation.problem.problem import Problem
+from jaxmixed.model.params import FactoredParams
+
+
+def mean_origin(problem: Problem) -> np.ndarray:
+    """The user's β is mean_origin + mean_frame @ b."""
+    sample, mean = problem.sample, problem.mean
+    return sample.offset * mean.design.constant + sample.scale * mean.centre
+
+
+def mean_frame(problem: Problem) -> np.ndarray:
+    return problem.sample.scale * problem.mean.whiten
+
+
+def cov_frame(problem: Problem, level: int = 0) -> np.ndarray:
+    """The user's Γ is cov_frame @ point.cov @ cov_frameᵀ."""
+    return problem.sample.scale * problem.spaces[level].whiten
+
+
+def local_frames(problem: Problem, point: WhitenedPoint) -> list[np.ndarray]:
+    """For each level, the user's covariance is frame @ the local one @ frameᵀ."""
+    return [cov_frame(problem, j) @ level.frame for j, level in enumerate(point.levels)]
+
+
+def noise_unit(problem: Problem) -> float:
+    return problem.sample.scale**2 * problem.sample.weight_scale
+
+
+def to_user(problem: Problem, point: WhitenedPoint) -> FactoredParams:
+    return FactoredParams(
+        mean_origin(problem) + mean_frame(problem) @ point.mean,
+        cov_frame(problem) @ point.factor,
+        point.noise_var * noise_unit(problem),
+        dispersion=point.dispersion,
+        within_factor=cov_frame(problem, 1) @ point.inner.factor if isinstance(point, NestedPoint) else None,
+    )
+
+
+def from_user(problem: Problem, params: FactoredParams) -> WhitenedPoint:
+    """With no `mean_coef`, the least-squares mean."""
+    mean = np.zeros(problem.q)
+    if params.mean_coef is not None:
+        mean = np.linalg.solve(mean_frame(problem), params.mean_coef - mean_origin(problem))
+    factors = [np.linalg.solve(cov_frame(problem, j), factor) for j, factor in enumerate(params.factors)]
+    point = problem.point(mean, factors, params.noise_var / noise_unit(problem))
+    return replace(point, dispersion=params.dispersion)
+
+
+def mean_root(problem: Problem, total: Expansion) -> np.ndarray:
+    """A factor of the covariance of the user's β; the posterior one if `total` includes a penalty."""
+    return mean_frame(problem) @ inverse_root(total.mean_hessian / 2)
+
+
+def log_likelihood(problem: Problem, deviance: float | np.ndarray) -> float | np.ndarray:
+    """The user's log-likelihood for a deviance on the standard scale."""
+    return -(deviance + problem.sample.constant) / 2 - problem.sample.n_obs * np.log(problem.sample.scale)

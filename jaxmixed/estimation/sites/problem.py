@@ -1,0 +1,210 @@
+"""A problem whose deviance is that of expectation propagation, corrected by importance sampling.
+
+At each point the sites are settled, and the weighted normal model's kernel does the rest. In θ, a family's
+dispersion takes the place of σ². A family without one leaves that place idle, with no slope.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxmixed.core.vech import vech_indices, vech_multiplicity, vech_size
+from jaxmixed.estimation.problem import units
+from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
+from jaxmixed.estimation.problem.problem import Problem, make_problem
+from jaxmixed.estimation.problem.scores import subject_scores
+from jaxmixed.estimation.sites.importance import shortfall
+from jaxmixed.estimation.sites.propagation import Propagation, Settled, dispersion_of, matching_sites
+from jaxmixed.estimation.sites.sensitivity import Motion, added_hessian
+from jaxmixed.model.model import Model
+from jaxmixed.model.rows import Sites
+
+Result = TypeVar("Result")
+
+FINE, FAIR, LOOSE = 1e-4, 2e-3, 0.01  # tolerances of the sites: at a maximum, on the way, and at the start
+
+
+class Propagated(NamedTuple):
+    """All that the sites give at one point."""
+
+    deviance: Expansion
+    sites: Sites
+    scores: np.ndarray  # of each row, in the logarithm of the dispersion
+    converged: bool
+    tol: float
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """The exact deviance less that of the sites, to first order in b, Γ and the dispersion."""
+
+    at: Expansion
+    dispersion: float
+    error: float  # the standard error of the log-likelihood
+
+    def expand(self, point: WhitenedPoint, dispersion: float) -> Expansion:
+        origin, layout, m = self.at.point, point.layout, len(point.spread)
+        inverse, in_dispersion = np.linalg.inv(origin.frame), self.at.gradient[layout.noise]
+        in_cov = inverse.T @ self.at.cov_gradient() @ inverse
+        value = self.at.value + self.at.mean_gradient @ (point.mean - origin.mean)
+        value += np.sum(in_cov * (point.cov - origin.cov))
+        value += in_dispersion * (dispersion / self.dispersion - 1)
+        in_dispersion *= dispersion / self.dispersion
+        local = (point.frame.T @ in_cov @ point.frame)[vech_indices(m)] * vech_multiplicity(m)
+        hessian = np.zeros_like(self.at.hessian)
+        return Expansion(
+            point, float(value), layout.join(self.at.mean_gradient, local, in_dispersion), hessian
+        )
+
+
+@dataclass
+class Latest:
+    """Each point's sites start from those of the one before."""
+
+    sites: Sites
+    propagated: Propagated | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class SiteProblem(Problem):
+    """The inherited fields are those of the first sites, which fix the coordinates."""
+
+    propagation: Propagation
+    latest: Latest
+    correction: Correction | None = None
+    tol: float = FINE
+
+    @classmethod
+    def of(cls, problem: Problem, model: Model) -> SiteProblem:
+        sample = problem.sample
+        assert sample.measured is not None
+        noise_var = problem.mean.residual_var / 2 * units.noise_unit(problem)
+        propagation = Propagation.of(model, sample.measured, noise_var)
+        inherited = {field.name: getattr(problem, field.name) for field in fields(Problem)}
+        return cls(**inherited, propagation=propagation, latest=Latest(propagation.first))
+
+    @property
+    def first(self) -> Problem:
+        return Problem(**{field.name: getattr(self, field.name) for field in fields(Problem)})
+
+    def expand(self, point: WhitenedPoint, *, response: float = 1.0) -> Expansion:
+        deviance = self.propagated(point).deviance
+        if self.correction is None:
+            return deviance
+        return deviance + self.correction.expand(point, self._dispersion(point))
+
+    def propagated(self, point: WhitenedPoint) -> Propagated:
+        known = self.latest.propagated
+        if known is None or known.deviance.point is not point or known.tol > self.tol:
+            known = self.latest.propagated = self._propagate(point)
+            if known.converged:
+                self.latest.sites = known.sites
+        return known
+
+    def _dispersion(self, point: WhitenedPoint) -> float:
+        return dispersion_of(self.propagation.model, units.to_user(self, point))
+
+    def _over_subjects(
+        self, point: WhitenedPoint, function: Callable[[Settled], Result], tol: float | None = None
+    ) -> Iterator[Result]:
+        params, start = units.to_user(self, point), self.latest.sites
+
+        def of_part(part: tuple[np.ndarray, int]) -> Result:
+            with np.errstate(all="ignore"):
+                return function(self.propagation.settle(params, part, start, tol or self.tol))
+
+        return self.propagation.map(of_part)
+
+    def _motion(self, settled: Settled, point: WhitenedPoint) -> Motion:
+        return Motion.of(settled, units.mean_frame(self), units.cov_frame(self) @ point.frame)
+
+    def _next_sites(self, settled: Settled) -> Sites:
+        """The last sweep has already said where they would go."""
+        return matching_sites(settled.cavity_mean, settled.tilted, self.propagation.unit)
+
+    def at_rough_sites(self, point: WhitenedPoint) -> Problem | None:
+        """The weighted problem there; None if the sites are not finite."""
+        sites = Sites(*np.empty((2, self.sample.n_obs)))
+        list(self._over_subjects(point, lambda own: own.write(self._next_sites(own), sites), 30 * LOOSE))
+        if not np.isfinite(sites).all():
+            return None
+        self.latest.sites = sites
+        return self._weighted(point, sites)
+
+    def _propagate(self, point: WhitenedPoint) -> Propagated:
+        n_obs, layout, size = self.sample.n_obs, self.layout, self.layout.size(vech_size(self.m))
+        columns = np.empty((5, n_obs))
+        sites, following, scores = Sites(*columns[:2]), Sites(*columns[2:4]), columns[4]
+        # For a first step the weighted model's Hessian will do, but it knows nothing of a dispersion.
+        whole = self.tol < LOOSE or self.propagation.model.response.has_noise_parameter
+
+        def of_part(settled: Settled) -> tuple[float, np.ndarray | float, bool]:
+            settled.write((*settled.sites, *self._next_sites(settled), settled.tilted.score), columns)
+            added = added_hessian(settled, self._motion(settled, point)) if whole else 0.0
+            return settled.heights.sum(), added, settled.converged
+
+        height, added, converged = 0.0, np.zeros((size, size)), True
+        try:
+            for own in self._over_subjects(point, of_part):
+                height, added, converged = height + own[0], added + own[1], converged and own[2]
+        except np.linalg.LinAlgError:
+            height = np.nan
+        if not (np.isfinite(height) and np.isfinite(columns).all() and np.isfinite(added).all()):
+            too_far = Expansion(point, np.inf, np.zeros(size), np.eye(size))  # the solver takes the step back
+            return Propagated(too_far, sites, scores, False, 0.0)
+        weighted = self._weighted(point, sites).expand(point)
+        value = (
+            weighted.value - 2 * height - n_obs * np.log(2 * np.pi * point.noise_var * self.sample.scale**2)
+        )
+        gradient, hessian = weighted.gradient, weighted.hessian
+        hessian[layout.noise], hessian[:, layout.noise] = 0, 0
+        if np.linalg.eigvalsh((hessian - 2 * added)[layout.mean_block])[0] <= 0:
+            # Only a family that is not log-concave does this.
+            added[layout.mean], added[:, layout.mean] = 0, 0
+        hessian -= 2 * added
+        gradient[layout.noise] = -2 * scores.sum()
+        hessian[layout.noise_block] -= gradient[layout.noise]
+        if not self.propagation.model.response.has_noise_parameter:
+            hessian[layout.noise_block] = 2.0
+        return Propagated(
+            Expansion(point, float(value), gradient, hessian), following, scores, converged, self.tol
+        )
+
+    def _weighted(self, point: WhitenedPoint, sites: Sites) -> Problem:
+        sample = self.sample
+        value = (sites.value - sample.offset) / sample.scale
+        weights = sites.precision * (point.noise_var * sample.scale**2)
+        return make_problem(sample.reweighted(value, weights), self.mean, self.random)
+
+    def corrected(self, point: WhitenedPoint, error: float) -> SiteProblem:
+        """Exact at this point, with about this standard error in the log-likelihood."""
+        self.propagated(point)
+        family, dispersion = self.propagation.model.response.family, self._dispersion(point)
+
+        def of_part(settled: Settled) -> tuple:
+            share = len(settled.real) / self.sample.n_subjects
+            return shortfall(family, settled, self._motion(settled, point), dispersion, share * error**2)
+
+        parts = zip(*self._over_subjects(point, of_part), strict=True)
+        value, gradient, variance = (np.sum(each, axis=0) for each in parts)
+        at = Expansion(point, -2 * value, -2 * gradient, np.zeros((len(gradient),) * 2))
+        return replace(self, correction=Correction(at, dispersion, float(np.sqrt(variance))))
+
+    def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
+        """The weighted model's; in the dispersion, from the rows' scores."""
+        found, layout = self.propagated(point), self.layout
+        hessian = self._weighted(point, found.sites).expected_hessian(point)
+        hessian[layout.noise], hessian[:, layout.noise] = 0, 0
+        hessian[layout.noise_block] = 2 * (found.scores @ found.scores or 1.0)
+        return hessian
+
+    def subject_scores(self, point: WhitenedPoint) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        found = self.propagated(point)
+        in_dispersion = -2 * np.bincount(self.sample.rows.subject, found.scores)
+        for subjects, scores in subject_scores(self._weighted(point, found.sites), point):
+            scores[:, self.layout.noise] = in_dispersion[subjects]
+            yield subjects, scores

@@ -1,0 +1,55 @@
+"""Start values that leave Newton's method only a few steps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxmixed.core.linalg import symmetric_inverse
+from jaxmixed.estimation.problem.point import WhitenedPoint
+from jaxmixed.estimation.problem.problem import Problem
+
+EM_STEPS = 3
+
+
+def _counts(problem: Problem) -> tuple[int, ...]:
+    """The curves of each level."""
+    return (problem.sample.n_subjects, problem.sample.n_curves)[: len(problem.spaces)]
+
+
+def even_start(problem: Problem, spread: float = 1.0, noise: float = 1.0) -> WhitenedPoint:
+    """The least-squares mean, with its residual variance split evenly among the levels and the noise.
+
+    `spread` multiplies the levels' standard deviations, and `noise` σ².
+    """
+    share, sizes = (
+        problem.mean.residual_var / (1 + len(problem.spaces)),
+        [len(s.whiten) for s in problem.spaces],
+    )
+    factors = [
+        spread * np.sqrt(share * problem.sample.n_obs / (count * m)) * np.eye(m)
+        for count, m in zip(_counts(problem), sizes, strict=True)
+    ]
+    return problem.point(np.zeros(problem.q), factors, noise * share)
+
+
+def em_start(
+    problem: Problem, point: WhitenedPoint, steps: int = EM_STEPS
+) -> tuple[WhitenedPoint, list[float]]:
+    """EM steps, and the deviance before each. They are read off the gradient, so nothing new is compiled."""
+    trace = []
+    for _ in range(steps):
+        expansion, factors = problem.expand(point), []
+        trace.append(expansion.value)
+        for number, (level, count) in enumerate(zip(point.levels, _counts(problem), strict=True)):
+            variances = level.local_spread**2
+            local = (
+                np.diag(variances) - variances[:, None] * expansion.cov_gradient(number) * variances / count
+            )
+            values, vectors = np.linalg.eigh(local)
+            factors.append(level.frame @ vectors * np.sqrt(np.maximum(values, 0)))
+        point = point.with_factors(
+            point.mean - symmetric_inverse(expansion.mean_hessian) @ expansion.mean_gradient,
+            factors,
+            point.noise_var * max(1 - expansion.gradient[point.layout.noise] / problem.sample.n_obs, 1e-4),
+        )
+    return point, trace

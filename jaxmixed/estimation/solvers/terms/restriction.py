@@ -1,0 +1,70 @@
+"""REML's determinant."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmixed.core.compressed import Compressed
+from jaxmixed.core.elimination import decorrelate, inverse_factor
+from jaxmixed.core.linalg import inverse_root
+from jaxmixed.core.params import Array, Params
+from jaxmixed.estimation.problem import units
+from jaxmixed.estimation.problem.point import Expansion
+from jaxmixed.estimation.problem.problem import Problem
+from jaxmixed.estimation.solvers.terms.ridge import Ridge
+from jaxmixed.estimation.solvers.terms.term import LOG_2PI, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction(Term):
+    """log|C / 2π|, with the mean's penalty included in C: what integrating β out adds to the deviance."""
+
+    ridge: Ridge | None
+
+    rules_out_bic_i: ClassVar[str] = "REML"
+
+    def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
+        q, layout = problem.q, problem.layout
+        root = inverse_root(so_far.mean_hessian / 2)
+        slopes, curvature = problem.precision_derivatives(so_far.point, root)
+        flat = slopes.reshape(q * q, -1)
+        value = -2 * np.linalg.slogdet(root)[1] - q * LOG_2PI
+        gradient, hessian = np.trace(slopes), curvature - flat.T @ flat
+        return Expansion(
+            so_far.point, float(value), layout.from_variances(gradient), layout.from_variances(hessian)
+        )
+
+    def padded(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+        """1 for each real entry of b, and the penalty's slopes."""
+        slope = (self.ridge or Ridge.zero(problem.q)).padded(problem)[0]
+        return (np.arange(len(slope)) < problem.q).astype(np.float64), slope
+
+    @staticmethod
+    def traced(arrays: tuple[Array, Array], params: Params, data: Compressed) -> Array:
+        real, slope = arrays
+        precision = _mean_precision(params, data) + jnp.diag(slope**2)
+        padded = jnp.outer(real, real) * precision / (2 * np.pi) + jnp.diag(1 - real)
+        return jnp.sum(jnp.log(inverse_factor(padded)[0]))
+
+    def in_loglik(self, problem: Problem, total: Expansion) -> float:
+        return float(np.linalg.slogdet(units.mean_root(problem, total))[1]) + problem.q * LOG_2PI / 2
+
+    def change_of_units(self, problem: Problem) -> float:
+        return problem.mean.log_det + problem.q * float(np.log(problem.sample.scale))
+
+
+def _mean_precision(params: Params, data: Compressed) -> Array:
+    """Σ Fᵀ W⁻¹ F. As a Hessian of the likelihood, its gradient would be a costly third derivative."""
+
+    @jax.checkpoint
+    def of_block(block: tuple[Array, Array]) -> Array:
+        pivots, white = decorrelate(block[0], params.random_cov / params.noise_var, block[1][:, :-1])
+        return jnp.tensordot(white, white / pivots[:, None], ((0, 2), (0, 2)))
+
+    subjects = jax.lax.map(of_block, (data.blocks.random, data.blocks.mean)).sum(axis=0)
+    return (subjects + data.leftover[:-1, :-1]) / params.noise_var

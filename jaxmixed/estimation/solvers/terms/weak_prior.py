@@ -1,0 +1,77 @@
+"""A faint pull that keeps curves finite where the likelihood has no maximum, as in a group with no events."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxmixed.core.vech import vech_indices, vech_multiplicity
+from jaxmixed.estimation.problem import units
+from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
+from jaxmixed.estimation.problem.problem import Problem
+from jaxmixed.estimation.sites.problem import SiteProblem
+from jaxmixed.estimation.solvers.terms.term import Term
+
+# A standard deviation on the scale of a logarithm or a logit; on another, in those of the values.
+WIDTH = 5.0
+# Events are rare only where the mean is this many of the subjects' standard deviations down, so it may be.
+REACH = 3.0
+SHAPES = 4  # a penalized curve, and the subjects' curves, count for at most this many coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class WeakPrior(Term):
+    """‖root @ (b, 1)‖² + weight × tr Γ, whitened.
+
+    The first part is the mean's squared distance from the overall level, summed over the rows by their
+    leverage. So each stretch of time or group that has a coefficient counts once, however it is coded.
+    """
+
+    squares: np.ndarray  # rootᵀ root, for a prior variance of 1
+    variance: float
+    at_a_row: float  # the subjects' variance at a typical row, for each unit of tr Γ
+    weight: float
+    of_subjects: float = 0.0
+
+    @classmethod
+    def of(cls, problem: SiteProblem) -> WeakPrior:
+        model, sample, q = problem.propagation.model, problem.sample, problem.q
+        frame, origin = (
+            units.mean_frame(problem),
+            units.mean_origin(problem) - sample.offset * model.mean.constant,
+        )
+        squares, weights = np.zeros((q + 1, q + 1)), sample.rows.weights
+        for subjects, _ in problem.propagation.parts:
+            at = sample.rows.index.rows_of(subjects)[0]
+            rows = sample.rows.take(at)
+            columns = model.mean(rows.time, rows.covariates) @ np.column_stack([frame, origin])
+            leverage = np.sum(columns[:, :q] ** 2, axis=1) * (1.0 if weights is None else weights[at])
+            squares += columns.T * (leverage / (sample.scale**2 * sample.n_subjects)) @ columns
+        has_unit = model.response.family is not None and model.response.link.ratio is not None
+        variance = (WIDTH * (1.0 if has_unit else sample.scale)) ** 2
+        if model.mean_penalty is not None:
+            squares *= min(1, SHAPES / model.mean.basis.size)
+        at_a_row = sample.scale**2 * sample.n_subjects / sample.n_obs
+        weight = 0.0 if model.cov_prior else min(SHAPES, problem.m) * at_a_row / variance
+        return cls(squares, variance, at_a_row, weight)
+
+    def near(self, point: WhitenedPoint) -> WeakPrior:
+        """Widened for subjects that differ as much as they do there."""
+        return replace(self, of_subjects=self.at_a_row * float(np.sum(point.spread**2)))
+
+    @property
+    def _form(self) -> np.ndarray:
+        return self.squares / (self.variance + REACH**2 * self.of_subjects)
+
+    @property
+    def mean_hessian(self) -> np.ndarray:
+        return 2 * self._form[:-1, :-1]
+
+    def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
+        point, layout, m = so_far.point, so_far.point.layout, len(so_far.point.spread)
+        at, hessian = np.append(point.mean, 1.0), np.zeros_like(so_far.hessian)
+        in_cov = self.weight * np.diag(point.units**2)[vech_indices(m)] * vech_multiplicity(m)
+        hessian[layout.mean_block] = self.mean_hessian
+        value = at @ self._form @ at + self.weight * np.sum(point.spread**2)
+        return Expansion(point, float(value), layout.join(2 * self._form[:-1] @ at, in_cov, 0.0), hessian)

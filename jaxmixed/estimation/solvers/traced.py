@@ -1,0 +1,105 @@
+"""An objective with all its terms as one JAX function of a flat, well-scaled vector. Use under `own_jax`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmixed.core.compressed import Compressed
+from jaxmixed.core.likelihood import log_likelihood
+from jaxmixed.core.params import Array, Params
+from jaxmixed.core.theta import VARIANCES, theta_layout
+from jaxmixed.core.vech import n_cov_params, vech_indices
+from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
+from jaxmixed.estimation.solvers.objective import Objective
+from jaxmixed.estimation.solvers.quadratic import in_factor
+from jaxmixed.estimation.solvers.terms.ridge import Ridge
+from jaxmixed.estimation.solvers.whitened import whitened_data
+
+# A direction with less curvature than this, per subject, is scaled as if it had this much.
+LEAST_CURVATURE = 1e-5
+
+
+class PaddedChart(NamedTuple):
+    """Coordinates z around a point: (b, L, log σ²) = origin + scaling @ z, with Γ = frame L Lᵀ frameᵀ."""
+
+    origin: Array
+    scaling: Array
+    frame: Array
+
+    @classmethod
+    def around(cls, objective: Objective, total: Expansion, *, newton: bool) -> PaddedChart:
+        """With `newton`, the Hessian of the objective over 2 n is the identity at `total.point`.
+
+        That holds only nearby. Otherwise just its three diagonal blocks are brought to a size of about 1.
+        """
+        problem, point, rank = objective.problem, total.point, objective.rank
+        q, m, size = problem.q, problem.m, problem.shape.random
+        real, padded = problem.layout, problem.shape.layout
+        hessian = in_factor(total, rank)[1] / (2 * problem.sample.n_subjects)
+        entries = padded.cov.start + np.arange(size * size).reshape(size, size)
+        origin = np.zeros(padded.size(size * size))
+        origin[:q], origin[padded.noise] = point.mean, np.log(point.noise_var)
+        origin[entries.diagonal()[:m]] = point.local_spread
+        scaling = np.zeros((len(origin), len(origin)))
+        if newton:
+            column, row = (index[: n_cov_params(m, rank)] for index in vech_indices(m))
+            free = padded.join(np.arange(q), entries[row, column], padded.noise)
+            scaling[np.ix_(free, free)] = _unit_curvature(hessian)
+        else:
+            free = entries[:m, :rank].ravel()
+            scaling[:q, :q] = _unit_curvature(hessian[real.mean_block])
+            scaling[free, free] = max(float(np.linalg.norm(hessian[real.cov_block], 2)), 1.0) ** -0.5
+            scaling[padded.noise_block] = max(abs(hessian[real.noise_block]), 1.0) ** -0.5
+        return cls(origin, scaling, np.pad(point.frame, (0, size - m)))
+
+    def _parts(self, z: Array) -> tuple[Array, Array, Array]:
+        moved, size = self.origin + self.scaling @ z, len(self.frame)
+        layout = theta_layout(len(moved) - VARIANCES.size(size * size))
+        return moved[layout.mean], self.frame @ moved[layout.cov].reshape(size, size), moved[layout.noise]
+
+    def params(self, z: Array) -> Params:
+        mean, factor, log_noise = self._parts(z)
+        return Params(mean, factor @ factor.T, jnp.exp(log_noise))
+
+    def point(self, z: np.ndarray, objective: Objective) -> WhitenedPoint:
+        mean, factor, log_noise = self._parts(z)
+        problem = objective.problem
+        return WhitenedPoint.from_factor(
+            mean[: problem.q], factor[: problem.m, : objective.rank], np.exp(log_noise)
+        )
+
+
+def _unit_curvature(hessian: np.ndarray) -> np.ndarray:
+    """W with Wᵀ |hessian| W = I. The diagonal goes first, since a penalty can make parts of it huge."""
+    scale = np.maximum(np.abs(hessian.diagonal()), 1.0) ** -0.5
+    curvatures, directions = np.linalg.eigh(hessian * scale * scale[:, None])
+    return scale[:, None] * (directions / np.sqrt(np.abs(curvatures) + LEAST_CURVATURE)) @ directions.T
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Traced:
+    """An Objective as a pytree. Fits with the same `forms` and padded shapes share a compilation."""
+
+    data: Compressed
+    arrays: tuple[Any, ...]  # for each of `forms`
+    forms: tuple[Callable[[Any, Params, Compressed], Array], ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, objective: Objective) -> Traced:
+        problem = objective.problem
+        # A ridge of zero, unless a real one replaces it, so that plain and penalized fits compile as one.
+        terms = {term.traced: term.padded(problem) for term in (Ridge.zero(problem.q), *objective.terms)}
+        return jax.device_put(cls(whitened_data(problem), tuple(terms.values()), tuple(terms)))
+
+    def __call__(self, params: Params) -> Array:
+        total = -2 * log_likelihood(params, self.data)
+        for form, arrays in zip(self.forms, self.arrays, strict=True):
+            total += form(arrays, params, self.data)
+        return total

@@ -1,0 +1,154 @@
+"""Intervals calibrated by a parametric bootstrap: how many standard errors cover, when all is refitted."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from jaxmixed import checks
+from jaxmixed.errors import DataError
+from jaxmixed.estimation.fitted.conditioning import Conditioner
+from jaxmixed.estimation.fitted.nested_conditioning import conditioner_for
+from jaxmixed.estimation.fitted.record import Fitted, remembered
+from jaxmixed.estimation.sites.propagation import stood_in
+from jaxmixed.inference.curves.replicates import MAX_REPLICATES, Replicates, require_refittable
+from jaxmixed.inference.curves.request import Request
+from jaxmixed.inference.curves.simulation import draw, generator
+from jaxmixed.model.params import Estimates
+from jaxmixed.model.rows import Rows
+
+Uncertainty = Literal["corrected", "plugin", "full"]
+
+MAX_NUMBERS = 50_000_000  # rows × replicates
+ROWS_AT_ONCE = 1024
+TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Refits:
+    """Each usable replicate's estimates, and the seed from which its data can be drawn again."""
+
+    replicates: Replicates
+    estimates: list[Estimates]
+    seeds: list[Any]
+
+    @classmethod
+    def of(cls, fit: Fitted, n: int, seed: Any) -> Refits:
+        refits = cls(Replicates(fit, n, generator(seed)), [], [])
+        for _, replicate, own_seed in refits.replicates:
+            refits.estimates.append(replicate.estimates)
+            refits.seeds.append(own_seed)
+        return refits
+
+
+def calibration_for(
+    fit: Fitted, uncertainty: str, level: float, replicates: int, seed: Any
+) -> Calibration | None:
+    if checks.choice("uncertainty", uncertainty, get_args(Uncertainty)) != "full":
+        return None
+    if fit.model.known_variances:
+        return None
+    return Calibration(fit, level, replicates, seed)
+
+
+@remembered
+def _latest_refits(fit: Fitted) -> dict[Any, Refits]:
+    """The fit's last bootstrap, so that calls with one seed share their refits."""
+    return {}
+
+
+class Calibration:
+    """Each method returns multipliers of the standard error."""
+
+    def __init__(self, fit: Fitted, level: float, n: int, seed: Any) -> None:
+        require_refittable(fit, "uncertainty='full'")
+        fewest = math.ceil(level / (1 - level) - 1e-9)
+        n = checks.integer(f"At level={level}, replicates", n, fewest, MAX_REPLICATES)
+        key, latest = (n, seed if type(seed) is int else object()), _latest_refits(fit)
+        if (refits := latest.get(key)) is None:
+            refits = Refits.of(fit, n, seed)
+            latest.clear()
+            latest[key] = refits
+        refits.replicates.report(fewest)
+        self._fit, self._level, self._refits = fit, level, refits
+
+    def of_mean(self, design: np.ndarray) -> np.ndarray:
+        pieces = np.array_split(design, len(design) // ROWS_AT_ONCE + 1)
+        return np.concatenate([self._quantile(self._ratios(piece)) for piece in pieces])
+
+    def of_band(self, design: np.ndarray) -> float:
+        return float(self._quantile(self._ratios(design).max(axis=1)))
+
+    def of_subjects(self, request: Request, with_noise: bool) -> np.ndarray:
+        """Given a replicate's data, the true curve is normal. So no curve is drawn, and few replicates do."""
+        fit, rows, n = self._fit, request.rows, len(self._refits.seeds)
+        if n * len(rows.time) > MAX_NUMBERS:
+            raise DataError(
+                f"With uncertainty='full' and {n} replicates, predict at most {MAX_NUMBERS // n:,} rows at a "
+                "time. Calls with the same seed share their refits."
+            )
+        oracle = conditioner_for(fit.model, replace(fit.estimates, mean_root=0 * fit.estimates.mean_root))
+        noise = request.noise_variance(fit) if with_noise else 0.0
+        true_sd = np.sqrt(request.answer(oracle)[1] + noise) + TINY
+        misses, sds = np.empty((2, n, len(true_sd)))
+        for j, (own, seed) in enumerate(zip(self._refits.estimates, self._refits.seeds, strict=True)):
+            groups = [(at, self._redrawn(known, seed), to) for at, known, to in request.groups]
+            again = replace(request, groups=groups)
+            estimate, variance = _answer(again, conditioner_for(fit.model, own))
+            misses[j] = estimate - _answer(again, oracle)[0]
+            sds[j] = np.sqrt(variance + noise * own.noise_var / fit.estimates.noise_var)
+        multipliers = np.empty(len(true_sd))
+        for start in range(0, len(true_sd), ROWS_AT_ONCE):
+            at = slice(start, start + ROWS_AT_ONCE)
+            multipliers[at] = _covering(misses[:, at], sds[:, at], true_sd[at], self._level)
+        return multipliers
+
+    def _redrawn(self, known: Rows | None, seed: Any) -> Rows | None:
+        """The fit's rows as the replicate had them, or a history drawn independently of those."""
+        if known is None:
+            return None
+        rng = np.random.default_rng(seed)
+        if known is not self._fit.evidence:
+            rng = np.random.default_rng(rng.integers(2**63))
+        # Its subjects have scales of their own, but the comparison is at those of the subjects asked about.
+        known = known.measured or known
+        drawn = draw(self._fit, known, rng)
+        return replace(known, value=drawn.value, censored=drawn.censored, trust=None)
+
+    def _ratios(self, design: np.ndarray) -> np.ndarray:
+        """(replicates, rows): each replicate's error in its own standard errors."""
+        return np.array(
+            [
+                np.abs(design @ (own.mean_coef - self._fit.estimates.mean_coef))
+                / (np.linalg.norm(design @ own.mean_root, axis=1) + TINY)
+                for own in self._refits.estimates
+            ]
+        )
+
+    def _quantile(self, ratios: np.ndarray) -> np.ndarray:
+        return np.sort(ratios, axis=0)[math.ceil((len(ratios) + 1) * self._level - 1e-9) - 1]
+
+
+def _answer(request: Request, conditioner: Conditioner) -> tuple[np.ndarray, np.ndarray]:
+    """For a request whose evidence is as measured."""
+    model, estimates = conditioner.model, conditioner.estimates
+    groups = [(at, known and stood_in(model, estimates, known), to) for at, known, to in request.groups]
+    return replace(request, groups=groups).answer(conditioner)
+
+
+def _covering(misses: np.ndarray, sds: np.ndarray, true_sd: np.ndarray, level: float) -> np.ndarray:
+    """For each column, c such that miss ± c × sd holds N(0, true_sd²) with mean probability `level`."""
+    from scipy.special import ndtr
+
+    low, high = np.full(len(true_sd), np.log(1e-3)), np.full(len(true_sd), np.log(1e3))
+    for _ in range(16):
+        middle = (low + high) / 2
+        reach = np.exp(middle) * sds
+        with np.errstate(over="ignore"):
+            held = ndtr((misses + reach) / true_sd) - ndtr((misses - reach) / true_sd)
+        enough = held.mean(axis=0) >= level
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return np.exp(high)

@@ -1,0 +1,157 @@
+"""Mean curves and their differences, with intervals and bands. `Fit` documents the arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed import checks
+from jaxmixed.data.readers.names import matching_names
+from jaxmixed.errors import DataError
+from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.inference.curves.averages import warn_of_stray_average
+from jaxmixed.inference.curves.bands import band_grid, band_quantile, path_length
+from jaxmixed.inference.curves.calibration import Uncertainty, calibration_for
+from jaxmixed.inference.curves.contrasts import Contrast
+from jaxmixed.inference.curves.correction import mean_half_widths, variance_errors
+from jaxmixed.inference.curves.scales import Average, Scale, View
+from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
+from jaxmixed.inference.curves.times import check_derivative, grid_or_positions
+from jaxmixed.model.design import encode_covariates
+from jaxmixed.model.links import IDENTITY, Link
+
+TIMES_AT_ONCE = 1 << 14
+
+
+def mean_curve(
+    fit: Fitted,
+    times: Any = None,
+    level: float = 0.95,
+    derivative: int = 0,
+    *,
+    at: Mapping[str, Any] | None = None,
+    extrapolate: bool = False,
+    uncertainty: Uncertainty = "corrected",
+    replicates: int = 200,
+    seed: Any = 0,
+    scale: Scale = "data",
+    average: Average = "median",
+) -> pd.DataFrame:
+    view = View.of(fit, scale, average, derivative)
+    back = IDENTITY if derivative else view.link
+    contrast = Contrast(fit, [(1, encoded_row(fit, at, "at"))], derivative, view, back)
+    return curve_table(contrast, times, level, extrapolate, uncertainty, replicates, seed)
+
+
+def difference(
+    fit: Fitted,
+    first: Mapping[str, Any],
+    second: Mapping[str, Any],
+    times: Any = None,
+    level: float = 0.95,
+    derivative: int = 0,
+    *,
+    extrapolate: bool = False,
+    uncertainty: Uncertainty = "corrected",
+    replicates: int = 200,
+    seed: Any = 0,
+    scale: Scale = "data",
+    average: Average = "median",
+    ratio: bool | None = None,
+) -> pd.DataFrame:
+    if fit.model.mean.encoding is None:
+        raise DataError("This fit has no groups to compare. Fit with varying= or covariates=.")
+    view = View.of(fit, scale, average, derivative)
+    back, measure = view.measure(ratio, derivative=bool(derivative))
+    terms = [(1.0, encoded_row(fit, first, "first")), (-1.0, encoded_row(fit, second, "second"))]
+    contrast = Contrast(fit, terms, derivative, view, back)
+    table = curve_table(contrast, times, level, extrapolate, uncertainty, replicates, seed)
+    if not fit.model.response.plain:
+        table.attrs["measure"] = measure
+    return table
+
+
+def named_covariates(fit: Fitted, values: Mapping[str, Any] | None, name: str) -> dict[str, Any]:
+    """The user's mapping, under the fit's own column names. `name` is its argument's."""
+    encoding, named = fit.model.mean.encoding, {}
+    known = encoding.reference if encoding else {}
+    if not isinstance(values, Mapping | pd.Series | None):
+        example = dict(list(known.items())[:1])
+        raise DataError(f"{name} must map covariates to values, such as {example}; got {values!r}.")
+    for column, value in ({} if values is None else values).items():
+        if len(found := matching_names(known, column)) != 1:
+            raise DataError(
+                f"{name} names {column!r}, which is not a covariate of this fit. "
+                f"It has {', '.join(map(repr, known)) or 'none'}."
+            )
+        if pd.api.types.is_list_like(value) or pd.isna(value):
+            raise DataError(f"{name} must give one value for {column!r}; got {value!r}.")
+        named[found[0]] = value
+    return named
+
+
+def encoded_row(fit: Fitted, values: Mapping[str, Any] | None, name: str) -> np.ndarray | None:
+    """One row of covariates, with typical values where none are given."""
+    encoding = fit.model.mean.encoding
+    row = (encoding.reference if encoding else {}) | named_covariates(fit, values, name)
+    return encode_covariates(encoding, pd.DataFrame({column: [value] for column, value in row.items()}))
+
+
+def averaged_row(fit: Fitted, values: Mapping[str, Any]) -> np.ndarray | None:
+    """The same, but averaged over the factors that are not given."""
+    encoding, named = fit.model.mean.encoding, named_covariates(fit, values, "The group")
+    return None if encoding is None else encoding.averaged(named)
+
+
+def averaged_contrast(
+    fit: Fitted, groups: Sequence[Mapping[str, Any]], view: View, back: Link, derivative: int = 0
+) -> Contrast:
+    """One group's curve, or the first's less the second's."""
+    terms = [(sign, averaged_row(fit, group)) for sign, group in zip((1.0, -1.0), groups, strict=False)]
+    return Contrast(fit, terms, derivative, view, back)
+
+
+def curve_table(
+    contrast: Contrast,
+    times: Any,
+    level: float,
+    extrapolate: bool,
+    uncertainty: str,
+    replicates: int,
+    seed: Any,
+) -> pd.DataFrame:
+    fit, back, quantile = contrast.fit, contrast.back, normal_quantile(level)
+    check_derivative(fit, contrast.derivative)
+    positions = grid_or_positions(fit, times, checks.flag("extrapolate", extrapolate))
+    if contrast.view.mean:
+        warn_of_stray_average(fit)
+    whole = contrast.at(band_grid(fit.model.mean.basis))
+    band = band_quantile(path_length(contrast.error_roots(whole)), level)
+    calibration = calibration_for(fit, uncertainty, level, replicates, seed)
+    errors = None if uncertainty == "plugin" else variance_errors(fit)
+    calibrated_band = 0.0 if calibration is None else calibration.of_band(whole.design)
+    estimate, se, half_width, band_width = np.empty((4, len(positions)))
+    for start in range(0, len(positions), TIMES_AT_ONCE):
+        at = slice(start, start + TIMES_AT_ONCE)
+        linear = contrast.at(positions[at])
+        estimate[at], se[at] = linear.estimate, np.linalg.norm(contrast.error_roots(linear), axis=1)
+        roots = linear.design @ fit.estimates.mean_root
+        if linear.in_variances is not None:  # the whole error is widened as its part from β would be
+            roots *= (se[at] / np.maximum(np.linalg.norm(roots, axis=1), 1e-300))[:, None]
+        half_width[at], band_width[at] = mean_half_widths(errors, roots, quantile, band)
+        if calibration is not None:
+            half_width[at] = np.maximum(half_width[at], se[at] * calibration.of_mean(linear.design))
+    band_width = np.max([band_width, calibrated_band * se, half_width], axis=0)
+    results = {
+        "estimate": back.inverse(estimate),
+        "se": se * back.inverse(estimate, 1),
+        "lower": back.inverse(estimate - half_width),
+        "upper": back.inverse(estimate + half_width),
+        "band_lower": back.inverse(estimate - band_width),
+        "band_upper": back.inverse(estimate + band_width),
+    }
+    keys = {fit.description.columns.time: fit.description.axis.decode(positions)}
+    return table_with_keys(keys, results)

@@ -1,0 +1,194 @@
+"""Subjects' curves, with intervals, at any times. `Fit` documents the arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed import checks
+from jaxmixed.data.readers.frames import has_column, resolve_column
+from jaxmixed.errors import DataError
+from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.inference.curves.averages import warn_of_stray_average
+from jaxmixed.inference.curves.calibration import Calibration, Uncertainty, calibration_for
+from jaxmixed.inference.curves.correction import (
+    for_changing_noise,
+    for_doubtful_scale,
+    subject_half_widths,
+    variance_errors,
+)
+from jaxmixed.inference.curves.predictive import quantiles, spread
+from jaxmixed.inference.curves.request import SOURCES, Request, make_request
+from jaxmixed.inference.curves.scales import Average, Scale, View, chain_rule
+from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
+from jaxmixed.inference.curves.times import positions_of
+from jaxmixed.model.links import IDENTITY, Link
+from jaxmixed.model.rows import Schedule
+
+
+def predict(
+    fit: Fitted,
+    new: Any,
+    history: Any = None,
+    level: float = 0.95,
+    derivative: int = 0,
+    *,
+    interval: Literal["curve", "observation"] = "curve",
+    extrapolate: bool = False,
+    uncertainty: Uncertainty = "corrected",
+    replicates: int = 200,
+    seed: Any = 0,
+    scale: Scale = "data",
+    average: Average = "median",
+    within: bool = True,
+) -> pd.DataFrame:
+    quantile = normal_quantile(level)
+    checks.choice("interval", interval, ("curve", "observation"))
+    if interval == "observation" and derivative:
+        raise DataError("Noise has no derivative: use interval='curve' with derivative=1 or 2.")
+    request = make_request(
+        fit,
+        new,
+        history,
+        derivative,
+        checks.flag("extrapolate", extrapolate),
+        checks.flag("within", within),
+    )
+    checks.choice("uncertainty", uncertainty, get_args(Uncertainty))
+    calibration = cache(lambda record: calibration_for(record, uncertainty, level, replicates, seed))
+    view, with_noise = View.of(fit, scale, average, derivative), interval == "observation"
+    counted = with_noise and fit.model.response.family is not None
+    if counted and scale == "model":
+        raise DataError("A family's measurements have no value on the model's scale. Use scale='data'.")
+    if request.rows.owners_only and (with_noise or view.mean):
+        raise DataError(
+            "A measurement belongs to an inner curve, so interval='observation' and average='mean' need the "
+            f"column {fit.description.columns.within!r}. For a new curve, give it a label that is not in use."
+        )
+    if view.mean:
+        warn_of_stray_average(fit)
+    results = np.empty((4, len(request.source)))
+    for at, part in request.parts():
+        record = part.record(fit)
+        rate = None
+        if derivative and view.link != IDENTITY:
+            rate, part = _linearized(record, part, view.link)
+        eta, se, half_width = _limits(
+            record, part, quantile, with_noise and not counted, uncertainty != "plugin", calibration(record)
+        )
+        if rate is not None or view.link == IDENTITY:
+            eta = eta if rate is None else rate
+            results[:, at] = eta, se, eta - half_width, eta + half_width
+        else:
+            results[:, at] = _carried_back(record, part, view, with_noise, eta, se, half_width)
+        if scale == "data" and part.rows.size is not None:
+            results[:, at] *= fit.model.response.exposure(part.rows.size)
+        if counted:
+            results[1:, at] = _of_measurements(record, part, eta, half_width / quantile, quantile)
+    return _prediction_table(fit, request, *results)
+
+
+def _linearized(fit: Fitted, request: Request, link: Link) -> tuple[np.ndarray, Request]:
+    """A derivative in the data's units, and a request for the linear blend that has its errors."""
+    orders = range(request.derivative + 1)
+    rate, blend = chain_rule(
+        link, [replace(request, derivative=k).answer(fit.conditioner)[0] for k in orders]
+    )
+    ((at, evidence, targets),) = request.groups
+    return rate, replace(request, groups=[(at, evidence, replace(targets, blend=blend))])
+
+
+def _carried_back(
+    fit: Fitted,
+    request: Request,
+    view: View,
+    with_noise: bool,
+    eta: np.ndarray,
+    se: np.ndarray,
+    half: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    link = view.link
+    if not view.mean:
+        return (
+            link.inverse(eta),
+            se * link.inverse(eta, 1),
+            link.inverse(eta - half),
+            link.inverse(eta + half),
+        )
+    # The noise is either averaged over or, for a new measurement, within the limits already.
+    noise = 0.0 if with_noise or fit.model.response.family else request.noise_variance(fit)
+    estimate, slope = (link.average(eta, se**2 + noise, order) for order in (0, 1))
+    return estimate, se * slope, link.average(eta - half, noise), link.average(eta + half, noise)
+
+
+def _of_measurements(
+    fit: Fitted, request: Request, eta: np.ndarray, sd: np.ndarray, quantile: float
+) -> tuple[np.ndarray, ...]:
+    """A standard deviation and limits, under a family. Successes are a share of their trials."""
+    size = request.rows.size
+    assert size is not None
+    per = size if fit.model.response.size_name == "trials" else 1.0
+    lower, upper = (
+        quantiles(fit, eta, sd, size, z, "interval='observation'") / per for z in (-quantile, quantile)
+    )
+    return spread(fit, eta, sd, size) / per, lower, upper
+
+
+def _limits(
+    fit: Fitted,
+    request: Request,
+    quantile: float,
+    with_noise: bool,
+    corrected: bool,
+    calibration: Calibration | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The estimates, standard errors and half-widths of a request with one group."""
+    ((_, evidence, targets),), model = request.groups, fit.model
+    estimate, variance = request.answer(fit.conditioner)
+    variance += (noise := request.noise_variance(fit) if with_noise else 0.0)
+    half_width = quantile * np.sqrt(variance)
+    if corrected and (errors := variance_errors(fit)) is not None:
+        half_width = subject_half_widths(
+            fit, errors, evidence, targets, request.derivative, variance, noise, quantile
+        )
+        if with_noise and model.noise.changes_with_time and not model.noise_prior:
+            half_width *= for_changing_noise(quantile, fit.description.n_obs, model.noise.dof)
+    if corrected and model.noise_prior is not None:
+        half_width *= for_doubtful_scale(fit, evidence, targets, quantile)
+    se = np.sqrt(variance, out=variance)
+    if calibration is not None:
+        half_width = np.maximum(half_width, se * calibration.of_subjects(request, with_noise))
+    return estimate, se, half_width
+
+
+def noise_variance(fit: Fitted, times: Any) -> np.ndarray:
+    if (family := fit.model.response.family) is not None:
+        raise DataError(f"Under family={family.name!r} the noise follows the curve. See fit.dispersion.")
+    positions = positions_of(fit, times, extrapolate=True)
+    return fit.noise_variance(Schedule.at(positions)) * np.ones(len(positions))
+
+
+def key_columns(frame: pd.DataFrame, names: Sequence[Any]) -> dict[Any, Any]:
+    """Copies of those of the columns that the table has."""
+    found = [resolve_column(frame, name) for name in names if has_column(frame, name)]
+    return {name: frame[name].array.copy() for name in found if name in frame.columns}
+
+
+def _prediction_table(
+    fit: Fitted, request: Request, estimate: np.ndarray, se: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> pd.DataFrame:
+    frame, columns = request.frame, fit.description.columns
+    keys = key_columns(frame, [*columns.subject_names, columns.time])
+    results = {
+        "estimate": estimate,
+        "se": se,
+        "lower": lower,
+        "upper": upper,
+        "source": pd.Categorical.from_codes(request.source, SOURCES[: 3 + columns.nested]),
+    }
+    return table_with_keys(keys, results, frame.index)

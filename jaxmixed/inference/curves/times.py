@@ -1,0 +1,73 @@
+"""The times at which curves are asked for, checked against the model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed import checks
+from jaxmixed.data.readers.convert import as_series, to_times
+from jaxmixed.data.readers.source import Source, by_position
+from jaxmixed.errors import DataError
+from jaxmixed.estimation.fitted.record import Fitted
+
+GRID_POINTS = 101
+
+
+def positions_of(
+    fit: Fitted, times: Any, extrapolate: bool | None = False, name: str = "times"
+) -> np.ndarray:
+    """The user's times on the model's axis, checked."""
+    axis, cycles = fit.description.axis, fit.description.columns.cycles
+    if cycles is not None:
+        times = to_times(
+            cycles.without_offsets(as_series(times, name)), name, Source(), by_position, axis.dayfirst
+        ).values
+        times = cycles.local(times, name) if isinstance(times, pd.DatetimeIndex) else times
+    positions = axis.encode(times, name)
+    if not np.isfinite(positions).all():
+        raise DataError(f"{name} has a missing value at position {np.isfinite(positions).argmin()}.")
+    check_domain(fit, positions, extrapolate, name)
+    return positions
+
+
+def grid_or_positions(fit: Fitted, times: Any, extrapolate: bool | None = None) -> np.ndarray:
+    if times is None:
+        return np.linspace(fit.model.random.low, fit.model.random.high, GRID_POINTS)
+    return positions_of(fit, times, extrapolate)
+
+
+def before_the_seam(fit: Fitted, times: np.ndarray) -> np.ndarray:
+    """For an inner curve, the end of the domain is then the end of its cycle, not the start of the next."""
+    basis = fit.model.bases[-1]
+    return (
+        np.where(times == basis.high, basis.high - 1e-9 * (basis.high - basis.low), times)
+        if basis.wraps
+        else times
+    )
+
+
+def check_domain(fit: Fitted, times: np.ndarray, extrapolate: bool | None, table: str = "new") -> None:
+    """`extrapolate` is None for a method that has no such option."""
+    basis = fit.model.random
+    slack = 1e-9 * (basis.high - basis.low)
+    if (extrapolate is not None and checks.flag("extrapolate", extrapolate)) or not len(times):
+        return
+    if not basis.periodic and (times.min() < basis.low - slack or times.max() > basis.high + slack):
+        outside = (times < basis.low - slack) | (times > basis.high + slack)
+        first, low, high = map(fit.description.axis.show, (times[outside][0], basis.low, basis.high))
+        remedy = "Pass extrapolate=True (--extrapolate) to continue the curves there"
+        raise DataError(
+            f"{fit.description.columns.time!r} is outside the domain [{low}, {high}] in "
+            f"{outside.sum()} of the rows of {table}, first with {first}. "
+            f"{'Keep to the domain' if extrapolate is None else remedy}, or fit with a wider domain."
+        )
+
+
+def check_derivative(fit: Fitted, derivative: int) -> None:
+    checks.integer("derivative", derivative, 0, 2)
+    basis = fit.model.random
+    if derivative > basis.highest_derivative:
+        raise DataError(f"Splines of degree {basis.degree} have no derivative {derivative}. Raise degree.")

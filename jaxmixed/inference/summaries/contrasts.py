@@ -1,0 +1,201 @@
+"""Group means and their differences: at times, over a span, or from one time to another."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed import checks
+from jaxmixed.data.labels import position_of
+from jaxmixed.errors import DataError
+from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.inference.curves.averages import warn_of_stray_average
+from jaxmixed.inference.curves.contrasts import Contrast, Linear
+from jaxmixed.inference.curves.curves import averaged_contrast, averaged_row, named_covariates
+from jaxmixed.inference.curves.scales import View
+from jaxmixed.inference.curves.tables import table_with_keys
+from jaxmixed.inference.curves.times import check_derivative, grid_or_positions
+from jaxmixed.inference.summaries.groups import Setting, setting_columns, settings_for, warn_of_unseen_times
+from jaxmixed.inference.summaries.multiplicity import ADJUSTMENTS, adjusted
+from jaxmixed.inference.summaries.spans import Span
+from jaxmixed.inference.summaries.standard_errors import errors_for
+from jaxmixed.inference.testing.term_tests import warn_of_unequal_spread
+from jaxmixed.model.links import IDENTITY, Link
+from jaxmixed.runtime.threads import serial_blas
+
+SUMMARIES = ("mean", "area", "change")
+MOST_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """`Fit.contrast` documents them."""
+
+    times: Any
+    over: Any
+    summary: str | None
+    level: float
+    derivative: int
+    method: str | None
+    robust: bool
+    extrapolate: bool
+    scale: str
+    average: str
+
+
+class Summary(NamedTuple):
+    """What is taken of a curve: its values at `times`, or one weighted sum of them."""
+
+    name: str | None
+    times: np.ndarray
+    weights: np.ndarray | None
+    keys: dict[str, Any]
+
+    @classmethod
+    def of(cls, fit: Fitted, options: Options) -> Summary:
+        extrapolate, axis = checks.flag("extrapolate", options.extrapolate), fit.description.axis
+        if options.over is None and options.summary is None:
+            times = grid_or_positions(fit, options.times, extrapolate)
+            return cls(None, times, None, {fit.description.columns.time: axis.decode(times)})
+        if options.times is not None:
+            raise DataError("Give times, or over= with a summary, and not both.")
+        name = checks.choice("summary", "mean" if options.summary is None else options.summary, SUMMARIES)
+        span = Span.of(fit, options.over, extrapolate)
+        times, weights = (np.array(span), np.array([-1.0, 1.0])) if name == "change" else span.quadrature(fit)
+        keys = {"start": axis.decode(span.start), "end": axis.decode(span.end)}
+        return cls(name, times, weights / span.length if name == "mean" else weights, keys)
+
+    def take(self, curve: Contrast) -> Linear:
+        linear, weights = curve.at(self.times), self.weights
+        if weights is None:
+            return linear
+        in_variances = None if linear.in_variances is None else weights[None] @ linear.in_variances
+        return Linear(weights[None] @ linear.estimate, weights[None] @ linear.design, in_variances)
+
+
+def contrast(
+    fit: Fitted,
+    first: Any,
+    second: Any,
+    at: Setting | None,
+    adjust: str,
+    ratio: bool | None,
+    options: Options,
+) -> pd.DataFrame:
+    checks.choice("adjust", adjust, ADJUSTMENTS)
+    summary, held = Summary.of(fit, options), named_covariates(fit, at, "at")
+    view = View.of(fit, options.scale, options.average, options.derivative)
+    back, measure = view.measure(ratio, derivative=bool(options.derivative), area=summary.name == "area")
+    names: dict[str, Any] = {}
+    if isinstance(first, str):
+        pairs = _pairs(fit, first, second)
+        names = {
+            side: [next(iter(pair[k].values())) for pair in pairs]
+            for k, side in enumerate(("first", "second"))
+        }
+    elif second is not None:
+        pairs = [(named_covariates(fit, first, "first"), named_covariates(fit, second, "second"))]
+    elif summary.name == "change":
+        pairs = [(named_covariates(fit, first, "first"),)]
+    else:
+        raise DataError(
+            "contrast needs two groups, a factor's name, or summary='change'. For one group's own mean, use "
+            "group_means."
+        )
+    if twice := [column for column in held if all(column in setting for setting in pairs[0])]:
+        raise DataError(f"The groups set {twice[0]!r}, so at= cannot. Leave it out there.")
+    groups = [[held | dict(setting) for setting in pair] for pair in pairs]
+    if any(len(pair) == 2 and np.array_equal(*(averaged_row(fit, each) for each in pair)) for pair in groups):  # type: ignore[arg-type]
+        raise DataError(
+            "first and second are the same group. Give each its covariates, as in {'arm': 'drug'}."
+        )
+    table = _table(fit, groups, summary, view, back, options, adjust, names)
+    if fit.data is not None and not options.robust and len(pairs[0]) == 2 and not fit.cluster.distributed:
+        warn_of_unequal_spread(fit, {column for pair in pairs for setting in pair for column in setting})
+    table.attrs["measure"] = measure
+    if measure != "difference":
+        table["measure"] = measure
+    return table
+
+
+def group_means(fit: Fitted, by: Any, at: Setting | None, options: Options) -> pd.DataFrame:
+    summary, held, settings = Summary.of(fit, options), named_covariates(fit, at, "at"), settings_for(fit, by)
+    view = View.of(fit, options.scale, options.average, options.derivative)
+    back = IDENTITY if options.derivative or summary.name in ("area", "change") else view.link
+    groups = [[held | named_covariates(fit, setting, "by")] for setting in settings]
+    return _table(fit, groups, summary, view, back, options, "none", setting_columns(settings, 1)).drop(
+        columns="p_value"
+    )
+
+
+def _pairs(fit: Fitted, column: str, control: Any) -> list[tuple[Setting, ...]]:
+    """Each later level against each earlier one, or against the control."""
+    settings = settings_for(fit, column)
+    if len(settings) < 2:
+        raise DataError(f"{column!r} has only one value in this fit, so there is nothing to compare.")
+    if control is None:
+        return [(later, earlier) for earlier, later in combinations(settings, 2)]
+    if isinstance(control, Mapping) and len(control) == 1:
+        (control,) = control.values()
+    levels = [next(iter(setting.values())) for setting in settings]
+    found = -1 if pd.api.types.is_list_like(control) else position_of(control, levels)
+    if found < 0:
+        raise DataError(f"The control must be one of the groups of {column!r}, {levels}; got {control!r}.")
+    return [(setting, settings[found]) for k, setting in enumerate(settings) if k != found]
+
+
+@serial_blas()
+def _table(
+    fit: Fitted,
+    groups: list[list[dict[str, Any]]],
+    summary: Summary,
+    view: View,
+    back: Link,
+    options: Options,
+    adjust: str,
+    names: dict[str, Any],
+) -> pd.DataFrame:
+    """Each of `groups` is one setting, or two to subtract. Those at one time are adjusted together."""
+    level, n_times = checks.level(options.level), len(summary.times) if summary.weights is None else 1
+    check_derivative(fit, options.derivative)
+    if not 0 < len(groups) * n_times <= MOST_ROWS:
+        raise DataError(
+            f"That is {len(groups) * n_times:,} rows; give from 1 to {MOST_ROWS:,}. "
+            "For a whole curve, use difference."
+        )
+    warn_of_unseen_times(fit, [setting for pair in groups for setting in pair], summary.times)
+    if view.mean:
+        warn_of_stray_average(fit)
+    fit, errors = errors_for(fit, options.method, options.robust)
+    curves = [averaged_contrast(fit, pair, view, back, options.derivative) for pair in groups]
+    linears = [summary.take(curve) for curve in curves]
+    estimate = np.array([linear.estimate for linear in linears])
+    roots = np.array([curve.error_roots(linear) for curve, linear in zip(curves, linears, strict=True)])
+    factor, df = (
+        part.reshape(estimate.shape) for part in errors(np.vstack([linear.design for linear in linears]))
+    )
+    se = np.linalg.norm(roots, axis=2) * np.sqrt(factor)
+    fixed = se == 0  # by the model, as is the difference of two slopes under a constant effect
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t, df = np.where(fixed, np.nan, estimate / se), np.where(fixed, np.inf, df)
+    widths, p_value = np.stack(
+        [adjusted(roots[:, j], t[:, j], df[:, j], level, adjust) for j in range(n_times)], axis=-1
+    )
+    results = {
+        "estimate": back.inverse(estimate),
+        "se": se * back.inverse(estimate, 1),
+        "df": df,
+        "lower": back.inverse(estimate - widths * se),
+        "upper": back.inverse(estimate + widths * se),
+        "p_value": p_value,
+    }
+    keys = {name: pd.Series(column).array.repeat(n_times) for name, column in names.items()}
+    keys |= {
+        name: column.take(np.tile(np.arange(n_times), len(groups))) for name, column in summary.keys.items()
+    }
+    return table_with_keys(keys, {name: column.ravel() for name, column in results.items()})

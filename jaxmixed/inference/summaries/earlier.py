@@ -1,0 +1,69 @@
+"""A measurement must not be judged by rows that include it. One that is among them gets the earlier ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxmixed.errors import DataError
+from jaxmixed.estimation.fitted.nested_conditioning import with_new_curves
+from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.estimation.fitted.weighing import weighed
+from jaxmixed.estimation.sites.propagation import stood_in
+from jaxmixed.model.rows import RowIndex, Rows, Schedule
+
+PAIRS_AT_ONCE, MOST_PAIRS = 1 << 18, 50_000_000
+
+
+def without_themselves(
+    fit: Fitted, evidence: Rows, targets: Schedule, values: np.ndarray
+) -> Iterator[tuple[np.ndarray, Rows, Schedule]]:
+    """Places among the targets, with their evidence. Those of which nothing earlier is known are left out."""
+    known = evidence.measured or evidence
+    keys = [
+        pd.MultiIndex.from_arrays([rows.subject, rows.time.astype(np.float32), value.astype(np.float32)])
+        for rows, value in ((targets, values), (known, known.value))  # a file keeps only 15 digits
+    ]
+    among = keys[0].isin(keys[1])
+    if len(others := np.flatnonzero(~among)):
+        yield others, evidence, targets.take(others)
+    places, index = np.flatnonzero(among), RowIndex.of(known.owner, known.n_owners)
+    pairs = index.sizes[
+        targets.subject[places] if known.owners is None else known.owners[targets.subject[places]]
+    ].cumsum()
+    if len(pairs) and pairs[-1] > MOST_PAIRS:
+        raise DataError(
+            f"{len(places):,} of these rows are already known, and judging each by its earlier rows would "
+            "take too long. Give fewer at a time, or use outliers() for the rows of the fit."
+        )
+    for part in np.split(places, np.flatnonzero(np.diff(pairs // PAIRS_AT_ONCE)) + 1):
+        yield from _given_earlier(fit, known, index, targets.take(part), part)
+
+
+def _given_earlier(
+    fit: Fitted, known: Rows, index: RowIndex, targets: Schedule, places: np.ndarray
+) -> Iterator[tuple[np.ndarray, Rows, Schedule]]:
+    """Each target becomes a subject of its own. With two levels it keeps all of the other inner curves."""
+    positions, target = index.rows_of(
+        targets.subject if known.owners is None else known.owners[targets.subject]
+    )
+    is_own = known.subject[positions] == targets.subject[target]
+    kept = ~is_own | (known.time[positions].astype(np.float32) < targets.time[target].astype(np.float32))
+    if not kept.any():
+        return
+    rows, is_own = replace(known.subset(positions[kept]), trust=None, scales=None), is_own[kept]
+    served, owner = np.unique(target[kept], return_inverse=True)
+    _, first, curve = np.unique(
+        owner * known.n_subjects + rows.subject, return_index=True, return_inverse=True
+    )
+    rows = replace(
+        rows, subject=curve, n_subjects=len(first), owners=None if known.owners is None else owner[first]
+    )
+    rows = weighed(fit.conditioner, stood_in(fit.model, fit.estimates, rows))
+    codes = len(first) + np.arange(len(served))
+    codes[owner[is_own]] = curve[is_own]
+    rows = rows if rows.owners is None else with_new_curves(rows)
+    yield places[served], rows, replace(targets.take(served), subject=codes, n_subjects=rows.n_subjects)

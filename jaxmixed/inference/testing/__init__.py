@@ -1,0 +1,1 @@
+"""Tests, influence, the bootstrap and comparisons, as functions of fitted records."""

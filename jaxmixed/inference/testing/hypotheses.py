@@ -1,0 +1,77 @@
+"""From a term of a formula to the contrasts that say it is zero."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxmixed.errors import DataError
+from jaxmixed.estimation.problem import units
+from jaxmixed.inference.testing.f_tests import Hypothesis
+from jaxmixed.inference.testing.linearized import Linearized
+from jaxmixed.model.design import MeanDesign
+
+# A penalized curve is tested in at least this many of its smoothest shapes. Under the null the chosen
+# smoothness rarely asks for more, so the choice hardly affects the test's level.
+FEWEST_SHAPES = 6
+
+
+def term_positions(design: MeanDesign) -> dict[str, np.ndarray]:
+    """Each term's coefficients in β. A term of both formulas has those of both."""
+    if design.encoding is None:
+        return {}
+    everything, first_constant = np.arange(design.size), design.basis.size * design.n_curves
+    terms: dict[str, list[int]] = {}
+    for name, columns in design.encoding.varying_terms.items():
+        terms[name] = [k for column in columns for k in everything[design.curve(1 + column)]]
+    for name, columns in design.encoding.constant_terms.items():
+        terms.setdefault(name, []).extend(first_constant + column for column in columns)
+    return {name: np.array(positions) for name, positions in terms.items()}
+
+
+def all_zero(linear: Linearized, positions: np.ndarray) -> Hypothesis:
+    """The contrasts are the eigenvectors of the coefficients' covariance, which is lmerTest's choice."""
+    left, values, right = np.linalg.svd(linear.coef_root[positions], full_matrices=False)
+    return Hypothesis(right.T, linear.coef[positions] @ left / values)
+
+
+def smooth_part_zero(linear: Linearized, positions: np.ndarray, name: str) -> Hypothesis:
+    """For the unpenalized view of a penalized fit: what the term's smoothest shapes add to all other columns.
+
+    It compares column spaces, since without the penalty some coefficients may have no estimate.
+    """
+    to_local = np.linalg.inv(units.mean_frame(linear.problem))
+    to_data = linear.root.T @ linear.solution.state.deviance.mean_hessian / 2
+    floor = 1e-6 * np.linalg.norm(to_data, 2)
+
+    def span(columns: np.ndarray) -> np.ndarray:
+        left, values, _ = np.linalg.svd(columns, full_matrices=False)
+        return left[:, values > floor]
+
+    others = np.delete(to_local, positions, axis=1)
+    orthonormal = np.linalg.qr(np.hstack([others, to_local @ _smoothest(linear, positions)]))[0]
+    null, added = np.split(to_data @ orthonormal, [others.shape[1]], axis=1)
+    null = span(null)
+    directions = span(added - null @ (null.T @ added))
+    if not directions.shape[1]:
+        raise DataError(f"Only the penalty separates {name!r} from the other terms, so it cannot be tested.")
+    return Hypothesis(directions, directions.T @ to_data @ to_local[:, positions] @ linear.coef[positions])
+
+
+def _smoothest(linear: Linearized, positions: np.ndarray) -> np.ndarray:
+    """(q, l) coefficients: as many shapes for each of the term's curves, and its constant columns."""
+    design, penalty = linear.model.mean, linear.model.mean_penalty
+    assert penalty is not None
+    q, state, frame = design.size, linear.solution.state, units.mean_frame(linear.problem)
+    curves = [design.curve(j) for j in range(design.n_curves) if design.curve(j).start in positions]
+    identity = np.eye(q)
+    blocks = [identity[:, positions[positions >= design.basis.size * design.n_curves]]]
+    if penalty.shapes is not None:
+        return np.hstack([*blocks, *(identity[:, curve] @ penalty.shapes for curve in curves)])
+    shrinkage = np.linalg.solve(state.total.mean_hessian, state.deviance.mean_hessian)
+    edf = np.einsum("ab,ba->a", frame @ shrinkage, np.linalg.inv(frame))
+    count = max([FEWEST_SHAPES, *(int(np.ceil(edf[curve].sum() - 1e-6)) for curve in curves)])
+    orthonormal = np.linalg.inv(np.linalg.cholesky(design.basis.gram())).T
+    for curve in curves:
+        by_roughness = np.linalg.svd(penalty.root[:, curve] @ orthonormal)[2][::-1]
+        blocks.append(identity[:, curve] @ orthonormal @ by_roughness[:count].T)
+    return np.hstack(blocks)

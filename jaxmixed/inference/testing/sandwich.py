@@ -1,0 +1,87 @@
+"""Cluster-robust covariances from per-subject scores, with Bell and McCaffrey's correction (CR2).
+
+The degrees of freedom are those of Tipton and Pustejovsky's approximate Hotelling test, which for a single
+contrast are Satterthwaite's. Both are computed on rows whitened by the fitted covariance.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmixed.core.linalg import triangular_factor
+from jaxmixed.errors import DataError, warn_user
+from jaxmixed.inference.testing.f_tests import FTest, Hypothesis
+from jaxmixed.inference.testing.linearized import Linearized, WhitenedSubjects
+
+# A leverage this close to 1 means that the subject alone determines a direction of β.
+ALONE = 1e-8
+
+
+class Leverage(NamedTuple):
+    """Each subject's share of the information on β, diagonalized."""
+
+    share: np.ndarray  # (subjects, k)
+    directions: np.ndarray  # (subjects, k, d)
+    residual: np.ndarray  # (subjects, k): the whitened residual's part along each direction
+    inflation: np.ndarray  # 1 / (1 − share), and 0 where the share is 1
+
+    @classmethod
+    def of(cls, subjects: WhitenedSubjects) -> Leverage:
+        left, values, right = np.linalg.svd(subjects.mean, full_matrices=False)
+        rest = 1 - values**2
+        inflation = np.where(rest > ALONE, 1 / np.maximum(rest, ALONE), 0.0)
+        return cls(values**2, right, np.einsum("srk,sr->sk", left, subjects.residual), inflation)
+
+
+def sandwich(linear: Linearized, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For h sets of l orthonormal contrasts, (h, d, l): their covariances (h, l, l) and Wishart df (h,)."""
+    if linear.problem.sample.cluster.distributed:
+        raise DataError("robust=True needs all subjects in one process. Use robust=False.")
+    n_sets, d, size = contrasts.shape
+    meat, seen, alone = np.zeros((3, d, d))
+    variance, couplings = np.zeros(n_sets), np.zeros((n_sets, 0, d * size))
+    for subjects in linear.subjects():
+        share, directions, residual, inflation = Leverage.of(subjects)
+        scores = np.einsum("sk,skd->sd", np.sqrt(share * inflation) * residual, directions)
+        meat += scores.T @ scores
+        flat = directions.reshape(-1, d)
+        seen += flat.T @ (flat * share.reshape(-1, 1))
+        alone += flat.T @ (flat * (inflation == 0).reshape(-1, 1))
+        along = directions @ contrasts[:, None]
+        coupling = directions.mT @ (along * (share * np.sqrt(inflation))[..., None])
+        own = along.mT @ (along * (share * (inflation > 0))[..., None])
+        # The sum over pairs below includes each subject with itself, which `own` replaces.
+        variance += _wishart_terms(own) - _wishart_terms(coupling.mT @ coupling)
+        couplings = np.concatenate([couplings, coupling.reshape(n_sets, -1, d * size)], axis=1)
+        if couplings.shape[1] > d * size:
+            couplings = triangular_factor(couplings)  # keeps the cross-products, which are all that matters
+    stacked = couplings.reshape(n_sets, -1, d, size)
+    for row in range(stacked.shape[1]):
+        variance += _wishart_terms(stacked[:, row, None].mT @ stacked)
+    if np.max(np.diagonal(contrasts.mT @ alone @ contrasts, axis1=1, axis2=2)) > 0.05:
+        warn_user(
+            "One subject alone determines part of the mean model, so no residual shows that part's error. "
+            "The robust errors use the model's variance for it."
+        )
+    # What a penalty contributes in place of data keeps its posterior variance too.
+    cov = contrasts.mT @ (meat + alone + np.eye(d) - seen) @ contrasts
+    return cov, size * (size + 1) / np.maximum(variance, 1e-300)
+
+
+def _wishart_terms(blocks: np.ndarray) -> np.ndarray:
+    """Σ tr(M M) + tr(M)² over the second axis."""
+    return np.einsum("hsab,hsba->h", blocks, blocks) + np.sum(np.einsum("hsaa->hs", blocks) ** 2, axis=1)
+
+
+def hotelling(hypothesis: Hypothesis, cov: np.ndarray, df: float, name: str) -> FTest:
+    size = len(hypothesis.estimate)
+    spectrum = np.linalg.eigvalsh(cov)
+    if df <= size - 1 or spectrum[0] < 1e-12 * spectrum[-1]:
+        raise DataError(
+            f"There are too few subjects for a robust test of the {size} coefficients of {name!r}. "
+            "Use robust=False or a smaller mean_basis."
+        )
+    wald = hypothesis.estimate @ np.linalg.solve(cov, hypothesis.estimate)
+    return FTest(float(wald * (df - size + 1) / (df * size)), size, float(df - size + 1))

@@ -1,0 +1,1 @@
+"""Fits for people to read: plots, findings in words, the HTML page and the files of `--out`."""

@@ -1,1 +1,0 @@
-"""What users hold: `Fit` and `Selection`, which delegate to the folders below."""

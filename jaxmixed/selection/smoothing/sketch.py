@@ -1,0 +1,163 @@
+"""A first look at the data: a rough mean and spread that no wrong row can move, and the rows to tune on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxmixed.estimation.fitted.weighing import in_time_order
+from jaxmixed.estimation.sites.propagation import first_sites, measured
+from jaxmixed.model.basis import Basis
+from jaxmixed.model.response import NORMAL, Response
+from jaxmixed.model.rows import Rows
+from jaxmixed.runtime.cluster import Cluster
+from jaxmixed.selection.smoothing.effects import Coding
+from jaxmixed.selection.study import Study
+
+# Two dozen hyperparameters are well determined long before these are reached.
+MOST_SUBJECTS, MOST_ROWS, FEWEST_SUBJECTS = 2000, 30_000, 200
+FEWEST_INNER_CURVES, SIBLINGS = 300, 3
+LEAST_SPREAD = 1e-3  # of the mean's range, for values that hardly differ from it
+ROUNDING = 1e-15  # 100 x / x is not always 100
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """Standard value = (the user's − offset) / spread."""
+
+    rows: Rows  # standard, in time order, with standard covariates, and without those at the anchor
+    cluster: Cluster
+    coding: Coding
+    mean: RoughMean  # standard
+    offset: float
+    spread: float
+    anchor: float | None
+    n_subjects: int  # of the whole study
+    n_obs: int  # of `rows`, in all processes
+    visits: float  # the rows of a typical row's subject
+    response: Response = NORMAL
+    measured: Rows | None = None  # in the order of `rows`, if those are their first sites
+    first_variance: np.ndarray | None = None  # of a family's first sites; standard
+
+
+@dataclass(frozen=True, eq=False)
+class RoughMean:
+    basis: Basis
+    coef: np.ndarray
+    spread: float
+    score: float  # BIC
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        return self.basis(times) @ self.coef
+
+
+def find_anchor(study: Study) -> float | None:
+    """The first time, or time 0, if most subjects are seen then and all with the same value."""
+    rows = study.rows
+    for time in () if study.period or study.response.approximate else (study.time_range[0], 0.0):
+        values = rows.value[rows.time == time]
+        found = study.cluster.gather([len(values), values.min(initial=np.inf), values.max(initial=-np.inf)])
+        count, low, high = found[:, 0].sum(), found[:, 1].min(), found[:, 2].max()
+        if count >= max(3, study.sample.n_curves / 2) and high - low <= ROUNDING * abs(high):
+            return time
+    return None
+
+
+def tuning_rows(study: Study, anchor: float | None) -> Rows:
+    """In time order. A large study gives evenly spaced subjects, and long subjects evenly spaced rows."""
+    rows, sample = study.rows, study.sample
+    fewest = FEWEST_SUBJECTS if rows.owners is None else FEWEST_INNER_CURVES
+    share = min(
+        1.0, np.clip(sample.n_curves * MOST_ROWS / sample.n_obs, fewest, MOST_SUBJECTS) / sample.n_curves
+    )
+    chosen = _chosen_curves(rows, share)[rows.subject]
+    rows = rows.subset(np.flatnonzero(chosen if anchor is None else chosen & (rows.time != anchor)))
+    rows = rows.subset(in_time_order(rows))
+    index, n_subjects = rows.index, share * sample.n_curves
+    if study.cluster.sum(len(rows.time)) > 1.5 * MOST_ROWS:
+        place, sizes = np.arange(len(rows.time)) - index.starts[rows.subject], index.sizes[rows.subject]
+        # Subjects start at different rows, so that together they still cover a common grid.
+        kept = _evenly(place + rows.subject, np.minimum(1, MOST_ROWS / n_subjects / sizes))
+        rows = rows.subset(np.flatnonzero(kept))
+    present, codes = np.unique(rows.subject, return_inverse=True)
+    owners = None if rows.owners is None else np.unique(rows.owners[present], return_inverse=True)[1]
+    return replace(rows, subject=codes, n_subjects=len(present), owners=owners)
+
+
+def _chosen_curves(rows: Rows, share: float) -> np.ndarray:
+    """With two levels, a few from as many subjects as that allows."""
+    if rows.owners is None:
+        return _evenly(np.arange(rows.n_subjects), share)
+    wanted, sizes = share * rows.n_subjects, np.bincount(rows.owners)
+    most = SIBLINGS
+    while np.minimum(sizes, most).sum() < wanted:
+        most += 1 + most // 8
+    of_subjects = _evenly(rows.owners, wanted / np.minimum(sizes, most).sum())
+    return of_subjects & _evenly(np.arange(rows.n_subjects), most / sizes[rows.owners])
+
+
+def _evenly(positions: np.ndarray, share: float | np.ndarray) -> np.ndarray:
+    """That share of the positions, in a sequence with no period that a sorted design could share."""
+    return positions * (5**0.5 - 1) / 2 % 1 < share
+
+
+def share_of_repeats(rows: Rows, cluster: Cluster) -> float:
+    """Of the steps from one of a subject's times to the next, those at which the value does not change."""
+    steps = (rows.subject[1:] == rows.subject[:-1]) & (rows.time[1:] > rows.time[:-1])
+    same, total = cluster.sum([np.sum(steps & (rows.value[1:] == rows.value[:-1])), steps.sum()])
+    return float(same / max(total, 1))
+
+
+def rough_mean(rows: Rows, basis: Basis, cluster: Cluster, robust: bool) -> RoughMean:
+    """Lightly penalized least squares; if `robust`, with Huber's weights and a clipped spread."""
+    n_obs, total = cluster.sum([len(rows.value), rows.value.sum()])
+    design, differences = basis(rows.time), np.diff(np.eye(basis.size), axis=0)
+    penalty = 1e-3 * differences.T @ differences + 0.1 * np.diff(differences, axis=0).T @ np.diff(
+        differences, axis=0
+    )
+    coef, weights, spread = basis.constant * total / n_obs, np.ones(len(rows.value)), np.inf
+    for _ in range(60):
+        weighted = design.T * weights
+        sums = cluster.sum(weighted @ np.column_stack([design, rows.value - design @ coef]))
+        inverse = np.linalg.inv(sums[:, :-1] + penalty * sums[:, :-1].sum() / n_obs)
+        coef = coef + inverse @ (sums[:, -1] - penalty @ coef * sums[:, :-1].sum() / n_obs)
+        distance = np.abs(rows.value - design @ coef)
+        before, spread = spread, 1.3 * float(cluster.sum(np.minimum(distance, 2.5 * spread).sum())) / n_obs
+        if not robust or not 0 < spread < 0.99 * before:
+            break
+        weights = spread / np.maximum(distance, spread)
+    edf = np.sum(inverse * sums[:, :-1])
+    spread = max(spread, 1e-9 * np.abs(coef).max(), 1e-100)
+    return RoughMean(basis, coef, spread, float(2 * n_obs * np.log(spread) + edf * np.log(n_obs)))
+
+
+def with_first_sites(study: Study, rows: Rows) -> Rows:
+    if study.response.family is None:
+        return replace(rows, measured=rows) if study.response.approximate else rows
+    value, precision = first_sites(study.response, measured(study.response, rows))
+    return replace(rows, value=value, weights=precision, measured=rows)
+
+
+def sketch_of(study: Study, rows: Rows, mean: RoughMean, anchor: float | None) -> Sketch:
+    cluster, coding, sizes = study.cluster, Coding.of(study), rows.index.sizes
+    n_obs, squares, level = cluster.sum([sizes.sum(), sizes @ sizes, mean(rows.time).sum()])
+    offset = float(level / n_obs)
+    spread = max(mean.spread, LEAST_SPREAD * float(np.ptp(mean.coef)))
+    first_variance = None
+    if study.response.family is not None and rows.weights is not None:
+        # Rare events give first sites that hardly differ, though their subjects may differ much.
+        spread = max(spread, float(np.exp(-np.log(rows.weights).mean() / 2)))
+        first_variance, rows = 1 / (spread**2 * rows.weights), replace(rows, weights=None)
+    standard = replace(
+        rows,
+        value=(rows.value - offset) / spread,
+        weights=None if rows.weights is None else rows.weights / study.sample.weight_scale,
+        covariates=coding.standard(rows.covariates),
+    )
+    n_subjects = study.sample.n_subjects
+    mean = replace(mean, coef=(mean.coef - offset * mean.basis.constant) / spread, spread=1.0)
+    return Sketch(
+        standard, cluster, coding, mean, offset, spread, anchor, n_subjects, int(n_obs), squares / n_obs,
+        study.response, rows.measured, first_variance,
+    )  # fmt: skip
