@@ -22,8 +22,9 @@ from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.problem.spaces import Unsupported
 from jaxmixed.estimation.solvers.estimate import estimate
 from jaxmixed.estimation.solvers.newton import TOLERANCE
+from jaxmixed.model.covariance import Known, Unstructured
 from jaxmixed.model.families import Family
-from jaxmixed.model.model import Model
+from jaxmixed.model.model import Level, Model
 from jaxmixed.model.params import start_parameters
 from jaxmixed.notes import warn_of
 from jaxmixed.runtime.threads import serial_blas
@@ -144,9 +145,9 @@ def fit(
     )  # fmt: skip
     outcome.refuse_under_auto(start=start is not None, penalty=penalty is not None, random_cov=known)
     levels = Levels.of(
-        within, within_basis, day_start, timezone, **outcome.approximations, rank=rank is not None,
+        within, within_basis, day_start, timezone, rank=rank is not None,
         method=method in ("em", "optax"), optimizer=optimizer is not None, penalty=penalty is not None,
-        random_cov=random_cov is not None, noise_var=noise_var is not None, devices=devices is not None,
+        random_cov=random_cov is not None, noise_var=noise_var is not None,
     )  # fmt: skip
     with serial_blas():
         study = open_study(
@@ -181,9 +182,13 @@ def fit(
                 grid = rank_grid([m], rank)
                 search = Search(study, grid, [q], solver, criterion, strength, penalty_matrix, start)
                 return run_search(search, reml, None).best
-            model = Model(study.design(q), study.basis(m), m if rank is None else int(rank), reml)
-            model = replace(model, known_variances=known, response=study.response)
-            model = replace(model, within=None if k is None else study.inner_basis(k))
+            bases = [study.basis(m), *([] if k is None else [study.inner_basis(k)])]
+            ranks = [None if rank in (None, m) else int(rank or m), None]
+            levels = tuple(
+                Level(basis, Known() if known else Unstructured(most))
+                for basis, most in zip(bases, ranks, strict=False)
+            )
+            model = Model(study.design(q), levels, reml, response=study.response)
             near = start_parameters(
                 {"random_cov": random_cov, "noise_var": noise_var} if known else start, model
             )

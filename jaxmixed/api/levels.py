@@ -21,6 +21,7 @@ from jaxmixed.notes import Note
 
 # Without a column of the name, these stand for the cycles of the period.
 CYCLE_NAMES = ("date", "day", "night", "week", "cycle")
+_ALSO_NESTED = {"family", "censored", "devices"}
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Levels:
                 if given is not None:
                     raise DataError(f"{name}= belongs to within=, which names the curves in each subject.")
         else:
-            refuse_with("within=", **others)
+            refuse_with("within=", **{name: others[name] for name in others if name not in _ALSO_NESTED})
         if pd.api.types.is_list_like(within) and not isinstance(within, tuple):
             raise DataError("within must name one column. For the levels above it, list columns in subject=.")
         if timezone is not None:

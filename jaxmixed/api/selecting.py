@@ -92,8 +92,8 @@ def select(
     )  # fmt: skip
     outcome.refuse_under_auto(start=start is not None)
     levels = Levels.of(
-        within, within_basis, day_start, timezone, **outcome.approximations, rank=rank is not None,
-        method=method in ("em", "optax"), optimizer=optimizer is not None, devices=devices is not None,
+        within, within_basis, day_start, timezone, rank=rank is not None,
+        method=method in ("em", "optax"), optimizer=optimizer is not None,
     )  # fmt: skip
     with serial_blas():
         study = open_study(

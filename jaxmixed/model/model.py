@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxmixed.model.basis import Basis
+from jaxmixed.model.covariance import Covariance, CovariancePrior, Known, Unstructured
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.noise import CONSTANT_NOISE, Noise
 from jaxmixed.model.response import NORMAL, Response
@@ -22,22 +23,8 @@ class MeanPenalty:
 
     strength: float  # ζ; where curves have strengths of their own, the mean curve's
     root: np.ndarray
-    shapes: np.ndarray | None = (
-        None  # (basis size, k): the shapes in which to test an effect, if they are fixed
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class CovariancePrior:
-    """Shrinks Γ toward `target` as if `strength` more subjects had been seen whose covariance it is."""
-
-    strength: float
-    target: np.ndarray
-    dof: float = 0.0  # effective parameters that reach Γ through a target fitted to the same data
-    # (k, m, m): how the target moves with one prior standard deviation of each of its own parameters
-    tangents: np.ndarray | None = None
-    # Imagined subjects hardly stop Γ from growing. This share of the strength acts with the roles exchanged.
-    ceiling: float = 0.0
+    # (basis size, k): the shapes in which to test an effect, if they are fixed
+    shapes: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -55,32 +42,101 @@ class NoisePrior:
 
 
 @dataclass(frozen=True, eq=False)
+class Level:
+    """One source of variation among curves: the subjects, or the curves within each subject."""
+
+    basis: Basis
+    covariance: Covariance = Unstructured()
+
+    @property
+    def size(self) -> int:
+        return self.basis.size
+
+    @property
+    def rank(self) -> int:
+        """The highest that its covariance can have."""
+        return self.covariance.rank(self.size)
+
+    @property
+    def n_params(self) -> int:
+        return self.covariance.n_params(self.size)
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
+    """A curve is the mean plus a random curve from each level, and `response` and `noise` make its rows."""
+
     mean: MeanDesign
-    random: Basis
-    rank: int
+    levels: tuple[Level, ...]  # the subjects first
     reml: bool = False
     mean_penalty: MeanPenalty | None = None
-    cov_prior: CovariancePrior | None = None
     noise: Noise = CONSTANT_NOISE
-    known_variances: bool = False
     has_custom_penalty: bool = False
     custom_penalty: Callable[[Any], Any] | None = None  # code, so a saved or pickled fit loses it
     noise_prior: NoisePrior | None = None
     robustness: Robustness | None = None
     response: Response = NORMAL
-    within: Basis | None = None  # of the curves within a subject
-    within_prior: CovariancePrior | None = None
 
     @property
     def bases(self) -> tuple[Basis, ...]:
-        """Of each level."""
-        return (self.random,) if self.within is None else (self.random, self.within)
+        return tuple(level.basis for level in self.levels)
+
+    @property
+    def covariances(self) -> tuple[Covariance, ...]:
+        return tuple(level.covariance for level in self.levels)
+
+    @property
+    def random(self) -> Basis:
+        """The basis of the subjects' curves."""
+        return self.levels[0].basis
+
+    @property
+    def within(self) -> Basis | None:
+        """The basis of the curves within a subject, if there are any."""
+        return self.levels[1].basis if len(self.levels) > 1 else None
+
+    @property
+    def rank(self) -> int:
+        """The highest that Γ can have."""
+        return self.levels[0].rank
 
     @property
     def priors(self) -> tuple[CovariancePrior, ...]:
-        """Of each level, if there are any."""
-        return tuple(filter(None, (self.cov_prior, self.within_prior)))
+        """The prior of each level's covariance; empty if they have none."""
+        return tuple(each.prior for each in self.covariances if each.prior)
+
+    @property
+    def cov_prior(self) -> CovariancePrior | None:
+        return self.levels[0].covariance.prior
+
+    @property
+    def within_prior(self) -> CovariancePrior | None:
+        return self.levels[1].covariance.prior if len(self.levels) > 1 else None
+
+    @property
+    def known_variances(self) -> bool:
+        """The covariances were given, and so was σ² if there is one. A family's parameters are estimated."""
+        return all(isinstance(each, Known) for each in self.covariances)
+
+    @property
+    def n_response_params(self) -> int:
+        """How many of σ² and a family's parameters are estimated."""
+        return self.response.n_family_params + (self.response.has_noise_var and not self.known_variances)
+
+    @property
+    def n_variance_params(self) -> int:
+        """The estimated parameters besides β."""
+        return sum(level.n_params for level in self.levels) + self.n_response_params
+
+    @property
+    def penalized(self) -> bool:
+        """The estimates maximize something other than the likelihood or the restricted likelihood."""
+        return bool(self.mean_penalty or self.priors or self.has_custom_penalty)
+
+    def with_covariance(self, covariance: Covariance, level: int = 0) -> Model:
+        levels = list(self.levels)
+        levels[level] = Level(levels[level].basis, covariance)
+        return replace(self, levels=tuple(levels))
 
     @property
     def tuning_dof(self) -> float:

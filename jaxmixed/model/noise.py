@@ -13,16 +13,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxmixed.model.basis import Basis, basis_from_stored
+from jaxmixed.model.kinds import stored_class
 from jaxmixed.model.limits import MAX_SIZE
 from jaxmixed.model.rows import Schedule
-from jaxmixed.stored import number, require, text
+from jaxmixed.stored import number, require
 
 # Reads a named array of a given shape from a saved model.
 ArrayReader = Callable[..., np.ndarray]
 
 
 class Noise(ABC):
-    kind: ClassVar[str]  # its key in NOISES
+    kind: ClassVar[str]  # its name in a saved model
     changes_with_time: ClassVar[bool] = False
     dof: float  # effective parameters, besides σ², that were estimated from the data
 
@@ -125,11 +126,7 @@ class AnchoredNoise(Noise):
 
 
 CONSTANT_NOISE = ConstantNoise()
-NOISES: dict[str, type[Noise]] = {
-    noise.kind: noise for noise in (ConstantNoise, ChangingNoise, AnchoredNoise)
-}
 
 
 def noise_from_stored(stored: dict[str, Any], array: ArrayReader) -> Noise:
-    require(text(stored, "kind") in NOISES, "kind of noise")
-    return NOISES[stored["kind"]].from_stored(stored, array)
+    return stored_class(Noise, stored).from_stored(stored, array)

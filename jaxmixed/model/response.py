@@ -32,9 +32,18 @@ class Response:
         return self.link == IDENTITY and not self.approximate
 
     @property
+    def has_noise_var(self) -> bool:
+        """σ² is a parameter. Under a family the noise follows the curve."""
+        return self.family is None
+
+    @property
+    def n_family_params(self) -> int:
+        return int(self.family is not None and self.family.dispersion is not None)
+
+    @property
     def has_noise_parameter(self) -> bool:
-        """θ ends with σ², or with the family's dispersion."""
-        return self.family is None or self.family.dispersion is not None
+        """The size of the noise is a parameter: σ², or the family's dispersion."""
+        return self.has_noise_var or self.n_family_params > 0
 
     @property
     def size_name(self) -> str | None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxmixed.core.vech import n_cov_params, vech_size
-from jaxmixed.estimation.nested.problem import NestedProblem, nested_problems
+from jaxmixed.estimation.nested.problem import nested_problems
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem, make_problems
@@ -23,7 +23,8 @@ from jaxmixed.estimation.solvers.restarts import FOR_A_SEARCH, has_few_subjects,
 from jaxmixed.estimation.solvers.setup import objective_on, penalized_space
 from jaxmixed.estimation.solvers.solution import Solution
 from jaxmixed.estimation.solvers.terms.ridge import Ridge
-from jaxmixed.model.model import Model
+from jaxmixed.model.covariance import Unstructured
+from jaxmixed.model.model import Level, Model
 from jaxmixed.model.params import start_parameters
 from jaxmixed.runtime.lockstep import lockstep_map
 from jaxmixed.runtime.threads import parallel_map
@@ -43,7 +44,7 @@ Sizes = tuple[int, int | None]  # of the subjects' basis, and of the inner curve
 class Mean:
     """A mean model that the data support."""
 
-    model: Model  # its random basis is a placeholder
+    model: Model  # without levels
     root: np.ndarray | None
     space: MeanSpace
     ridge: Ridge | None
@@ -115,7 +116,7 @@ class Search:
 
     def _mean(self, size: int) -> Mean:
         design, root = self.study.design(size), None
-        model = Model(design, design.basis, size, response=self.study.response)
+        model = Model(design, (), response=self.study.response)
         if self.mean_penalty:
             root = np.vstack(curve_roots(self.study, design, self.penalty_matrix))
             given = self.mean_penalty
@@ -141,6 +142,7 @@ class Search:
         """The candidates with these random bases. Each starts from the one before it."""
         study, (m, k), spaces = self.study, sizes, [mean.space for mean in means]
         basis, within = study.basis(m), None if k is None else study.inner_basis(k)
+        levels = tuple(Level(each) for each in (basis, within) if each is not None)
         try:
             random = random_space(study.sample, basis)
             problems: Iterator[Problem] = (
@@ -163,7 +165,7 @@ class Search:
             while solutions:
                 solution = solutions.pop()
                 rank = solution.objective.rank
-                model = replace(mean.model, random=basis, rank=rank, within=within)
+                model = replace(mean.model, levels=levels).with_covariance(Unstructured.of_rank(rank, m))
                 if rank not in self.grid[m]:
                     continue
                 try:
@@ -182,8 +184,7 @@ class Search:
 
     def _solve(self, problem: Problem, mean: Mean, neighbour: WhitenedPoint | None) -> list[Solution]:
         """Solutions at full rank, then down to the lowest rank in the grid."""
-        model = replace(mean.model, random=problem.random.basis, rank=problem.m)
-        model = replace(model, within=problem.within.basis if isinstance(problem, NestedProblem) else None)
+        model = replace(mean.model, levels=tuple(Level(space.basis) for space in problem.spaces))
         objective, start = objective_on(problem, model, mean.ridge), None
         if (given := start_parameters(self.start, model)) is not None:
             start = units.from_user(problem, given)

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxmixed.model.basis import basis_from_stored
+from jaxmixed.model.covariance import Covariance, CovariancePrior, Known, Structured, Unstructured
 from jaxmixed.model.design import MeanDesign
+from jaxmixed.model.kinds import stored_class
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS, MAX_SIZE
-from jaxmixed.model.model import CovariancePrior, MeanPenalty, Model, NoisePrior
+from jaxmixed.model.model import Level, MeanPenalty, Model, NoisePrior
 from jaxmixed.model.noise import noise_from_stored
 from jaxmixed.model.robustness import Robustness
 from jaxmixed.storage.archive import Archive
@@ -23,7 +25,12 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
     arrays["mean_penalty_root"] = penalty.root if penalty else None
     arrays["mean_penalty_shapes"] = penalty.shapes if penalty else None
     arrays["onset"] = None if model.mean.onset is None else np.array(model.mean.onset)
-    return {
+    structures = {
+        f"{name}_structure": covariance.to_stored()
+        for name, covariance in zip(("cov", "within"), model.covariances, strict=False)
+        if isinstance(covariance, Structured)
+    }
+    return structures | {
         "mean_basis": model.mean.basis.to_stored(),
         "random_basis": model.random.to_stored(),
         "encoding": model.mean.encoding and model.mean.encoding.to_dict(),
@@ -43,6 +50,16 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
     }
 
 
+def fits_format_2(model: Model) -> bool:
+    """Whether the readers of format 2 know every part of this model, and their combination."""
+    extended = model.known_variances or model.has_custom_penalty
+    if any(isinstance(covariance, Structured) for covariance in model.covariances):
+        return False
+    if model.within is None:
+        return not (extended and model.response.approximate)
+    return not (extended or model.response.approximate or model.rank < model.random.size)
+
+
 def _write_prior(name: str, prior: CovariancePrior | None, arrays: dict[str, np.ndarray | None]) -> Any:
     if prior is None:
         return None
@@ -60,8 +77,17 @@ def _read_prior(name: str, part: dict[str, Any] | None, archive: Archive, m: int
     return CovariancePrior(strength, target, number(part, "dof"), tangents, ceiling)
 
 
+def _read_covariance(name: str, stored: dict[str, Any], archive: Archive, size: int, rank: int) -> Covariance:
+    if flag(stored, "known_variances"):
+        return Known()
+    if (part := stored.get(f"{name}_structure")) is not None:
+        return stored_class(Covariance, part).from_stored(part)
+    prior = _read_prior(f"{name}_prior", stored[f"{name}_prior"], archive, size)
+    return Unstructured.of_rank(rank, size, prior)
+
+
 def read_model(stored: dict[str, Any], archive: Archive) -> Model:
-    encoding = penalty = within = within_prior = noise_prior = robustness = None
+    encoding = penalty = noise_prior = robustness = None
     if stored["encoding"] is not None:
         from jaxmixed.data.formula.encoding import Encoding
 
@@ -75,12 +101,12 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
         root = archive.array("mean_penalty_root", range(q + 1), q)
         shapes = archive.optional("mean_penalty_shapes", mean.basis.size, range(1, mean.basis.size + 1))
         penalty = MeanPenalty(number(part, "strength", 0), root, shapes)
-    prior = _read_prior("cov_prior", stored["cov_prior"], archive, m)
+    levels = [Level(random, _read_covariance("cov", stored, archive, m, count(stored, "rank", 1, m)))]
     if (part := stored.get("within_basis")) is not None:
         within = basis_from_stored(part, MAX_SIZE["within_basis"])
-        within_prior = _read_prior("within_prior", stored["within_prior"], archive, within.size)
+        levels.append(Level(within, _read_covariance("within", stored, archive, within.size, within.size)))
         require((within.low, within.high) == (random.low, random.high), "domains of the bases")
-        require((prior is None) == (within_prior is None), "priors of the levels")
+        require((stored["cov_prior"] is None) == (stored["within_prior"] is None), "priors of the levels")
     if (onset := archive.optional("onset", mean.basis.size)) is not None:
         mean = replace(mean, onset=tuple(onset))
     if (part := stored["noise_prior"]) is not None:
@@ -89,17 +115,12 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
         robustness = Robustness(number(part, "df", 1))
     return Model(
         mean,
-        random,
-        rank=count(stored, "rank", 1, m),
+        tuple(levels),
         reml=flag(stored, "reml"),
         mean_penalty=penalty,
-        cov_prior=prior,
         noise=noise_from_stored(stored["noise"], archive.array),
-        known_variances=flag(stored, "known_variances"),
         has_custom_penalty=flag(stored, "custom_penalty"),
         noise_prior=noise_prior,
         robustness=robustness,
         response=read_response(stored.get("response")),
-        within=within,
-        within_prior=within_prior,
     )

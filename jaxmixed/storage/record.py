@@ -170,15 +170,14 @@ def _read_record(document: dict[str, Any], archive: Archive) -> Fitted:
     model = read_model(document["model"], archive)
     q, m, k = model.mean.size, model.random.size, model.within.size if model.within else 0
     p, tiny = theta_layout(q).size(vech_size(m) + vech_size(k)), np.finfo(float).tiny
+    levels = list(zip(model.levels, ("cov_factor", "within_factor"), ("rank", "within_rank"), strict=False))
     estimates = Estimates(
         archive.array("mean_coef", q),
-        archive.array("cov_factor", m, m),
+        tuple(archive.array(name, level.size, level.size) for level, name, _ in levels),
         float(number(document["estimates"], "noise_var", tiny)),
         archive.array("mean_root", q, q),
-        count(document["estimates"], "rank", 0, model.rank),
+        tuple(count(document["estimates"], name, 0, level.rank) for level, _, name in levels),
         archive.optional("joint_root", p, range(1, p + 1)),
-        count(document["estimates"], "within_rank", 0, k) if k else 0,
-        within_factor=archive.array("within_factor", k, k) if k else None,
         dispersion=float(number(document["estimates"], "dispersion", tiny)) if model.response.family else 1.0,
     )
     scores: dict[str, Any] = {name: any_number(document["criteria"], name) for name in STORED_CRITERIA}

@@ -5,7 +5,6 @@ import pickle
 import warnings
 from functools import cache
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,12 +143,9 @@ def test_a_transform_a_penalty_and_a_start_work_at_two_levels():
 @pytest.mark.parametrize(
     "option",
     [
-        dict(family="poisson"),
-        dict(censored=True),
         dict(rank=2),
         dict(method="em"),
         dict(penalty=sum),
-        dict(devices=jax.devices()),
     ],
     ids=lambda option: next(iter(option)),
 )

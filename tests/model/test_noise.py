@@ -11,7 +11,7 @@ import jaxmixed as jm
 from jaxmixed.api.fit import record_of
 from jaxmixed.estimation.fitted.making import refit
 from jaxmixed.model.basis import BSplineBasis
-from jaxmixed.model.noise import NOISES, ChangingNoise, Noise
+from jaxmixed.model.noise import ChangingNoise, Noise
 from jaxmixed.model.rows import Schedule
 
 
@@ -30,11 +30,10 @@ class NoisyLate(Noise):
         return 1 / (1 + rows.time)
 
 
-def test_a_new_noise_model_acts_everywhere_as_the_same_weights_do(monkeypatch, tmp_path):
+def test_a_new_noise_model_acts_everywhere_as_the_same_weights_do(tmp_path):
     data = study().assign(w=lambda rows: 1 / (1 + rows.time))
     weighted = jm.fit(data, **SIZES, varying="arm", weights="w")
     plain = record_of(jm.fit(data, **SIZES, varying="arm"))
-    monkeypatch.setitem(NOISES, NoisyLate.kind, NoisyLate)
     jm.Fit(refit(replace(plain, model=replace(plain.model, noise=NoisyLate())), plain.data)).save(
         tmp_path / "m"
     )

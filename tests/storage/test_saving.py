@@ -40,6 +40,9 @@ def assert_same(first, second):
         assert_same(record_of(first), record_of(second))
     elif isinstance(first, tuple) and first and isinstance(first[0], Note):
         assert [(note.code, note) for note in first] == [(note.code, note) for note in second]
+    elif type(first) is tuple:
+        for pair in zip(first, second, strict=True):
+            assert_same(*pair)
     elif dataclasses.is_dataclass(first):
         assert type(first) is type(second)
         for field in dataclasses.fields(first):

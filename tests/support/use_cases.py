@@ -11,7 +11,7 @@ import jaxmixed as jm
 from jaxmixed.api.fit import record_of
 from jaxmixed.estimation.fitted.making import refit
 from jaxmixed.model.basis import BSplineBasis
-from jaxmixed.model.model import CovariancePrior
+from jaxmixed.model.covariance import CovariancePrior, Unstructured
 from jaxmixed.model.noise import ChangingNoise
 
 SIZES = {"mean_basis": 5, "random_basis": 4}
@@ -46,9 +46,8 @@ def table_for(kind):
 def with_shape_and_prior(fit):
     basis = record_of(fit).model.random
     shape = ChangingNoise(BSplineBasis(4, basis.low, basis.high), np.array([-1.0, 0.3, 0.0, 1.0]), 2.5)
-    model = replace(
-        record_of(fit).model, noise=shape, cov_prior=CovariancePrior(3.0, 2 * np.eye(4) + 1, dof=0.5)
-    )
+    shrunk = Unstructured(prior=CovariancePrior(3.0, 2 * np.eye(4) + 1, dof=0.5))
+    model = replace(record_of(fit).model, noise=shape).with_covariance(shrunk)
     return jm.Fit(refit(replace(record_of(fit), model=model), record_of(fit).data))
 
 

@@ -75,7 +75,7 @@ def eliminate(stacked: np.ndarray, k: int) -> Conditioned:
 
 def leading(params: FactoredParams, k: int) -> FactoredParams:
     """With only the first k columns of L, but at least one."""
-    return FactoredParams(params.mean_coef, params.cov_factor[:, : max(1, k)], params.noise_var)
+    return FactoredParams(params.mean_coef, (params.cov_factor[:, : max(1, k)],), params.noise_var)
 
 
 @dataclass(frozen=True, eq=False)

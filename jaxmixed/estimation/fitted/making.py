@@ -16,7 +16,6 @@ from jaxmixed.estimation.fitted.population import NEARLY_NORMAL, even_scales, fo
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.fitted.weighing import weighed
 from jaxmixed.estimation.problem import units
-from jaxmixed.estimation.problem.point import NestedPoint
 from jaxmixed.estimation.problem.sample import sample_under
 from jaxmixed.estimation.problem.spaces import Unsupported
 from jaxmixed.estimation.sites.problem import SiteProblem
@@ -47,11 +46,10 @@ def estimates_of(solution: Solution, model: Model) -> Estimates:
     if joint is not None and model.response.approximate:
         root = triangular_factor(joint[problem.layout.mean].T).T  # β and Γ are not orthogonal here
     noise_var = params.noise_var if model.response.family is None else 1.0
+    ranks = tuple(level.fitted_rank for level in point.levels)
     return Estimates(
-        params.mean_coef, params.cov_factor, noise_var, root, point.fitted_rank, joint,
-        point.inner.fitted_rank if isinstance(point, NestedPoint) else 0,
-        dispersion=params.dispersion, within_factor=params.within_factor,
-    )  # fmt: skip
+        params.mean_coef, params.factors, noise_var, root, ranks, joint, dispersion=params.dispersion
+    )
 
 
 def make_record(

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxmixed.model.covariance import Unstructured
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import FactoredParams
 from jaxmixed.model.rows import Rows
@@ -39,11 +40,10 @@ def even_scales(scales: np.ndarray, cluster: Cluster) -> tuple[np.ndarray, float
 def for_population(
     model: Model, rows: Rows, start: FactoredParams, cluster: Cluster
 ) -> tuple[Model, Rows, FactoredParams]:
-    """From a robust fit's: the normal model, with its priors widened to the mean scale; rows; a start."""
+    """The normal model, rows and start that follow a robust fit. Its priors widen to the mean scale."""
     of_mean, of_cov, of_noise = model.mean_penalty, model.priors[-1], model.noise_prior
     assert of_mean and of_noise and rows.scales is not None
     scales, level = even_scales(rows.scales, cluster)
-    tangents = None if of_cov.tangents is None else level * of_cov.tangents
     model = replace(
         model,
         robustness=None,
@@ -51,18 +51,7 @@ def for_population(
         noise_prior=replace(of_noise, target=level * of_noise.target),
     )
     # Scales belong to the lowest level.
-    prior, factor = (
-        replace(of_cov, target=level * of_cov.target, tangents=tangents),
-        np.sqrt(level) * start.factors[-1],
-    )
-    if model.within is None:
-        model, scaled = (
-            replace(model, cov_prior=prior),
-            FactoredParams(start.mean_coef, factor, level * start.noise_var),
-        )
-    else:
-        model = replace(model, within_prior=prior)
-        scaled = FactoredParams(
-            start.mean_coef, start.cov_factor, level * start.noise_var, within_factor=factor
-        )
+    model = model.with_covariance(Unstructured(prior=of_cov.scaled(level)), -1)
+    factors = (*start.factors[:-1], np.sqrt(level) * start.factors[-1])
+    scaled = FactoredParams(start.mean_coef, factors, level * start.noise_var)
     return model, replace(rows, scales=scales), scaled

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmixed.core.linalg import inverse_root
-from jaxmixed.estimation.problem.point import Expansion, NestedPoint, WhitenedPoint
+from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.model.params import FactoredParams
 
@@ -39,10 +39,9 @@ def noise_unit(problem: Problem) -> float:
 def to_user(problem: Problem, point: WhitenedPoint) -> FactoredParams:
     return FactoredParams(
         mean_origin(problem) + mean_frame(problem) @ point.mean,
-        cov_frame(problem) @ point.factor,
+        tuple(cov_frame(problem, j) @ level.factor for j, level in enumerate(point.levels)),
         point.noise_var * noise_unit(problem),
         dispersion=point.dispersion,
-        within_factor=cov_frame(problem, 1) @ point.inner.factor if isinstance(point, NestedPoint) else None,
     )
 
 

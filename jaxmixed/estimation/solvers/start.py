@@ -11,8 +11,8 @@ from jaxmixed.estimation.problem.problem import Problem
 EM_STEPS = 3
 
 
-def _counts(problem: Problem) -> tuple[int, ...]:
-    """The curves of each level."""
+def level_counts(problem: Problem) -> tuple[int, ...]:
+    """The number of curves at each level."""
     return (problem.sample.n_subjects, problem.sample.n_curves)[: len(problem.spaces)]
 
 
@@ -27,7 +27,7 @@ def even_start(problem: Problem, spread: float = 1.0, noise: float = 1.0) -> Whi
     )
     factors = [
         spread * np.sqrt(share * problem.sample.n_obs / (count * m)) * np.eye(m)
-        for count, m in zip(_counts(problem), sizes, strict=True)
+        for count, m in zip(level_counts(problem), sizes, strict=True)
     ]
     return problem.point(np.zeros(problem.q), factors, noise * share)
 
@@ -40,7 +40,7 @@ def em_start(
     for _ in range(steps):
         expansion, factors = problem.expand(point), []
         trace.append(expansion.value)
-        for number, (level, count) in enumerate(zip(point.levels, _counts(problem), strict=True)):
+        for number, (level, count) in enumerate(zip(point.levels, level_counts(problem), strict=True)):
             variances = level.local_spread**2
             local = (
                 np.diag(variances) - variances[:, None] * expansion.cov_gradient(number) * variances / count

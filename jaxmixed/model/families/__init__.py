@@ -1,8 +1,13 @@
-"""Distributions of a measurement given its subject's curve, a file each."""
+"""Distributions of a measurement given its subject's curve. Each file here adds one, under its `name`."""
 
-from jaxmixed.model.families.binomial import Binomial
 from jaxmixed.model.families.family import Family
-from jaxmixed.model.families.negative_binomial import NegativeBinomial
-from jaxmixed.model.families.poisson import Poisson
+from jaxmixed.model.kinds import subclasses
 
-FAMILIES: dict[str, Family] = {family.name: family for family in (Poisson(), NegativeBinomial(), Binomial())}
+
+def built_in() -> dict[str, Family]:
+    """A user's own subclasses are left out: they are passed as instances, and their code is not saved."""
+    own = [each() for each in subclasses(Family, __name__) if each.__module__.startswith(f"{__name__}.")]
+    return {family.name: family for family in own}
+
+
+FAMILIES = built_in()

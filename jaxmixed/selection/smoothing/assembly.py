@@ -10,7 +10,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from jaxmixed.core.linalg import triangular_factor
-from jaxmixed.model.model import CovariancePrior, MeanPenalty, Model, NoisePrior
+from jaxmixed.model.covariance import CovariancePrior, Unstructured
+from jaxmixed.model.model import Level, MeanPenalty, Model, NoisePrior
 from jaxmixed.model.noise import CONSTANT_NOISE, AnchoredNoise, ChangingNoise, Noise
 from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import ROWS_PER_BATCH, Rows
@@ -46,27 +47,29 @@ def assemble(tuning: Tuning, rows: Rows, weight_scale: float, reml: bool) -> tup
     used = 0.0 if reml else float(sketch.cluster.sum(tuning.used_by_mean))
     noise_target = max(noise_var * (1 + used / NOISE_STRENGTH), floor)
     gaps, to_user = long_gaps(layout, rows), sketch.coding.to_user(layout.mean)
-    (prior, factor), *inner = (
-        _cov_prior(level, unit if level is guess else sketch.spread**2, dof, gaps)
-        for level, dof in zip(tuning.levels, doubt.structure_dofs, strict=True)
+    priors, factors = zip(
+        *(
+            _cov_prior(level, unit if level is guess else sketch.spread**2, dof, gaps)
+            for level, dof in zip(tuning.levels, doubt.structure_dofs, strict=True)
+        ),
+        strict=True,
     )
     model = Model(
         layout.mean,
-        tuning.levels[0].layout.random,
-        len(factor),
+        tuple(
+            Level(level.layout.random, Unstructured(prior=prior))
+            for level, prior in zip(tuning.levels, priors, strict=True)
+        ),
         reml,
         mean_penalty=_mean_penalty(tuning, to_user, gaps),
-        cov_prior=prior,
         noise=noise,
         noise_prior=NoisePrior(NOISE_STRENGTH, noise_target, doubt.noise),
         robustness=guess.scales.robustness,
         response=sketch.response,
     )
     mean_coef = sketch.spread * to_user @ tuning.mean.coef + sketch.offset * layout.mean.constant
-    start = Estimates(mean_coef, factor, noise_var, sketch.spread * to_user @ tuning.mean.root, model.rank)
-    if inner:
-        model = replace(model, within=layout.random, within_prior=inner[0][0])
-        start = replace(start, within_factor=inner[0][1])
+    mean_root = sketch.spread * to_user @ tuning.mean.root
+    start = Estimates(mean_coef, factors, noise_var, mean_root, tuple(map(len, factors)))
     if guess.stand_ins is None or guess.stand_ins.has_noise:
         return model, start
     return replace(model, noise_prior=None), replace(

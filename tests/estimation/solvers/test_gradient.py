@@ -1,7 +1,5 @@
 """method="optax" and penalty=, against Newton's method and closed forms."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +12,7 @@ from jaxmixed.estimation.solvers import gradient
 from jaxmixed.estimation.solvers.driver import Method
 from jaxmixed.estimation.solvers.estimate import estimate
 from jaxmixed.estimation.solvers.terms.ridge import Ridge
-from jaxmixed.model.model import CovariancePrior
+from jaxmixed.model.covariance import CovariancePrior, Unstructured
 
 DATA = jm.datasets.paper_simulation(n=40, seed=1)
 DATA["value"] = 300 + 50 * DATA["value"]
@@ -55,7 +53,8 @@ def test_leaves_a_start_without_any_spread():
 
 def test_reml_with_penalties_on_mean_and_covariance():
     fit = jm.fit(DATA, **SINGULAR, mean_penalty=1e-3, reml=True)
-    model = replace(record_of(fit).model, cov_prior=CovariancePrior(3.0, 500 * (np.eye(8) + 0.5)))
+    prior = CovariancePrior(3.0, 500 * (np.eye(8) + 0.5))
+    model = record_of(fit).model.with_covariance(Unstructured(prior=prior))
     sample = record_of(fit).solution("test").objective.problem.sample
     exact, found = (estimate(sample, model, Method(name))[0] for name in ("auto", "optax"))
     assert found.converged

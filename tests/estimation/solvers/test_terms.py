@@ -16,7 +16,8 @@ from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.solvers.setup import make_objective
 from jaxmixed.estimation.solvers.terms.term import Term
 from jaxmixed.estimation.solvers.whitened import whitened_data
-from jaxmixed.model.model import CovariancePrior, NoisePrior
+from jaxmixed.model.covariance import CovariancePrior, Unstructured
+from jaxmixed.model.model import NoisePrior
 
 Q, M = 5, 4
 
@@ -26,9 +27,8 @@ def objective():
     """With a term of every kind."""
     fit = record_of(jm.fit(irregular(n=12), mean_basis=Q, random_basis=M, mean_penalty=0.1))
     model = replace(
-        fit.model,
+        fit.model.with_covariance(Unstructured(prior=CovariancePrior(3.0, np.eye(M) + 0.5, ceiling=0.3))),
         reml=True,
-        cov_prior=CovariancePrior(3.0, np.eye(M) + 0.5, ceiling=0.3),
         noise_prior=NoisePrior(2.0, 0.7, 0.1),
         custom_penalty=lambda params: (
             jnp.sum(params.random_cov**2) * params.noise_var + params.mean_coef[0] ** 2

@@ -16,7 +16,7 @@ from jaxmixed.core.vech import trace_form, vech_indices, vech_multiplicity, vech
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.solvers.terms.term import LOG_2PI, Prior, Term
-from jaxmixed.model.model import CovariancePrior
+from jaxmixed.model.covariance import CovariancePrior
 
 
 @dataclass(frozen=True, eq=False)

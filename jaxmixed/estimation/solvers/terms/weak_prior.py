@@ -11,6 +11,7 @@ from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.sites.problem import SiteProblem
+from jaxmixed.estimation.solvers.start import level_counts
 from jaxmixed.estimation.solvers.terms.term import Term
 
 # A standard deviation on the scale of a logarithm or a logit; on another, in those of the values.
@@ -22,7 +23,7 @@ SHAPES = 4  # a penalized curve, and the subjects' curves, count for at most thi
 
 @dataclass(frozen=True, eq=False)
 class WeakPrior(Term):
-    """‖root @ (b, 1)‖² + weight × tr Γ, whitened.
+    """‖root @ (b, 1)‖² + the sum over the levels of weight × tr Γ, whitened.
 
     The first part is the mean's squared distance from the overall level, summed over the rows by their
     leverage. So each stretch of time or group that has a coefficient counts once, however it is coded.
@@ -30,8 +31,8 @@ class WeakPrior(Term):
 
     squares: np.ndarray  # rootᵀ root, for a prior variance of 1
     variance: float
-    at_a_row: float  # the subjects' variance at a typical row, for each unit of tr Γ
-    weight: float
+    at_a_row: np.ndarray  # each level's variance at a typical row, for each unit of its trace
+    weights: np.ndarray  # of each level
     of_subjects: float = 0.0
 
     @classmethod
@@ -52,13 +53,13 @@ class WeakPrior(Term):
         variance = (WIDTH * (1.0 if has_unit else sample.scale)) ** 2
         if model.mean_penalty is not None:
             squares *= min(1, SHAPES / model.mean.basis.size)
-        at_a_row = sample.scale**2 * sample.n_subjects / sample.n_obs
-        weight = 0.0 if model.cov_prior else min(SHAPES, problem.m) * at_a_row / variance
-        return cls(squares, variance, at_a_row, weight)
+        at_a_row = sample.scale**2 * np.array(level_counts(problem)) / sample.n_obs
+        shapes = [0 if level.covariance.prior else min(SHAPES, level.size) for level in model.levels]
+        return cls(squares, variance, at_a_row, shapes * at_a_row / variance)
 
     def near(self, point: WhitenedPoint) -> WeakPrior:
         """Widened for subjects that differ as much as they do there."""
-        return replace(self, of_subjects=self.at_a_row * float(np.sum(point.spread**2)))
+        return replace(self, of_subjects=float(self.at_a_row @ _traces(point)))
 
     @property
     def _form(self) -> np.ndarray:
@@ -69,9 +70,16 @@ class WeakPrior(Term):
         return 2 * self._form[:-1, :-1]
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
-        point, layout, m = so_far.point, so_far.point.layout, len(so_far.point.spread)
+        point, layout = so_far.point, so_far.point.layout
         at, hessian = np.append(point.mean, 1.0), np.zeros_like(so_far.hessian)
-        in_cov = self.weight * np.diag(point.units**2)[vech_indices(m)] * vech_multiplicity(m)
-        hessian[layout.mean_block] = self.mean_hessian
-        value = at @ self._form @ at + self.weight * np.sum(point.spread**2)
-        return Expansion(point, float(value), layout.join(2 * self._form[:-1] @ at, in_cov, 0.0), hessian)
+        gradient = np.zeros_like(so_far.gradient)
+        gradient[layout.mean], hessian[layout.mean_block] = 2 * self._form[:-1] @ at, self.mean_hessian
+        for j, (level, weight) in enumerate(zip(point.levels, self.weights, strict=True)):
+            m, of_trace = len(level.spread), level.frame.T @ level.frame
+            gradient += point.from_level(j, weight * of_trace[vech_indices(m)] * vech_multiplicity(m))
+        value = at @ self._form @ at + self.weights @ _traces(point)
+        return Expansion(point, float(value), gradient, hessian)
+
+
+def _traces(point: WhitenedPoint) -> np.ndarray:
+    return np.array([np.sum(level.factor**2) for level in point.levels])
