@@ -19,7 +19,7 @@ def size_to_fit(study: Study, name: str, given: Any) -> int:
     """`name` is that of the argument. Given knots stand in for it."""
     implied = study.size_of_knots
     if given is not None:
-        return _agreeing_with_knots(study, name, [study.size(name, given)])[0]
+        return _agreeing_with_knots(study, name, [checks.integer(name, given, 1, MAX_SIZE[name])])[0]
     if implied is None:
         raise DataError(f"fit needs {name}, unless knots lists the knots. To have it chosen, use select.")
     if implied > MAX_SIZE[name]:
@@ -33,12 +33,11 @@ def size_to_fit(study: Study, name: str, given: Any) -> int:
 def sizes_to_search(study: Study, name: str, given: Any) -> list[int]:
     implied = study.size_of_knots
     if given is not None:
-        return _agreeing_with_knots(study, name, _sizes(name, given, study.smallest, MAX_SIZE[name]))
+        return _agreeing_with_knots(study, name, _sizes(name, given, 1, MAX_SIZE[name]))
     if implied is not None and name == "mean_basis":
         return [implied]
-    return [size for size in SEARCHED if study.smallest <= size <= study.largest(name)] or [
-        study.largest(name)
-    ]
+    largest = study.largest(name)
+    return [size for size in SEARCHED if study.size_without_knots <= size <= largest] or [largest]
 
 
 def rank_grid(random_sizes: Sequence[int], rank: Any) -> dict[int, Sequence[int]]:

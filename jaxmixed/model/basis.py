@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar
@@ -47,6 +48,27 @@ class BSplineBasis(Splines):
             argument = 1 - local if offset == 0 else local
             values[offset:][first] = _horner((coefficients * pieces**derivative).tolist(), argument)
         return values
+
+
+@dataclass(frozen=True)
+class Polynomials(BSplineBasis):
+    """What stands in for too few B-splines of the degree that was asked for: those of degree `size` − 1.
+
+    They have one piece, so they span the polynomials of `size` terms. A single one is the constant 1.
+    """
+
+    kind: ClassVar[str] = "polynomial"
+    plural: ClassVar[str] = "polynomials"
+
+    @property
+    def highest_derivative(self) -> float:
+        return math.inf
+
+    @classmethod
+    def stored_fields(cls, stored: dict[str, Any], largest: int) -> dict[str, Any]:
+        fields = super().stored_fields(stored, largest)
+        require(fields["size"] == fields["degree"] + 1, "degree")
+        return fields
 
 
 def _horner(coefficients: list[float], at: np.ndarray) -> np.ndarray:
@@ -140,6 +162,7 @@ _KINDS: dict[str, type[Basis]] = BASES | {
     ClampedSplines.kind: ClampedSplines,
     CycleSplines.kind: CycleSplines,
     PeriodicSplines.kind: PeriodicSplines,
+    Polynomials.kind: Polynomials,
     PeriodicFourierBasis.kind: PeriodicFourierBasis,
 }
 

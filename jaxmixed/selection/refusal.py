@@ -7,7 +7,7 @@ from dataclasses import replace
 from jaxmixed.estimation.problem.identification import count_unidentified
 from jaxmixed.estimation.problem.problem import make_problem
 from jaxmixed.estimation.problem.spaces import Unsupported, mean_space, random_space
-from jaxmixed.model.basis import BSplineBasis
+from jaxmixed.model.basis import Polynomials
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.selection.study import Study
 
@@ -28,7 +28,7 @@ def refusal(
                 random_space(sample, study.basis(size))
             else:
                 # Any mean will do for the variances, and a constant always can be fitted.
-                level = mean_space(sample, MeanDesign(BSplineBasis(1, *study.domain, 0)))
+                level = mean_space(sample, MeanDesign(Polynomials(1, *study.domain, 0)))
                 count_unidentified(make_problem(sample, level, random_space(sample, study.inner_basis(size))))
         except Unsupported:
             return False
@@ -41,14 +41,11 @@ def refusal(
         if side == error.side == "mean_basis" and study.size_of_knots:
             remedies.append("Give fewer knots, with visits between them.")
         elif side == error.side or (side != "mean_basis" and not usable(side, asked)):
-            largest = next(
-                (size for size in range(asked - 1, study.smallest - 1, -1) if usable(side, size)), None
-            )
+            largest = next((size for size in range(asked - 1, 0, -1) if usable(side, size)), None)
             remedies.append(
                 f"The largest usable {side} is {largest}."
                 if largest
-                else f"No {side} up to {asked} is usable"
-                + ("; a lower degree allows smaller ones." if study.smallest > 1 else ".")
+                else f"No {side} up to {asked} is usable."
             )
     if study.knots == "equal" and study.kind == "bspline":
         visiting = replace(study, knots="visits")

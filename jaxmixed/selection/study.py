@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmixed import checks
 from jaxmixed.data.observations import Observations
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.making import make_record
@@ -16,7 +15,7 @@ from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.problem.sample import Sample
 from jaxmixed.estimation.sites.sample import first_sample
 from jaxmixed.estimation.solvers.solution import Solution
-from jaxmixed.model.basis import BASES, Basis, PeriodicFourierBasis
+from jaxmixed.model.basis import BASES, Basis, PeriodicFourierBasis, Polynomials
 from jaxmixed.model.clock import Clock
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.knot_splines import ClampedSplines, CycleSplines, PeriodicSplines
@@ -64,23 +63,22 @@ class Study:
         return rank_clock(self) if self.knots in ("visits", "auto") else candidate_clocks(self)[0]
 
     @property
-    def smallest(self) -> int:
+    def size_without_knots(self) -> int:
+        """The size of a basis with no interior knots. Fewer B-splines than that are polynomials."""
         return 1 if self.period else BASES[self.kind].smallest_size(self.degree)
 
     @property
     def size_of_knots(self) -> int | None:
         """The number of basis functions on the given knots, if knots were given."""
-        return None if isinstance(self.knots, str) else self.smallest + len(self.knots)
+        return None if isinstance(self.knots, str) else self.size_without_knots + len(self.knots)
 
     def largest(self, name: str) -> int:
         return min(MAX_SIZE[name], self.size_of_knots or MAX_SIZE[name])
 
-    def size(self, name: str, value: Any) -> int:
-        """`name` is that of the argument, such as "mean_basis"."""
-        return checks.integer(name, value, self.smallest, MAX_SIZE[name])
-
     def basis(self, size: int, clock: Clock | None = None) -> Basis:
         """Knots are evenly spaced on `clock`, by default the study's own."""
+        if size < self.size_without_knots:
+            return Polynomials(size, *self.domain, size - 1)
         clock = clock or self.clock
         if self.period and self.kind == "fourier":
             return PeriodicFourierBasis(size, *self.domain, self.degree)

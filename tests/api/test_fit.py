@@ -133,8 +133,8 @@ def test_unsupported_sizes_are_refused_with_the_largest_usable_one():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"mean_basis": 3}, "mean_basis must be a whole number from 4"),
-        ({"random_basis": 10**6}, "random_basis must be a whole number from 4 to 40"),
+        ({"mean_basis": 0}, "mean_basis must be a whole number from 1"),
+        ({"random_basis": 10**6}, "random_basis must be a whole number from 1 to 40"),
         ({"mean_basis": 5.5}, "whole number"),
         ({"method": "bfgs"}, "method must be one of"),
         ({"method": "em", "reml": True}, "cannot take reml"),

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmixed.model.basis import BSplineBasis, FourierBasis, GaussianBasis, PeriodicFourierBasis
+from jaxmixed.model.basis import BSplineBasis, FourierBasis, GaussianBasis, PeriodicFourierBasis, Polynomials
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.knot_splines import ClampedSplines, PeriodicSplines
 
@@ -18,6 +18,8 @@ BASES = [
     ClampedSplines.with_knots((0.001, 0.3, 0.9), 0.0, 3.0),
     PeriodicSplines.with_knots((0.3, 0.6, 2.1), 0.0, 3.0),
     PeriodicSplines.with_knots((1.5,), 0.0, 3.0),
+    Polynomials(1, 0.0, 3.0, 0),
+    Polynomials(2, 0.0, 3.0, 1),
     FourierBasis(6, 0.0, 3.0),
     PeriodicFourierBasis(5, 1.0, 3.0),
     GaussianBasis(6, -1.0, 3.0),

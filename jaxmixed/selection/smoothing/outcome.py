@@ -58,7 +58,8 @@ def smoothed(
     reml: bool,
     advance: Callable[[int], object],
 ) -> Fitted:
-    anchor, clocks = find_anchor(study), candidate_clocks(study)
+    # A constant that vanished at an anchor would vanish everywhere.
+    anchor, clocks = None if 1 in sizes else find_anchor(study), candidate_clocks(study)
     rows = with_first_sites(study, tuning_rows(study, anchor))
     repeats = share_of_repeats(rows, study.cluster)
     robust = downweight and repeats <= MOSTLY_REPEATS
@@ -119,7 +120,7 @@ def _through_anchor(study: Study, design: MeanDesign, start: Estimates, anchor: 
 
 
 def _mean_sizes(study: Study, clock: Clock) -> list[int]:
-    plain = study.design(study.smallest, clock)
+    plain = study.design(1, clock)
     largest = (MAX_MEAN_COLUMNS - len(plain.constant_names)) // plain.n_curves
     finer = [size for size in MEAN_SIZES[1:] if size <= min(largest, study.sample.n_obs / 4)]
     return [min(MEAN_SIZES[0], largest), *finer]
