@@ -1,13 +1,14 @@
-"""The subjects' conditional distributions and the EM step of the paper's Appendix A."""
+"""One subject's posterior, and the EM step of the paper's Appendix A as a `vmap` of it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from jaxmixed.core.compressed import Compressed
 from jaxmixed.core.elimination import cross, decorrelate, inverse_factor
@@ -15,28 +16,42 @@ from jaxmixed.core.likelihood import check_arguments
 from jaxmixed.core.params import Array, Params
 
 
-def _conditional(params: Params, random: Array, mean: Array) -> tuple[Array, Array]:
-    """Mean and covariance of γ given the data, for a block of subjects, in a form that does not invert Γ."""
+class _Posterior(NamedTuple):
+    """What a subject's rows say of its γ, with Λ = Γ / σ² and M = I + Z Λ Zᵀ."""
+
+    effect: Array  # (m,): the posterior mean
+    residual: Array  # (rows,): x − F β − Z effect
+    root: Array  # (rows, m): A with Aᵀ A = Zᵀ M⁻¹ Z, so that the posterior covariance is Γ − Γ Aᵀ A Λ
+
+
+@custom_vmap
+def _posterior(params: Params, random: Array, mean: Array) -> _Posterior:
+    """One subject's posterior, given its Zᵀ, (m, rows), and its [F x], (rows, q + 1). Γ may be singular."""
     relative_cov = params.random_cov / params.noise_var
-    residual = jnp.einsum("rks,k->rs", mean, jnp.append(-params.mean_coef, 1.0))
-    columns = jnp.concatenate([jnp.einsum("jrs,jk->rks", random, relative_cov), residual[:, None]], axis=1)
+    residual = jnp.einsum("rk...,k->r...", mean, jnp.append(-params.mean_coef, 1.0))
+    columns = jnp.concatenate([random.swapaxes(0, 1), residual[:, None]], axis=1)
     pivots, white = decorrelate(random, relative_cov, columns)
-    products = cross(white[:, :-1], white / pivots[:, None])
-    return products[:, -1], params.random_cov[..., None] - params.noise_var * products[:, :-1]
+    white = white * lax.rsqrt(pivots)[:, None]
+    effect = jnp.tensordot(relative_cov, cross(white[:, -1:], white[:, :-1])[0], 1)
+    return _Posterior(effect, residual - cross(effect[:, None], random)[0], white[:, :-1])
 
 
-def _over_blocks(of_block: Callable, data: Compressed) -> Array:
-    """One block at a time, so that memory does not grow with the number of subjects."""
-    return lax.map(lambda block: of_block(*block), tuple(data.blocks[:3]))
+@_posterior.def_vmap
+def _with_subjects_last(
+    size: int, batched: list, params: Params, *own: Array
+) -> tuple[_Posterior, _Posterior]:
+    """`vmap` would put the subjects first. XLA vectorizes over the last axis, up to twice as fast."""
+    found = _posterior.fun(params, *(jnp.moveaxis(array, 0, -1) for array in own))
+    return _Posterior(*(jnp.moveaxis(array, -1, 0) for array in found)), _Posterior(True, True, True)
 
 
-def _total(of_block: Callable, data: Compressed) -> Array:
-    return jax.tree.map(partial(jnp.sum, axis=0), _over_blocks(of_block, data))
+# Callers take one block of subjects at a time, so that memory does not grow with their number.
+_posteriors = jax.vmap(_posterior, in_axes=(None, -1, -1), out_axes=-1)
 
 
 @jax.jit
 def _random_effects(params: Params, data: Compressed) -> Array:
-    effects = _over_blocks(lambda random, mean, _: _conditional(params, random, mean)[0].T, data)
+    effects = lax.map(lambda block: _posteriors(params, *block).effect.T, tuple(data.blocks[:2]))
     return effects.reshape(-1, len(params.random_cov))[: data.n_subjects]
 
 
@@ -46,24 +61,27 @@ def random_effects(params: Params, data: Compressed) -> Array:
     return _random_effects(params, data)
 
 
+def _expected_sums(params: Params, block: tuple[Array, ...]) -> tuple[Array, ...]:
+    """A block's Σ Aᵀ A, its squared residuals, its Σ γ γᵀ, and both sides of its normal equations for β."""
+    random, mean, count = block
+    effect, residual, root = _posteriors(params, random, mean)
+    information = cross(root, root) @ count
+    design = mean[:, :-1].swapaxes(0, 1).reshape(len(params.mean_coef), -1)
+    return information, jnp.sum(residual**2), effect @ effect.T, design @ residual.ravel(), design @ design.T
+
+
 @jax.jit
 def _em_step(params: Params, data: Compressed) -> Params:
-    v = jnp.append(-params.mean_coef, 1.0)
+    def totals(at: Params) -> list[Array]:
+        return [part.sum(axis=0) for part in lax.map(partial(_expected_sums, at), tuple(data.blocks[:3]))]
 
-    def expectations(random: Array, mean: Array, count: Array) -> tuple[Array, ...]:
-        effect, covariance = _conditional(params, random, mean)
-        residual = jnp.einsum("rks,k->rs", mean, v) - cross(effect[:, None], random)[0]
-        squares = jnp.sum(residual**2) + jnp.sum(count[None, None] * random * cross(covariance, random))
-        design = mean[:, :-1].swapaxes(0, 1).reshape(len(v) - 1, -1)
-        return squares, effect @ effect.T, design @ residual.ravel(), design @ design.T
-
-    squares, outer, moment, gram = _total(expectations, data)
-    noise_var = (squares + v @ data.leftover @ v) / data.n_obs
+    v, cov = jnp.append(-params.mean_coef, 1.0), params.random_cov
+    information, squares, outer, moment, gram = totals(params)
+    noise_var = (squares + v @ data.leftover @ v + jnp.sum(information * cov)) / data.n_obs
 
     # Step 3 of the paper pairs the old γ_i with a covariance at the new σ².
-    renewed = params._replace(noise_var=noise_var)
-    spread = _total(lambda random, mean, count: _conditional(renewed, random, mean)[1] @ count, data)
-    random_cov = (outer + spread) / jnp.sum(data.blocks.shares)
+    explained = cov @ totals(params._replace(noise_var=noise_var))[0] @ cov / noise_var
+    random_cov = cov + (outer - explained) / jnp.sum(data.blocks.shares)
 
     pivots, inverse = inverse_factor(gram + data.leftover[:-1, :-1])
     step = inverse.T @ (inverse @ (moment + data.leftover[:-1] @ v) / pivots)

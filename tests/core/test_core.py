@@ -55,6 +55,22 @@ def test_em_step_equals_appendix_a():
         assert_close(actual, expected, 1e-10)
 
 
+def test_the_em_step_and_the_blups_can_be_mapped_and_differentiated():
+    (beta, cov, _), data = some_params(M), compressed()
+
+    def total(noise_var):
+        params = core.Params(beta, cov, noise_var)
+        return core.em_step(params, data).random_cov.sum() + core.random_effects(params, data).sum()
+
+    def dense_total(noise_var):
+        params = beta, cov, noise_var
+        return dense.em_step(SUBJECTS, *params)[1].sum() + np.sum(dense.blup_marginal(SUBJECTS, *params))
+
+    noise_vars = np.array([0.4, 2.0])
+    expected = [(dense_total(at + 1e-5) - dense_total(at - 1e-5)) / 2e-5 for at in noise_vars]
+    assert_close(jax.jit(jax.vmap(jax.grad(total)))(noise_vars), np.array(expected), 1e-6)
+
+
 def test_known_variances_give_gls_both_blups_and_reml():
     (_, cov, noise_var), data = some_params(M), compressed()
     beta, beta_cov = jax.jit(core.gls)(cov, noise_var, data)
