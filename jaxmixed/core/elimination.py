@@ -1,66 +1,230 @@
-"""Small-matrix algebra in elementwise operations, for one subject or for a trailing axis of them.
+"""The elimination of random coefficients, innermost level first, for NumPy or JAX arrays.
 
-Batched LAPACK calls would be the obvious tool, but two of them at once deadlock jaxlib 0.10.2 on two
-cores, and `jax.hessian` makes such pairs. At these sizes this is also faster.
+In units of the noise, a subject's rows have the covariance W = I + Σ Z_u Γ_l Z_uᵀ, summed over the units u of
+every level l. Level 0 is the subjects, and V_l is W with only level l and those inside it. Each step
+multiplies the remaining columns by a root of its inverse covariance, so no signal is squared and subtracted.
+
+An array of level l has one leading axis for each level down to l: (subjects, slots, ...). A slot without a
+unit holds zeros, which change nothing. Columns run from the innermost design outward, and then come any
+further ones C, such as the mean's design and the values.
 """
 
 from __future__ import annotations
 
-import jax.numpy as jnp
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
 import numpy as np
-from jax import lax
 
+from jaxmixed.core.elementwise import cross, decorrelate, inverse_factor, orthonormal_basis  # noqa: F401
+from jaxmixed.core.linalg import lower_inverse, triangular_factor
 from jaxmixed.core.params import Array
-from jaxmixed.core.vech import vech_indices, vech_positions
+from jaxmixed.runtime.lazy import lazy
+
+# A unit with at most this many more rows than coefficients is quicker to solve in the space of its rows.
+SPARE_ROWS = 4
+# Up to this size of AᵀA, its rounding leaves I + AᵀA ten digits.
+LARGEST_PRODUCT = 1e6
 
 
-def cross(left: Array, right: Array) -> Array:
-    """leftᵀ right for (k, a, ...) and (k, b, ...). Unrolled, because XLA vectorizes that but not a reduce."""
-    total = left[0][:, None] * right[0][None]
-    for k in range(1, len(left)):
-        total = total + left[k][:, None] * right[k][None]
-    return total
+def namespace(array: Array) -> Any:
+    """The module numpy or jax.numpy, whichever the array belongs to."""
+    return array.__array_namespace__()
 
 
-def _trailing(array: np.ndarray, ndim: int) -> np.ndarray:
-    return array.reshape(array.shape + (1,) * (ndim - array.ndim))
+def on_right(stack: Array, matrix: Array) -> Array:
+    """stack @ matrix, where each of `matrix` may serve a whole unit of a level above, or all units."""
+    rows = stack.reshape(*matrix.shape[:-2], int(np.prod(stack.shape[matrix.ndim - 2 : -1])), stack.shape[-1])
+    return (rows @ matrix).reshape(*stack.shape[:-1], matrix.shape[-1])
 
 
-def _pick(array: Array, positions: Array) -> Array:
-    return array.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
+    """L⁻¹ for each (I + matrix) = L Lᵀ, and the sum of the log-determinants."""
+    xp, size = namespace(matrix), matrix.shape[-1]
+    stack = (matrix + np.eye(size)).reshape(-1, size, size)
+    if xp is np:
+        lower = np.linalg.cholesky(stack)
+        return lower_inverse(lower).reshape(matrix.shape), 2 * np.log(lower.diagonal(0, 1, 2)).sum()
+    pivots, inverse = inverse_factor(xp.moveaxis(stack, 0, -1))
+    return xp.moveaxis(inverse / xp.sqrt(pivots)[:, None], -1, 0).reshape(matrix.shape), xp.log(pivots).sum()
 
 
-def inverse_factor(matrix: Array) -> tuple[Array, Array]:
-    """For M = L diag(pivots) Lᵀ with unit lower triangular L: the pivots and L⁻¹."""
-    size, positions = len(matrix), vech_positions(len(matrix))
-    columns, rows = vech_indices(size)
-    index, column, row = (_trailing(each, matrix.ndim - 1) for each in (np.arange(size), columns, rows))
-
-    def eliminate(triangle: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
-        # Left of column j the triangle already holds L⁻¹; from there on, what remains of M.
-        j, of_line, of_pivot = step
-        line = _pick(triangle, of_line)
-        pivot = lax.dynamic_index_in_dim(triangle, of_pivot, allow_negative_indices=False)
-        multipliers, line = jnp.where(index > j, line, 0.0) / pivot, jnp.where(index == j, 1.0, line)
-        kept = jnp.where((column == j) & (row > j), 0.0, triangle)
-        return kept - _pick(multipliers, rows) * _pick(line, columns), None
-
-    steps = np.arange(size - 1), positions[:-1], positions.diagonal()[:-1]
-    triangle = lax.scan(eliminate, jnp.asarray(matrix)[rows, columns], steps)[0]
-    below, identity = (
-        _trailing(each, matrix.ndim) for each in (np.tri(size, k=-1, dtype=bool), np.eye(size))
-    )
-    return triangle[positions.diagonal()], jnp.where(below, triangle[positions], identity)
+def _inverse_root(loadings: Array) -> tuple[Array, Array]:
+    """L⁻¹ for each I + AᵀA = L Lᵀ, and the log-determinant. On the host, large loadings A get a QR."""
+    products, k = loadings.mT @ loadings, loadings.shape[-1]
+    if namespace(loadings) is not np or not products.diagonal(0, -2, -1).max(initial=0) > LARGEST_PRODUCT:
+        return _inverse_cholesky(products)
+    stacked = np.concatenate([loadings, np.broadcast_to(np.eye(k), products.shape)], axis=-2)
+    lower = triangular_factor(stacked).mT.reshape(-1, k, k)
+    return lower_inverse(lower).reshape(products.shape), 2 * np.log(np.abs(lower.diagonal(0, 1, 2))).sum()
 
 
-def decorrelate(random: Array, relative_cov: Array, columns: Array) -> tuple[Array, Array]:
-    """The pivots of M = I + R Λ Rᵀ and W = L⁻¹ columns, so that columnsᵀ M⁻¹ columns = Wᵀ (W / pivots).
+class Step:
+    """The elimination of one level: for each unit, a root H with Hᵀ H = (I + Z Γ Zᵀ)⁻¹.
+
+    For few rows, H is the triangular matrix `half`. For many, H C stacks C − Q Qᵀ C on `half` Qᵀ C, where Q
+    is `basis`. With a factor of Γ those are the residuals and coefficients of penalized least squares.
+    Without one Q is orthonormal, which costs more but is smooth in Γ itself, also where that is singular.
+    """
+
+    def __init__(self, design: Array, cov: Array, factor: Array | None) -> None:
+        self.design, self.cov, self.factor, self.basis = design, cov, factor, None
+        many = design.shape[-2] > (cov if factor is None else factor).shape[-1] + SPARE_ROWS
+        if factor is None:
+            if many:
+                self.basis = np.linalg.qr(design)[0] if namespace(design) is np else orthonormal_basis(design)
+                design = self.basis.mT @ design
+            self.half, self.log_det = _inverse_cholesky(on_right(design, cov) @ design.mT)
+            return
+        self.loadings = on_right(design, factor)
+        self.half, self.log_det = _inverse_root(self.loadings if many else self.loadings.mT)
+        if many:
+            self.half = self.half.mT
+            self.basis = self.loadings @ self.half
+
+    def whiten(self, columns: Array) -> Array:
+        """H times the columns: rows whose cross-products are those of the columns under the inverse."""
+        if self.basis is None:
+            return self.half @ columns
+        inside = self.basis.mT @ columns
+        return namespace(inside).concatenate([columns - self.basis @ inside, self.half @ inside], axis=-2)
+
+    def solve(self, columns: Array) -> Array:
+        """The inverse times the columns. It needs a factor."""
+        if self.basis is None:
+            return self.half.mT @ (self.half @ columns)
+        return columns - self.basis @ (self.basis.mT @ columns)
+
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of the inverse, which is 1 less each row's leverage. It needs a factor."""
+        if self.basis is None:
+            return namespace(self.half).einsum("...kr,...kr->...r", self.half, self.half)
+        return 1 - namespace(self.basis).einsum("...rk,...rk->...r", self.basis, self.basis)
+
+    @lazy
+    def white_design(self) -> Array:
+        return self.whiten(self.design)
+
+    @lazy
+    def precision(self) -> Array:
+        """Zᵀ (I + Z Γ Zᵀ)⁻¹ Z."""
+        return self.white_design.mT @ self.white_design
+
+    @lazy
+    def posterior_root(self) -> Array:
+        """A factor of the covariance of a unit's coefficients, given its rows and the levels above."""
+        return self.factor @ (_inverse_root(self.loadings)[0].mT if self.basis is None else self.half)
+
+    def coefficients(self, white: Array) -> Array:
+        """The posterior mean of a unit's coefficients, with each whitened column in turn as the values."""
+        if self.factor is None:
+            return self.cov @ (self.white_design.mT @ white)
+        if self.basis is None:
+            return self.factor @ ((self.half @ self.loadings).mT @ white)
+        return self.factor @ white[..., self.design.shape[-2] :, :]
+
+    def split_posterior(self, coupled: Array) -> tuple[Array, Array]:
+        """X and Y with X_u Y_vᵀ = coupled_u Cov coupled_vᵀ, for the posterior covariance. Y may be X."""
+        if self.factor is not None:
+            return (both := on_right(coupled, self.posterior_root)), both
+        return on_right(coupled, self.cov - self.cov @ self.precision @ self.cov), coupled
+
+
+class Precisions(NamedTuple):
+    """The blocks of W⁻¹ between the designs of one level's units u and of the units v at that level or above.
+
+    For v at level j, Z_uᵀ W⁻¹ Z_v is `along[j]` if v is u or holds it, less X_u Y_vᵀ for each level above j
+    at which they share a unit. X and Y are the two levels' entries of `shared` for that level.
+    """
+
+    along: list[Array]
+    shared: list[tuple[Array, Array]]
+    solved: Array  # Z_uᵀ W⁻¹ C
+
+
+class Elimination:
+    """Some subjects with all their random coefficients integrated out.
 
     Args:
-        random: (m, rows, ...), Rᵀ.
-        relative_cov: (m, m), Λ = Γ / σ².
-        columns: (rows, k, ...).
+        rows: For each level, from the subjects inward, the rows that have no design of a level inside it:
+            (subjects, ..., rows, columns), in units of the noise. None for none, so that rows as they were
+            measured are `(None, ..., rows)`.
+        covs: Each level's Γ, (k, k).
+        factors: In their place, each level's L with Γ = L Lᵀ, (k, rank).
+
+    Attributes:
+        steps: For each level, its `Step`.
+        log_det: Σ log|W| over the subjects.
+        white: (subjects, rows, c), whose cross-products are each subject's Cᵀ W⁻¹ C.
     """
-    identity = _trailing(np.eye(random.shape[1]), random.ndim)
-    pivots, inverse = inverse_factor(identity + cross(jnp.tensordot(relative_cov, random, 1), random))
-    return pivots, cross(inverse.swapaxes(0, 1), columns)
+
+    def __init__(
+        self, rows: Sequence[Array | None], covs: Sequence[Array] = (), factors: Sequence[Array] = ()
+    ) -> None:
+        covs = covs or [factor @ factor.T for factor in factors]
+        self.steps: list[Step] = []
+        self._white: list[Array] = []
+        for level in reversed(range(len(covs))):
+            parts = [] if rows[level] is None else [rows[level]]
+            if self._white:
+                *units, slots, length, width = self._white[0].shape
+                parts.insert(0, self._white[0].reshape(*units, slots * length, width))
+            own = parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts, axis=-2)
+            k = len(covs[level])
+            self.steps.insert(0, Step(own[..., :k], covs[level], factors[level] if factors else None))
+            self._white.insert(0, self.steps[0].whiten(own[..., k:]))
+        self.white, self.log_det = self._white[0], sum(step.log_det for step in self.steps)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of coefficients in a unit of each level."""
+        return [len(step.cov) for step in self.steps]
+
+    @lazy
+    def products(self) -> Array:
+        """Σ Cᵀ W⁻¹ C over the subjects."""
+        flat = self.white.reshape(-1, self.white.shape[-1])
+        return flat.T @ flat
+
+    @lazy
+    def _coefficients(self) -> list[Array]:
+        return [step.coefficients(white) for step, white in zip(self.steps, self._white, strict=True)]
+
+    @lazy
+    def precisions(self) -> list[Precisions]:
+        """The `Precisions` of each level."""
+        found = []
+        for level, (step, white) in enumerate(zip(self.steps, self._white, strict=True)):
+            along, shared, solved = [step.precision], [], step.white_design.mT @ white
+            for above, coefficients in list(zip(self.steps, self._coefficients, strict=True))[:level][::-1]:
+                coupled, rest = solved[..., : len(above.cov)], solved[..., len(above.cov) :]
+                along.insert(0, coupled - on_right(coupled, above.cov @ above.precision))
+                shared.insert(0, above.split_posterior(coupled))
+                solved = rest - on_right(coupled, coefficients)
+            found.append(Precisions(along, shared, solved))
+        return found
+
+    def solved(self, combinations: Array | None = None) -> list[Array]:
+        """For each level, Z_uᵀ W⁻¹ C of its units; or the same of C @ `combinations`."""
+        return [
+            own.solved if combinations is None else on_right(own.solved, combinations)
+            for own in self.precisions
+        ]
+
+    def condition(self, rows: Array, units: tuple[Array, ...] | None = None) -> tuple[list[Array], Array]:
+        """The posterior of the random part at other rows, which have all the columns. It needs factors.
+
+        Args:
+            rows: (subjects, ..., rows, columns) for every innermost unit, or (n, rows, columns) with `units`.
+            units: An index of length n into each leading axis.
+
+        Returns:
+            For each level, the rows' loadings on the independent standard normals of their unit there; and
+            the rows' C, less the posterior mean of the random part with each column as the values.
+        """
+        loadings: list[Array] = []
+        for level in reversed(range(len(self.steps))):
+            at, k = () if units is None else units[: level + 1], self.sizes[level]
+            loadings.insert(0, on_right(rows[..., :k], self.steps[level].posterior_root[at]))
+            rows = rows[..., k:] - on_right(rows[..., :k], self._coefficients[level][at])
+        return loadings, rows
