@@ -18,12 +18,12 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _OWN = ("data", "progress", "devices")
-_NAME_OR_ROWS = ("subject", "time", "value", "weights")
+_NAME_OR_ROWS = ("subject", "time", "value", "weights", "trials", "exposure", "censored")
 _PARAMETERS = ("mean_coef", "random_cov", "noise_var")
 
 
 def collective(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a function with the keyword `devices`. Within one process it changes nothing."""
+    """Runs a function on the `devices` among its keywords, in step with the processes that they name."""
     parameters = inspect.signature(function).parameters.values()
     defaults = {entry.name: entry.default for entry in parameters if entry.default is not entry.empty}
 
@@ -67,7 +67,7 @@ def _describe(value: Any) -> str:
     if isinstance(value, Mapping):
         text = ", ".join(sorted(f"{key}: {_describe(item)}" for key, item in value.items()))
     elif all(hasattr(value, name) for name in _PARAMETERS):
-        return _describe({name: getattr(value, name) for name in _PARAMETERS})
+        return _describe({name: getattr(value, name, None) for name in (*_PARAMETERS, "within_cov")})
     elif hasattr(value, "tolist") and np.asarray(value).dtype.kind in "biufU":
         return _describe(value.tolist())
     elif _is_collection(value):

@@ -71,24 +71,22 @@ def open_study(
     cluster = Cluster.of(devices)
     if cluster.distributed and outcome.approximate:
         raise DataError("family= and censored= run in one process. Give devices=jax.local_devices().")
-    if cluster.distributed and levels.timezone:
-        raise DataError("timezone= runs in one process. Convert the times to the local clock first.")
     if devices is None and jax.distributed.is_initialized() and jax.process_count() > 1:
         warn_user(_OWN_ROWS_ONLY)
     table = None
     if data is not None and not is_matrix(data):
         subject = "subject" if roles["subject"] is None else roles["subject"]
         labels = (subject,) if levels.within in (None, roles["time"] or "time") else (subject, levels.within)
-        local = period is not None and not cluster.distributed
+        local = period is not None
         data = table = as_frame(data, text_columns=labels, keep_offsets=local, dayfirst=roles["dayfirst"])
     table, of_outcome = outcome.with_columns(table)
     roles |= of_outcome | {"periodic": period is not None}
-    if not cluster.distributed:
-        roles |= levels.roles(table, period, roles)
+    roles |= levels.roles(table, period, roles)
     observations, encoding = _read(cluster, data if table is None else table, covariates, varying, roles)
     response = outcome.response(observations, table, cluster)
     doubts = notes_on_data(observations, cluster, periodic=period is not None)
-    doubts += note_on_overlap(observations, period)
+    if cluster.gather(bool(no_overlap := note_on_overlap(observations, period))).all():
+        doubts += no_overlap
     warn_of(doubts)
     observations = replace(observations, notes=(*observations.notes, *doubts))
     ends = cluster.gather([observations.time.min(initial=np.inf), observations.time.max(initial=-np.inf)])

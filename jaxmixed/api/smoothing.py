@@ -124,9 +124,7 @@ def smooth(
         transform, family, trials, exposure, censored, weights=weights is not None,
         reml=checks.flag("reml", reml), noise=noise == "smooth", outliers=outliers == "downweight",
     )  # fmt: skip
-    levels = Levels.of(
-        within, within_basis, day_start, timezone, **outcome.approximations, devices=devices is not None
-    )
+    levels = Levels.of(within, within_basis, day_start, timezone)
     downweight = outliers != "keep" and not outcome.approximate
     with serial_blas():
         study = open_study(

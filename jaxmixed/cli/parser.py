@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import pkgutil
 import re
 from functools import cache
+from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxmixed import __version__
@@ -14,7 +16,9 @@ from jaxmixed.cli.flags import with_flags
 
 CRITERIA = ("bic_i_scaled", "bic_i", "bic", "aic", "gic", "caic")
 METHODS = ("auto", "em", "newton", "optax")
-FAMILIES = ("normal", "poisson", "negative_binomial", "binomial")
+# A family is named like its file. Listing the files spares `--help` the import of JAX.
+_FAMILY_FILES = pkgutil.iter_modules([str(Path(__file__).parents[1] / "model" / "families")])
+FAMILIES = ("normal", *(file.name for file in _FAMILY_FILES if file.name != "family"))
 BASES = ("bspline", "fourier", "gaussian")
 EXAMPLES = """examples:
   jaxmixed demo

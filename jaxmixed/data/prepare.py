@@ -310,17 +310,7 @@ def _check_fittable(data: Observations) -> None:
             f"Column {name!r} has only one subject{after}, {show(subjects[0])}. The model "
             "needs at least two: check that this column names the subjects."
         )
-    if columns.nested and len(subjects) == data.n_subjects:
-        raise DataError(
-            f"No subject in {name!r} has two curves in {columns.within!r}{after}, so differences between "
-            "subjects cannot be separated from those within them. Leave out within=, or if the two columns "
-            "are the wrong way round, exchange them."
-        )
-    if columns.nested and data.n_subjects == data.n_obs:
-        raise DataError(
-            f"Each curve in {columns.within!r} has a single row{after}, so it cannot be told from noise. "
-            "Leave out within=, or check that this column names the curves of a subject."
-        )
+    check_levels(columns, len(subjects), data.n_subjects, data.n_obs, after)
     if data.time.min() == data.time.max():
         what = "one time for each subject" if data.axis.since_first else "the same time in every row"
         raise DataError(f"Column {columns.time!r} is constant{after}: it has {what}. A curve needs several.")
@@ -328,6 +318,22 @@ def _check_fittable(data: Observations) -> None:
         raise DataError(
             f"Column {columns.value!r} is constant{after}: every value is {data.value[0]:g}, so there is "
             "nothing to fit. Check that this column holds the measurements."
+        )
+
+
+def check_levels(columns: Columns, n_subjects: int, n_curves: int, n_obs: int, after: str = "") -> None:
+    """Refuses two levels that these counts cannot tell apart, from each other or from the noise."""
+    name = columns.outer.subject
+    if columns.nested and n_subjects == n_curves:
+        raise DataError(
+            f"No subject in {name!r} has two curves in {columns.within!r}{after}, so differences between "
+            "subjects cannot be separated from those within them. Leave out within=, or if the two columns "
+            "are the wrong way round, exchange them."
+        )
+    if columns.nested and n_curves == n_obs:
+        raise DataError(
+            f"Each curve in {columns.within!r} has a single row{after}, so it cannot be told from noise. "
+            "Leave out within=, or check that this column names the curves of a subject."
         )
 
 

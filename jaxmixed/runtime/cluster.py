@@ -9,7 +9,7 @@ from __future__ import annotations
 import json
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -97,11 +97,16 @@ class Cluster:
         """Every process's message. Their lengths may differ, but not their topics."""
         return self._agreed(zlib.crc32(topic.encode()), message) if self.distributed else [message]
 
+    def on_devices(self) -> AbstractContextManager:
+        """Within this block, work that names no device runs on the first of ours. It involves no exchange."""
+        return jax.default_device(self.devices[0]) if self.devices else nullcontext()
+
     @contextmanager
     def together(self) -> Iterator[None]:
-        """An error inside this block, in any process, is raised in all of them."""
+        """A block that all processes run on their devices. An error in any of them is raised in all."""
         try:
-            yield
+            with self.on_devices():
+                yield
         except Exception as error:
             if self.distributed and not getattr(error, "known_to_all", False):
                 bad_input = isinstance(error, DataError)

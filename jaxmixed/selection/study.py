@@ -101,7 +101,7 @@ class Study:
         cycle = np.floor((self.data.time - self.domain[0]) / (self.domain[1] - self.domain[0]))
         of_curve = np.empty(self.data.n_subjects)
         of_curve[self.data.subject] = cycle
-        return bool(np.all(of_curve[self.data.subject] == cycle))
+        return not self.cluster.sum(np.sum(of_curve[self.data.subject] != cycle))
 
     def design(self, size: int, clock: Clock | None = None) -> MeanDesign:
         design = MeanDesign(self.basis(size, clock), self.encoding)
