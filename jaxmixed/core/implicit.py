@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 
 from jaxmixed.core.likelihood import require_one_level
-from jaxmixed.core.local_model import FLAT, FactorChart, LocalModel, rough_units
+from jaxmixed.core.local_model import FactorChart, LocalModel, rough_units
 from jaxmixed.core.params import Array, Params, require_float64
+from jaxmixed.core.trust_region import FLAT, SMALLEST_RADIUS, Trial, damped_step
 
 # In units of LocalModel.gain, which is about the square of the parameters' relative error.
 CONVERGED_GAIN = 1e-14
@@ -95,24 +96,18 @@ def _newton(loss: Callable[[Params], Array], start: Params, rank: int, max_steps
 
     def advance(search: _Search) -> _Search:
         old, new, first = search.model, look(search.trial), search.steps == 0
-        fall = old.value - new.value
+        achieved = jnp.where(jnp.isfinite(new.gain), old.value - new.value, -jnp.inf)
         rounding = 1e-11 * (jnp.abs(old.value) + old.size)
-        # Where the value cannot tell a step from none, the gradient still can.
-        blind = search.expected < rounding
-        better = jnp.isfinite(new.gain) & jnp.where(
-            blind, (fall > -rounding) & (new.gain < old.gain), fall > 0
-        )
+        tiny = search.expected < rounding
+        closer = tiny & (achieved > -rounding) & (new.gain < old.gain)
+        tried = Trial(search.length, search.expected, achieved, closer, tiny)
+        better = tried.verdict(jnp)[0]
         model = jax.tree.map(lambda a, b: jnp.where(first | better, a, b), new, old)
-        poor = ~better | (~blind & (fall < search.expected / 4))
-        good = blind | (fall > 0.7 * search.expected)
-        radius = jnp.where(
-            poor, search.length / 3, jnp.maximum(search.radius, jnp.where(good, 2 * search.length, 0))
-        )
-        radius = jnp.where(first, FIRST_RADIUS, radius)
+        radius = jnp.where(first, FIRST_RADIUS, tried.next_radius(search.radius, jnp))
         done = _is_maximum(model, FINAL_GAIN) | (_is_maximum(model, CONVERGED_GAIN) & ~first & ~better)
-        done |= ~jnp.isfinite(model.gain) | ~(radius > 1e-12)
-        step = _step(model, radius)
-        expected = -model.size * step @ (model.slopes + model.curvatures * step / 2)
+        done |= ~jnp.isfinite(model.gain) | ~(radius > SMALLEST_RADIUS)
+        step = damped_step(model.gradient, model.curvatures, radius, FLAT, SADDLE, jnp)
+        expected = -model.size * step @ (model.gradient + model.curvatures * step / 2)
         trial = model.chart(model.directions @ step)
         return _Search(model, trial, expected, jnp.linalg.norm(step), radius, search.steps + 1, done)
 
@@ -121,19 +116,3 @@ def _newton(loss: Callable[[Params], Array], start: Params, rank: int, max_steps
     unknown = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), look.eval_shape(start))
     search = _Search(unknown, start, zero, zero, zero, jnp.zeros((), int), jnp.zeros((), bool))
     return lax.while_loop(lambda search: ~search.done & (search.steps <= max_steps), advance, search).model
-
-
-def _step(model: LocalModel, radius: Array) -> Array:
-    """Newton's step with absolute curvatures, along the model's directions, damped to about `radius`."""
-    sizes = jnp.abs(model.curvatures) + FLAT
-
-    def damp(_: Array, damping: Array) -> Array:
-        step = model.slopes / (sizes + damping)
-        length = jnp.linalg.norm(step)
-        more = (length / radius - 1) * length**2 / jnp.sum(step**2 / (sizes + damping))
-        return damping + jnp.where(length > radius, more, 0)
-
-    step = -model.slopes / (sizes + lax.fori_loop(0, 20, damp, jnp.zeros(())))
-    # At a saddle the slope is zero, so Newton's step alone would stay there.
-    escape = jnp.where(model.curvatures[0] < SADDLE, jnp.minimum(radius / 2, jnp.sqrt(sizes[0])), 0)
-    return step.at[0].set(jnp.copysign(jnp.maximum(jnp.abs(step[0]), escape), step[0]))

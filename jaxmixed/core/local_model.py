@@ -15,11 +15,9 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from jaxmixed.core.params import Array, Params, from_vector, to_vector
-from jaxmixed.core.theta import theta_layout
-from jaxmixed.core.vech import n_cov_params, vech_indices, vech_positions
-
-# Scaled curvature below this is a flat direction: an entry of Γ that the objective does not see.
-FLAT = 1e-10
+from jaxmixed.core.theta import Theta, moved_factor, theta_blocks
+from jaxmixed.core.trust_region import FLAT
+from jaxmixed.core.vech import n_cov_params, vech_positions
 
 
 @sequential_vmap  # batched LAPACK calls can deadlock
@@ -41,7 +39,7 @@ class FactorChart(NamedTuple):
         variances, axes = _eigh(params.random_cov / units / units[:, None])
         variances, axes = jnp.maximum(variances[::-1], 0), axes[:, ::-1]
         frame = units[:, None] * axes * jnp.sqrt(variances + 1)
-        size = theta_layout(len(params.mean_coef)).size(n_cov_params(len(units), rank))
+        size = _blocks(params, rank).size
         spread = jnp.sqrt(variances / (variances + 1))[:rank]
         return cls(params.mean_coef, frame, spread, params.noise_var, jnp.eye(size))
 
@@ -50,73 +48,74 @@ class FactorChart(NamedTuple):
         return jnp.zeros(len(self.scaling))
 
     def __call__(self, z: Array) -> Params:
-        step, layout, m = self.scaling @ z, theta_layout(len(self.mean_coef)), len(self.frame)
-        column, row = (index[: layout.n_cov(len(z))] for index in vech_indices(m))
-        factor = self.frame @ (np.eye(m, len(self.spread)) * self.spread[None]).at[row, column].add(
-            step[layout.cov]
-        )
+        step, m, rank = self.scaling @ z, len(self.frame), len(self.spread)
+        layout = theta_blocks(len(self.mean_coef), (n_cov_params(m, rank),))
+        factor = self.frame @ moved_factor(jnp.pad(self.spread, (0, m - rank)), step[layout.cov], rank, jnp)
         return Params(
             self.mean_coef + step[layout.mean],
             factor @ factor.T,
-            self.noise_var * jnp.exp(step[layout.noise]),
+            self.noise_var * jnp.exp(step[layout.noise.start]),
         )
 
 
 class LocalModel(NamedTuple):
-    """loss(chart(z)) ≈ value + size (slopes · y + curvatures · y² / 2), for z = directions @ y."""
+    """loss(chart(z)) ≈ value + size (gradient · y + curvatures · y² / 2), for z = directions @ y."""
 
     chart: FactorChart
     value: Array
     size: Array
-    slopes: Array
+    gradient: Array
     curvatures: Array  # rising
     directions: Array
 
     @classmethod
     def of(cls, loss: Callable[[Params], Array], params: Params, rank: int) -> LocalModel:
-        layout, m = theta_layout(len(params.mean_coef)), len(params.random_cov)
+        layout, m = _blocks(params, rank), len(params.random_cov)
 
-        def slope(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+        def gradient_at(theta: Array) -> tuple[Array, tuple[Array, Array]]:
             value, gradient = jax.value_and_grad(lambda at: loss(from_vector(at, m)))(theta)
             return gradient, (value, gradient)
 
-        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(to_vector(params))
+        hessian, (value, gradient) = jax.jacfwd(gradient_at, has_aux=True)(to_vector(params))
         chart = FactorChart.at(params, _units(params, gradient, hessian), rank)
-        tangents = jax.jacfwd(lambda z: to_vector(chart(z)))(chart.origin)
-        bend = jax.hessian(lambda z: gradient @ to_vector(chart(z)))(chart.origin)
-        gradient, hessian = gradient @ tangents, tangents.T @ hessian @ tangents + bend
+        jacobian = jax.jacfwd(lambda z: to_vector(chart(z)))(chart.origin)
+        of_chart = jax.hessian(lambda z: gradient @ to_vector(chart(z)))(chart.origin)
+        gradient, hessian = gradient @ jacobian, jacobian.T @ hessian @ jacobian + of_chart
 
         diagonal = jnp.abs(hessian.diagonal())
         size = jnp.median(
-            diagonal[np.append(layout.cov.start + vech_positions(m).diagonal()[:rank], layout.noise)]
+            diagonal[np.append(layout.cov.start + vech_positions(m).diagonal()[:rank], layout.noise.start)]
         )
         size = jnp.where(size > 0, size, jnp.maximum(diagonal[layout.variances].max(), 1e-300))
         # Stiff variance directions are scaled down, but flat ones must not be scaled up to look real.
         scaling = jnp.diag(jnp.maximum(diagonal / size, 1) ** -0.5)
         scaling = scaling.at[layout.mean_block].set(_whitening(hessian[layout.mean_block] / size))
         curvatures, directions = _eigh(scaling.T @ hessian @ scaling / size)
-        slopes = gradient @ scaling @ directions / size
-        return cls(chart._replace(scaling=scaling), value, size, slopes, curvatures, directions)
+        gradient = gradient @ scaling @ directions / size
+        return cls(chart._replace(scaling=scaling), value, size, gradient, curvatures, directions)
 
     @property
     def gain(self) -> Array:
         """What a Newton step would take off the loss, over `size`."""
-        return jnp.sum(self.slopes**2 / (jnp.abs(self.curvatures) + FLAT)) / 2
+        return jnp.sum(self.gradient**2 / (jnp.abs(self.curvatures) + FLAT)) / 2
 
-    def solve(self, gradient: Array) -> Array:
-        """The Hessian's pseudo-inverse times `gradient`: nothing moves along flat directions."""
+    def solve(self, right: Array) -> Array:
+        """The Hessian's pseudo-inverse times `right`: nothing moves along flat directions."""
         inverse = jnp.where(self.curvatures > FLAT, 1 / self.curvatures, 0) / self.size
-        return self.directions @ (inverse * (gradient @ self.directions))
+        return self.directions @ (inverse * (right @ self.directions))
+
+
+def _blocks(params: Params, rank: int) -> Theta:
+    return theta_blocks(len(params.mean_coef), (n_cov_params(len(params.random_cov), rank),))
 
 
 def _units(params: Params, gradient: Array, hessian: Array) -> Array:
     """Curvature in Γ_jj falls as the fourth power of that unit; the one in log σ² gives the constant."""
-    layout = theta_layout(len(params.mean_coef))
-    entries = layout.cov.start + vech_positions(len(params.random_cov)).diagonal()
+    layout = _blocks(params, m := len(params.random_cov))
+    entries, noise = layout.cov.start + vech_positions(m).diagonal(), layout.noise.start
     reference = (
-        jnp.abs(hessian[layout.noise_block]) * params.noise_var**2
-        + jnp.abs(gradient[layout.noise]) * params.noise_var
-    )
+        jnp.abs(hessian[noise, noise]) * params.noise_var + jnp.abs(gradient[noise])
+    ) * params.noise_var
     units = (reference / jnp.abs(hessian[entries, entries])) ** 0.25
     return jnp.where(jnp.isfinite(units) & (units > 0), units, rough_units(params))
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmixed.core.theta import VARIANCES, theta_layout
+from jaxmixed.core.theta import theta_blocks
 from jaxmixed.core.vech import vech_indices, vech_positions, vech_size
 
 Array = Any  # a NumPy array, a JAX array or a tracer
@@ -23,7 +23,7 @@ class Params(NamedTuple):
 
 
 class NestedParams(NamedTuple):
-    """The same with the symmetric Δ of shape (k, k), the covariance of the curves within a subject."""
+    """β, Γ, σ² and the symmetric Δ of shape (k, k), the covariance of the curves within a subject."""
 
     mean_coef: Array
     random_cov: Array
@@ -57,8 +57,7 @@ def to_vector(params: Params | NestedParams) -> Array:
     """θ = (β, vech Γ, σ²), with vech in `np.triu_indices` order. vech Δ, if there is one, follows vech Γ."""
     require_float64(params)
     mean_coef, *covariances, noise_var = params
-    entries = jnp.concatenate([vech(cov) for cov in covariances])
-    return theta_layout(len(mean_coef)).join(mean_coef, entries, noise_var, jnp)
+    return jnp.concatenate([jnp.asarray(mean_coef), *map(vech, covariances), jnp.reshape(noise_var, 1)])
 
 
 @overload
@@ -68,12 +67,11 @@ def from_vector(theta: Array, random_basis: int, within_basis: int) -> NestedPar
 def from_vector(theta: Array, random_basis: int, within_basis: int | None = None) -> Params | NestedParams:
     """The inverse of `to_vector`, for a Γ with `random_basis` rows and a Δ with `within_basis`."""
     require_float64(theta)
-    n_mean = len(theta) - VARIANCES.size(vech_size(random_basis) + vech_size(within_basis or 0))
-    if n_mean < 0:
+    sizes = (random_basis,) if within_basis is None else (random_basis, within_basis)
+    n_covs = tuple(map(vech_size, sizes))
+    if (n_mean := len(theta) - theta_blocks(0, n_covs).size) < 0:
         raise ValueError(f"θ has {len(theta)} entries, too few for a Γ with {random_basis} rows.")
-    layout = theta_layout(n_mean)
-    mean_coef, entries, noise_var = theta[layout.mean], theta[layout.cov], theta[layout.noise]
-    if within_basis is None:
-        return Params(mean_coef, entries[vech_positions(random_basis)], noise_var)
-    within_cov = entries[vech_size(random_basis) + vech_positions(within_basis)]
-    return NestedParams(mean_coef, entries[vech_positions(random_basis)], within_cov, noise_var)
+    layout = theta_blocks(n_mean, n_covs)
+    covariances = [theta[block][vech_positions(m)] for block, m in zip(layout.covs, sizes, strict=True)]
+    kind: Any = Params if within_basis is None else NestedParams
+    return kind(theta[layout.mean], *covariances, theta[layout.noise.start])

@@ -88,8 +88,9 @@ def start_parameters(start: Any, model: Model) -> FactoredParams | None:
         mean_coef = checks.float_array("mean_coef", mean_coef)
         if mean_coef.shape != (model.mean.size,):
             raise DataError(f"mean_coef must have {model.mean.size} entries; got shape {mean_coef.shape}.")
-    noise_var = 1.0 if start.get("noise_var") is None else checks.number("noise_var", start["noise_var"])
-    return FactoredParams(mean_coef, factors, noise_var)
+    noise_var = checks.number("noise_var", start["noise_var"]) if model.response.has_noise_var else 1.0
+    dispersion = getattr(model.response.family, "dispersion", None) or 1.0
+    return FactoredParams(mean_coef, factors, noise_var, dispersion=dispersion)
 
 
 def _factor(name: str, given: Any, size: int) -> np.ndarray:

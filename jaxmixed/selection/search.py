@@ -199,4 +199,4 @@ class Search:
             and (mean.heavy_tails or has_few_subjects(problem))
         ):
             full = restarted(full, method.max_steps, default_too=start is not None)
-        return descend_ranks(replace(objective, rank=min(self.grid[problem.m])), method, full)
+        return descend_ranks(objective.with_rank(min(self.grid[problem.m])), method, full)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmixed.core.linalg import triangular_factor
+from jaxmixed.core.vech import vech_size
 from jaxmixed.data.observations import Observations
 from jaxmixed.estimation.fitted.criteria import criteria_of
 from jaxmixed.estimation.fitted.joint import joint_root
@@ -16,6 +17,7 @@ from jaxmixed.estimation.fitted.population import NEARLY_NORMAL, even_scales, fo
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.fitted.weighing import weighed
 from jaxmixed.estimation.problem import units
+from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.problem.sample import sample_under
 from jaxmixed.estimation.problem.spaces import Unsupported
 from jaxmixed.estimation.sites.problem import SiteProblem
@@ -42,14 +44,22 @@ _HELD = (
 def estimates_of(solution: Solution, model: Model) -> Estimates:
     problem, point = solution.objective.problem, solution.point
     params, root = units.to_user(problem, point), units.mean_root(problem, solution.state.total)
-    joint = None if model.response.plain or model.known_variances else joint_root(solution)
+    fixed = model.known_variances and not model.response.approximate
+    joint = None if model.response.plain or fixed else _with_last_entry(joint_root(solution), point, 0)
     if joint is not None and model.response.approximate:
-        root = triangular_factor(joint[problem.layout.mean].T).T  # β and Γ are not orthogonal here
-    noise_var = params.noise_var if model.response.family is None else 1.0
+        root = triangular_factor(joint[point.layout.mean].T).T  # β and Γ are not orthogonal here
+    noise_var = params.noise_var if model.response.has_noise_var else 1.0
     ranks = tuple(level.fitted_rank for level in point.levels)
     return Estimates(
         params.mean_coef, params.factors, noise_var, root, ranks, joint, dispersion=params.dispersion
     )
+
+
+def _with_last_entry(matrix: np.ndarray, point: WhitenedPoint, *axes: int) -> np.ndarray:
+    """The matrix as records and files hold it: with a last entry of zero if θ has no σ² or dispersion."""
+    if point.layout.n_noise + point.layout.n_family:
+        return matrix
+    return np.pad(matrix, [(0, int(axis in axes)) for axis in range(2)])
 
 
 def make_record(
@@ -61,14 +71,14 @@ def make_record(
     residual_var: float | None = None,
     n_dropped: int | None = None,
 ) -> Fitted:
-    """`residual_var` is s² of `bic_i_scaled` on the standard scale; by default that of the fit's own mean."""
+    """The record of a solution. `residual_var` is s² of `bic_i_scaled`; by default that of its own mean."""
     problem, point = solution.objective.problem, solution.point
     if not np.isfinite(solution.state.total.value):
         raise Unsupported("the likelihood is not finite at the start values")
     sample, estimates = problem.sample, estimates_of(solution, model)
     criteria = criteria_of(solution, model, residual_var or problem.mean.residual_var, unidentified)
     information = Information(
-        solution.state.deviance.hessian / (2 * sample.n_subjects),
+        _with_last_entry(solution.state.deviance.hessian / (2 * sample.n_subjects), point, 0, 1),
         units.mean_frame(problem),
         *units.local_frames(problem, point),
     )
@@ -129,7 +139,7 @@ def _notes(solution: Solution, model: Model, description: Description) -> list[N
 
 
 def rows_to_fit(model: Model, start: Estimates, rows: Rows, cluster: Cluster) -> Rows:
-    """With trust and scales, under a robust model."""
+    """The rows with the weights and scales that a robust model gives them at `start`."""
     rows = weighed(conditioner_for(model, start), rows)
     if model.robustness is None or rows.scales is None or model.robustness.df < NEARLY_NORMAL:
         return rows
@@ -155,19 +165,12 @@ def refit(fit: Fitted, data: Observations) -> Fitted:
             return with_population(refit(fit.robust, data))
     model = fit.model
     fit.require_penalty_function("Refitting")
-    method = Method("optax" if model.has_custom_penalty else "auto")
     with serial_blas():
         rows = rows_of(data, model.mean.encoding, model.response)
         sample = sample_to_fit(model, rows_to_fit(model, fit.estimates, rows, fit.cluster), fit.cluster)
         # On a common grid the closed-form start is better than any neighbour.
-        plain = model.rank == model.random.size and not (
-            model.cov_prior
-            or model.within
-            or model.known_variances
-            or model.has_custom_penalty
-            or model.response.approximate
-        )
-        solution, unidentified = estimate(
-            sample, model, method, None if sample.is_common and plain else fit.estimates
-        )
+        plain = len(model.levels) == 1 and model.levels[0].n_params == vech_size(model.random.size)
+        plain &= not (model.priors or model.has_custom_penalty or model.response.approximate)
+        start = None if sample.is_common and plain else fit.estimates
+        solution, unidentified = estimate(sample, model, Method(), start)
         return make_record(solution, model, data, unidentified=unidentified)

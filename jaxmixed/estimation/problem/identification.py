@@ -6,7 +6,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from jaxmixed.core.theta import VARIANCES
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.problem.spaces import Unsupported
 
@@ -18,26 +17,23 @@ def count_unidentified(problem: Problem, known_noise: bool = False) -> int:
     """The number of directions in Γ that change no subject's covariance. Refuses if σ² is in one."""
     if problem.thinned is not None:
         with suppress(Unsupported):
-            if (
-                count_unidentified(problem.thinned, known_noise) == 0
-            ):  # then more subjects can only add information
-                return 0
+            if count_unidentified(problem.thinned, known_noise) == 0:
+                return 0  # more subjects can only add information
     if problem.common is not None and not known_noise:
         separable, unidentified = problem.sample.longest > problem.m, 0
     else:
         # Whether a direction has information does not depend on the point, so take the best conditioned.
         zeros = [np.zeros_like(space.whiten) for space in problem.spaces]
         origin = problem.point(np.zeros(problem.q), zeros, 1.0)
-        information = problem.expected_hessian(origin)[problem.layout.variance_block]
-        values, vectors = np.linalg.eigh(information[VARIANCES.cov_block])
+        information, cov, noise = (
+            problem.expected_hessian(origin),
+            origin.layout.cov,
+            origin.layout.noise.start,
+        )
+        values, vectors = np.linalg.eigh(information[cov, cov])
         seen = values > NO_INFORMATION * values[-1]
-        explained = np.sum(
-            (information[VARIANCES.noise, VARIANCES.cov] @ vectors[:, seen]) ** 2 / values[seen]
-        )
-        separable, unidentified = (
-            explained < (1 - 1e-9) * information[VARIANCES.noise_block],
-            int(np.sum(~seen)),
-        )
+        explained = np.sum((information[noise, cov] @ vectors[:, seen]) ** 2 / values[seen])
+        separable, unidentified = explained < (1 - 1e-9) * information[noise, noise], int(np.sum(~seen))
     if not (separable or known_noise) and len(problem.spaces) > 1:
         raise Unsupported(
             f"with within_basis={problem.spaces[1].basis.size} σ² is not separable from Δ: the inner curves "

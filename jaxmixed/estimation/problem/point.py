@@ -8,20 +8,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxmixed.core.linalg import triangular_factor
-from jaxmixed.core.theta import ThetaLayout, theta_layout
-from jaxmixed.core.vech import vech_multiplicity, vech_positions, vech_size
+from jaxmixed.core.theta import Theta, theta_blocks
+from jaxmixed.core.vech import vech_indices, vech_multiplicity, vech_positions, vech_size
 from jaxmixed.runtime.lazy import lazy
 
 
 @dataclass(frozen=True)
 class WhitenedPoint:
-    """Whitened parameters, with Γ = axes diag(spread²) axesᵀ and the spreads in falling order."""
+    """Whitened parameters, with Γ = axes diag(spread²) axesᵀ and the spreads in falling order.
+
+    Under a family σ² is no parameter: `noise_var` is then a typical site's variance, and only scales steps.
+    """
 
     mean: np.ndarray
     axes: np.ndarray
     spread: np.ndarray
     noise_var: float
-    dispersion: float = 1.0  # a family's
+    family: np.ndarray | None = (
+        None  # a family's parameters, of which there may be none; None for normal noise
+    )
 
     @classmethod
     def from_factor(cls, mean: np.ndarray, factor: np.ndarray, noise_var: float) -> WhitenedPoint:
@@ -36,30 +41,33 @@ class WhitenedPoint:
         variances, axes = np.linalg.eigh(cov)
         return cls(mean, axes[:, ::-1], np.sqrt(np.maximum(variances[::-1], 0)), float(noise_var))
 
-    @property
-    def layout(self) -> ThetaLayout:
-        return theta_layout(len(self.mean))
+    @lazy
+    def layout(self) -> Theta:
+        """The blocks of an Expansion at this point, where each level has the vech of its covariance."""
+        n_covs = tuple(vech_size(len(level.spread)) for level in self.levels)
+        if self.family is None:
+            return theta_blocks(len(self.mean), n_covs)
+        return theta_blocks(len(self.mean), n_covs, 0, len(self.family))
+
+    def with_family(self, parameters: np.ndarray | None) -> WhitenedPoint:
+        """The point with a family's parameters; with None, that of the weighted normal model."""
+        return replace(self, family=parameters)
 
     @property
     def levels(self) -> tuple[WhitenedPoint, ...]:
         """A point for each covariance."""
         return (self,)
 
-    @lazy
-    def places(self) -> list[slice]:
-        """Where each level's vech lies among those of all."""
-        sizes = [vech_size(len(level.spread)) for level in self.levels]
-        return [slice(sum(sizes[:j]), sum(sizes[: j + 1])) for j in range(len(sizes))]
-
     @property
     def size(self) -> int:
-        """Of θ."""
-        return self.layout.size(self.places[-1].stop)
+        """The length of θ."""
+        return self.layout.size
 
-    def from_level(self, level: int, array: np.ndarray) -> np.ndarray:
-        """A vector or matrix in one level's vech, with zeros for the rest of θ."""
-        place = self.places[level]
-        return np.pad(array, (len(self.mean) + place.start, self.size - len(self.mean) - place.stop))
+    @property
+    def local_theta(self) -> np.ndarray:
+        """The point itself in the coordinates of an Expansion at it."""
+        covs = [np.diag(level.local_spread**2)[vech_indices(len(level.spread))] for level in self.levels]
+        return self.layout.join(self.mean, np.concatenate(covs), 1.0)
 
     def with_factors(
         self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_var: float
@@ -109,7 +117,7 @@ class WhitenedPoint:
 
 @dataclass(frozen=True, kw_only=True)
 class NestedPoint(WhitenedPoint):
-    """With Δ in `inner`. The axes of Γ are those of base⁻¹ Γ base⁻ᵀ.
+    """A point of two levels, with Δ in `inner`. The axes of Γ are those of base⁻¹ Γ base⁻ᵀ.
 
     Inner curves hide a subject's curve as noise does, but only in some directions. σ² base baseᵀ is the
     covariance of both together, so the frame of Γ keeps its curvatures of one size.
@@ -152,7 +160,10 @@ class NestedPoint(WhitenedPoint):
 
 @dataclass(frozen=True)
 class Expansion:
-    """A function's value, gradient and Hessian at a point, in (b, vech Γ', σ² / point.noise_var)."""
+    """A function's value, gradient and Hessian at a point, in the blocks of `point.layout`.
+
+    They hold b, each level's vech Γ', and σ² or a family's parameters as multiples of the point's own.
+    """
 
     point: WhitenedPoint
     value: float
@@ -174,7 +185,5 @@ class Expansion:
 
     def cov_gradient(self, level: int = 0) -> np.ndarray:
         """The symmetric matrix G with d value = tr(G dΓ')."""
-        point, m = self.point, len(self.point.levels[level].spread)
-        return (self.gradient[point.layout.cov][point.places[level]] / vech_multiplicity(m))[
-            vech_positions(m)
-        ]
+        m = len(self.point.levels[level].spread)
+        return (self.gradient[self.point.layout.covs[level]] / vech_multiplicity(m))[vech_positions(m)]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from jaxmixed.core.linalg import inverse_root
@@ -41,18 +39,18 @@ def to_user(problem: Problem, point: WhitenedPoint) -> FactoredParams:
         mean_origin(problem) + mean_frame(problem) @ point.mean,
         tuple(cov_frame(problem, j) @ level.factor for j, level in enumerate(point.levels)),
         point.noise_var * noise_unit(problem),
-        dispersion=point.dispersion,
+        dispersion=1.0 if point.family is None else float(next(iter(point.family), 1.0)),
     )
 
 
 def from_user(problem: Problem, params: FactoredParams) -> WhitenedPoint:
-    """With no `mean_coef`, the least-squares mean."""
+    """The solver's point for these parameters. Without a `mean_coef` it has the least-squares mean."""
     mean = np.zeros(problem.q)
     if params.mean_coef is not None:
         mean = np.linalg.solve(mean_frame(problem), params.mean_coef - mean_origin(problem))
     factors = [np.linalg.solve(cov_frame(problem, j), factor) for j, factor in enumerate(params.factors)]
     point = problem.point(mean, factors, params.noise_var / noise_unit(problem))
-    return replace(point, dispersion=params.dispersion)
+    return point.with_family(np.array([params.dispersion])) if point.layout.n_family else point
 
 
 def mean_root(problem: Problem, total: Expansion) -> np.ndarray:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.core.theta import theta_layout
 from jaxmixed.core.vech import vech_indices, vech_multiplicity
 from jaxmixed.estimation.sites.moments import POINTS_PER_CALL, ROWS_PER_CALL, Measured, misfit
 from jaxmixed.estimation.sites.propagation import Settled
@@ -27,7 +26,7 @@ WIDENING = 0.6
 
 class Shortfall(NamedTuple):
     value: float
-    gradient: np.ndarray  # in (b, vech Γ', log dispersion)
+    gradient: np.ndarray  # in the blocks of θ
     variance: float  # of the value's error
 
 
@@ -102,11 +101,11 @@ def shortfall(
     family: Family | None, settled: Settled, motion: Motion, dispersion: float, variance: float
 ) -> Shortfall:
     """The points are doubled until the error has at most this variance."""
-    (_, length, m), layout = motion.random.shape, theta_layout(motion.mean.shape[2])
+    (_, length, m), layout = motion.random.shape, motion.layout
     # One site that is not Gaussian matches its subject's evidence exactly.
     own = np.flatnonzero(np.sum(settled.real & (family is not None or settled.rows.side != 0), axis=1) > 1)
     if not len(own):
-        return Shortfall(0.0, layout.join(np.zeros(layout.mean.stop), 0 * vech_multiplicity(m), 0.0), 0.0)
+        return Shortfall(0.0, np.zeros(layout.size), 0.0)
     step = max(1, ROWS_PER_CALL // length)
     parts = [_Sums(family, settled, motion, dispersion, own[j : j + step]) for j in range(0, len(own), step)]
 

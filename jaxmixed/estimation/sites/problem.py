@@ -1,18 +1,17 @@
 """A problem whose deviance is that of expectation propagation, corrected by importance sampling.
 
-At each point the sites are settled, and the weighted normal model's kernel does the rest. In θ, a family's
-dispersion takes the place of σ². A family without one leaves that place idle, with no slope.
+At each point the sites are settled, and the weighted normal model's kernel does the rest.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxmixed.core.vech import vech_indices, vech_multiplicity, vech_size
+from jaxmixed.core.vech import vech_indices, vech_multiplicity
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem, make_problem
@@ -47,18 +46,19 @@ class Correction:
     error: float  # the standard error of the log-likelihood
 
     def expand(self, point: WhitenedPoint, dispersion: float) -> Expansion:
-        origin, layout, m = self.at.point, point.layout, len(point.spread)
-        inverse, in_dispersion = np.linalg.inv(origin.frame), self.at.gradient[layout.noise]
-        in_cov = inverse.T @ self.at.cov_gradient() @ inverse
+        origin, layout, ratio = self.at.point, point.layout, dispersion / self.dispersion
         value = self.at.value + self.at.mean_gradient @ (point.mean - origin.mean)
-        value += np.sum(in_cov * (point.cov - origin.cov))
-        value += in_dispersion * (dispersion / self.dispersion - 1)
-        in_dispersion *= dispersion / self.dispersion
-        local = (point.frame.T @ in_cov @ point.frame)[vech_indices(m)] * vech_multiplicity(m)
-        hessian = np.zeros_like(self.at.hessian)
-        return Expansion(
-            point, float(value), layout.join(self.at.mean_gradient, local, in_dispersion), hessian
-        )
+        gradient = self.at.gradient.copy()
+        for j, (old, new) in enumerate(zip(origin.levels, point.levels, strict=True)):
+            inverse, m = np.linalg.inv(old.frame), len(new.spread)
+            in_cov = inverse.T @ self.at.cov_gradient(j) @ inverse
+            value += np.sum(in_cov * (new.cov - old.cov))
+            gradient[layout.covs[j]] = (new.frame.T @ in_cov @ new.frame)[
+                vech_indices(m)
+            ] * vech_multiplicity(m)
+        value += gradient[layout.response].sum() * (ratio - 1)
+        gradient[layout.response] *= ratio
+        return Expansion(point, float(value), gradient, np.zeros_like(self.at.hessian))
 
 
 @dataclass
@@ -91,6 +91,16 @@ class SiteProblem(Problem):
     def first(self) -> Problem:
         return Problem(**{field.name: getattr(self, field.name) for field in fields(Problem)})
 
+    @property
+    def first_family(self) -> np.ndarray | None:
+        """Start values of the family's parameters; None for normal noise."""
+        if (family := self.propagation.model.response.family) is None:
+            return None
+        return np.array([] if family.dispersion is None else [float(family.dispersion)])
+
+    def point(self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_var: float) -> WhitenedPoint:
+        return self.first.point(mean, factors, noise_var).with_family(self.first_family)
+
     def expand(self, point: WhitenedPoint, *, response: float = 1.0) -> Expansion:
         deviance = self.propagated(point).deviance
         if self.correction is None:
@@ -120,7 +130,7 @@ class SiteProblem(Problem):
         return self.propagation.map(of_part)
 
     def _motion(self, settled: Settled, point: WhitenedPoint) -> Motion:
-        return Motion.of(settled, units.mean_frame(self), units.cov_frame(self) @ point.frame)
+        return Motion.of(settled, units.mean_frame(self), units.cov_frame(self) @ point.frame, point.layout)
 
     def _next_sites(self, settled: Settled) -> Sites:
         """The last sweep has already said where they would go."""
@@ -136,7 +146,7 @@ class SiteProblem(Problem):
         return self._weighted(point, sites)
 
     def _propagate(self, point: WhitenedPoint) -> Propagated:
-        n_obs, layout, size = self.sample.n_obs, self.layout, self.layout.size(vech_size(self.m))
+        n_obs, layout, size = self.sample.n_obs, point.layout, point.size
         columns = np.empty((5, n_obs))
         sites, following, scores = Sites(*columns[:2]), Sites(*columns[2:4]), columns[4]
         # For a first step the weighted model's Hessian will do, but it knows nothing of a dispersion.
@@ -156,20 +166,21 @@ class SiteProblem(Problem):
         if not (np.isfinite(height) and np.isfinite(columns).all() and np.isfinite(added).all()):
             too_far = Expansion(point, np.inf, np.zeros(size), np.eye(size))  # the solver takes the step back
             return Propagated(too_far, sites, scores, False, 0.0)
-        weighted = self._weighted(point, sites).expand(point)
+        weighted = self._weighted(point, sites).expand(point.with_family(None))
         value = (
             weighted.value - 2 * height - n_obs * np.log(2 * np.pi * point.noise_var * self.sample.scale**2)
         )
-        gradient, hessian = weighted.gradient, weighted.hessian
-        hessian[layout.noise], hessian[:, layout.noise] = 0, 0
+        gradient, hessian, response = (
+            *map(layout.from_normal, (weighted.gradient, weighted.hessian)),
+            layout.response,
+        )
+        hessian[response], hessian[:, response] = 0, 0  # σ² acts through the sites alone
         if np.linalg.eigvalsh((hessian - 2 * added)[layout.mean_block])[0] <= 0:
             # Only a family that is not log-concave does this.
             added[layout.mean], added[:, layout.mean] = 0, 0
         hessian -= 2 * added
-        gradient[layout.noise] = -2 * scores.sum()
-        hessian[layout.noise_block] -= gradient[layout.noise]
-        if not self.propagation.model.response.has_noise_parameter:
-            hessian[layout.noise_block] = 2.0
+        gradient[response] = -2 * scores.sum()
+        hessian[response, response] -= np.diag(gradient[response])
         return Propagated(
             Expansion(point, float(value), gradient, hessian), following, scores, converged, self.tol
         )
@@ -195,16 +206,18 @@ class SiteProblem(Problem):
         return replace(self, correction=Correction(at, dispersion, float(np.sqrt(variance))))
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
-        """The weighted model's; in the dispersion, from the rows' scores."""
-        found, layout = self.propagated(point), self.layout
-        hessian = self._weighted(point, found.sites).expected_hessian(point)
-        hessian[layout.noise], hessian[:, layout.noise] = 0, 0
-        hessian[layout.noise_block] = 2 * (found.scores @ found.scores or 1.0)
+        """The weighted model's expected Hessian; in σ² or the dispersion, that from the rows' scores."""
+        found, response = self.propagated(point), point.layout.response
+        weighted = self._weighted(point, found.sites).expected_hessian(point.with_family(None))
+        hessian = point.layout.from_normal(weighted)
+        hessian[response], hessian[:, response] = 0, 0
+        hessian[response, response] = 2 * (found.scores @ found.scores or 1.0)
         return hessian
 
     def subject_scores(self, point: WhitenedPoint) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         found = self.propagated(point)
         in_dispersion = -2 * np.bincount(self.sample.rows.subject, found.scores)
-        for subjects, scores in subject_scores(self._weighted(point, found.sites), point):
-            scores[:, self.layout.noise] = in_dispersion[subjects]
+        for subjects, scores in subject_scores(self._weighted(point, found.sites), point.with_family(None)):
+            scores = scores[:, : point.size]
+            scores[:, point.layout.response] = in_dispersion[subjects, None]
             yield subjects, scores

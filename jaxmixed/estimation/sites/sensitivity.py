@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.core.theta import theta_layout
-from jaxmixed.core.vech import vech_indices, vech_multiplicity, vech_size
+from jaxmixed.core.theta import Theta
+from jaxmixed.core.vech import vech_indices, vech_multiplicity
 from jaxmixed.estimation.sites.propagation import Settled
 
 
@@ -26,9 +26,10 @@ class Motion(NamedTuple):
     mean: np.ndarray  # (subjects, length, q)
     random: np.ndarray  # (subjects, length, m)
     pull: np.ndarray  # (subjects, m)
+    layout: Theta
 
     @classmethod
-    def of(cls, settled: Settled, mean_frame: np.ndarray, cov_frame: np.ndarray) -> Motion:
+    def of(cls, settled: Settled, mean_frame: np.ndarray, cov_frame: np.ndarray, layout: Theta) -> Motion:
         """The frames take local coordinates to the user's."""
         (centre, loadings, _), (value, precision) = settled.posterior, settled.sites
         random = settled.random_design @ cov_frame
@@ -36,16 +37,16 @@ class Motion(NamedTuple):
         both -= loadings @ (loadings.mT * precision[:, None] @ both)
         both *= settled.real[..., None]
         pull = ((precision * (value - centre))[:, None] @ random)[:, 0]
-        return cls(both[..., : len(mean_frame)], both[..., len(mean_frame) :], pull)
+        return cls(both[..., : len(mean_frame)], both[..., len(mean_frame) :], pull, layout)
 
 
 def added_hessian(settled: Settled, motion: Motion) -> np.ndarray:
-    """Of the log evidence, in (b, vech Γ', log dispersion). The last row and column are whole."""
-    found, (n, length, m), q = settled.tilted, motion.random.shape, motion.mean.shape[2]
+    """What moving sites add to the log evidence's Hessian. In `layout.response` that is the whole."""
+    found, (n, length, m), layout = settled.tilted, motion.random.shape, motion.layout
     var = found.cavity_var / (1 + settled.sites.precision * found.cavity_var)
-    sd, layout = np.sqrt(np.where(settled.real, var, 1.0))[..., None], theta_layout(q)
+    sd = np.sqrt(np.where(settled.real, var, 1.0))[..., None]
     (rows, cols), count, random = vech_indices(m), vech_multiplicity(m), motion.random / sd
-    pull, moves = motion.pull[:, None], np.zeros((n, 2, length, layout.size(vech_size(m))))
+    pull, moves = motion.pull[:, None], np.zeros((n, 2, length, layout.size))
     left, right = random[..., rows] * count, random[..., cols]
     moves[:, 0, :, layout.mean] = motion.mean / sd
     moves[:, 0, :, layout.cov] = (left * pull[..., cols] + right * (count * pull[..., rows])) / 2
@@ -57,14 +58,15 @@ def added_hessian(settled: Settled, motion: Motion) -> np.ndarray:
     cross = np.array([found.score_by_mean, found.score_by_var])
     direct = np.einsum("absr,bsr->sar", inverse, cross)
     pushes = _times(response, moves)
-    pushes[..., layout.noise] = direct
+    pushes[..., layout.response] = direct[..., None]
 
     standard = settled.posterior.loadings / sd * settled.real[..., None]
     short = 2 * length <= standard.shape[2] * (standard.shape[2] + 3) / 2
     changes, moved = (_of_short if short else _of_long)(standard, response, pushes)
     hessian = moves.reshape(-1, moves.shape[-1]).T @ changes.reshape(-1, moves.shape[-1])
-    hessian[layout.noise] = hessian[:, layout.noise]
-    hessian[layout.noise_block] = found.score_slope.sum() + np.sum(direct * (moved - cross.swapaxes(0, 1)))
+    own = layout.response
+    hessian[own] = hessian[:, own].T
+    hessian[own, own] = found.score_slope.sum() + np.sum(direct * (moved - cross.swapaxes(0, 1)))
     return (hessian + hessian.T) / 2
 
 

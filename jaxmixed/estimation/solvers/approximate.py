@@ -8,19 +8,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
+from jaxmixed.core.trust_region import FIRST_RADIUS, Trial, descend
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
-from jaxmixed.estimation.sites.problem import FAIR, FINE, LOOSE
-from jaxmixed.estimation.solvers.climb import ROUGH_GAIN, climb, moved, settling_to, site_problem
-from jaxmixed.estimation.solvers.newton import FIRST_RADIUS, newton
+from jaxmixed.estimation.sites.problem import FAIR, FINE, LOOSE, SiteProblem
+from jaxmixed.estimation.solvers.climb import ROUGH_GAIN, climb, settling_to
+from jaxmixed.estimation.solvers.newton import newton
 from jaxmixed.estimation.solvers.objective import Objective, State
-from jaxmixed.estimation.solvers.quadratic import Quadratic
 from jaxmixed.estimation.solvers.solution import CONVERGED_GAIN, Solution, judge
-from jaxmixed.estimation.solvers.start import em_start, even_start
+from jaxmixed.estimation.solvers.start import ecme_steps, even_start
 from jaxmixed.estimation.solvers.terms.noise import NoiseShrinkage
 from jaxmixed.estimation.solvers.terms.weak_prior import WeakPrior
 from jaxmixed.model.model import NoisePrior
@@ -33,6 +34,11 @@ AS_PLAUSIBLE = 2.0
 # grow as the root of their number, so that the work stays linear.
 ERROR, CANDIDATE_ERROR, ERROR_GROWS_FROM = 0.02, 0.1, 100
 UNSETTLED = 15  # times the error of a fit
+
+
+def site_problem(objective: Objective) -> SiteProblem:
+    assert isinstance(objective.problem, SiteProblem)
+    return objective.problem
 
 
 def solve_with_sites(
@@ -82,52 +88,57 @@ def _with(objective: Objective, weak: WeakPrior) -> Objective:
 def _approach(
     objective: Objective, weak: WeakPrior, given: WhitenedPoint | None, steps: int
 ) -> WhitenedPoint:
-    """A step at fixed sites costs a small part of one that settles them."""
+    """A start from weighted fits, since a step at fixed sites costs a small part of one that settles them."""
     problem = site_problem(objective)
-    family = problem.propagation.model.response.family
-    point = (given or em_start(problem.first, even_start(problem), 2)[0]).truncated(objective.rank)
+    family = problem.first_family if given is None else given.family
+    point = objective.allowed(
+        (given or ecme_steps(problem.first, even_start(problem.first), 2)[0]).with_family(None)
+    )
     if family is not None:
-        # It has no σ². The point keeps a typical site's variance there, which sets the size of steps.
-        dispersion = point.dispersion if point.dispersion != 1 else family.dispersion or 1.0
-        point = replace(point, noise_var=1 / units.noise_unit(problem), dispersion=dispersion)
+        point = replace(point, noise_var=1 / units.noise_unit(problem))
 
     def best_on(weighted: Problem | None, tol: float) -> WhitenedPoint:
         if weighted is None:
             return point
         held = NoisePrior.holding(point.noise_var, problem.sample.n_obs)
-        terms = (*objective.terms, weak.near(point), NoiseShrinkage(held.strength, held.target))
-        found = newton(Objective(weighted, objective.rank, terms), point, tol=tol, max_steps=WEIGHTED_STEPS)
-        return replace(found.point, noise_var=point.noise_var, dispersion=point.dispersion)
+        terms = [term for term in objective.terms if not term.may_have_kinks]
+        terms += [weak.near(point), NoiseShrinkage(held.strength, held.target)]
+        fixed_sites = Objective(weighted, objective.covariances, tuple(terms))
+        return replace(
+            newton(fixed_sites, point, tol=tol, max_steps=WEIGHTED_STEPS).point, noise_var=point.noise_var
+        )
 
-    if given is None and steps:
+    if (given is None or objective.is_known) and steps:
         point = best_on(problem.first, 1.0)
-        point = best_on(problem.at_rough_sites(point), ROUGH_GAIN)
-    return point
+        point = best_on(problem.at_rough_sites(point.with_family(family)), ROUGH_GAIN)
+    return point.with_family(family)
 
 
 def _corrected(
     rough: Solution, tol: float, limit: float, max_steps: int, error: float, give_up: Callable[[State], bool]
 ) -> Solution:
-    """On to the maximum of the exact likelihood, by its gradient and the sites' Hessian.
+    """The maximum of the exact likelihood, reached by its gradient and the sites' Hessian.
 
     What the sites miss is taken as linear in θ. That holds only nearby, so it is renewed after a long step.
     """
     if not np.isfinite(rough.gain):
         return rough
-    best, radius = _exact_at(rough.objective, rough.point, rough.trace[:-1], error), FIRST_RADIUS / 2
-    allowed = _allowed(error, rough.objective)
+    allowed, attempts = _allowed(error, rough.objective), count()
     near = ROUGH_GAIN + allowed
-    for _ in range(CORRECTIONS):
-        if not near <= best.gain < np.inf or len(best.trace) > max_steps or give_up(best.state):
-            break
-        model = Quadratic(best.state.total, best.objective.rank)
-        point = moved(best.objective, model, model.step(radius), min(1.0, 4 * radius))
-        trial = _exact_at(settling_to(best.objective, FINE), point, best.trace, error)
-        fall = best.state.total.value - trial.state.total.value
-        if np.isfinite(trial.gain) and (fall > 0 or (trial.gain < best.gain and fall > -4 * allowed)):
-            best = trial
-        else:
-            radius /= 3
+
+    def done(at: Solution) -> bool:
+        spent = next(attempts) >= CORRECTIONS or len(at.trace) > max_steps
+        return spent or not near <= at.gain < np.inf or give_up(at.state)
+
+    def attempt(at: Solution, radius: float) -> tuple[Solution, Trial]:
+        model, radius = at.objective.quadratic(at.state.total), min(radius, FIRST_RADIUS / 2)
+        step, share = model.step(radius), min(1.0, 4 * radius)
+        new = _exact_at(settling_to(at.objective, FINE), model.moved(step, share), at.trace, error)
+        achieved = at.state.total.value - new.state.total.value if np.isfinite(new.gain) else -np.inf
+        closer = new.gain < at.gain and achieved > -4 * allowed
+        return new, Trial(radius, model.expected(step, share), achieved, closer)
+
+    best = descend(_exact_at(rough.objective, rough.point, rough.trace[:-1], error), attempt, done)
     correction = site_problem(best.objective).correction
     if correction is None or not best.gain < near:
         return best
@@ -151,7 +162,7 @@ def _allowed(error: float, objective: Objective) -> float:
 def _exact_at(
     objective: Objective, point: WhitenedPoint, history: tuple[float, ...], error: float
 ) -> Solution:
-    """With the exact likelihood's value and gain."""
+    """The solution at a point, with the exact likelihood's value and gain."""
     problem = site_problem(objective)
     problem = replace(problem, tol=min(problem.tol, FAIR))
     if not problem.propagated(point).converged:

@@ -1,6 +1,6 @@
-"""Damped Newton steps where sites stand in for the rows.
+"""Newton's method where the objective is not quadratic in the mean: under sites, or the user's penalty.
 
-The deviance is not quadratic in the mean here, so the mean's step is damped along with the others.
+The mean's step is damped along with the others.
 """
 
 from __future__ import annotations
@@ -10,24 +10,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmixed.core.theta import VARIANCES
+from jaxmixed.core.trust_region import Trial, descend
 from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.sites.problem import FAIR, FINE, SiteProblem
-from jaxmixed.estimation.solvers.newton import FIRST_RADIUS, LARGEST_NOISE_STEP
+from jaxmixed.estimation.solvers.newton import Iterate
 from jaxmixed.estimation.solvers.objective import Objective, State
-from jaxmixed.estimation.solvers.quadratic import Quadratic
 from jaxmixed.estimation.solvers.solution import Solution, has_no_noise
 
 ROUGH_GAIN = 0.05
-
-
-def site_problem(objective: Objective) -> SiteProblem:
-    assert isinstance(objective.problem, SiteProblem)
-    return objective.problem
+# Quadrature and unmatched sites put errors up to this size in the value, which the gradient does not have.
+VALUE_ERROR = 0.01
 
 
 def settling_to(objective: Objective, tol: float) -> Objective:
-    return replace(objective, problem=replace(site_problem(objective), tol=tol))
+    """The objective with this tolerance for its sites, if it has any."""
+    if not isinstance(objective.problem, SiteProblem):
+        return objective
+    return replace(objective, problem=replace(objective.problem, tol=tol))
 
 
 def climb(
@@ -35,49 +34,41 @@ def climb(
     point: WhitenedPoint,
     tol: float,
     max_steps: int,
-    history: tuple[float, ...],
+    history: tuple[float, ...] = (),
     give_up: Callable[[State], bool] = lambda state: False,
 ) -> Solution:
     """Far from the maximum the sites need not settle closely, so their tolerance follows the gain."""
-    state, per_gain = objective.at(point), 0.03 / np.sqrt(objective.problem.sample.n_obs)
-    trace, radius, share = [*history, state.total.value], FIRST_RADIUS, 1.0
-    if not np.isfinite(state.total.value):
-        return Solution(objective, state, "newton", np.inf, tuple(trace))
-    model = Quadratic(state.total, objective.rank)
-    while len(trace) <= max_steps and radius > 1e-6 and not (has_no_noise(state.point) or give_up(state)):
-        if model.gain <= tol:
-            if tol >= ROUGH_GAIN or site_problem(objective).tol <= FINE:
-                break
-            objective = settling_to(objective, FINE)
-            state = objective.at(state.point)
-            model = Quadratic(state.total, objective.rank)
-            continue
-        step = model.step(radius)
-        step *= LARGEST_NOISE_STEP / max(LARGEST_NOISE_STEP, abs(step[VARIANCES.noise]))
-        tried = settling_to(objective, float(np.clip(per_gain * model.gain, FINE, FAIR)))
-        trial_state, length = tried.at(moved(objective, model, step, share)), float(np.linalg.norm(step))
-        expected = model.decrease(step) + model.mean_gain * share * (2 - share)
-        achieved = state.total.value - trial_state.total.value
-        trial = Quadratic(trial_state.total, objective.rank) if np.isfinite(achieved) else None
-        # Quadrature and unmatched sites put small errors in the value, which the gradient does not have.
-        closer = trial is not None and trial.gain < model.gain / 2 and achieved > -0.01
-        if achieved > 0.7 * expected or closer:
-            radius, share = max(radius, 2 * length), min(1.0, 2 * share)
-        elif not achieved > 0.25 * expected:
-            radius, share = min(radius, max(length, radius / 10)) / 2.5, share / 2
-        if trial is not None and (achieved > 0 or closer):
-            objective, state, model = tried, trial_state, trial
-            trace.append(state.total.value)
-    gain = model.gain if site_problem(objective).propagated(state.point).converged else np.inf
-    return Solution(objective, state, "newton", gain, tuple(trace))
+    per_gain, share = 0.03 / np.sqrt(objective.problem.sample.n_obs), 1.0
 
+    def done(at: Iterate) -> bool:
+        if at.model is None or len(at.trace) > max_steps or has_no_noise(at.state.point) or give_up(at.state):
+            return True
+        problem = at.objective.problem
+        loose = isinstance(problem, SiteProblem) and problem.tol > FINE and tol < ROUGH_GAIN
+        return at.gain <= tol and not loose
 
-def moved(objective: Objective, model: Quadratic, step: np.ndarray, share: float) -> WhitenedPoint:
-    """With that share of the mean's step. Under a family, the step in σ² goes to the dispersion."""
-    point, new = model.point, model.moved(step)
-    new = replace(new, mean=new.mean - (1 - share) * model.mean_step)
-    if site_problem(objective).propagation.model.response.family is None:
-        return new
-    return replace(
-        new, noise_var=point.noise_var, dispersion=point.dispersion * new.noise_var / point.noise_var
-    )
+    def attempt(at: Iterate, radius: float) -> tuple[Iterate, Trial]:
+        nonlocal share
+        assert at.model is not None
+        if at.gain <= tol:  # so look again, with closely settled sites
+            return Iterate.of(settling_to(at.objective, FINE), at.state.point, at.trace[:-1]), Trial(
+                0, 0, 0, True
+            )
+        step = at.model.step(radius)
+        settling = settling_to(at.objective, float(np.clip(per_gain * at.gain, FINE, FAIR)))
+        new = Iterate.of(settling, at.model.moved(step, share), at.trace)
+        achieved = -np.inf if new.model is None else at.trace[-1] - new.trace[-1]
+        closer = new.gain < at.gain / 2 and achieved > -VALUE_ERROR
+        # Where the mean is the hard part, the radius must follow its share and not the variances' short step.
+        length = max(float(np.linalg.norm(step)), share * (objective.may_have_kinks or objective.is_known))
+        trial = Trial(length, at.model.expected(step, share), achieved, closer)
+        _, good, poor = trial.verdict()
+        share = min(1.0, 2 * share) if good else share / 2 if poor else share
+        # A poor step may be the mean's fault, so the radius does not fall at once to a short step's length.
+        return new, trial._replace(length=np.clip(length, radius / 10, radius)) if poor else trial
+
+    last = descend(Iterate.of(objective, point, history), attempt, done, smallest=1e-6)
+    problem = last.objective.problem
+    if isinstance(problem, SiteProblem) and not problem.propagated(last.state.point).converged:
+        last = last._replace(model=None)
+    return last.solution

@@ -47,7 +47,7 @@ class _Profile:
         self.value = (n * log_totals + (n_obs - n * len(scatter)) * math.log(self.noise_var)) / 2
         rotated = self.axes.T @ design / np.sqrt(self.totals)[:, None]
         self.white, self.design = rotated @ v, rotated[:, :-1]
-        self.slope = self.white @ self.design + outside[:-1] / self.noise_var
+        self.gradient = self.white @ self.design + outside[:-1] / self.noise_var
 
     def safe_step(self) -> np.ndarray:
         """With an upper bound on the curvature."""
@@ -63,11 +63,11 @@ class _Profile:
         excess, distance = self.totals - self.noise_var, np.abs(self.variances - self.noise_var)
         turning = (excess + excess[:, None]) / (n * (distance + distance[:, None]) + 1e-300)
         weights = np.diag(1 - turning @ white**2) - turning * white * white[:, None]
-        noisy = self.slope - white[free] @ self.design[free]
+        noisy = self.gradient - white[free] @ self.design[free]
         return self._step(self.design.T @ weights @ self.design - 2 / self.dof * noisy[:, None] * noisy)
 
     def _step(self, curvature: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(curvature + self.grid.leftover[:-1, :-1] / self.noise_var, self.slope)
+        return np.linalg.solve(curvature + self.grid.leftover[:-1, :-1] / self.noise_var, self.gradient)
 
     def after(self, step: np.ndarray) -> _Profile:
         v = self.v.copy()
@@ -91,7 +91,7 @@ def _descend(profile: _Profile) -> _Profile:
     exact = False
     for _ in range(MAX_ROUNDS):
         step = profile.exact_step() if exact else profile.safe_step()
-        gain = float(step @ profile.slope)
+        gain = float(step @ profile.gradient)
         if abs(gain) < CLOSE_ENOUGH:
             break
         # Rounding can hide a small gain from the value.

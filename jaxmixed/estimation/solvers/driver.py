@@ -12,15 +12,16 @@ from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.problem.sample import is_large
 from jaxmixed.estimation.sites.problem import SiteProblem
 from jaxmixed.estimation.solvers.approximate import ERROR, solve_with_sites
+from jaxmixed.estimation.solvers.climb import climb
 from jaxmixed.estimation.solvers.common_grid import common_grid_start
 from jaxmixed.estimation.solvers.em import em
-from jaxmixed.estimation.solvers.newton import TOLERANCE, newton
+from jaxmixed.estimation.solvers.newton import MAX_STEPS, TOLERANCE, newton
 from jaxmixed.estimation.solvers.objective import Objective, State
-from jaxmixed.estimation.solvers.quadratic import Quadratic
 from jaxmixed.estimation.solvers.restarts import FOR_ONE_FIT, has_few_subjects, has_heavy_tails, restarted
 from jaxmixed.estimation.solvers.solution import VANISHING_NOISE, Solution, has_no_noise
-from jaxmixed.estimation.solvers.start import EM_STEPS, em_start, even_start
+from jaxmixed.estimation.solvers.start import ECME_STEPS, ecme_steps, even_start
 from jaxmixed.estimation.solvers.surrogate import jump
+from jaxmixed.model.covariance import Unstructured
 
 METHODS = ("auto", "em", "newton", "optax")
 
@@ -46,6 +47,14 @@ class Method:
         """The maximum itself is asked for, so any path to it will do, within `max_steps`."""
         return self.is_newton and self.tol <= TOLERANCE
 
+    def suited_to(self, objective: Objective) -> Method:
+        """The automatic choice for the user's penalty is optax, which slides along kinks, if it can run."""
+        problem = objective.problem
+        one_level = len(problem.spaces) == 1 and not isinstance(problem, SiteProblem)
+        if self.name == "auto" and objective.may_have_kinks and one_level and problem.sample.cluster.threads:
+            return replace(self, name="optax") if isinstance(objective.covariances[0], Unstructured) else self
+        return self
+
 
 def solve(
     objective: Objective,
@@ -54,7 +63,7 @@ def solve(
     *,
     restarts: bool = True,
 ) -> Solution:
-    """Without a `start`, data that are apt to have several maxima get several. `max_steps` limits each."""
+    """The maximum. Without a `start`, data that are apt to have several maxima get several starts."""
     problem = objective.problem
     if start is None and objective.rank < problem.m and method.name != "optax":
         return next(s for s in descend_ranks(objective, method) if s.objective.rank == objective.rank)
@@ -66,14 +75,16 @@ def solve(
     if method.name == "optax":
         from jaxmixed.estimation.solvers.gradient import run_optax
 
-        start = start or em_start(problem, even_start(problem))[0]
+        start = start or ecme_steps(problem, even_start(problem))[0]
         return run_optax(objective, start.truncated(objective.rank), method.optimizer, **method.limits)
     history: list[float] = []
     cold = start is None
     if start is None:
         start, history = _cold_start(objective, method)
-    if objective.rank < problem.m:
-        start = start.truncated(objective.rank)
+    start = objective.allowed(start)
+    if objective.may_have_kinks:
+        steps = MAX_STEPS if method.max_steps is None else method.max_steps
+        return replace(climb(objective, start, method.tol, steps), method=method.name)
     begin: WhitenedPoint | State = start
     if method.is_exact and not history and len(problem.spaces) == 1 and is_large(problem.sample):
         begin, history = jump(objective, start, method.max_steps)
@@ -95,14 +106,14 @@ def _cold_start(objective: Objective, method: Method) -> tuple[WhitenedPoint, li
         return common_grid_start(problem, problem.common), []
     if problem.thinned is not None and method.is_exact:
         # Roughly is enough: the thinned maximum differs from the real one by more than this tolerance.
-        few = Objective(problem.thinned, problem.m)
+        few = Objective(problem.thinned, (Unstructured(),) * len(problem.spaces))
         with suppress(np.linalg.LinAlgError):  # the thinned subjects may lack a group
             rough = newton(few, _cold_start(few, method)[0], tol=1.0, max_steps=30)
             if rough.gain <= 1.0 and not has_no_noise(rough.point, VANISHING_NOISE):
                 return rough.point, []
-    steps = EM_STEPS if method.max_steps is None else min(EM_STEPS, method.max_steps)
-    start, history = em_start(problem, even_start(problem), steps)
-    return start, [] if objective.terms else history
+    steps = ECME_STEPS if method.max_steps is None else min(ECME_STEPS, method.max_steps)
+    start, history = ecme_steps(problem, even_start(problem), steps)
+    return start, history if objective.is_unrestricted and not objective.terms else []
 
 
 def descend_ranks(objective: Objective, method: Method, full: Solution | None = None) -> list[Solution]:
@@ -112,7 +123,7 @@ def descend_ranks(objective: Objective, method: Method, full: Solution | None = 
     above without each of its two weakest directions, and the leading directions of the full-rank solution.
     """
     m = objective.problem.m
-    solutions = [full or solve(replace(objective, rank=m), method)]
+    solutions = [full or solve(objective.with_rank(m), method)]
     for rank in range(m - 1, objective.rank - 1, -1):
         above = solutions[-1].point
         starts = [above]
@@ -121,13 +132,13 @@ def descend_ranks(objective: Objective, method: Method, full: Solution | None = 
             starts.append(replace(above, axes=above.axes[:, swapped], spread=above.spread[swapped]))
             if rank + 1 < solutions[0].point.fitted_rank:
                 starts.append(solutions[0].point)
-        tried = [solve(replace(objective, rank=rank), method, start) for start in starts]
+        tried = [solve(objective.with_rank(rank), method, start) for start in starts]
         solutions.append(min(tried, key=lambda s: (s.unbounded, round(s.state.total.value, 6))))
     return solutions
 
 
 def solve_mean(objective: Objective, point: WhitenedPoint) -> Solution:
     """The best β for the variances of `point`, which stay as they are."""
-    model = Quadratic(objective.at(point).total, objective.rank)
+    model = objective.quadratic(objective.at(point).total)
     state = objective.at(replace(point, mean=point.mean + model.mean_step))
     return Solution(objective, state, "gls", 0.0, (state.total.value,))

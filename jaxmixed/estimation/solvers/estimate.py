@@ -27,11 +27,11 @@ def refuse_unbounded(solution: Solution) -> None:
 
 
 def unidentified_in(problem: Problem, model: Model) -> int:
-    """Counts have noise of a known size, so curves may pass through all rows. One yes or no has not."""
+    """The unidentified directions in Γ. Curves may pass through counts, whose noise has a known size."""
     measured, response = problem.sample.measured, model.response
     known_noise = not response.has_noise_parameter
     if known_noise and response.size_name == "trials" and measured is not None and measured.size is not None:
-        known_noise = measured.size.max() > 1
+        known_noise = measured.size.max() > 1  # one yes or no says nothing of its noise
     return count_unidentified(problem.first if isinstance(problem, SiteProblem) else problem, known_noise)
 
 
@@ -41,9 +41,10 @@ def estimate(
     """The solution, and the number of unidentified directions in Γ. A start's `mean_coef` may be None."""
     objective = make_objective(sample, model)
     point = None if start is None else units.from_user(objective.problem, start)
-    if model.known_variances and point is not None:
+    if model.known_variances and not model.response.approximate and point is not None:
         return solve_mean(objective, point), 0
-    unidentified = 0 if model.cov_prior else unidentified_in(objective.problem, model)
+    method = method.suited_to(objective)
+    unidentified = 0 if model.priors or model.known_variances else unidentified_in(objective.problem, model)
     solution = solve(objective, method, point)
     refuse_unbounded(solution)
     if method.is_exact and not model.response.approximate:

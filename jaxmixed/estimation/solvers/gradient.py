@@ -45,8 +45,7 @@ def run_optax(
         return _descend(objective, start, _checked(optimizer), tol, max_steps)
     found = _descend(objective, start, _default_optimizer(), tol, max_steps, restarts=True)
     left = min(KINK_STEPS, max_steps + 1 - len(found.trace))
-    kinked = any(term.may_have_kinks for term in objective.terms)
-    if found.converged or found.unbounded or not left or not kinked:
+    if found.converged or found.unbounded or not left or not objective.may_have_kinks:
         return found
     # A line search jams at a penalty's kink. Steps of a set, shrinking size slide along it.
     slid = _descend(objective, found.point, _kink_optimizer(), tol, left)

@@ -1,12 +1,13 @@
-"""Damped Newton steps in a trust region, on a factor of Γ."""
+"""Newton's method for an objective that is quadratic in the mean, as that of normal rows is."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.core.theta import VARIANCES
+from jaxmixed.core.trust_region import Trial, descend
 from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.solvers.objective import Objective, State
 from jaxmixed.estimation.solvers.quadratic import Quadratic
@@ -14,10 +15,36 @@ from jaxmixed.estimation.solvers.solution import Solution, has_no_noise
 
 TOLERANCE = 1e-9
 MAX_STEPS = 500
-FIRST_RADIUS = 1.0
-LARGEST_NOISE_STEP = 4.0  # in log σ²
 # The model's gradient is right only to first order in the mean's step; past this gain, take that alone.
 STALE_MEAN = 1.0
+
+
+class Iterate(NamedTuple):
+    """A point that Newton's method has reached."""
+
+    objective: Objective
+    state: State
+    model: Quadratic | None  # None where the objective is not finite
+    trace: tuple[float, ...]  # the objective at the start and after each step
+
+    @classmethod
+    def of(cls, objective: Objective, at: WhitenedPoint | State, history: Sequence[float]) -> Iterate:
+        state = at if isinstance(at, State) else objective.at(at)
+        finite = np.isfinite(state.total.value) and np.isfinite(state.total.hessian).all()
+        return cls(
+            objective,
+            state,
+            objective.quadratic(state.total) if finite else None,
+            (*history, state.total.value),
+        )
+
+    @property
+    def gain(self) -> float:
+        return np.inf if self.model is None else self.model.gain
+
+    @property
+    def solution(self) -> Solution:
+        return Solution(self.objective, self.state, "newton", self.gain, self.trace)
 
 
 def newton(
@@ -28,40 +55,34 @@ def newton(
     max_steps: int = MAX_STEPS,
     history: Sequence[float] = (),
 ) -> Solution:
-    """`history` is the objective before each step that led to `start`."""
-    state = start if isinstance(start, State) else objective.at(start)
-    model = Quadratic(state.total, objective.rank)
-    trace, radius, stale = [*history, state.total.value], FIRST_RADIUS, STALE_MEAN
-    while len(trace) <= max_steps and model.gain > tol and radius > 1e-12 and not has_no_noise(state.point):
+    """The maximum near `start`. `history` is the objective before each step that led there."""
+    stale = STALE_MEAN
+
+    def done(at: Iterate) -> bool:
+        return not tol < at.gain < np.inf or len(at.trace) > max_steps or has_no_noise(at.state.point)
+
+    def attempt(at: Iterate, radius: float) -> tuple[Iterate, Trial]:
+        nonlocal stale
+        model = at.model
+        assert model is not None
         if model.mean_gain > stale:
-            stale = STALE_MEAN
-            settled_state, settled = _look(objective, model.moved(np.zeros_like(model.gradient)))
-            if settled is None or settled.mean_gain > max(model.mean_gain / 2, STALE_MEAN):
-                break
-            state, model = settled_state, settled
-            # In the trace this finishes the step before it, if there is one.
-            trace[max(len(trace) - 1, len(history) + 1) :] = [state.total.value]
-            continue
-        step = model.step(radius)
-        step *= LARGEST_NOISE_STEP / max(LARGEST_NOISE_STEP, abs(step[VARIANCES.noise]))
-        trial_state, trial = _look(objective, model.moved(step))
-        expected, length = model.decrease(step), float(np.sqrt(step @ step))
-        achieved = -np.inf if trial is None else model.value - trial.value
-        if trial is not None and expected < _rounding(objective, state):
-            # The value cannot tell such a step from none, but the gradient still can.
-            accept = achieved > -_rounding(objective, state) and trial.gain < model.gain
-            radius = radius if accept else 0.0
-        else:
-            accept = achieved > 0
-            if not achieved > 0.25 * expected:
-                # A poor step may be the fault of a gradient taken at a slightly wrong mean.
-                radius, stale = length / 2.5, min(STALE_MEAN, expected / 2)
-            elif achieved > 0.7 * expected:
-                radius = max(radius, 2 * length)
-        if accept and trial is not None:
-            state, model = trial_state, trial
-            trace.append(state.total.value)
-    return Solution(objective, state, "newton", model.gain, tuple(trace))
+            # In the trace the mean's step finishes the step before it, if there is one.
+            before, stale = at.trace[: max(len(at.trace) - 1, len(history) + 1)], STALE_MEAN
+            new = Iterate.of(objective, model.moved(np.zeros_like(model.gradient)), before)
+            settled = new.model is not None and new.model.mean_gain <= max(model.mean_gain / 2, STALE_MEAN)
+            return new, Trial(0, 0, 0, closer=settled, below_rounding=True)
+        step, rounding = model.step(radius), _rounding(objective, at.state)
+        new, expected = Iterate.of(objective, model.moved(step), at.trace), model.decrease(step)
+        achieved = -np.inf if new.model is None else model.value - new.model.value
+        tiny = new.model is not None and expected < rounding
+        closer = tiny and achieved > -rounding and new.gain < at.gain
+        trial = Trial(float(np.sqrt(step @ step)), expected, achieved, closer, tiny)
+        if trial.verdict()[2]:  # a poor step may be the fault of a gradient taken at a slightly wrong mean
+            stale = min(STALE_MEAN, expected / 2)
+        return new, trial
+
+    begin = start if isinstance(start, State) else objective.allowed(start)
+    return descend(Iterate.of(objective, begin, history), attempt, done).solution
 
 
 def polish(solution: Solution, max_steps: int | None = None) -> Solution:
@@ -72,13 +93,6 @@ def polish(solution: Solution, max_steps: int | None = None) -> Solution:
         return solution
     steps = len(solution.trace) + 2 if max_steps is None else min(len(solution.trace) + 2, max_steps)
     return newton(solution.objective, solution.state, tol=tol, max_steps=steps, history=solution.trace[:-1])
-
-
-def _look(objective: Objective, point: WhitenedPoint) -> tuple[State, Quadratic | None]:
-    state = objective.at(point)
-    if not (np.isfinite(state.total.value) and np.isfinite(state.total.hessian).all()):
-        return state, None
-    return state, Quadratic(state.total, objective.rank)
 
 
 def _rounding(objective: Objective, state: State) -> float:

@@ -18,7 +18,7 @@ from jaxmixed.estimation.problem.sample import LARGE, Sample, is_large
 from jaxmixed.estimation.problem.spaces import MeanSpace
 from jaxmixed.estimation.solvers.newton import newton
 from jaxmixed.estimation.solvers.solution import Solution
-from jaxmixed.estimation.solvers.start import em_start, even_start
+from jaxmixed.estimation.solvers.start import ecme_steps, even_start
 
 # The kurtosis (3 for normal values) above which to restart. A search already has its neighbours as second
 # starts, and pays for every candidate, so it asks for more.
@@ -30,7 +30,7 @@ RANDOM_STARTS = 4
 
 
 def has_heavy_tails(sample: Sample, mean: MeanSpace, kurtosis: float) -> bool:
-    """Judged by the least-squares residuals. Never for a large sample or a common grid."""
+    """Whether the least-squares residuals exceed this kurtosis. Never for a large sample or a common grid."""
     if sample.is_common or is_large(sample):
         return False
     fourth_powers = 0.0
@@ -57,7 +57,7 @@ def restarted(solution: Solution, max_steps: int | None, *, default_too: bool = 
 
 
 def _highest(solution: Solution, starts: Iterable[WhitenedPoint], steps: int) -> tuple[Solution, bool]:
-    """Also whether any start led to another maximum, higher or lower."""
+    """The best of `solution` and the starts' maxima, and whether any of those was another maximum."""
     several = False
     for start in starts:
         other = newton(solution.objective, start, max_steps=steps)
@@ -93,11 +93,11 @@ def _second_round(solution: Solution) -> Iterator[WhitenedPoint]:
 
 def _scaled(problem: Problem, spread: float, noise: float) -> WhitenedPoint:
     """The default start, with these factors on its standard deviations of Γ and on its σ²."""
-    return em_start(problem, even_start(problem, spread, noise))[0]
+    return ecme_steps(problem, even_start(problem, spread, noise))[0]
 
 
 def _other_ranks(problem: Problem, point: WhitenedPoint) -> Iterator[WhitenedPoint]:
-    """With every direction of Γ as strong as the strongest, and without the weakest."""
-    yield em_start(problem, replace(point, spread=np.full(problem.m, point.spread[0])))[0]
+    """Starts with every direction of Γ as strong as the strongest, and without the weakest."""
+    yield ecme_steps(problem, replace(point, spread=np.full(problem.m, point.spread[0])))[0]
     if point.fitted_rank > 1:
         yield point.truncated(point.fitted_rank - 1)

@@ -42,7 +42,7 @@ def objective_on(problem: Problem, model: Model, ridge: Ridge | None) -> Objecti
         terms.append(CustomPenalty(model.custom_penalty))
     if model.response.approximate:
         problem = SiteProblem.of(problem, model)
-    return Objective(problem, model.rank, tuple(terms))
+    return Objective(problem, model.covariances, tuple(terms))
 
 
 def make_objective(sample: Sample, model: Model) -> Objective:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.solvers.objective import Objective, State
-from jaxmixed.estimation.solvers.quadratic import Quadratic
 
 # `converged` means that less log-likelihood than this is left to gain, whatever tolerance was asked for.
 CONVERGED_GAIN = 1e-5
@@ -47,4 +46,4 @@ def has_no_noise(point: WhitenedPoint, ratio: float = NO_NOISE) -> bool:
 def judge(objective: Objective, point: WhitenedPoint, method: str, trace: Sequence[float]) -> Solution:
     """The solution at a point that another method found."""
     state = objective.at(point)
-    return Solution(objective, state, method, Quadratic(state.total, objective.rank).gain, tuple(trace))
+    return Solution(objective, state, method, objective.quadratic(state.total).gain, tuple(trace))

@@ -8,7 +8,7 @@ from jaxmixed.core.linalg import symmetric_inverse
 from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
 
-EM_STEPS = 3
+ECME_STEPS = 3
 
 
 def level_counts(problem: Problem) -> tuple[int, ...]:
@@ -32,10 +32,15 @@ def even_start(problem: Problem, spread: float = 1.0, noise: float = 1.0) -> Whi
     return problem.point(np.zeros(problem.q), factors, noise * share)
 
 
-def em_start(
-    problem: Problem, point: WhitenedPoint, steps: int = EM_STEPS
+def ecme_steps(
+    problem: Problem, point: WhitenedPoint, steps: int = ECME_STEPS
 ) -> tuple[WhitenedPoint, list[float]]:
-    """EM steps, and the deviance before each. They are read off the gradient, so nothing new is compiled."""
+    """The point after some steps in the manner of ECME, and the deviance before each.
+
+    Each step takes EM's update of the covariances and of σ² at the present β, and the generalized least
+    squares β at the present variances. That is not the paper's EM step, `core.em_step`, whose β moves more
+    slowly. All three updates can be read off the deviance's gradient, so nothing new is compiled.
+    """
     trace = []
     for _ in range(steps):
         expansion, factors = problem.expand(point), []
@@ -50,6 +55,7 @@ def em_start(
         point = point.with_factors(
             point.mean - symmetric_inverse(expansion.mean_hessian) @ expansion.mean_gradient,
             factors,
-            point.noise_var * max(1 - expansion.gradient[point.layout.noise] / problem.sample.n_obs, 1e-4),
+            point.noise_var
+            * max(1 - expansion.gradient[point.layout.noise.start] / problem.sample.n_obs, 1e-4),
         )
     return point, trace

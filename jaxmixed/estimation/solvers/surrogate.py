@@ -14,7 +14,6 @@ from jaxmixed.core.vech import congruence, vech_indices
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.solvers.newton import newton
 from jaxmixed.estimation.solvers.objective import Objective, State
-from jaxmixed.estimation.solvers.quadratic import Quadratic
 
 MAX_JUMPS = 8
 CLOSE_ENOUGH = 1e-9  # in log-likelihood
@@ -29,11 +28,14 @@ class Surrogate(Objective):
         change = centre.axes.T @ point.frame / centre.units[:, None]
         jacobian = np.eye(len(around.gradient))
         noise_ratio = point.noise_var / centre.noise_var
-        jacobian[layout.cov_block], jacobian[layout.noise_block] = congruence(change), noise_ratio
+        jacobian[layout.cov, layout.cov], jacobian[layout.noise, layout.noise] = (
+            congruence(change),
+            noise_ratio,
+        )
         cov = (change * point.local_spread**2) @ change.T - np.diag(centre.local_spread**2)
         step = layout.join(point.mean - centre.mean, cov[vech_indices(len(cov))], noise_ratio - 1)
-        bend = around.hessian @ step
-        value, gradient = around.value + step @ (around.gradient + bend / 2), around.gradient + bend
+        rise = around.hessian @ step
+        value, gradient = around.value + step @ (around.gradient + rise / 2), around.gradient + rise
         expansion = Expansion(
             point, float(value), gradient @ jacobian, jacobian.T @ around.hessian @ jacobian
         )
@@ -45,10 +47,10 @@ def jump(objective: Objective, start: WhitenedPoint, max_steps: int | None) -> t
     state = objective.at(start)
     history: list[float] = []
     most = MAX_JUMPS if max_steps is None else min(max_steps, MAX_JUMPS)
-    while len(history) < most and Quadratic(state.total, objective.rank).gain > CLOSE_ENOUGH:
+    while len(history) < most and objective.quadratic(state.total).gain > CLOSE_ENOUGH:
         if np.linalg.eigvalsh(state.total.hessian)[0] <= 0:
             break
-        surrogate = Surrogate(objective.problem, objective.rank, around=state.total)
+        surrogate = Surrogate(objective.problem, objective.covariances, around=state.total)
         trial = objective.at(newton(surrogate, state.point, tol=1e-16, max_steps=30).point)
         if not trial.total.value < state.total.value:
             break

@@ -13,11 +13,10 @@ import numpy as np
 from jaxmixed.core.compressed import Compressed
 from jaxmixed.core.likelihood import log_likelihood
 from jaxmixed.core.params import Array, Params
-from jaxmixed.core.theta import VARIANCES, theta_layout
+from jaxmixed.core.theta import theta_blocks
 from jaxmixed.core.vech import n_cov_params, vech_indices
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.solvers.objective import Objective
-from jaxmixed.estimation.solvers.quadratic import in_factor
 from jaxmixed.estimation.solvers.terms.ridge import Ridge
 from jaxmixed.estimation.solvers.whitened import whitened_data
 
@@ -40,28 +39,32 @@ class PaddedChart(NamedTuple):
         """
         problem, point, rank = objective.problem, total.point, objective.rank
         q, m, size = problem.q, problem.m, problem.shape.random
-        real, padded = problem.layout, problem.shape.layout
-        hessian = in_factor(total, rank)[1] / (2 * problem.sample.n_subjects)
+        coordinates = objective.coordinates(point)
+        real, padded = coordinates.layout, theta_blocks(problem.shape.mean - 1, (size * size,))
+        hessian = coordinates.derivatives(total)[1] / (2 * problem.sample.n_subjects)
         entries = padded.cov.start + np.arange(size * size).reshape(size, size)
-        origin = np.zeros(padded.size(size * size))
+        origin = np.zeros(padded.size)
         origin[:q], origin[padded.noise] = point.mean, np.log(point.noise_var)
         origin[entries.diagonal()[:m]] = point.local_spread
         scaling = np.zeros((len(origin), len(origin)))
         if newton:
             column, row = (index[: n_cov_params(m, rank)] for index in vech_indices(m))
-            free = padded.join(np.arange(q), entries[row, column], padded.noise)
+            free = padded.join(np.arange(q), entries[row, column], padded.noise.start)
             scaling[np.ix_(free, free)] = _unit_curvature(hessian)
         else:
             free = entries[:m, :rank].ravel()
             scaling[:q, :q] = _unit_curvature(hessian[real.mean_block])
-            scaling[free, free] = max(float(np.linalg.norm(hessian[real.cov_block], 2)), 1.0) ** -0.5
-            scaling[padded.noise_block] = max(abs(hessian[real.noise_block]), 1.0) ** -0.5
+            scaling[free, free] = max(float(np.linalg.norm(hessian[real.cov, real.cov], 2)), 1.0) ** -0.5
+            scaling[padded.noise, padded.noise] = (
+                np.maximum(abs(hessian[real.noise, real.noise]), 1.0) ** -0.5
+            )
         return cls(origin, scaling, np.pad(point.frame, (0, size - m)))
 
     def _parts(self, z: Array) -> tuple[Array, Array, Array]:
         moved, size = self.origin + self.scaling @ z, len(self.frame)
-        layout = theta_layout(len(moved) - VARIANCES.size(size * size))
-        return moved[layout.mean], self.frame @ moved[layout.cov].reshape(size, size), moved[layout.noise]
+        layout = theta_blocks(len(moved) - size * size - 1, (size * size,))
+        factor = self.frame @ moved[layout.cov].reshape(size, size)
+        return moved[layout.mean], factor, moved[layout.noise.start]
 
     def params(self, z: Array) -> Params:
         mean, factor, log_noise = self._parts(z)

@@ -67,19 +67,18 @@ def test_the_derivatives_allow_for_the_sites_moving(kind, visits):
         study(kind, 12, 1, visits), **OPTIONS[kind], mean_basis=4, random_basis=4, domain=(0, 1), max_steps=0
     )
     problem = replace(record_of(fit).exact_solution("").objective.problem, correction=None, tol=1e-9)
-    rng, layout = np.random.default_rng(0), problem.layout
-    point = WhitenedPoint.from_factor(
-        0.3 * rng.normal(size=4), 0.5 * rng.normal(size=(4, 4)) + np.eye(4), 0.5
-    )
-    point, direction = replace(point, dispersion=0.4), rng.normal(size=15)
-    direction[layout.noise] *= kind in ("negative_binomial", "censored")
+    rng = np.random.default_rng(0)
+    point = problem.point(0.3 * rng.normal(size=4), [0.5 * rng.normal(size=(4, 4)) + np.eye(4)], 0.5)
+    layout, direction = point.layout, rng.normal(size=point.size)
+    assert point.size == 14 + (kind in ("negative_binomial", "censored"))
 
     def value(h):
         step = h * direction
         cov = point.cov + point.frame @ step[layout.cov][vech_positions(4)] @ point.frame.T
-        noise = point.noise_var * (1 + step[layout.noise] * (kind == "censored"))
+        noise = point.noise_var * (1 + step[layout.noise].sum())
         moved = WhitenedPoint.from_cov(point.mean + step[layout.mean], cov, noise)
-        return problem.expand(replace(moved, dispersion=0.4 * (1 + step[layout.noise]))).value
+        family = None if point.family is None else point.family * (1 + step[layout.family])
+        return problem.expand(moved.with_family(family)).value
 
     at, h = problem.expand(point), 3e-3
     assert at.gradient @ direction == pytest.approx((value(h) - value(-h)) / (2 * h), rel=2e-3, abs=5e-3)

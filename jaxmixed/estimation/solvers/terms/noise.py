@@ -25,7 +25,7 @@ class NoiseShrinkage(Term):
         point, ratio = so_far.point, self.target / so_far.point.noise_var
         gradient, hessian = np.zeros_like(so_far.gradient), np.zeros_like(so_far.hessian)
         gradient[point.layout.noise] = self.strength * (1 - ratio)
-        hessian[point.layout.noise_block] = self.strength * (2 * ratio - 1)
+        hessian[point.layout.noise, point.layout.noise] = self.strength * (2 * ratio - 1)
         return Expansion(point, self.strength * float(ratio - np.log(ratio) - 1), gradient, hessian)
 
     def padded(self, problem: Problem) -> np.ndarray:
@@ -38,5 +38,5 @@ class NoiseShrinkage(Term):
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
         hessian = np.zeros((point.size, point.size))
-        hessian[point.layout.noise_block] = self.strength
+        hessian[point.layout.noise, point.layout.noise] = self.strength
         return hessian

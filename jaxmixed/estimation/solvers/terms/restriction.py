@@ -29,14 +29,16 @@ class Restriction(Term):
     rules_out_bic_i: ClassVar[str] = "REML"
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
-        q, layout = problem.q, problem.layout
+        q, layout = problem.q, so_far.point.layout
         root = inverse_root(so_far.mean_hessian / 2)
-        slopes, curvature = problem.precision_derivatives(so_far.point, root)
-        flat = slopes.reshape(q * q, -1)
+        first, second = problem.precision_derivatives(so_far.point, root)
+        flat = first.reshape(q * q, -1)
         value = -2 * np.linalg.slogdet(root)[1] - q * LOG_2PI
-        gradient, hessian = np.trace(slopes), curvature - flat.T @ flat
+        gradient, hessian = np.trace(first), second - flat.T @ flat
         return Expansion(
-            so_far.point, float(value), layout.from_variances(gradient), layout.from_variances(hessian)
+            so_far.point,
+            float(value),
+            *(layout.embedded(layout.variances, part) for part in (gradient, hessian)),
         )
 
     def padded(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:

@@ -36,7 +36,7 @@ class Shrinkage(Term):
 
     @classmethod
     def of(cls, prior: CovariancePrior, frame: np.ndarray, level: int = 0) -> Shrinkage:
-        """In coordinates where the user's Γ is frame Γ frameᵀ."""
+        """The term of a prior, in coordinates where the user's Γ is frame Γ frameᵀ."""
         factor, inverse = np.linalg.solve(frame, np.linalg.cholesky(prior.target)), np.linalg.inv(frame)
         tangents = None if prior.tangents is None else inverse @ prior.tangents @ inverse.T
         return cls(prior.strength, factor, tangents, prior.ceiling, level)
@@ -50,11 +50,12 @@ class Shrinkage(Term):
         inverse, up = np.linalg.inv(local), self.ceiling
         value = (1 - up) * (np.sum(precision.diagonal()[:, None] * local**2) - log_ratio - m)
         value += up * (np.sum((inverse * point.local_spread) ** 2) + log_ratio - m)
-        slope = (1 - up) * (precision - pulled) + up * (inverse.T @ inverse - precision)
-        gradient = slope[vech_indices(m)] * vech_multiplicity(m)
+        in_cov = (1 - up) * (precision - pulled) + up * (inverse.T @ inverse - precision)
+        gradient = in_cov[vech_indices(m)] * vech_multiplicity(m)
         hessian = trace_form(precision, (1 - up) * (2 * pulled - precision) + up * precision)
+        layout = so_far.point.layout
         gradient, hessian = (
-            self.strength * so_far.point.from_level(self.level, part) for part in (gradient, hessian)
+            self.strength * layout.embedded(layout.covs[self.level], part) for part in (gradient, hessian)
         )
         return Expansion(so_far.point, self.strength * float(value), gradient, hessian)
 
@@ -78,10 +79,12 @@ class Shrinkage(Term):
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
         own = point.levels[self.level]
-        return point.from_level(self.level, self.curvature(own.factor, own.local_spread))
+        return point.layout.embedded(
+            point.layout.covs[self.level], self.curvature(own.factor, own.local_spread)
+        )
 
     def curvature(self, factor: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """At Γ = factor factorᵀ, in the coordinates where that is diag(spread²).
+        """The expected Hessian at Γ = factor factorᵀ, in the coordinates where that is diag(spread²).
 
         It is what `strength` subjects seen without noise would give, except along the tangents: there the
         target has followed the data, and only its own prior holds Γ.

@@ -58,7 +58,7 @@ class WeakPrior(Term):
         return cls(squares, variance, at_a_row, shapes * at_a_row / variance)
 
     def near(self, point: WhitenedPoint) -> WeakPrior:
-        """Widened for subjects that differ as much as they do there."""
+        """The prior widened for curves that differ as much as they do at `point`."""
         return replace(self, of_subjects=float(self.at_a_row @ _traces(point)))
 
     @property
@@ -76,7 +76,7 @@ class WeakPrior(Term):
         gradient[layout.mean], hessian[layout.mean_block] = 2 * self._form[:-1] @ at, self.mean_hessian
         for j, (level, weight) in enumerate(zip(point.levels, self.weights, strict=True)):
             m, of_trace = len(level.spread), level.frame.T @ level.frame
-            gradient += point.from_level(j, weight * of_trace[vech_indices(m)] * vech_multiplicity(m))
+            gradient[layout.covs[j]] = weight * of_trace[vech_indices(m)] * vech_multiplicity(m)
         value = at @ self._form @ at + self.weights @ _traces(point)
         return Expansion(point, float(value), gradient, hessian)
 
