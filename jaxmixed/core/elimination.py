@@ -17,14 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmixed.core.elementwise import cross, decorrelate, inverse_factor, orthonormal_basis  # noqa: F401
-from jaxmixed.core.linalg import lower_inverse, triangular_factor
+from jaxmixed.core.linalg import lower_inverse
 from jaxmixed.core.params import Array
 from jaxmixed.runtime.lazy import lazy
 
 # A unit with at most this many more rows than coefficients is quicker to solve in the space of its rows.
 SPARE_ROWS = 4
-# Up to this size of AᵀA, its rounding leaves I + AᵀA ten digits.
-LARGEST_PRODUCT = 1e6
+# Loadings beyond this many standard deviations of the noise would cost Cholesky's way digits that QR keeps.
+LARGE = 300.0
 
 
 def namespace(array: Array) -> Any:
@@ -49,16 +49,6 @@ def _inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
     return xp.moveaxis(inverse / xp.sqrt(pivots)[:, None], -1, 0).reshape(matrix.shape), xp.log(pivots).sum()
 
 
-def _inverse_root(loadings: Array) -> tuple[Array, Array]:
-    """L⁻¹ for each I + AᵀA = L Lᵀ, and the log-determinant. On the host, large loadings A get a QR."""
-    products, k = loadings.mT @ loadings, loadings.shape[-1]
-    if namespace(loadings) is not np or not products.diagonal(0, -2, -1).max(initial=0) > LARGEST_PRODUCT:
-        return _inverse_cholesky(products)
-    stacked = np.concatenate([loadings, np.broadcast_to(np.eye(k), products.shape)], axis=-2)
-    lower = triangular_factor(stacked).mT.reshape(-1, k, k)
-    return lower_inverse(lower).reshape(products.shape), 2 * np.log(np.abs(lower.diagonal(0, 1, 2))).sum()
-
-
 class Step:
     """The elimination of one level: for each unit, a root H with Hᵀ H = (I + Z Γ Zᵀ)⁻¹.
 
@@ -76,11 +66,18 @@ class Step:
                 design = self.basis.mT @ design
             self.half, self.log_det = _inverse_cholesky(on_right(design, cov) @ design.mT)
             return
-        self.loadings = on_right(design, factor)
-        self.half, self.log_det = _inverse_root(self.loadings if many else self.loadings.mT)
-        if many:
-            self.half = self.half.mT
-            self.basis = self.loadings @ self.half
+        self.loadings = loadings = on_right(design, factor)
+        if namespace(design) is np and max(loadings.max(initial=0), -loadings.min(initial=0)) > LARGE:
+            k = loadings.shape[-1]
+            prior = np.broadcast_to(np.eye(k), (*loadings.shape[:-2], k, k))
+            both, triangle = np.linalg.qr(np.concatenate([prior, loadings], axis=-2))
+            self.half, self.basis = both[..., :k, :], both[..., k:, :]
+            self.log_det = 2 * np.log(np.abs(triangle.diagonal(0, -2, -1))).sum()
+        elif many:
+            inverse, self.log_det = _inverse_cholesky(loadings.mT @ loadings)
+            self.half, self.basis = inverse.mT, loadings @ inverse.mT
+        else:
+            self.half, self.log_det = _inverse_cholesky(loadings @ loadings.mT)
 
     def whiten(self, columns: Array) -> Array:
         """H times the columns: rows whose cross-products are those of the columns under the inverse."""
@@ -101,6 +98,20 @@ class Step:
             return namespace(self.half).einsum("...kr,...kr->...r", self.half, self.half)
         return 1 - namespace(self.basis).einsum("...rk,...rk->...r", self.basis, self.basis)
 
+    def explained(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The part of the columns that a unit's curve follows, and each row's leverage. It needs a factor.
+
+        Both keep their digits in a row of almost no weight, which `solve` and `inverse_diagonal` would not.
+        """
+        if self.basis is not None:
+            return self.basis @ (self.basis.mT @ columns), np.einsum("...k,...k", self.basis, self.basis)
+        inverse = self.half.mT @ self.half
+        followed = inverse.diagonal(0, -2, -1)[..., None] < 0.5
+        smoother = np.where(
+            followed, np.eye(inverse.shape[-1]) - inverse, self.loadings @ self.loadings.mT @ inverse
+        )
+        return smoother @ columns, smoother.diagonal(0, -2, -1).clip(0)
+
     @lazy
     def white_design(self) -> Array:
         return self.whiten(self.design)
@@ -113,7 +124,9 @@ class Step:
     @lazy
     def posterior_root(self) -> Array:
         """A factor of the covariance of a unit's coefficients, given its rows and the levels above."""
-        return self.factor @ (_inverse_root(self.loadings)[0].mT if self.basis is None else self.half)
+        if self.basis is None:
+            return self.factor @ _inverse_cholesky(self.loadings.mT @ self.loadings)[0].mT
+        return self.factor @ self.half
 
     def coefficients(self, white: Array) -> Array:
         """The posterior mean of a unit's coefficients, with each whitened column in turn as the values."""
@@ -165,7 +178,7 @@ class Elimination:
         self.steps: list[Step] = []
         self._white: list[Array] = []
         for level in reversed(range(len(covs))):
-            parts = [] if rows[level] is None else [rows[level]]
+            parts: list[Array] = [] if rows[level] is None else [rows[level]]
             if self._white:
                 *units, slots, length, width = self._white[0].shape
                 parts.insert(0, self._white[0].reshape(*units, slots * length, width))
@@ -187,7 +200,8 @@ class Elimination:
         return flat.T @ flat
 
     @lazy
-    def _coefficients(self) -> list[Array]:
+    def coefficients(self) -> list[Array]:
+        """For each level, its units' posterior means given the levels above, for each further column."""
         return [step.coefficients(white) for step, white in zip(self.steps, self._white, strict=True)]
 
     @lazy
@@ -195,8 +209,9 @@ class Elimination:
         """The `Precisions` of each level."""
         found = []
         for level, (step, white) in enumerate(zip(self.steps, self._white, strict=True)):
-            along, shared, solved = [step.precision], [], step.white_design.mT @ white
-            for above, coefficients in list(zip(self.steps, self._coefficients, strict=True))[:level][::-1]:
+            along, solved = [step.precision], step.white_design.mT @ white
+            shared: list[tuple[Array, Array]] = []
+            for above, coefficients in list(zip(self.steps, self.coefficients, strict=True))[:level][::-1]:
                 coupled, rest = solved[..., : len(above.cov)], solved[..., len(above.cov) :]
                 along.insert(0, coupled - on_right(coupled, above.cov @ above.precision))
                 shared.insert(0, above.split_posterior(coupled))
@@ -210,6 +225,16 @@ class Elimination:
             own.solved if combinations is None else on_right(own.solved, combinations)
             for own in self.precisions
         ]
+
+    def posterior_means(self) -> list[Array]:
+        """For each level, its units' coefficients given all rows, with the last column as the values."""
+        means: list[Array] = []
+        for of_columns in self.coefficients:
+            own, start = of_columns[..., -1:], 0
+            for above in means[::-1]:
+                own = own - on_right(of_columns[..., start : (start := start + above.shape[-2])], above)
+            means.append(own)
+        return [own[..., 0] for own in means]
 
     def condition(self, rows: Array, units: tuple[Array, ...] | None = None) -> tuple[list[Array], Array]:
         """The posterior of the random part at other rows, which have all the columns. It needs factors.
@@ -226,5 +251,5 @@ class Elimination:
         for level in reversed(range(len(self.steps))):
             at, k = () if units is None else units[: level + 1], self.sizes[level]
             loadings.insert(0, on_right(rows[..., :k], self.steps[level].posterior_root[at]))
-            rows = rows[..., k:] - on_right(rows[..., :k], self._coefficients[level][at])
+            rows = rows[..., k:] - on_right(rows[..., :k], self.coefficients[level][at])
         return loadings, rows

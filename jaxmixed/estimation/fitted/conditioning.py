@@ -1,23 +1,29 @@
-"""Subjects' curves given their rows: Gaussian conditioning in square-root form, batched over subjects.
+"""Curves given their subjects' rows, at any number of levels.
 
-With γ = L e and e ~ N(0, I), one QR of [[Z L, F, x − F β] / σ; [I, 0, 0]] gives a triangle T and columns
-B, c. For a = T⁻ᵀ Lᵀ z, the curve at a row (f, z) is f β + a·c, with error variance ‖a‖² + d Cov(β) dᵀ,
-where d = f − aᵀ B. That is Henderson's prediction error, and it needs no inverse of Γ.
+The elimination gives each curve as its estimate plus independent standard normal errors: some for its unit at
+each level, and q for β. Their variance is Henderson's prediction error, and it needs no inverse of Γ.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.core.linalg import triangular_factor
-from jaxmixed.estimation.fitted.short_subjects import ShortSubjects
+from jaxmixed.core.elimination import Elimination, Step, on_right
+from jaxmixed.core.linalg import block_diagonal, triangular_factor
 from jaxmixed.estimation.fitted.wide_conditioning import WideConditioner
 from jaxmixed.estimation.problem.batches import Batch, make_batch
+from jaxmixed.estimation.problem.nests import (
+    ROWS_IN_A_NEST,
+    Group,
+    groups_of,
+    joint_design,
+    make_nest,
+)
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates, FactoredParams
 from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
@@ -28,21 +34,289 @@ from jaxmixed.runtime.threads import parallel_map, serial_blas
 FEWEST_ROWS_FOR_A_DEVICE = 20_000
 
 
+class Residuals(NamedTuple):
+    """The rows' distances from their own curves, with what is needed to standardize them."""
+
+    residual: np.ndarray
+    leverage: np.ndarray  # the share of a row's value that its curve follows, given β
+    mean_var: np.ndarray  # what the uncertainty in β adds to the curve's variance there
+    distance: np.ndarray  # of each curve from the one above it: squared, Mahalanobis, at scale 1
+
+
+class Piece(NamedTuple):
+    """Rows of some curves, padded with each one's last."""
+
+    curves: np.ndarray  # (curves,)
+    positions: np.ndarray  # (curves, length)
+    design: np.ndarray  # (curves, length, columns): their `joint_design`, with a last column of zeros
+
+
+@dataclass(frozen=True, eq=False)
+class GroupPosterior:
+    """The posterior of the curves in one group of subjects."""
+
+    group: Group
+    subjects: Elimination  # its columns C are F and the residual from the mean
+    scales: np.ndarray | None  # of all curves
+    estimates: Estimates
+
+    def units(self, curves: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Where these curves are along the elimination's leading axes."""
+        order = np.argsort(codes := self.group.curves.ravel())
+        return np.unravel_index(order[np.searchsorted(codes, curves, sorter=order)], self.group.curves.shape)
+
+    def at(self, curves: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Estimates at rows like `Piece.design`, and their errors' loadings: for β, then for each level."""
+        k, q = self.subjects.sizes[-1], len(self.estimates.mean_coef)
+        if self.scales is not None:
+            design = design * np.where(
+                np.arange(design.shape[-1]) < k, np.sqrt(self.scales[curves, None, None]), 1
+            )
+        loadings, rest = self.subjects.condition(design, self.units(curves))
+        estimate = design[..., -1 - q : -1] @ self.estimates.mean_coef - rest[..., -1]
+        return estimate, [on_right(rest[..., :-1], self.estimates.mean_root), *loadings]
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioner:
+    """Curves under one model and one set of estimates, given any subjects' rows: the `evidence`."""
+
+    model: Model
+    estimates: Estimates
+
+    @cached_property
+    def _factors(self) -> list[np.ndarray]:
+        """The covariances' factors without their columns of zeros, but with at least one column."""
+        return [f[:, f.any(axis=0) | (np.arange(f.shape[1]) == 0)] for f in self.estimates.factors]
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [basis.size for basis in self.model.bases]
+
+    def groups(
+        self, evidence: Rows, subjects: np.ndarray | None = None, curves: np.ndarray | None = None
+    ) -> list[Group]:
+        """These independent subjects, or all that have rows, in groups that are small enough to eliminate.
+
+        Among `curves` may be inner ones without rows, which are new curves of their subjects.
+        """
+        return groups_of(
+            evidence, self._sizes[-1] * (sum(self._sizes) + self.model.mean.size), subjects, curves
+        )
+
+    def eliminated(
+        self, evidence: Rows, group: Group, frames: Sequence[np.ndarray] = (), kept: list[Piece] | None = None
+    ) -> Elimination:
+        """A group with the columns F and the residual. `frames` multiply the levels' designs.
+
+        The rows' designs are added to `kept`, if that is given.
+        """
+
+        def design(batch: Batch) -> np.ndarray:
+            columns = joint_design(self.model.bases, [self.model.mean], batch, spare=1)
+            if kept is not None:
+                positions = evidence.index.positions(batch.subjects, columns.shape[1])[0]
+                kept.append(Piece(batch.subjects, positions, columns.copy()))
+            columns[..., -1] = batch.value - columns[..., sum(self._sizes) : -1] @ self.estimates.mean_coef
+            return columns
+
+        nest = make_nest(evidence, self.model.noise, group, self._sizes, design)
+        factors, sd = self._factors, np.sqrt(self.estimates.noise_var)
+        if frames:
+            nest = nest.transformed(frames, np.eye(len(nest.leftover)))
+            factors = list(map(np.linalg.solve, frames, factors))
+        return Elimination([None if rows is None else rows / sd for rows in nest.rows], factors=factors)
+
+    def over_targets(
+        self, evidence: Rows, targets: Schedule, derivative: int, use: Callable[[GroupPosterior, Piece], None]
+    ) -> None:
+        """Calls `use`, on threads, with some of the targets at a time. Their subjects must have rows."""
+        wanted = targets.index.sizes > 0
+
+        def of_group(group: Group) -> None:
+            curves = group.curves[(group.curves >= 0) & wanted[group.curves]]
+            small = evidence.index.sizes[curves].sum() <= 2 * ROWS_IN_A_NEST
+            kept: list[Piece] | None = [] if targets is evidence and small and not derivative else None
+            subjects = self.eliminated(evidence, group, kept=kept)
+            posterior = GroupPosterior(group, subjects, evidence.scales, self.estimates)
+            for piece in kept or self._pieces(targets, curves, derivative):
+                use(posterior, piece)
+
+        curves = np.flatnonzero(wanted)
+        subjects = curves if evidence.owners is None else np.unique(evidence.owners[curves])
+        with serial_blas():
+            threads = len(evidence.time) + len(targets.time) > ROWS_PER_BATCH
+            list(parallel_map(of_group, self.groups(evidence, subjects, curves), threads=threads))
+
+    def _pieces(self, targets: Schedule, curves: np.ndarray, derivative: int) -> Iterator[Piece]:
+        for members, length in targets.index.similar_lengths(curves):
+            positions = targets.index.positions(members, length)[0]
+            for part in np.split(positions, range(ROWS_PER_BATCH, length, ROWS_PER_BATCH), axis=1):
+                design = self.design(targets.take(part.ravel()), derivative)
+                yield Piece(members, part, design.reshape(*part.shape, -1))
+
+    def design(self, targets: Schedule, derivative: int = 0) -> np.ndarray:
+        """The targets' `joint_design`, with a last column of zeros."""
+        of_order = partial(joint_design, self.model.bases, [self.model.mean], targets, spare=1)
+        design = targets.blended(of_order, derivative)
+        if targets.owners_only:
+            design[:, : sum(self._sizes[1:])] = 0
+        return design
+
+    def effects(self, evidence: Rows) -> list[np.ndarray]:
+        """The BLUPs of each level's units: (subjects, m), and with two levels also (inner curves, k)."""
+        if self._on_device(len(evidence.time)):
+            return [WideConditioner(self.model, self.estimates).effects(evidence)]
+        counts = evidence.n_owners, evidence.n_subjects
+        found = [np.zeros((count + 1, size)) for count, size in zip(counts, self._sizes, strict=False)]
+
+        def fill(group: Group) -> None:
+            for own, codes, means in zip(
+                found, group, self.eliminated(evidence, group).posterior_means(), strict=False
+            ):
+                own[codes] = means
+
+        with serial_blas():
+            list(parallel_map(fill, self.groups(evidence)))
+        if evidence.scales is not None:
+            found[-1][:-1] *= np.sqrt(evidence.scales)[:, None]
+        return [own[:-1] for own in found]  # the last row took the empty slots
+
+    def curves(self, evidence: Rows, targets: Schedule, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate and its error variance at each target, whose subject must have rows."""
+        estimate, variance, mean_var, _ = self._given(evidence, targets, derivative)
+        return estimate, np.add(variance, mean_var, out=variance)
+
+    def residuals(self, rows: Rows) -> Residuals:
+        """The residuals with all scales 1. An inner curve's distance is its expected one from its subject."""
+        rows = replace(rows, scales=None)
+        estimate, variance, mean_var, distance = self._given(rows, rows, 0, distances=True)
+        noise = self.model.noise.variance(self.estimates.noise_var, rows)
+        return Residuals(rows.value - estimate, variance / noise, mean_var, distance)
+
+    def _given(
+        self, evidence: Rows, targets: Schedule, derivative: int, distances: bool = False
+    ) -> tuple[np.ndarray, ...]:
+        """Estimates, their variances from the levels and from β, and if asked the curves' distances."""
+        n_rows = len(targets.time) + evidence.index.sizes[np.flatnonzero(targets.index.sizes)].sum()
+        if targets.blend is None and self._on_device(n_rows):
+            return WideConditioner(self.model, self.estimates).given(evidence, targets, derivative)
+        if targets is evidence and not derivative and len(self._sizes) == 1:
+            return self._at_own_rows(evidence)
+        estimate, variance, mean_var, shares = np.zeros((4, len(targets.time)))
+
+        def fill(posterior: GroupPosterior, piece: Piece) -> None:
+            at = piece.positions
+            estimate[at], (of_mean, *of_levels) = posterior.at(piece.curves, piece.design)
+            variance[at], mean_var[at] = sum(map(squares, of_levels)), squares(of_mean)
+            if distances:
+                above = piece.design * (np.arange(piece.design.shape[-1]) >= self._sizes[-1])
+                centre, (_, unknown, _) = posterior.at(piece.curves, above)
+                values = evidence.value[at]
+                shares[at] = (values - centre) * (values - estimate[at]) + np.sum(
+                    unknown * of_levels[0], axis=-1
+                )
+
+        self.over_targets(evidence, targets, derivative, fill)
+        if distances:
+            shares /= self.model.noise.variance(self.estimates.noise_var, evidence)
+        return estimate, variance, mean_var, np.bincount(targets.subject, shares, targets.n_subjects)
+
+    def _at_own_rows(self, rows: Rows) -> tuple[np.ndarray, ...]:
+        """`_given` at one level's own rows, which spares the coefficients' posterior: most of the work."""
+        (estimate, variance, mean_var), distance = np.empty((3, len(rows.time))), np.zeros(rows.n_subjects)
+        (factor,), m, estimates = self._factors, self._sizes[0], self.estimates
+
+        def fill(part: tuple[np.ndarray, int]) -> None:
+            batch, (positions, real) = make_batch(rows, self.model.noise, *part), rows.index.positions(*part)
+            columns = joint_design(self.model.bases, [self.model.mean], batch, spare=1)
+            mean, root = columns[..., m:-1] @ estimates.mean_coef, batch.root / np.sqrt(estimates.noise_var)
+            columns[..., -1] = batch.value - mean
+            columns *= root[..., None]
+            step, sd = Step(columns[..., :m], factor @ factor.T, factor), 1 / np.where(real, root, 1.0)
+            explained, leverage = step.explained(columns[..., m:])
+            moved = on_right(columns[..., m:-1] - explained[..., :-1], estimates.mean_root)
+            found = mean + explained[..., -1] * sd, leverage * sd**2, squares(moved) * sd**2
+            for whole, own in zip((estimate, variance, mean_var), found, strict=True):
+                whole[positions[real]] = own[real]
+            distance[part[0]] = squares(step.whiten(columns[..., -1:])[..., 0])
+
+        with serial_blas():
+            parts = rows.index.similar_lengths(np.flatnonzero(rows.index.sizes))
+            list(parallel_map(fill, parts, threads=len(rows.time) > ROWS_PER_BATCH))
+        return estimate, variance * rows.row_scales, mean_var, distance
+
+    def prior_curves(self, targets: Schedule, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates for subjects without rows, which are the mean curve, and their variances."""
+        if targets.blend is None and self._on_device(len(targets.time)):
+            estimate, variance, mean_var = WideConditioner(self.model, self.estimates).prior(
+                targets, derivative
+            )
+            return estimate, variance + mean_var
+        (estimate, variance), q = np.empty((2, len(targets.time))), self.model.mean.size
+        errors = block_diagonal([*self._factors[::-1], self.estimates.mean_root])
+        for start in range(0, len(estimate), ROWS_PER_BATCH):
+            at = slice(start, start + ROWS_PER_BATCH)
+            design = self.design(targets.take(at), derivative)[:, :-1]
+            estimate[at], variance[at] = design[:, -q:] @ self.estimates.mean_coef, squares(design @ errors)
+        return estimate, variance
+
+    @cached_property
+    def _params(self) -> FactoredParams:
+        """Without the columns of L that are zero."""
+        return leading(self.estimates, int(self.estimates.cov_factor.any(axis=0).sum()))
+
+    def _solved(self, rows: Rows, part: tuple[np.ndarray, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """T⁻¹, [B c] and the squared distance from the mean of each subject."""
+
+        def columns(batch: Batch, random: np.ndarray) -> list[np.ndarray]:
+            design = self.model.mean(batch.time, batch.covariates)
+            return [design, (batch.value - design @ self.estimates.mean_coef)[..., None]]
+
+        triangle, carried, whitened = condition(self.model, self._params, rows, part, columns)
+        return np.linalg.inv(triangle), carried, squares(whitened[..., -1])
+
+    def maps(self, evidence: Rows, part: tuple[np.ndarray, int]) -> np.ndarray:
+        """(subjects, m + q, ...): γ and β, given the rows, are these times standard normals and a 1."""
+        (inverse, carried, _), estimates = self._solved(evidence, part), self.estimates
+        root = self._params.cov_factor @ inverse
+        moved, (n, m, k) = root @ carried, root.shape
+        matrix = np.zeros((n, m + len(estimates.mean_coef), k + carried.shape[-1]))
+        matrix[:, :m, :k] = (
+            root if evidence.scales is None else root * np.sqrt(evidence.scales[part[0], None, None])
+        )
+        matrix[:, :m, k:-1], matrix[:, :m, -1] = moved[..., :-1] @ estimates.mean_root, moved[..., -1]
+        matrix[:, m:, k:] = np.column_stack([-estimates.mean_root, estimates.mean_coef])
+        return matrix
+
+    def _on_device(self, n_rows: int) -> bool:
+        return len(self._sizes) == 1 and n_rows >= FEWEST_ROWS_FOR_A_DEVICE and is_accelerated()
+
+
+def with_new_curves(rows: Rows) -> Rows:
+    """The rows with one more inner curve for each subject, after all the others. It has no rows."""
+    assert rows.owners is not None
+    scales, owners = rows.scales, np.arange(rows.n_owners)
+    if scales is not None:  # those of its siblings, and one imagined curve of scale 1
+        scales = np.append(
+            scales, np.exp(np.bincount(rows.owners, np.log(scales)) / (1 + np.bincount(rows.owners)))
+        )
+    return replace(
+        rows, n_subjects=rows.n_subjects + len(owners), owners=np.append(rows.owners, owners), scales=scales
+    )
+
+
+def squares(rows: np.ndarray) -> np.ndarray:
+    """The sums of squares along the last axis."""
+    return np.einsum("...k,...k->...", rows, rows)
+
+
 class Conditioned(NamedTuple):
     """Of some columns C, for each subject."""
 
     triangle: np.ndarray  # (subjects, k, k): T, where e given the rows has covariance (Tᵀ T)⁻¹
     carried: np.ndarray  # (subjects, k, columns): T⁻¹ times this is what the columns, as data, say of e
     whitened: np.ndarray  # (subjects, rows, columns): upper triangular, with cross-products Cᵀ W⁻¹ C
-
-
-class Residuals(NamedTuple):
-    """Of rows from their own subjects' curves."""
-
-    residual: np.ndarray
-    leverage: np.ndarray  # the share of a row's value that its curve follows, given β
-    mean_var: np.ndarray  # what the uncertainty in β adds to the curve's variance there
-    distance: np.ndarray  # of each subject from the mean: squared, Mahalanobis, at scale 1
 
 
 def condition(
@@ -76,128 +350,3 @@ def eliminate(stacked: np.ndarray, k: int) -> Conditioned:
 def leading(params: FactoredParams, k: int) -> FactoredParams:
     """With only the first k columns of L, but at least one."""
     return FactoredParams(params.mean_coef, (params.cov_factor[:, : max(1, k)],), params.noise_var)
-
-
-@dataclass(frozen=True, eq=False)
-class Conditioner:
-    """Curves under one model and one set of estimates, given any subjects' rows: the `evidence`."""
-
-    model: Model
-    estimates: Estimates
-
-    @cached_property
-    def _params(self) -> FactoredParams:
-        """Without the columns of L that are zero."""
-        return leading(self.estimates, int(self.estimates.cov_factor.any(axis=0).sum()))
-
-    def _solved(self, rows: Rows, part: tuple[np.ndarray, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """T⁻¹, [B c] and the squared distance from the mean of each subject."""
-
-        def columns(batch: Batch, random: np.ndarray) -> list[np.ndarray]:
-            design = self.model.mean(batch.time, batch.covariates)
-            return [design, (batch.value - design @ self.estimates.mean_coef)[..., None]]
-
-        triangle, carried, whitened = condition(self.model, self._params, rows, part, columns)
-        return np.linalg.inv(triangle), carried, _squares(whitened[..., -1])
-
-    def maps(self, evidence: Rows, part: tuple[np.ndarray, int]) -> np.ndarray:
-        """(subjects, m + q, ...): γ and β, given the rows, are these times standard normals and a 1."""
-        (inverse, carried, _), estimates = self._solved(evidence, part), self.estimates
-        root = self._params.cov_factor @ inverse
-        moved, (n, m, k) = root @ carried, root.shape
-        matrix = np.zeros((n, m + len(estimates.mean_coef), k + carried.shape[-1]))
-        matrix[:, :m, :k] = (
-            root if evidence.scales is None else root * np.sqrt(evidence.scales[part[0], None, None])
-        )
-        matrix[:, :m, k:-1], matrix[:, :m, -1] = moved[..., :-1] @ estimates.mean_root, moved[..., -1]
-        matrix[:, m:, k:] = np.column_stack([-estimates.mean_root, estimates.mean_coef])
-        return matrix
-
-    def effects(self, evidence: Rows) -> np.ndarray:
-        """The BLUPs γ_i, (subjects, m)."""
-        if _on_device(len(evidence.time)):
-            return WideConditioner(self.model, self.estimates).effects(evidence)
-        effects = np.zeros((evidence.n_subjects, len(self._params.cov_factor)))
-
-        def fill(part: tuple[np.ndarray, int]) -> None:
-            if short := ShortSubjects.of(self.model, self._params, evidence, part):
-                standard = short.standard_effects()
-            else:
-                inverse, carried, _ = self._solved(evidence, part)
-                standard = np.einsum("sjk,sk->sj", inverse, carried[..., -1])
-            effects[part[0]] = standard @ self._params.cov_factor.T
-
-        with serial_blas():
-            list(parallel_map(fill, evidence.index.similar_lengths(np.flatnonzero(evidence.index.sizes))))
-        return effects
-
-    def curves(self, evidence: Rows, targets: Schedule, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate and its error variance at each target, whose subject must have rows."""
-        estimate, variance, mean_var, _ = self._given(evidence, targets, derivative)
-        if evidence.scales is not None:
-            variance *= evidence.scales[targets.subject]
-        return estimate, np.add(variance, mean_var, out=variance)
-
-    def residuals(self, rows: Rows) -> Residuals:
-        estimate, variance, mean_var, distance = self._given(rows, rows, 0)
-        leverage = variance / self.model.noise.variance(self.estimates.noise_var, rows)
-        return Residuals(rows.value - estimate, leverage, mean_var, distance)
-
-    def _given(self, evidence: Rows, targets: Schedule, derivative: int) -> tuple[np.ndarray, ...]:
-        """Estimates; their variances from γ, at scale 1, and from β; and the subjects' distances."""
-        wanted = np.flatnonzero(targets.index.sizes)
-        if targets.blend is None and _on_device(len(targets.time) + evidence.index.sizes[wanted].sum()):
-            return WideConditioner(self.model, self.estimates).given(evidence, targets, derivative)
-        estimate, variance, mean_var = (np.empty(len(targets.time)) for _ in range(3))
-        distance = np.zeros(evidence.n_subjects)
-
-        def fill(part: tuple[np.ndarray, int]) -> None:
-            rows, owners = targets.index.rows_of(part[0])
-            if targets is evidence and (short := ShortSubjects.of(self.model, self._params, evidence, part)):
-                *padded, distance[part[0]] = short.at_rows(self.estimates.mean_root)
-                real = np.arange(part[1]) < evidence.index.sizes[part[0], None]
-                estimate[rows], variance[rows], mean_var[rows] = (array[real] for array in padded)
-                return
-            inverse, carried, distance[part[0]] = self._solved(evidence, part)
-            for start in range(0, len(rows), ROWS_PER_BATCH // 4):
-                piece = slice(start, start + ROWS_PER_BATCH // 4)
-                at, own = rows[piece], owners[piece]
-                design, loadings = self._designs(targets.take(at), derivative)
-                a = np.einsum("rj,rjk->rk", loadings, inverse[own])
-                moved = np.einsum("rk,rkc->rc", a, carried[own])
-                estimate[at] = design @ self.estimates.mean_coef + moved[:, -1]
-                variance[at] = _squares(a)
-                mean_var[at] = _squares((design - moved[:, :-1]) @ self.estimates.mean_root)
-
-        with serial_blas():
-            parts = evidence.index.similar_lengths(wanted)
-            list(parallel_map(fill, parts, threads=len(targets.time) > ROWS_PER_BATCH))
-        return estimate, variance, mean_var, distance
-
-    def prior_curves(self, targets: Schedule, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The same for subjects without rows: the mean curve, with the variance between subjects."""
-        if targets.blend is None and _on_device(len(targets.time)):
-            estimate, variance, mean_var = WideConditioner(self.model, self.estimates).prior(
-                targets, derivative
-            )
-            return estimate, variance + mean_var
-        estimate, variance = np.empty(len(targets.time)), np.empty(len(targets.time))
-        for start in range(0, len(estimate), ROWS_PER_BATCH):
-            at = slice(start, start + ROWS_PER_BATCH)
-            design, loadings = self._designs(targets.take(at), derivative)
-            estimate[at] = design @ self.estimates.mean_coef
-            variance[at] = _squares(loadings) + _squares(design @ self.estimates.mean_root)
-        return estimate, variance
-
-    def _designs(self, targets: Schedule, derivative: int) -> tuple[np.ndarray, np.ndarray]:
-        random = targets.blended(partial(self.model.random, targets.time), derivative)
-        mean = targets.blended(partial(self.model.mean, targets.time, targets.covariates), derivative)
-        return mean, random @ self._params.cov_factor
-
-
-def _on_device(n_rows: int) -> bool:
-    return n_rows >= FEWEST_ROWS_FOR_A_DEVICE and is_accelerated()
-
-
-def _squares(rows: np.ndarray) -> np.ndarray:
-    return np.einsum("rk,rk->r", rows, rows)

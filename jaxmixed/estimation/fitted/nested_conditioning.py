@@ -7,14 +7,14 @@ independent standard normal variables: k of the curve's own, m of its subject's,
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmixed.core.linalg import block_diagonal
-from jaxmixed.estimation.fitted.conditioning import Conditioner, Residuals
+from jaxmixed.estimation.fitted.conditioning import Conditioner, with_new_curves  # noqa: F401
 from jaxmixed.estimation.nested.elimination import Eliminated, Level, over_slots
 from jaxmixed.estimation.nested.nests import (
     NUMBERS_IN_A_NEST,
@@ -57,25 +57,13 @@ class Piece(NamedTuple):
     design: np.ndarray
 
 
-def conditioner_for(model: Model, estimates: Estimates) -> Conditioner:
-    return (Conditioner if model.within is None else NestedConditioner)(model, estimates)
-
-
-def with_new_curves(rows: Rows) -> Rows:
-    """With one more inner curve for each subject, after all the others. It has no rows."""
-    assert rows.owners is not None
-    scales, owners = rows.scales, np.arange(rows.n_owners)
-    if scales is not None:  # those of its siblings, and one imagined curve of scale 1
-        scales = np.append(
-            scales, np.exp(np.bincount(rows.owners, np.log(scales)) / (1 + np.bincount(rows.owners)))
-        )
-    return replace(
-        rows, n_subjects=rows.n_subjects + len(owners), owners=np.append(rows.owners, owners), scales=scales
-    )
+conditioner_for = Conditioner
 
 
 @dataclass(frozen=True, eq=False)
-class NestedConditioner(Conditioner):
+class NestedConditioner:
+    model: Model
+    estimates: Estimates
     doubts: Doubts | None = None
 
     @property
@@ -194,21 +182,6 @@ class NestedConditioner(Conditioner):
         )
         return Maps(matrix, frames @ doubt[at] @ frames.mT)
 
-    def coefficients(self, evidence: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The BLUPs of the subjects, (subjects, m), and of the inner curves, (curves, k)."""
-        (k, m), owners = self.sizes, evidence.owners
-        assert owners is not None
-        outer, inner = np.zeros((evidence.n_owners, m)), np.zeros((evidence.n_subjects, k))
-
-        def fill(curves: np.ndarray, maps: Maps) -> None:
-            inner[curves], outer[owners[curves]] = maps.matrix[:, :k, -1], maps.matrix[:, k : k + m, -1]
-
-        self.over_curves(evidence, np.flatnonzero(evidence.index.sizes), fill)
-        return outer, inner
-
-    def effects(self, evidence: Rows) -> np.ndarray:
-        return self.coefficients(evidence)[0]
-
     def _pieces(self, targets: Schedule, wanted: np.ndarray, derivative: int) -> Iterator[Piece]:
         for curves, length in targets.index.similar_lengths(wanted):
             positions = targets.index.positions(curves, length)[0]
@@ -233,38 +206,6 @@ class NestedConditioner(Conditioner):
             estimate[positions], variance[positions] = mapped[..., -1], _dots(mapped[..., :-1]) + doubt
 
         self._over_rows(evidence, targets, derivative, fill)
-        return estimate, variance
-
-    def residuals(self, rows: Rows) -> Residuals:
-        """With all scales 1. An inner curve's distance is the expected one from its subject's curve."""
-        rows, (k, m) = replace(rows, scales=None), self.sizes
-        noise = self.model.noise.variance(self.estimates.noise_var, rows) * np.ones(len(rows.time))
-        residual, variance, mean_var, share = np.empty((4, len(rows.time)))
-
-        def fill(positions: np.ndarray, design: np.ndarray, maps: Maps) -> None:
-            matrix, values, own, above = maps.matrix, rows.value[positions], slice(k + m), slice(k, k + m)
-            random, rest = design[..., own] @ matrix[:, own, own], design @ matrix[..., k + m :]
-            residual[positions], variance[positions] = values - rest[..., -1], _dots(random)
-            mean_var[positions] = _dots(rest[..., :-1])
-            from_subject = values - (design[..., k:] @ matrix[:, k:, -1:])[..., 0]
-            unknown = _dots(design[..., above] @ matrix[:, above, above], random[..., above])
-            share[positions] = from_subject * residual[positions] + unknown
-
-        self._over_rows(rows, rows, 0, fill)
-        return Residuals(
-            residual, variance / noise, mean_var, np.bincount(rows.subject, share / noise, rows.n_subjects)
-        )
-
-    def prior_curves(self, targets: Schedule, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        estimates, (estimate, variance) = self.estimates, np.empty((2, len(targets.time)))
-        errors = block_diagonal([*estimates.factors[::-1], estimates.mean_root])
-        for start in range(0, len(estimate), ROWS_PER_BATCH):
-            at = slice(start, start + ROWS_PER_BATCH)
-            design = self._design(targets.take(at), derivative)
-            estimate[at], variance[at] = (
-                design[:, sum(self.sizes) :] @ estimates.mean_coef,
-                _dots(design @ errors),
-            )
         return estimate, variance
 
 

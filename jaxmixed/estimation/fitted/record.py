@@ -16,9 +16,8 @@ from jaxmixed.core.nested import compress_nested
 from jaxmixed.core.params import NestedParams, Params
 from jaxmixed.data.observations import Observations
 from jaxmixed.errors import DataError
-from jaxmixed.estimation.fitted.conditioning import Conditioner
+from jaxmixed.estimation.fitted.conditioning import Conditioner, with_new_curves
 from jaxmixed.estimation.fitted.criteria import Criteria, score_trace
-from jaxmixed.estimation.fitted.nested_conditioning import NestedConditioner, conditioner_for, with_new_curves
 from jaxmixed.estimation.fitted.parts import (
     Convergence,
     Description,
@@ -201,7 +200,7 @@ class Fitted:
 
     @cached_property
     def conditioner(self) -> Conditioner:
-        return conditioner_for(self.model, self.estimates)
+        return Conditioner(self.model, self.estimates)
 
     def evened(self, rows: Rows) -> Rows:
         """Rows that `individual` has weighed, with the scales that the population's fit would give them."""
@@ -226,12 +225,12 @@ class Fitted:
         With two levels a subject's curve is its inner curves' mean, so it comes from the population's fit.
         """
         if self.model.within is not None:
-            return self.conditioner.effects(self.evened(rows))
-        return self.individual.conditioner.effects(rows) + self._from_robust_mean(rows)
+            return self.conditioner.effects(self.evened(rows))[0]
+        return self.individual.conditioner.effects(rows)[0] + self._from_robust_mean(rows)
 
     def inner_deviations(self, rows: Rows) -> np.ndarray:
         """The δ_ij, likewise."""
-        outer, inner = NestedConditioner(self.individual.model, self.individual.estimates).coefficients(rows)
+        outer, inner = self.individual.conditioner.effects(rows)
         if self.robust is None:
             return inner
         nodes, projection = _projection(self.model.bases[1])

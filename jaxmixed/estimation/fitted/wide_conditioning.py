@@ -88,7 +88,7 @@ class WideConditioner:
         return effects
 
     def given(self, evidence: Rows, targets: Schedule, derivative: int) -> tuple[np.ndarray, ...]:
-        """Estimates; their variances from γ, at scale 1, and from β; and the subjects' distances."""
+        """Estimates, their variances from γ and from β, and the subjects' distances."""
         curves, distances, answers = self._curves(derivative, evidence.n_subjects), [], []
         for tile, solved, _, own in self._solved(evidence, targets):
             distances.append((tile.subjects, own))
@@ -97,7 +97,10 @@ class WideConditioner:
         distance = np.zeros(evidence.n_subjects)
         for subjects, own in distances:
             distance[subjects] = own[: len(subjects)]
-        return *_in_order(answers, len(targets.time)), distance
+        estimate, variance, mean_var = _in_order(answers, len(targets.time))
+        if evidence.scales is not None:
+            variance *= evidence.scales[targets.subject]
+        return estimate, variance, mean_var, distance
 
     def prior(self, targets: Schedule, derivative: int) -> list[np.ndarray]:
         """Estimates and their two variances, for subjects without rows."""

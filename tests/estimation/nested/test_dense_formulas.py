@@ -12,6 +12,7 @@ from nested_cases import Dense, days
 import jaxmixed as jm
 from jaxmixed import core
 from jaxmixed.api.fit import record_of
+from jaxmixed.core import linalg, vech
 from jaxmixed.estimation.fitted.criteria import scores_of
 from jaxmixed.inference.curves.correction import variance_errors
 from jaxmixed.inference.curves.nested_correction import corrected_conditioner
@@ -99,8 +100,8 @@ def test_reml_and_its_sums_are_the_dense_ones(name):
     problem, point, rng = solution.objective.problem, solution.point, np.random.default_rng(0)
     frames = record_of(fit).information
     columns = precision @ dense.F @ frames.mean_frame
-    to_user = [jm.vech.congruence(frame) for frame in frames.frames] + [np.array([[fit.noise_var]])]
-    local = np.tensordot(jm.linalg.block_diagonal(to_user).T, slopes, 1) @ columns
+    to_user = [vech.congruence(frame) for frame in frames.frames] + [np.array([[fit.noise_var]])]
+    local = np.tensordot(linalg.block_diagonal(to_user).T, slopes, 1) @ columns
     root = rng.normal(size=(len(slopes),) * 2)
     first, second = problem.precision_derivatives(point, np.eye(problem.q))
     assert_close(first, -np.einsum("na,rnb->abr", columns, local), 1e-9)
@@ -150,7 +151,7 @@ def test_the_doubt_about_the_variances_moves_predictions_as_finite_differences_d
         make_request(record, new, None, 0, False).groups,
     )
     with_doubt = corrected_conditioner(record, errors, 0.0).curves(evidence, targets)[1]
-    to_user = jm.linalg.block_diagonal([jm.vech.congruence(frame) for frame in record.information.frames])
+    to_user = linalg.block_diagonal([vech.congruence(frame) for frame in record.information.frames])
     residual, moves = dense.table.value - dense.F @ dense.fit.mean_coef, []
     for direction in (to_user @ errors.root[:-1]).T:
         ends = [dense.theta + h * np.pad(direction, (dense.F.shape[1], 1)) for h in (1e-6, -1e-6)]
