@@ -6,8 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from jaxmixed import checks
 from jaxmixed.api.collective import collective
 from jaxmixed.api.fit import Fit
@@ -30,7 +28,7 @@ from jaxmixed.notes import warn_of
 from jaxmixed.runtime.threads import serial_blas
 from jaxmixed.selection.candidates import CRITERIA
 from jaxmixed.selection.gaps import gaps_of
-from jaxmixed.selection.mean_penalty import choose_strength, curve_roots, penalized
+from jaxmixed.selection.mean_penalty import choose_strength, penalized, penalty_root
 from jaxmixed.selection.outcome import run_search
 from jaxmixed.selection.refusal import refusal
 from jaxmixed.selection.search import Search
@@ -65,6 +63,7 @@ def fit(
     criterion: str | None = None,
     penalty: Callable[[Any], Any] | None = None,
     random_cov: Any = None,
+    within_cov: Any = None,
     noise_var: float | None = None,
     basis: str = "bspline",
     degree: int = 3,
@@ -112,8 +111,10 @@ def fit(
             integral of the squared second derivative), or a matrix for one curve or for all of β.
         criterion: For the choices marked "auto": "bic_i_scaled", "bic_i", "bic", "aic", "gic" or "caic".
             By default "bic_i_scaled" chooses ζ and "bic" the rank.
-        penalty: A differentiable function of `core.Params`, in the user's units, to subtract from l.
-        random_cov, noise_var: Γ and σ², if both are known. Then only β and the γ_i are estimated.
+        penalty: A differentiable function of `core.Params`, in the user's units, to subtract from l. With
+            `within` it gets `core.NestedParams`.
+        random_cov, within_cov, noise_var: Γ, Δ and σ², if all that the model has are known. Then only β, the
+            curves and a family's dispersion are estimated.
         basis: "bspline", "fourier" (give its `period`) or "gaussian".
         degree: Of the B-splines.
         knots: "equal" (the paper's), "visits" (closer where the visits are), or the times of the interior
@@ -125,8 +126,9 @@ def fit(
         time_unit: The unit that dates and durations are counted in; by default days, or less for short spans.
         since_first: Count time from each subject's first visit.
         dayfirst: Whether dates such as 01/02/2024 start with the day.
-        method: "auto" (a few EM steps, then Newton), "em", "newton" or "optax".
-        start: A Fit, or a mapping with `random_cov`, `noise_var` and optionally `mean_coef`.
+        method: "auto" (three EM-like steps, then Newton), "em", "newton" or "optax".
+        start: A Fit, or a mapping with `random_cov`, `noise_var`, with `within` also `within_cov`, and
+            optionally `mean_coef`.
         tol: Stop once less log-likelihood than this is left to gain.
         max_steps: Stop after this many steps from each start.
         optimizer: Any optax optimizer, for method="optax"; by default L-BFGS.
@@ -137,18 +139,13 @@ def fit(
     """
     if criterion is not None:
         checks.choice("criterion", criterion, CRITERIA)
-    known = random_cov is not None or noise_var is not None
+    not_newton = {"method": method in ("em", "optax"), "optimizer": optimizer is not None}
     outcome = Outcome.of(
-        transform, family, trials, exposure, censored, weights=weights is not None, reml=reml,
-        method=method in ("em", "optax"), optimizer=optimizer is not None, penalty=penalty is not None,
-        random_cov=random_cov is not None, noise_var=noise_var is not None,
-    )  # fmt: skip
-    outcome.refuse_under_auto(start=start is not None, penalty=penalty is not None, random_cov=known)
-    levels = Levels.of(
-        within, within_basis, day_start, timezone, rank=rank is not None,
-        method=method in ("em", "optax"), optimizer=optimizer is not None, penalty=penalty is not None,
-        random_cov=random_cov is not None, noise_var=noise_var is not None,
-    )  # fmt: skip
+        transform, family, trials, exposure, censored, weights=weights is not None, reml=reml, **not_newton
+    )
+    levels = Levels.of(within, within_basis, day_start, timezone, **not_newton)
+    known = _known_variances(random_cov, within_cov, noise_var, within is not None, outcome.family)
+    outcome.refuse_under_auto(start=start is not None, penalty=penalty is not None, random_cov=bool(known))
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
@@ -157,10 +154,10 @@ def fit(
             levels=levels,
         )  # fmt: skip
         q, m = size_to_fit(study, "mean_basis", mean_basis), size_to_fit(study, "random_basis", random_basis)
-        k = (
-            None
+        inner = (
+            []
             if within is None
-            else size_to_fit(study, "within_basis", m if within_basis is None else within_basis)
+            else [size_to_fit(study, "within_basis", m if within_basis is None else within_basis)]
         )
         if not (rank is None or (isinstance(rank, str) and rank == "auto")):
             rank = checks.integer("rank, unless 'auto',", rank, 1, m)
@@ -173,27 +170,25 @@ def fit(
         solver = make_method(
             method, tol, max_steps, optimizer, study.cluster, mean_penalty=bool(strength), **extensions
         )
-        _check_combination(
-            known, random_cov, noise_var, start, penalty, extensions, "auto" in (rank, strength)
-        )
+        _check_combination(bool(known), start, penalty, extensions, "auto" in (rank, strength))
 
         def run(study: Study, reml: bool) -> Fitted:
             if rank == "auto":
                 grid = rank_grid([m], rank)
-                search = Search(study, grid, [q], solver, criterion, strength, penalty_matrix, start)
+                search = Search(study, grid, [q], solver, criterion, strength, penalty_matrix, start, inner)
                 return run_search(search, reml, None).best
-            bases = [study.basis(m), *([] if k is None else [study.inner_basis(k)])]
-            ranks = [None if rank in (None, m) else int(rank or m), None]
-            levels = tuple(
-                Level(basis, Known() if known else Unstructured(most))
-                for basis, most in zip(bases, ranks, strict=False)
+            bases = study.basis(m), *map(study.inner_basis, inner)
+            covariance = Known() if known else Unstructured()
+            model = Model(
+                study.design(q),
+                tuple(Level(each, covariance) for each in bases),
+                reml,
+                response=study.response,
             )
-            model = Model(study.design(q), levels, reml, response=study.response)
-            near = start_parameters(
-                {"random_cov": random_cov, "noise_var": noise_var} if known else start, model
-            )
-            if strength:
-                root = np.vstack(curve_roots(study, model.mean, penalty_matrix))
+            if extensions["rank"]:
+                model = model.with_covariance(Unstructured(int(rank or m)))
+            near = start_parameters(known or start, model)
+            if strength and (root := penalty_root(study, model.mean, penalty_matrix)) is not None:
                 if isinstance(strength, str):
                     model, near = choose_strength(study, model, root, criterion, near)
                 else:
@@ -201,33 +196,50 @@ def fit(
             model = replace(model, has_custom_penalty=penalty is not None, custom_penalty=penalty)
             solution, unidentified = estimate(study.sample, model, solver, near)
             result = study.make_record(solution, model, unidentified)
-            result = with_swing_note(result, gaps_of(study, max(q, m, k or 0)).swing(result), study)
+            result = with_swing_note(result, gaps_of(study, max(q, m, *inner)).swing(result), study)
             return diagnosed(result, study.table)
 
         try:
             result = on_best_scale(study, run, reml) if outcome.auto else run(study, reml)
         except Unsupported as error:
-            raise DataError(f"The data cannot support this model: {refusal(study, q, m, error, k)}") from None
+            cause = refusal(study, q, m, error, *inner)
+            raise DataError(f"The data cannot support this model: {cause}") from None
     warn_of(result.notes_on_result)
     return Fit(result)
 
 
+def _known_variances(
+    random_cov: Any, within_cov: Any, noise_var: Any, nested: bool, family: Family | None
+) -> dict[str, Any]:
+    """The given variances by name: none, or all that the model has."""
+    if within_cov is not None and not nested:
+        raise DataError("within_cov= belongs to within=, which names the curves in each subject.")
+    if noise_var is not None and family is not None:
+        raise DataError(
+            f"family={family.name!r} cannot be combined with noise_var=. Under a family the noise follows "
+            "the curve, so the covariances are all that can be known."
+        )
+    needed = {"random_cov": random_cov} | ({"within_cov": within_cov} if nested else {})
+    needed |= {} if family else {"noise_var": noise_var}
+    given = {name: value for name, value in needed.items() if value is not None}
+    if given and len(given) < len(needed):
+        *others, last = needed
+        listed = f"{'both' if len(others) == 1 else 'all of'} {', '.join(others)} and {last}"
+        raise DataError(f"Known variances need {listed}. For start values, use start.")
+    return given
+
+
 def _check_combination(
-    known: bool,
-    random_cov: Any,
-    noise_var: Any,
-    start: Any,
-    penalty: Any,
-    extensions: dict[str, bool],
-    automatic: bool,
+    known: bool, start: Any, penalty: Any, extensions: dict[str, bool], automatic: bool
 ) -> None:
-    if known and (random_cov is None or noise_var is None):
-        raise DataError("Known variances need both random_cov and noise_var. For start values, use start.")
     if known and (
         clash := [name for name, used in (extensions | {"start": start is not None}).items() if used]
     ):
-        raise DataError(f"With known variances (random_cov and noise_var) there is no use for {clash[0]}.")
+        raise DataError(f"With known variances there is no use for {clash[0]}.")
     if penalty is not None and not callable(penalty):
         raise DataError("penalty must be a function of the parameters. For a number ζ, use mean_penalty.")
     if penalty is not None and (automatic or extensions["reml"]):
-        raise DataError("penalty cannot be combined with reml=True or with a choice marked 'auto'.")
+        raise DataError(
+            "penalty cannot be combined with reml=True or with a choice marked 'auto': β cannot be "
+            "integrated out under a function of your own, and the criteria cannot count what it costs."
+        )

@@ -21,7 +21,6 @@ from jaxmixed.notes import Note
 
 # Without a column of the name, these stand for the cycles of the period.
 CYCLE_NAMES = ("date", "day", "night", "week", "cycle")
-_ALSO_NESTED = {"family", "censored", "devices"}
 
 
 @dataclass(frozen=True)
@@ -32,13 +31,13 @@ class Levels:
 
     @classmethod
     def of(cls, within: Any, within_basis: Any, day_start: Any, timezone: Any, **others: bool) -> Levels:
-        """`others` says which further options are in use. None of them works with two levels."""
+        """The checked options. `others` says which of the options that need one level are in use."""
         if within is None:
             for name, given in (("within_basis", within_basis), ("day_start", day_start)):
                 if given is not None:
                     raise DataError(f"{name}= belongs to within=, which names the curves in each subject.")
         else:
-            refuse_with("within=", **{name: others[name] for name in others if name not in _ALSO_NESTED})
+            refuse_with("within=", **others)
         if pd.api.types.is_list_like(within) and not isinstance(within, tuple):
             raise DataError("within must name one column. For the levels above it, list columns in subject=.")
         if timezone is not None:

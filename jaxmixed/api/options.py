@@ -13,9 +13,9 @@ from jaxmixed.runtime.cluster import Cluster
 def make_method(
     name: str, tol: Any, max_steps: Any, optimizer: Any, cluster: Cluster, **extensions: bool
 ) -> Method:
-    """`extensions` says which of the options that the paper's EM has no step for are in use."""
+    """The checked method. `extensions` says which options that the paper's EM lacks are in use."""
     checks.choice("method", name, METHODS)
-    if name == "auto" and (optimizer is not None or extensions.get("penalty")):
+    if name == "auto" and optimizer is not None:
         name = "optax"
     if optimizer is not None and name != "optax":
         raise DataError(f"optimizer belongs to method='optax', not to method={name!r}.")

@@ -38,7 +38,7 @@ class Outcome:
     def of(
         cls, transform: Any, family: Any, trials: Any, exposure: Any, censored: Any, **others: Any
     ) -> Outcome:
-        """`others` says which further options are in use. None of them works with a family."""
+        """The checked options. `others` says which of the options that may clash with them are in use."""
         auto = isinstance(transform, str) and transform == "auto"
         link, chosen = IDENTITY if auto else _transform(transform), checked_family(family)
         if isinstance(censored, bool | np.bool_):
@@ -49,9 +49,7 @@ class Outcome:
                 takers = " or ".join(repr(key) for key, each in FAMILIES.items() if each.size == name)
                 raise DataError(f"{name}= belongs to family={takers}.")
         if chosen is not None:
-            refuse_with(
-                f"family={chosen.name!r}", transform=transform is not None, censored=censored is not None
-            )
+            others = {"transform": transform is not None, "censored": censored is not None} | others
             refuse_with(f"family={chosen.name!r}", **others)
             return cls(LINKS[chosen.link], chosen, sizes.get(chosen.size or ""))
         if censored is not None:
@@ -63,11 +61,6 @@ class Outcome:
     @property
     def approximate(self) -> bool:
         return self.family is not None or self.censored is not None
-
-    @property
-    def approximations(self) -> dict[str, bool]:
-        """Whether each of the options that need sites is in use."""
-        return {"family": self.family is not None, "censored": self.censored is not None}
 
     def refuse_under_auto(self, **tied_to_a_scale: bool) -> None:
         given = [name for name, used in tied_to_a_scale.items() if used]
@@ -104,20 +97,33 @@ class Outcome:
         if size is not None and self.family and self.family.size == "trials" and not size.is_integer():
             raise DataError(f"trials must be a whole number or a column; got {self.size!r}.")
         least = float(cluster.gather(data.value[data.value > 0].min(initial=np.inf)).min())
-        response = Response(self.link, self.family, size, _limits(data), least if least < np.inf else 1.0)
+        response = Response(
+            self.link, self.family, size, _limits(data, cluster), least if least < np.inf else 1.0
+        )
         check_possible(response, data, None if table is None else locator(table))
         return response
 
 
 PLAIN = Outcome()
 _FOR_NORMAL_NOISE = ("weights", "noise")
-_REMEDIES = {"weights": " For rows that stand for more than others, give exposure= or trials=."}
+_ONLY_NEWTON = "EM and optax are written for one level of exact, normal rows. Use method='auto'."
+_REASONS = {
+    "transform": "The family's link already sets the scale of the curves.",
+    "censored": "Censoring is written for normal noise only.",
+    "weights": "The family fixes a row's noise. For rows that stand for more, give exposure= or trials=.",
+    "noise": "Under a family the noise follows the curve.",
+    "reml": "REML integrates β out of a normal likelihood, and this one is not normal.",
+    "outliers": "Wrong rows are told by their normal residuals, which these rows do not have.",
+    "method": _ONLY_NEWTON,
+    "optimizer": _ONLY_NEWTON,
+}
 
 
 def refuse_with(option: str, **others: bool) -> None:
+    """Raise for the first of the `others` that is in use, saying why it does not go with `option`."""
     for name, used in others.items():
         if used:
-            raise DataError(f"{option} cannot be combined with {name}=.{_REMEDIES.get(name, '')}")
+            raise DataError(f"{option} cannot be combined with {name}=. {_REASONS[name]}")
 
 
 def _transform(transform: Any) -> Link:
@@ -184,15 +190,21 @@ def _as_column(table: pd.DataFrame, name: str, given: Any) -> tuple[pd.DataFrame
     return table, name
 
 
-def _limits(data: Observations) -> tuple[float, float] | None:
+def _limits(data: Observations, cluster: Cluster) -> tuple[float, float] | None:
+    """The usual lower and upper limit, over the rows of all processes."""
     if data.censored is None:
         return None
-    if len(np.unique(data.value[data.censored == 0])) < 2:
+    own = [
+        np.unique(data.value[data.censored == 0])[:2],
+        *(data.value[data.censored == side] for side in (-1, 1)),
+    ]
+    shares = cluster.gather_json("limits", [values.tolist() for values in own])
+    exact, below, above = map(np.concatenate, zip(*shares, strict=True))
+    if len(np.unique(exact)) < 2:
         raise DataError(
             f"Column {data.columns.value!r} has fewer than two different values that are not censored, so "
             "the noise has no scale. For whether a value passes the limit, use family='binomial'."
         )
-    below, above = (data.value[data.censored == side] for side in (-1, 1))
     low = float(np.quantile(below, 0.5, method="lower")) if len(below) else -np.inf
     high = float(np.quantile(above, 0.5, method="higher")) if len(above) else np.inf
     return (low, high) if low < high else (float(below.min()), np.inf)

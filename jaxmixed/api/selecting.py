@@ -86,15 +86,12 @@ def select(
     """
     if criterion is not None:
         checks.choice("criterion", criterion, CRITERIA)
+    not_newton = {"method": method in ("em", "optax"), "optimizer": optimizer is not None}
     outcome = Outcome.of(
-        transform, family, trials, exposure, censored, weights=weights is not None, reml=reml,
-        method=method in ("em", "optax"), optimizer=optimizer is not None,
-    )  # fmt: skip
+        transform, family, trials, exposure, censored, weights=weights is not None, reml=reml, **not_newton
+    )
     outcome.refuse_under_auto(start=start is not None)
-    levels = Levels.of(
-        within, within_basis, day_start, timezone, rank=rank is not None,
-        method=method in ("em", "optax"), optimizer=optimizer is not None,
-    )  # fmt: skip
+    levels = Levels.of(within, within_basis, day_start, timezone, **not_newton)
     with serial_blas():
         study = open_study(
             data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,

@@ -20,27 +20,29 @@ from jaxmixed.model.params import FactoredParams
 from jaxmixed.selection.study import Study
 
 
-def curve_roots(study: Study, design: MeanDesign, matrix: Any) -> list[np.ndarray]:
-    """K with Kᵀ K = Ω, as a (rows, q) block for each curve; one block if `matrix` covers all of β."""
+def penalty_root(study: Study, design: MeanDesign, matrix: Any) -> np.ndarray | None:
+    """K with Kᵀ K = Ω for all of β. None for a constant or a line, which have no roughness."""
     basis = design.basis
     if matrix is None:
         root = basis.roughness_root()
     elif not isinstance(matrix, str):
         matrix = checks.float_array("penalty_matrix", matrix)
         if matrix.shape == (design.size, design.size):
-            return [checks.psd_root("penalty_matrix", matrix, design.size)]
+            return checks.psd_root("penalty_matrix", matrix, design.size)
         root = checks.psd_root("penalty_matrix", matrix, basis.size)
     elif checks.choice("penalty_matrix", matrix, ("difference", "curvature")) == "difference":
         root = basis.difference_root()
     else:
         root = basis.curvature_root()
     if not len(root):
+        if basis.size <= 2 and not isinstance(matrix, np.ndarray):
+            return None
         raise DataError("penalty_matrix is zero for this basis. Use a larger mean_basis or a higher degree.")
     blocks = []
     for curve, scale in enumerate(_curve_scales(study, design)):
         blocks.append(np.zeros((len(root), design.size)))
         blocks[-1][:, design.curve(curve)] = scale * root
-    return blocks
+    return np.vstack(blocks)
 
 
 def _curve_scales(study: Study, design: MeanDesign) -> np.ndarray:
@@ -86,10 +88,10 @@ def choose_strength(
         return tried[log_strength][0]
 
     # From no smoothing to the penalty's null space, a step of the grid is a factor of ten.
-    slopes = _penalty_to_data(
+    ratios = _penalty_to_data(
         estimate(sample, penalized(plain, root, reference_strength(study, root)), Method(), start)[0]
     )
-    low, high = np.log(reference_strength(study, root) * np.array([1e-2 / slopes.max(), 1e3 / slopes.min()]))
+    low, high = np.log(reference_strength(study, root) * np.array([1e-2 / ratios.max(), 1e3 / ratios.min()]))
     grid = np.linspace(low, high, int(np.ceil((high - low) / np.log(10))) + 1)
     best = int(np.argmin([score(float(point)) for point in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]

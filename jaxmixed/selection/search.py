@@ -30,7 +30,7 @@ from jaxmixed.runtime.lockstep import lockstep_map
 from jaxmixed.runtime.threads import parallel_map
 from jaxmixed.selection.candidates import DEFAULT_CRITERION, Candidate
 from jaxmixed.selection.gaps import Gaps, gaps_of
-from jaxmixed.selection.mean_penalty import choose_strength, curve_roots, penalized, reference_strength
+from jaxmixed.selection.mean_penalty import choose_strength, penalized, penalty_root, reference_strength
 from jaxmixed.selection.study import Study
 from jaxmixed.selection.swing_notes import with_swing_note
 
@@ -115,10 +115,10 @@ class Search:
         )
 
     def _mean(self, size: int) -> Mean:
-        design, root = self.study.design(size), None
+        design = self.study.design(size)
+        root = penalty_root(self.study, design, self.penalty_matrix) if self.mean_penalty else None
         model = Model(design, (), response=self.study.response)
-        if self.mean_penalty:
-            root = np.vstack(curve_roots(self.study, design, self.penalty_matrix))
+        if root is not None:
             given = self.mean_penalty
             model = penalized(
                 model, root, reference_strength(self.study, root) if isinstance(given, str) else given
@@ -130,7 +130,11 @@ class Search:
         self, mean_size: int, sizes: Sizes, error: Unsupported, ranks: Sequence[int] = ()
     ) -> list[Candidate]:
         (m, inner), error = sizes, error.with_traceback(None)
-        others = self.study.design(mean_size).size + vech_size(inner or 0) + 1
+        others = (
+            self.study.design(mean_size).size
+            + vech_size(inner or 0)
+            + self.study.response.has_noise_parameter
+        )
         return [
             Candidate(mean_size, m, k, others + n_cov_params(m, k), None, error, within_basis=inner)
             for k in ranks or self.grid[m]

@@ -143,9 +143,8 @@ def test_a_transform_a_penalty_and_a_start_work_at_two_levels():
 @pytest.mark.parametrize(
     "option",
     [
-        dict(rank=2),
         dict(method="em"),
-        dict(penalty=sum),
+        dict(optimizer=sum),
     ],
     ids=lambda option: next(iter(option)),
 )

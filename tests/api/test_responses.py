@@ -2,7 +2,7 @@
 
 import json
 import pickle
-from functools import partial
+from functools import cache, partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -107,18 +107,66 @@ def test_curves_are_near_the_truth_and_all_that_a_fit_offers_works(entry, kind, 
     assert pickle.loads(pickle.dumps(fit)).predict(own).equals(fit.predict(own))
 
 
+def has_rank_one(fit, plain, again):
+    assert (
+        np.linalg.matrix_rank(fit.random_cov, 1e-8) == 1 < plain.rank and fit.n_params == plain.n_params - 6
+    )
+    assert again(rank=1, start=fit).loglik == pytest.approx(fit.loglik, abs=0.05)
+
+
+def has_the_best_rank(fit, plain, again):
+    best = min((again(rank=rank) for rank in (1, 2, 3)), key=lambda each: each.bic)
+    assert fit.n_params == best.n_params < plain.n_params and fit.bic == pytest.approx(best.bic, abs=0.2)
+
+
+def is_smoother(fit, plain, again):
+    roughness = [np.sum(np.diff(each.mean_coef, 2) ** 2) for each in (fit, plain)]
+    assert 2 < fit.edf < 4 and roughness[0] < roughness[1] / 2
+    np.testing.assert_allclose(again(mean_penalty=fit.mean_penalty).mean_coef, fit.mean_coef, atol=0.02)
+
+
+def repeats(fit, plain, again):
+    first, later = fit.mean_curve([0.2, 1.2]).estimate
+    assert first == pytest.approx(later) and fit.loglik < plain.loglik
+
+
+def has_its_knot_among_the_visits(fit, plain, again):
+    """Without its knot a curve would be one cubic, whose third differences are constant."""
+    times = np.linspace(*fit.domain, 101)
+    knot, central = (
+        times[2 + np.abs(np.diff(each.mean_curve(times, scale="model").estimate, 4)).argmax()]
+        for each in (fit, plain)
+    )
+    assert knot < 0.4 and central == pytest.approx(0.5, abs=0.02)
+
+
+@cache
+def with_options(kind):
+    """A function that fits a study whose visits crowd at the start, and its fit without further options."""
+    table = study(kind).assign(time=lambda rows: rows.time**2)
+    again = partial(jm.fit, table, **OPTIONS[kind], **SIZES)
+    return again, again()
+
+
 @pytest.mark.parametrize("kind", ["poisson", "censored"])
 @pytest.mark.parametrize(
-    "options",
-    [dict(rank=1), dict(rank="auto"), dict(mean_penalty="auto"), dict(period=1), dict(knots="visits")],
-    ids=str,
+    ("options", "check"),
+    [
+        (dict(rank=1), has_rank_one),
+        (dict(rank="auto"), has_the_best_rank),
+        (dict(mean_penalty="auto"), is_smoother),
+        (dict(period=1), repeats),
+        (dict(knots="visits"), has_its_knot_among_the_visits),
+    ],
+    ids=lambda each: getattr(each, "__name__", ""),
 )
-def test_further_options_work(kind, options):
-    table = study(kind)
-    fit = jm.fit(table, **OPTIONS[kind], **SIZES, **options)
-    assert fit.converged and np.corrcoef(fit.predict(table, scale="model").estimate, table.eta)[0, 1] > 0.7
-    if options == dict(rank=1):
-        assert jm.fit(table, **OPTIONS[kind], **SIZES, **options, start=fit).loglik >= fit.loglik - 0.05
+def test_further_options_work(kind, options, check):
+    again, plain = with_options(kind)
+    fit = again(**options)
+    assert fit.converged
+    check(fit, plain, again)
+    with pytest.raises((AssertionError, jm.DataError)):  # the check must notice if the option is ignored
+        check(plain, plain, again)
 
 
 @pytest.mark.parametrize(
@@ -129,8 +177,9 @@ def test_further_options_work(kind, options):
         (dict(family="poisson", weights="size"), "exposure="),
         (dict(family="poisson", reml=True), "cannot be combined with reml"),
         (dict(family="poisson", method="em"), "cannot be combined with method"),
-        (dict(family="poisson", penalty=lambda params: 0.0), "cannot be combined with penalty"),
-        (dict(censored=True, random_cov=1, noise_var=1), "cannot be combined with random_cov"),
+        (dict(family="poisson", random_cov=1, noise_var=1), "cannot be combined with noise_var"),
+        (dict(censored=True, random_cov=1), "both random_cov and noise_var"),
+        (dict(random_cov=1, within_cov=1, noise_var=1), "within_cov= belongs to within="),
         (dict(censored=True, reml=True), "cannot be combined with reml"),
         (dict(family="poisson", trials="size"), "trials= belongs to family='binomial'"),
         (dict(exposure="size"), "exposure= belongs to"),

@@ -108,3 +108,17 @@ def matrix(entries, size):
     upper = np.zeros((size, size))
     upper[np.triu_indices(size)] = entries
     return upper + np.triu(upper, 1).T
+
+
+def laplace(loss, entries, x, h=1e-3):
+    """BIC_I at the minimum x of −l, with a flat prior on the surface `entries(x)` in (β, vech, σ²)."""
+    steps = h * np.eye(len(x))
+    hessian = np.array(
+        [
+            [loss(x + a + b) - loss(x + a - b) - loss(x - a + b) + loss(x - a - b) for a in steps]
+            for b in steps
+        ]
+    )
+    tangents = np.array([entries(x + a) - entries(x - a) for a in steps])
+    log_det = np.linalg.slogdet(hessian)[1] - np.linalg.slogdet(tangents @ tangents.T)[1]
+    return 2 * loss(x) + log_det - len(x) * np.log(2 * np.pi)

@@ -39,6 +39,10 @@ _HELD = (
     "The data alone set no bound on part of the model, as when all values of a group or a visit are "
     "censored. A weak prior keeps the curves finite; go by their intervals there.",
 )
+_AT_A_KINK = (
+    "Newton's method needs a smooth penalty. At a kink, as of abs or maximum, it stops and may be far "
+    "from the best point. Write jnp.sqrt(x**2 + eps**2) for abs(x)."
+)
 
 
 def estimates_of(solution: Solution, model: Model) -> Estimates:
@@ -126,6 +130,8 @@ def _notes(solution: Solution, model: Model, description: Description) -> list[N
         )
     if is_held(solution):
         notes.append(Note("unbounded_curves", _HELD[model.response.family is None]))
+    if solution.objective.may_have_kinks and not solution.converged and solution.method != "optax":
+        notes.append(Note("not_converged", _AT_A_KINK))
     signal = np.sum(solution.point.levels[-1].spread ** 2) * sample.n_curves / sample.n_obs
     if solution.point.noise_var < 1e-7 * signal and not (model.known_variances or model.response.family):
         notes.append(

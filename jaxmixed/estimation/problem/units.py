@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxmixed.core.linalg import inverse_root
+from jaxmixed.core.linalg import inverse_root, triangular_factor
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.model.params import FactoredParams
@@ -54,8 +54,8 @@ def from_user(problem: Problem, params: FactoredParams) -> WhitenedPoint:
 
 
 def mean_root(problem: Problem, total: Expansion) -> np.ndarray:
-    """A factor of the covariance of the user's β; the posterior one if `total` includes a penalty."""
-    return mean_frame(problem) @ inverse_root(total.mean_hessian / 2)
+    """A lower triangular factor of the covariance of the user's β; the posterior one under a penalty."""
+    return triangular_factor((mean_frame(problem) @ inverse_root(total.mean_hessian / 2)).T).T
 
 
 def log_likelihood(problem: Problem, deviance: float | np.ndarray) -> float | np.ndarray:

@@ -15,9 +15,10 @@ import numpy as np
 
 from jaxmixed.core.linalg import block_diagonal
 from jaxmixed.core.theta import Theta, moved_factor, theta_blocks
-from jaxmixed.core.vech import n_cov_params, vech_indices, vech_multiplicity, vech_size
+from jaxmixed.core.vech import congruence, n_cov_params, vech_indices, vech_multiplicity, vech_size
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.model.covariance import Covariance, Known, Structured
+from jaxmixed.model.model import Level
 from jaxmixed.runtime.threads import own_jax
 
 
@@ -186,6 +187,17 @@ class Coordinates:
         factors = [chart.factor(step[block]) for chart, block in zip(self.charts, layout.covs, strict=True)]
         new = point.with_factors(mean, factors, point.noise_var * np.exp(step[layout.noise].sum()))
         return new if point.family is None else new.with_family(point.family * np.exp(step[layout.family]))
+
+
+def free_directions(level: Level, factor: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """The directions, as columns, in which the estimate of a level's covariance can move.
+
+    They are in vech Γ', where Γ = factor factorᵀ = frame Γ' frameᵀ for the local frame of a fit.
+    """
+    if not isinstance(level.covariance, Structured):
+        return np.eye(vech_size(level.size), level.n_params)
+    point = WhitenedPoint.from_factor(np.zeros(0), np.linalg.solve(frame, factor), 1.0)
+    return congruence(point.frame) @ StructuredChart(point, level.covariance, frame).directions
 
 
 @cache

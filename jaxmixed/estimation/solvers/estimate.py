@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.identification import count_unidentified
 from jaxmixed.estimation.problem.problem import Problem
@@ -31,7 +33,8 @@ def unidentified_in(problem: Problem, model: Model) -> int:
     measured, response = problem.sample.measured, model.response
     known_noise = not response.has_noise_parameter
     if known_noise and response.size_name == "trials" and measured is not None and measured.size is not None:
-        known_noise = measured.size.max() > 1  # one yes or no says nothing of its noise
+        # One yes or no says nothing of its noise.
+        known_noise = bool(problem.sample.cluster.sum(np.sum(measured.size > 1)))
     return count_unidentified(problem.first if isinstance(problem, SiteProblem) else problem, known_noise)
 
 

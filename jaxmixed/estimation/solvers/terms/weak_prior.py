@@ -18,6 +18,7 @@ from jaxmixed.estimation.solvers.terms.term import Term
 WIDTH = 5.0
 # Events are rare only where the mean is this many of the subjects' standard deviations down, so it may be.
 REACH = 3.0
+NUMBERS_AT_ONCE = 1 << 21
 SHAPES = 4  # a penalized curve, and the subjects' curves, count for at most this many coefficients
 
 
@@ -43,12 +44,12 @@ class WeakPrior(Term):
             units.mean_origin(problem) - sample.offset * model.mean.constant,
         )
         squares, weights = np.zeros((q + 1, q + 1)), sample.rows.weights
-        for subjects, _ in problem.propagation.parts:
-            at = sample.rows.index.rows_of(subjects)[0]
+        for at in np.array_split(np.arange(sample.local_obs), 1 + sample.local_obs * q // NUMBERS_AT_ONCE):
             rows = sample.rows.take(at)
             columns = model.mean(rows.time, rows.covariates) @ np.column_stack([frame, origin])
             leverage = np.sum(columns[:, :q] ** 2, axis=1) * (1.0 if weights is None else weights[at])
             squares += columns.T * (leverage / (sample.scale**2 * sample.n_subjects)) @ columns
+        squares = sample.cluster.sum(squares)
         has_unit = model.response.family is not None and model.response.link.ratio is not None
         variance = (WIDTH * (1.0 if has_unit else sample.scale)) ** 2
         if model.mean_penalty is not None:
