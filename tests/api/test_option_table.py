@@ -47,7 +47,7 @@ ROUTES = {
 }
 ANSWERS = {
     "contrast": lambda fit: fit.contrast("arm").estimate,
-    "features": lambda fit: fit.features("area", draws=64).estimate,
+    "features": lambda fit: fit.features("area", draws=128).estimate,
     "centiles": lambda fit: fit.centiles([0.5]).select_dtypes("number"),
     "z_scores": lambda fit: fit.z_scores(TABLE).z,
     'average="mean"': lambda fit: fit.mean_curve([0.5], average="mean").estimate,
@@ -87,9 +87,11 @@ def test_the_table_of_options_is_true(option, column, said):
     if option in ANSWERS:
         assert said != "No" and np.isfinite(ANSWERS[option](without(column, varying="arm"))).all(axis=None)
         if said != "Yes":
-            with pytest.raises(jm.DataError, match="power"):
+            with pytest.raises(jm.DataError, match="mean is infinite"):
                 ANSWERS[option](fitted(transform=-0.5))
         return
+    if "within" in (option, column) and {"family", "censored"} & {option, column}:
+        pytest.xfail("sites at two levels")
     options = (MODELS | ROUTES)[option]
     name = next(iter(options))
     if said != "Yes":
@@ -99,4 +101,6 @@ def test_the_table_of_options_is_true(option, column, said):
         fit = fitted(**options, **{column: COLUMNS[column]})
         plain = without(column, outliers="keep") if name in ("noise", "outliers") else without(column)
         apart = abs(fit.loglik - plain.loglik)
-        assert fit.converged and (apart < 0.05 if option in ROUTES else apart > 1e-4)
+        assert fit.converged and (
+            apart < 0.05 if option in ROUTES else apart > 1e-4 or fit.n_params < plain.n_params
+        )

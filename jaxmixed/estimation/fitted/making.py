@@ -9,9 +9,9 @@ import numpy as np
 from jaxmixed.core.linalg import triangular_factor
 from jaxmixed.core.vech import vech_size
 from jaxmixed.data.observations import Observations
+from jaxmixed.estimation.fitted.conditioning import Conditioner
 from jaxmixed.estimation.fitted.criteria import criteria_of
 from jaxmixed.estimation.fitted.joint import joint_root
-from jaxmixed.estimation.fitted.nested_conditioning import conditioner_for
 from jaxmixed.estimation.fitted.parts import Convergence, Description, Information, Weighing, read_only
 from jaxmixed.estimation.fitted.population import NEARLY_NORMAL, even_scales, for_population
 from jaxmixed.estimation.fitted.record import Fitted
@@ -146,7 +146,7 @@ def _notes(solution: Solution, model: Model, description: Description) -> list[N
 
 def rows_to_fit(model: Model, start: Estimates, rows: Rows, cluster: Cluster) -> Rows:
     """The rows with the weights and scales that a robust model gives them at `start`."""
-    rows = weighed(conditioner_for(model, start), rows)
+    rows = weighed(Conditioner(model, start), rows)
     if model.robustness is None or rows.scales is None or model.robustness.df < NEARLY_NORMAL:
         return rows
     return replace(rows, scales=even_scales(rows.scales, cluster)[0])

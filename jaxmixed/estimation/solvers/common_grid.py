@@ -2,6 +2,8 @@
 
 With r the mean's residual and S the subjects' scatter, the covariance of a subject's rotated rows has the
 axes of (S + r rᵀ) / n. Its variances are those of that matrix, or σ² where they are less.
+
+It is a second form of the likelihood, kept because it makes `select` three times as fast on such data.
 """
 
 from __future__ import annotations
