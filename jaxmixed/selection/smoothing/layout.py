@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmixed.estimation.problem.nests import groups_of
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.clock import Clock
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.runtime.lazy import lazy
-from jaxmixed.selection.smoothing.hierarchy import HEIGHT_HELD, Places, trends_at
-from jaxmixed.selection.smoothing.sketch import Sketch
+from jaxmixed.selection.smoothing.priors import HEIGHT_HELD, Places, trends_at
+from jaxmixed.selection.smoothing.subsample import Subsample
 
 Curve = Callable[[np.ndarray], np.ndarray]
 # A mean that changes by less than this, in standard units, lends subjects little of its shape.
@@ -23,89 +24,81 @@ STRETCH_WIDTH, SHIFT_WIDTH = 0.06, 0.12
 GRID = np.linspace(0, 1, 201)
 
 
-class Padded(NamedTuple):
-    """The rows in parts, within each of which subjects are padded to one length."""
+class Batch(NamedTuple):
+    """Some subjects' rows, padded to (subjects, length), or with two levels to (subjects, slots, length)."""
 
-    shapes: list[tuple[int, int]]  # the subjects and the length of each part
-    positions: np.ndarray
-    real: np.ndarray
-    of_rows: np.ndarray  # where each of the sketch's rows is
-    subject: np.ndarray
-    random: np.ndarray
-    columns: np.ndarray  # the mean design, and last the values
-    noise: np.ndarray  # the noise's basis; zero for padding
+    positions: np.ndarray  # in the subsample's rows
+    real: np.ndarray  # False for padding
+    random: list[np.ndarray]  # each level's design
+    mean: np.ndarray
 
-    def split(self, array: np.ndarray) -> Iterator[np.ndarray]:
-        """(rows, k) as (subjects, length, k) for each part."""
-        end = 0
-        for n, length in self.shapes:
-            end += n * length
-            yield array[end - n * length : end].reshape(n, length, -1)
+    def padded(self, array: np.ndarray) -> np.ndarray:
+        """An array with an entry for each of the subsample's rows in this shape, with zeros as padding."""
+        own = array[self.positions]
+        own[~self.real] = 0
+        return own
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    sketch: Sketch
+    subsample: Subsample
     clock: Clock
     mean: MeanDesign
-    random: Basis
+    bases: tuple[Basis, ...]  # of each level, from the subjects inward; one alone is the innermost curves'
     noise: Basis
 
     @classmethod
-    def of(cls, sketch: Sketch, clock: Clock, mean: MeanDesign, random: Basis, noise: Basis) -> Layout:
-        layout = cls(sketch, clock, mean, random, noise)
-        if sketch.anchor is None:
+    def of(cls, subsample: Subsample, clock: Clock, mean: MeanDesign, random: Basis, noise: Basis) -> Layout:
+        layout = cls(subsample, clock, mean, (random,), noise)
+        if subsample.anchor is None:
             return layout
         return replace(layout, mean=replace(mean, onset=tuple(layout.onset(mean.basis))))
 
     @lazy
     def noise_design(self) -> np.ndarray:
-        return self.noise(self.sketch.rows.time)
+        return self.noise(self.subsample.rows.time)
 
     @lazy
     def _mean_design(self) -> np.ndarray:
-        return self.mean(self.sketch.rows.time, self.sketch.rows.covariates)
+        return self.mean(self.subsample.rows.time, self.subsample.rows.covariates)
 
     @lazy
-    def padded(self) -> Padded:
-        rows = self.sketch.rows
-        groups = rows.index.similar_lengths(np.arange(rows.n_subjects))
-        parts = [rows.index.positions(*group) for group in groups]
-        at = np.concatenate([np.zeros(0, dtype=int), *(positions.ravel() for positions, _ in parts)])
-        real = np.concatenate([np.zeros(0, dtype=bool), *(real.ravel() for _, real in parts)])
-        return Padded(
-            [positions.shape for positions, _ in parts],
-            at,
-            real,
-            np.flatnonzero(real)[np.argsort(at[real])],
-            rows.subject[at],
-            self.random(rows.time)[at],
-            np.column_stack([self._mean_design, rows.value])[at],
-            self.noise_design[at] * real[:, None],
-        )
+    def batches(self) -> list[Batch]:
+        rows = self.subsample.rows if len(self.bases) > 1 else replace(self.subsample.rows, owners=None)
+        designs, sizes, found = [basis(rows.time) for basis in self.bases], [b.size for b in self.bases], []
+        for _, curves in groups_of(rows, sizes[-1] * (sum(sizes) + self.mean.size)):
+            at, real = rows.index.positions(curves.ravel(), rows.index.sizes[curves[curves >= 0]].max())
+            at, real = (
+                at.reshape(*curves.shape, -1),
+                real.reshape(*curves.shape, -1) & (curves >= 0)[..., None],
+            )
+            found.append(Batch(at, real, [design[at] for design in designs], self._mean_design[at]))
+        return found
 
     @lazy
     def height_row(self) -> np.ndarray:
-        """A row like `Padded.columns`, with unit noise, saying that the mean is as high as the rough one."""
-        sketch, row = self.sketch, np.zeros(self.mean.size + 1)
-        if sketch.measured is not None:
+        """A further row of [F x], with unit noise, which says that the mean is as high as the pilot mean."""
+        subsample, row = self.subsample, np.zeros(self.mean.size + 1)
+        if subsample.measured is not None:
             return row  # first sites are drawn toward the middle, so their mean is too low
-        rough = sketch.mean(sketch.rows.time)  # it averages to zero
-        sums = sketch.cluster.sum(np.append(rough @ self._mean_design[:, self.mean.curve(0)], rough @ rough))
-        row[self.mean.curve(0)], row[-1] = sums[:-1] / sketch.n_obs, sums[-1] / sketch.n_obs
+        pilot = subsample.mean(subsample.rows.time)  # it averages to zero
+        sums = subsample.cluster.sum(
+            np.append(pilot @ self._mean_design[:, self.mean.curve(0)], pilot @ pilot)
+        )
+        row[self.mean.curve(0)], row[-1] = sums[:-1] / subsample.n_obs, sums[-1] / subsample.n_obs
         return row / (HEIGHT_HELD * (row[-1] + 1))
 
     def at_anchor(self, basis: Basis) -> np.ndarray:
-        anchor = self.sketch.anchor
+        anchor = self.subsample.anchor
         return np.zeros(basis.size) if anchor is None else basis(np.array(anchor))
 
     def onset(self, basis: Basis) -> np.ndarray:
         """Coefficients of a curve that is 0 at the anchor and rises to 1 by the next visit."""
-        anchor, at_anchor = self.sketch.anchor, self.at_anchor(basis)
+        anchor, at_anchor = self.subsample.anchor, self.at_anchor(basis)
         if anchor is None:
             return np.ones(basis.size)
-        nearest = np.abs(self.sketch.rows.time - anchor).min(initial=np.inf)
-        centres, width = basis.centres(), self.sketch.cluster.gather(nearest).min()
+        nearest = np.abs(self.subsample.rows.time - anchor).min(initial=np.inf)
+        centres, width = basis.centres(), self.subsample.cluster.gather(nearest).min()
         outside = (centres < basis.low) | (centres > basis.high)
         near = np.abs(centres - anchor) / width
         dip = np.where(outside & (at_anchor > 0), 1 + near, np.maximum(1 - near, 0))
@@ -113,7 +106,7 @@ class Layout:
         return 1 - dip / (at_anchor @ dip)
 
     def places(self, basis: Basis, mean: Curve) -> Places:
-        """A subject's curve may be `mean` stretched, or shifted along the clock."""
+        """The places of a basis whose curves may be `mean` stretched, or shifted along the clock."""
         reading, values = self.clock(basis.centres()), mean(self.clock.times_at(GRID))
         height = np.hypot(values.std(), FAINT)
         stretch = _local_line((values - values.mean()) / height, reading, STRETCH_WIDTH, basis.periodic)[0]
@@ -124,15 +117,15 @@ class Layout:
         shapes = np.column_stack([np.ones(basis.size), slope, stretch, shift])
         return Places(reading, trends, shapes, np.zeros(basis.size), basis.periodic)
 
-    def subject_places(self, mean: Curve) -> Places:
-        """With an anchor, a curve is a change from there, and its level is the noise that baseline had."""
-        places, at_anchor = self.places(self.random, mean), self.at_anchor(self.random)
+    def subject_places(self, basis: Basis, mean: Curve) -> Places:
+        """A level's places. With an anchor its curves are changes, whose level is the baseline's noise."""
+        places, at_anchor = self.places(basis, mean), self.at_anchor(basis)
         shapes = places.shapes - at_anchor @ places.shapes
-        shapes[:, 0] = self.onset(self.random)
+        shapes[:, 0] = self.onset(basis)
         return places._replace(shapes=shapes, anchor=at_anchor)
 
     def mean_places(self, mean: Curve) -> Places:
-        """These curves have no shift. In its place they may jump at an anchor."""
+        """The places of the mean and the effects, which have no shift but may jump at an anchor."""
         places = self.places(self.mean.basis, mean)
         places.shapes[:, 3] = self.mean.onset or 0
         return places

@@ -11,7 +11,7 @@ from jaxmixed.notes import Note
 
 # With more ties than this, heavy tails would take the tied value for exact and all others for errors.
 MOSTLY_REPEATS = 1 / 3
-DOUBTFUL_NOISE = 0.25  # in the variance of log σ²: its standard deviation is then unsure by a factor of 1.6
+UNSURE_NOISE = 0.25  # in the variance of log σ²: its standard deviation is then unsure by a factor of 1.6
 
 
 def remarks_on(fit: Fitted, repeats: float) -> list[Note]:
@@ -24,7 +24,7 @@ def remarks_on(fit: Fitted, repeats: float) -> list[Note]:
             "weight."
         )
         notes.append(Note("many_ties", text))
-    if prior is not None and prior.doubt > DOUBTFUL_NOISE:
+    if prior is not None and prior.doubt > UNSURE_NOISE:
         text = (
             "There are too few times to tell noise from differences between subjects by the data alone. "
             "Their split rests partly on the prior, and the intervals are wider for that."

@@ -7,73 +7,78 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.core.linalg import symmetric_inverse
+from jaxmixed.core.linalg import block_diagonal, symmetric_inverse
 from jaxmixed.core.vech import vech_multiplicity
-from jaxmixed.selection.smoothing.ascent import posterior_mean
-from jaxmixed.selection.smoothing.guess import FreeCov, Guess
-from jaxmixed.selection.smoothing.hierarchy import NOISE_CHANGE, STRENGTH
+from jaxmixed.selection.smoothing.covariances import LevelCov
+from jaxmixed.selection.smoothing.optimize import posterior_mean
+from jaxmixed.selection.smoothing.priors import NOISE_CHANGE, STRENGTH
+from jaxmixed.selection.smoothing.state import State
 
 CHANGE_GRID = np.geomspace(0.05, 5, 21)
 STRENGTH_GRID = np.geomspace(4, 4096, 25)
 
 
-class Doubt(NamedTuple):
-    """What the posterior of all the hyperparameters says of them."""
+class Uncertainty(NamedTuple):
+    """What the final fit must know of the hyperparameters' joint posterior."""
 
-    noise: float  # the variance of a typical row's log noise variance
-    noise_dof: float
-    structure_dofs: list[float]  # of each level
+    log_noise_var: float  # the posterior variance of a typical row's log noise variance
+    noise_dof: float  # the effective parameters of the noise's changes
+    structure_dofs: list[float]  # the effective parameters of each level's process
 
 
-def with_noise_change(guess: Guess) -> tuple[Guess, float]:
+def with_noise_change(state: State) -> tuple[State, float]:
     """The same noise under a prior of the likeliest size; and twice the log Bayes factor for a change."""
-    if not guess.noise_change:
-        return guess, 0.0
-    (gradient, curvature), changes = guess.variance_slopes(), guess.noise[1:]
+    if state.n_noise == 1:
+        return state, 0.0
+    (gradient, hessian), changes = state.in_variances(), state.noise[1:]
     own = np.arange(len(gradient))[-len(changes) :]
     gradient[own] -= 2 * changes
-    curvature[own, own] -= 2
-    precisions = (guess.noise_change / CHANGE_GRID) ** 2
-    costs = _costs(gradient - curvature[:, own] @ changes, curvature, own, precisions)
+    hessian[own, own] -= 2
+    precisions = (state.noise_change / CHANGE_GRID) ** 2
+    costs = _costs(gradient - hessian[:, own] @ changes, hessian, own, precisions)
     size, cost = posterior_mean(CHANGE_GRID, costs, NOISE_CHANGE)
-    noise = np.append(guess.noise[0], changes * guess.noise_change / size)
-    return replace(guess, noise=noise, noise_change=size), -cost
+    noise = np.append(state.noise[0], changes * state.noise_change / size)
+    return replace(state, noise=noise, noise_change=size), -cost
 
 
-def with_free_cov(guess: Guess) -> tuple[Guess, Doubt]:
-    """For a guess at the best structure. With strength ν, each entry of y is normal with variance 1 / ν."""
-    unit = standard_entries(guess.layout.random.size)
-    gradient, curvature = guess.through(np.hstack([unit, guess.tangents()]))
-    own, structure = np.arange(len(unit)), len(unit) + np.arange(len(guess.structure))
-    guess.add_cov_prior(gradient[len(unit) :], curvature[len(unit) :, len(unit) :])
-    strength = likeliest_strength(gradient, curvature, own)
+def with_free_covs(state: State) -> tuple[State, Uncertainty]:
+    """Frees the levels of a state at its best structure, each at the likeliest strength ν.
 
-    curvature[own, own] += 2 * strength
-    cov, k, layout = 2 * symmetric_inverse(curvature), len(guess.noise), guess.layout
-    at_rows = layout.noise_design @ guess.log_noise[1]
-    variance = layout.sketch.cluster.sum(np.sum(at_rows @ cov[-k:, -k:] * at_rows)) / layout.sketch.n_obs
-    learnt = 1 - cov.diagonal()
-    doubt = Doubt(float(variance), float(learnt[1 - k :].sum()), [float(learnt[structure].sum())])
-    return replace(guess, free=FreeCov(guess.cov_factor, strength)), doubt
+    A level leaves its structure by a vector y of standardized entries of D, each normal with variance 1 / ν.
+    """
+    entries = [np.diag(np.sqrt(2 / vech_multiplicity(len(level.factor)))) for level in state.levels]
+    blocks = [np.hstack([unit, level.jacobian]) for unit, level in zip(entries, state.levels, strict=True)]
+    chain, k = block_diagonal([*blocks, np.eye(state.n_noise)]), state.n_noise
+    gradient, hessian = state.in_entries[0] @ chain, chain.T @ state.in_entries[1] @ chain
+    sizes = [size for level in state.levels for size in level.jacobian.shape]
+    *places, noise = np.split(np.arange(len(gradient)), np.cumsum(sizes))
+    departures, structures, levels = places[::2], places[1::2], []
+    for level, own in zip(state.levels, structures, strict=True):
+        gradient[own] += level.penalty[1]
+        hessian[own, own] += level.penalty[2]
+    for level, own in zip(state.levels, departures, strict=True):
+        kept = np.concatenate([own, *structures, noise])  # the other levels keep to their structures
+        costs = _costs(gradient[kept], hessian[np.ix_(kept, kept)], np.arange(len(own)), STRENGTH_GRID)
+        levels.append(
+            LevelCov(level.process, level.factor, posterior_mean(STRENGTH_GRID, costs, STRENGTH)[0])
+        )
+
+    for level, own in zip(levels, departures, strict=True):
+        hessian[own, own] += 2 * level.strength
+    cov, subsample = 2 * symmetric_inverse(hessian), state.layout.subsample
+    at_rows, dofs = state.layout.noise_design @ state.log_noise[1][:, :k], 1 - cov.diagonal()
+    variance = float(subsample.cluster.sum(np.sum(at_rows @ cov[-k:, -k:] * at_rows)) / subsample.n_obs)
+    found = Uncertainty(
+        variance, float(dofs[noise[1:]].sum()), [float(dofs[own].sum()) for own in structures]
+    )
+    return replace(state, levels=tuple(levels)), found
 
 
-def standard_entries(m: int) -> np.ndarray:
-    """From y to vech D."""
-    return np.diag(np.sqrt(2 / vech_multiplicity(m)))
-
-
-def likeliest_strength(gradient: np.ndarray, curvature: np.ndarray, own: np.ndarray) -> float:
-    """`own` are the places of y."""
-    return posterior_mean(STRENGTH_GRID, _costs(gradient, curvature, own, STRENGTH_GRID), STRENGTH)[0]
-
-
-def _costs(
-    gradient: np.ndarray, curvature: np.ndarray, own: np.ndarray, precisions: np.ndarray
-) -> np.ndarray:
-    """With `own` normal about zero at each precision, less the cost with it zero; the rest integrated out."""
+def _costs(gradient: np.ndarray, hessian: np.ndarray, own: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+    """The cost with `own` normal about zero at each precision, less that with it zero; all integrated out."""
     rest = np.setdiff1d(np.arange(len(gradient)), own)
-    following = np.linalg.solve(curvature[np.ix_(rest, rest)], curvature[np.ix_(rest, own)])
-    sizes, axes = np.linalg.eigh(curvature[np.ix_(own, own)] - curvature[np.ix_(own, rest)] @ following)
-    sizes, slopes = np.maximum(sizes, 0), (gradient[own] - gradient[rest] @ following) @ axes
+    following = np.linalg.solve(hessian[np.ix_(rest, rest)], hessian[np.ix_(rest, own)])
+    sizes, axes = np.linalg.eigh(hessian[np.ix_(own, own)] - hessian[np.ix_(own, rest)] @ following)
+    sizes, along = np.maximum(sizes, 0), (gradient[own] - gradient[rest] @ following) @ axes
     held = 2 * precisions[:, None]
-    return np.sum(np.log1p(sizes / held) - slopes**2 / (sizes + held) / 2, axis=1)
+    return np.sum(np.log1p(sizes / held) - along**2 / (sizes + held) / 2, axis=1)

@@ -201,8 +201,8 @@ def test_change_from_baseline_is_exact_there_and_covers_later():
 def test_a_large_study_is_tuned_on_some_rows_and_fitted_on_all(monkeypatch):
     table = scheduled(np.arange(10), n=300)[0]
     whole = jm.smooth(table)
-    monkeypatch.setattr("jaxmixed.selection.smoothing.sketch.MOST_ROWS", 600)
-    monkeypatch.setattr("jaxmixed.selection.smoothing.sketch.FEWEST_SUBJECTS", 100)
+    monkeypatch.setattr("jaxmixed.selection.smoothing.subsample.MOST_ROWS", 600)
+    monkeypatch.setattr("jaxmixed.selection.smoothing.subsample.FEWEST_SUBJECTS", 100)
     thinned = jm.smooth(table)
     assert thinned.n_obs == 3000 and error(whole, table) != error(thinned, table) < 1.05 * error(whole, table)
 

@@ -1,4 +1,4 @@
-"""A first look at the data: a rough mean and spread that no wrong row can move, and the rows to tune on."""
+"""The rows to tune on, standardized by a pilot mean and spread that no wrong row can move."""
 
 from __future__ import annotations
 
@@ -17,19 +17,19 @@ from jaxmixed.selection.study import Study
 
 # Two dozen hyperparameters are well determined long before these are reached.
 MOST_SUBJECTS, MOST_ROWS, FEWEST_SUBJECTS = 2000, 30_000, 200
-FEWEST_INNER_CURVES, SIBLINGS = 300, 3
+FEWEST_INNER_CURVES, SIBLINGS, LONG_SIBLING = 300, 3, 100
 LEAST_SPREAD = 1e-3  # of the mean's range, for values that hardly differ from it
 ROUNDING = 1e-15  # 100 x / x is not always 100
 
 
 @dataclass(frozen=True, eq=False)
-class Sketch:
-    """Standard value = (the user's − offset) / spread."""
+class Subsample:
+    """The tuning rows on a standard scale, where a value is (the user's − offset) / spread."""
 
     rows: Rows  # standard, in time order, with standard covariates, and without those at the anchor
     cluster: Cluster
     coding: Coding
-    mean: RoughMean  # standard
+    mean: PilotMean  # standard
     offset: float
     spread: float
     anchor: float | None
@@ -42,7 +42,7 @@ class Sketch:
 
 
 @dataclass(frozen=True, eq=False)
-class RoughMean:
+class PilotMean:
     basis: Basis
     coef: np.ndarray
     spread: float
@@ -65,7 +65,7 @@ def find_anchor(study: Study) -> float | None:
 
 
 def tuning_rows(study: Study, anchor: float | None) -> Rows:
-    """In time order. A large study gives evenly spaced subjects, and long subjects evenly spaced rows."""
+    """The rows to tune on, in time order. A large study is thinned evenly, by subjects and then by rows."""
     rows, sample = study.rows, study.sample
     fewest = FEWEST_SUBJECTS if rows.owners is None else FEWEST_INNER_CURVES
     share = min(
@@ -74,19 +74,20 @@ def tuning_rows(study: Study, anchor: float | None) -> Rows:
     chosen = _chosen_curves(rows, share)[rows.subject]
     rows = rows.subset(np.flatnonzero(chosen if anchor is None else chosen & (rows.time != anchor)))
     rows = rows.subset(in_time_order(rows))
-    index, n_subjects = rows.index, share * sample.n_curves
-    if study.cluster.sum(len(rows.time)) > 1.5 * MOST_ROWS:
-        place, sizes = np.arange(len(rows.time)) - index.starts[rows.subject], index.sizes[rows.subject]
-        # Subjects start at different rows, so that together they still cover a common grid.
-        kept = _evenly(place + rows.subject, np.minimum(1, MOST_ROWS / n_subjects / sizes))
-        rows = rows.subset(np.flatnonzero(kept))
+    total = study.cluster.sum(len(rows.time))
+    most = MOST_ROWS / (share * sample.n_curves) if total > 1.5 * MOST_ROWS else np.inf
+    if rows.owners is not None:  # siblings are padded to the longest of them
+        most = min(most, max(LONG_SIBLING, 8 * total / (share * sample.n_curves)))
+    place, sizes = np.arange(len(rows.time)) - rows.index.starts[rows.subject], rows.index.sizes[rows.subject]
+    # Subjects start at different rows, so that together they still cover a common grid.
+    rows = rows.subset(np.flatnonzero(_evenly(place + rows.subject, most / sizes)))
     present, codes = np.unique(rows.subject, return_inverse=True)
     owners = None if rows.owners is None else np.unique(rows.owners[present], return_inverse=True)[1]
     return replace(rows, subject=codes, n_subjects=len(present), owners=owners)
 
 
 def _chosen_curves(rows: Rows, share: float) -> np.ndarray:
-    """With two levels, a few from as many subjects as that allows."""
+    """Marks that share of the curves; with two levels, a few from as many subjects as that allows."""
     if rows.owners is None:
         return _evenly(np.arange(rows.n_subjects), share)
     wanted, sizes = share * rows.n_subjects, np.bincount(rows.owners)
@@ -103,13 +104,13 @@ def _evenly(positions: np.ndarray, share: float | np.ndarray) -> np.ndarray:
 
 
 def share_of_repeats(rows: Rows, cluster: Cluster) -> float:
-    """Of the steps from one of a subject's times to the next, those at which the value does not change."""
+    """The share of the steps from one of a subject's times to the next at which the value stays."""
     steps = (rows.subject[1:] == rows.subject[:-1]) & (rows.time[1:] > rows.time[:-1])
     same, total = cluster.sum([np.sum(steps & (rows.value[1:] == rows.value[:-1])), steps.sum()])
     return float(same / max(total, 1))
 
 
-def rough_mean(rows: Rows, basis: Basis, cluster: Cluster, robust: bool) -> RoughMean:
+def pilot_mean(rows: Rows, basis: Basis, cluster: Cluster, robust: bool) -> PilotMean:
     """Lightly penalized least squares; if `robust`, with Huber's weights and a clipped spread."""
     n_obs, total = cluster.sum([len(rows.value), rows.value.sum()])
     design, differences = basis(rows.time), np.diff(np.eye(basis.size), axis=0)
@@ -129,7 +130,7 @@ def rough_mean(rows: Rows, basis: Basis, cluster: Cluster, robust: bool) -> Roug
         weights = spread / np.maximum(distance, spread)
     edf = np.sum(inverse * sums[:, :-1])
     spread = max(spread, 1e-9 * np.abs(coef).max(), 1e-100)
-    return RoughMean(basis, coef, spread, float(2 * n_obs * np.log(spread) + edf * np.log(n_obs)))
+    return PilotMean(basis, coef, spread, float(2 * n_obs * np.log(spread) + edf * np.log(n_obs)))
 
 
 def with_first_sites(study: Study, rows: Rows) -> Rows:
@@ -139,7 +140,7 @@ def with_first_sites(study: Study, rows: Rows) -> Rows:
     return replace(rows, value=value, weights=precision, measured=rows)
 
 
-def sketch_of(study: Study, rows: Rows, mean: RoughMean, anchor: float | None) -> Sketch:
+def subsample_of(study: Study, rows: Rows, mean: PilotMean, anchor: float | None) -> Subsample:
     cluster, coding, sizes = study.cluster, Coding.of(study), rows.index.sizes
     n_obs, squares, level = cluster.sum([sizes.sum(), sizes @ sizes, mean(rows.time).sum()])
     offset = float(level / n_obs)
@@ -147,7 +148,7 @@ def sketch_of(study: Study, rows: Rows, mean: RoughMean, anchor: float | None) -
     first_variance = None
     if study.response.family is not None and rows.weights is not None:
         # Rare events give first sites that hardly differ, though their subjects may differ much.
-        spread = max(spread, float(np.exp(-np.log(rows.weights).mean() / 2)))
+        spread = max(spread, float(np.exp(-cluster.sum(np.log(rows.weights).sum()) / n_obs / 2)))
         first_variance, rows = 1 / (spread**2 * rows.weights), replace(rows, weights=None)
     standard = replace(
         rows,
@@ -157,7 +158,7 @@ def sketch_of(study: Study, rows: Rows, mean: RoughMean, anchor: float | None) -
     )
     n_subjects = study.sample.n_subjects
     mean = replace(mean, coef=(mean.coef - offset * mean.basis.constant) / spread, spread=1.0)
-    return Sketch(
+    return Subsample(
         standard, cluster, coding, mean, offset, spread, anchor, n_subjects, int(n_obs), squares / n_obs,
         study.response, rows.measured, first_variance,
     )  # fmt: skip

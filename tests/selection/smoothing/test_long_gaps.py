@@ -26,12 +26,12 @@ def test_intervals_hold_the_visits_in_a_gap(study, times):
     assert rows[study[1]["value"]].between(found.lower, found.upper).mean() > 0.8
 
 
-def test_the_room_in_a_gap_leaves_the_visits_alone(monkeypatch):
-    roomy = without(*SPRUCE, 469, 528)[0]
+def test_the_variance_added_in_a_gap_leaves_the_visits_alone(monkeypatch):
+    wide = without(*SPRUCE, 469, 528)[0]
     monkeypatch.setattr("jaxmixed.selection.smoothing.assembly.long_gaps", lambda layout, rows: [])
     plain = without(*SPRUCE, 469, 528)[0]
-    assert_close(roomy.fitted, plain.fitted, 1e-3)
-    at_visit, in_gap = roomy.mean_curve([258, 400]).se / plain.mean_curve([258, 400]).se
+    assert_close(wide.fitted, plain.fitted, 1e-3)
+    at_visit, in_gap = wide.mean_curve([258, 400]).se / plain.mean_curve([258, 400]).se
     assert at_visit == pytest.approx(1, abs=0.02) and in_gap > 1.5
 
 

@@ -25,24 +25,24 @@ ABSENT, FIXED, FLAT = (-20.0, 0.0), (0.0, 0.0), (4.0, 0.0)
 # Each hyperparameter is normal, with this mean and standard deviation. Sizes and lengths are logarithms.
 # fmt: off
 PRIORS = {
-    #                 subjects      the mean      an effect
-    "size":          [(-0.7, 1.5),  (0.5, 1.0),   (-2.0, 1.5)],
-    "size_tilt":     [(0.0, 1.0),   (0.0, 0.4),   (0.0, 0.7)],
-    "size_bend":     [(0.0, 0.5),   FIXED,        FIXED],
-    "size_by_mean":  [(0.0, 0.5),   FIXED,        FIXED],
-    "length":        [(-1.0, 0.8),  (0.0, 0.7),   (-1.0, 0.7)],
-    "warp":          [(0.0, 1.0),   (0.0, 0.5),   FIXED],
-    "matern_share":  [(-0.5, 1.5),  (-1.0, 1.5),  (0.0, 1.0)],
-    "rough":         [(-2.7, 1.5),  (-2.3, 1.5),  ABSENT],
-    "rough_tilt":    [(0.0, 1.0),   FIXED,        FIXED],
-    "rough_bend":    [(0.0, 0.5),   FIXED,        FIXED],
-    "rough_by_mean": [(0.0, 0.5),   FIXED,        FIXED],
-    "rough_length":  [(-0.7, 0.8),  FIXED,        FIXED],
-    "level":         [(-0.7, 1.5),  FLAT,         FLAT],
-    "slope":         [(-1.5, 1.5),  FIXED,        (-1.5, 1.5)],
-    "stretch":       [(-1.5, 1.5),  ABSENT,       (-1.5, 1.5)],
-    "shift":         [(-2.0, 1.5),  FLAT,         FLAT],
-    **{f"mix_{k}":   [(0.0, 1.0),   FIXED,        FIXED] for k in range(6)},
+    #                   subjects      the mean      an effect
+    "size":            [(-0.7, 1.5),  (0.5, 1.0),   (-2.0, 1.5)],
+    "size_linear":     [(0.0, 1.0),   (0.0, 0.4),   (0.0, 0.7)],
+    "size_quadratic":  [(0.0, 0.5),   FIXED,        FIXED],
+    "size_by_mean":    [(0.0, 0.5),   FIXED,        FIXED],
+    "length":          [(-1.0, 0.8),  (0.0, 0.7),   (-1.0, 0.7)],
+    "warp":            [(0.0, 1.0),   (0.0, 0.5),   FIXED],
+    "matern_share":    [(-0.5, 1.5),  (-1.0, 1.5),  (0.0, 1.0)],
+    "rough":           [(-2.7, 1.5),  (-2.3, 1.5),  ABSENT],
+    "rough_linear":    [(0.0, 1.0),   FIXED,        FIXED],
+    "rough_quadratic": [(0.0, 0.5),   FIXED,        FIXED],
+    "rough_by_mean":   [(0.0, 0.5),   FIXED,        FIXED],
+    "rough_length":    [(-0.7, 0.8),  FIXED,        FIXED],
+    "level":           [(-0.7, 1.5),  FLAT,         FLAT],
+    "slope":           [(-1.5, 1.5),  FIXED,        (-1.5, 1.5)],
+    "stretch":         [(-1.5, 1.5),  ABSENT,       (-1.5, 1.5)],
+    "shift":           [(-2.0, 1.5),  FLAT,         FLAT],
+    **{f"mix_{k}":     [(0.0, 1.0),   FIXED,        FIXED] for k in range(6)},
 }
 # fmt: on
 SUBJECTS, MEAN, EFFECT = np.array(list(PRIORS.values())).transpose(1, 2, 0)
@@ -58,11 +58,11 @@ STRENGTH, SCALE_DF = (3.9, 1.5), (3.4, 2.0)
 # until its tails serve as noise, and curves swing between the visits.
 CEILING = 0.5
 # An effect may always differ from its prior by this many standard errors, so it is hardly shrunk at a visit.
-EFFECT_ROOM = 4.0
+EFFECT_ERRORS = 4.0
 # Where subjects are stretched copies of the mean, their rows hold its height only weakly, and a flat mean
-# would pass for the simpler account of them. So tuning holds the height to this share of the rough mean's,
+# would pass for the simpler account of them. So tuning holds the height to this share of the pilot mean's,
 # and the final fit lets it differ by this many of the subjects' standard deviations in height.
-HEIGHT_HELD, HEIGHT_ROOM = 0.04, 2.0
+HEIGHT_HELD, HEIGHT_SDS = 0.04, 2.0
 
 PADDED = 24  # sizes are padded to multiples of this, so that one compilation serves most
 
@@ -71,7 +71,7 @@ class Places(NamedTuple):
     """What the prior needs to know of each coefficient."""
 
     reading: Array  # (m,): its centre on the clock
-    trends: Array  # (m, 3): tilt, bend, and the mean there
+    trends: Array  # (m, 3): a linear and a quadratic trend, and the mean there
     shapes: Array  # (m, 4): level, slope, stretch and shift
     anchor: Array  # (m,): the basis at a time where every curve is zero; or zeros
     periodic: Array  # 1 or 0
@@ -88,8 +88,8 @@ def curve_cov(values: Array, places: Places) -> Array:
     lag, share = apart / jnp.exp(h["length"]), jax.nn.sigmoid(2 * h["matern_share"])
     smooth = (1 - share) * jnp.exp(-(lag**2) / 2) + share * (1 + 3**0.5 * lag) * jnp.exp(-(3**0.5) * lag)
     rough = jnp.exp(-apart / jnp.exp(h["rough_length"]))
-    trend = places.trends @ jnp.array([h["size_tilt"], h["size_bend"], h["size_by_mean"]])
-    further = places.trends @ jnp.array([h["rough_tilt"], h["rough_bend"], h["rough_by_mean"]])
+    trend = places.trends @ jnp.array([h["size_linear"], h["size_quadratic"], h["size_by_mean"]])
+    further = places.trends @ jnp.array([h["rough_linear"], h["rough_quadratic"], h["rough_by_mean"]])
     smooth_sd, rough_sd = jnp.exp(h["size"] + trend), jnp.exp(h["rough"] + trend + further)
     process = jnp.outer(smooth_sd, smooth_sd) * smooth + jnp.outer(rough_sd, rough_sd) * rough
 
@@ -102,19 +102,21 @@ def curve_cov(values: Array, places: Places) -> Array:
 
 
 @partial(Program, xla_backend_optimization_level=1)  # it compiles sooner, and runs as fast
-def _with_slopes(values: Array, packed: Array) -> Array:
-    """The covariance, then its slopes. Each argument and result of a call costs time, so they are packed."""
+def _with_jacobian(values: Array, packed: Array) -> Array:
+    """The covariance, then its Jacobian. Each argument and result costs time, so they are packed."""
     places = Places(packed[:, 0], packed[:, 1:4], packed[:, 4:8], packed[:, 8], packed[0, 9])
     cov, push = jax.linearize(lambda at: curve_cov(at, places), values)
     return jnp.concatenate([cov[None], jax.vmap(push)(jnp.eye(len(values)))])
 
 
-def cov_and_slopes(prior: np.ndarray, standard: np.ndarray, places: Places) -> tuple[np.ndarray, np.ndarray]:
-    """(m, m) and (hyperparameters, m, m), at `standard` prior standard deviations from their means."""
+def cov_and_jacobian(
+    prior: np.ndarray, standard: np.ndarray, places: Places
+) -> tuple[np.ndarray, np.ndarray]:
+    """A curve's covariance and its Jacobian in `standard`: the hyperparameters in their prior's units."""
     (centre, sd), m = prior, len(places.reading)
     packed = np.zeros((m + -m % PADDED, 10))
     packed[:m] = np.column_stack([*places[:-1], np.full(m, places.periodic)])
-    both = np.asarray(_with_slopes(first_device(), centre + sd * standard, packed))[:, :m, :m]
+    both = np.asarray(_with_jacobian(first_device(), centre + sd * standard, packed))[:, :m, :m]
     return both[0], both[1:] * sd[:, None, None]
 
 
@@ -133,7 +135,7 @@ def noise_changes(of_values: np.ndarray, periodic: bool) -> np.ndarray:
 
 
 def trends_at(reading: np.ndarray, periodic: bool) -> np.ndarray:
-    """A tilt and a bend; on a cycle, the first harmonic."""
+    """A linear and a quadratic trend; on a cycle, the first harmonic."""
     if periodic:
         return np.column_stack([np.cos(2 * np.pi * reading), np.sin(2 * np.pi * reading)])
     centred = np.clip(2 * reading - 1, -1, 1)

@@ -1,4 +1,4 @@
-"""Room for what happens in a long gap, where nobody is measured.
+"""Further variance for what happens in a long gap, where nobody is measured.
 
 A change across the gap that the slopes on either side do not foretell may have come at any time. So a curve
 may also wander there, like a random walk with a step of that size. No row sees this: only intervals change.
@@ -37,7 +37,7 @@ class Gap(NamedTuple):
 
 def long_gaps(layout: Layout, rows: Rows) -> list[Gap]:
     """`rows` are all of this process's."""
-    clock, total, basis = layout.clock, layout.sketch.cluster.sum, layout.mean.basis
+    clock, total, basis = layout.clock, layout.subsample.cluster.sum, layout.mean.basis
     edges = clock.times_at(np.linspace(0, 1, CELLS + 1))
     times = basis.low + (rows.time - basis.low) % (basis.high - basis.low) if basis.periodic else rows.time
     seen = np.flatnonzero(total(np.histogram(times, edges)[0]))
@@ -58,7 +58,7 @@ def long_gaps(layout: Layout, rows: Rows) -> list[Gap]:
     return gaps
 
 
-def wandering(gaps: list[Gap], basis: Basis, curves: np.ndarray, layout: Layout) -> np.ndarray:
+def gap_factor(gaps: list[Gap], basis: Basis, curves: np.ndarray, layout: Layout) -> np.ndarray:
     """A factor of the covariance to add to coefficients whose second moment is `curves` @ `curves`ᵀ."""
     columns, order = [np.zeros((basis.size, 0))], np.pi * np.arange(1, MODES + 1)
     for gap in gaps:
@@ -70,6 +70,8 @@ def wandering(gaps: list[Gap], basis: Basis, curves: np.ndarray, layout: Layout)
     if not gaps:
         return factor
     # Tails of the splines reach the visits, where this must vanish or it would serve as noise.
-    sketch, design = layout.sketch, basis(layout.sketch.rows.time)
-    seen = sketch.cluster.sum(design.T @ design) + np.outer(*[layout.at_anchor(basis)] * 2) * sketch.n_obs
-    return np.linalg.solve(np.eye(basis.size) + 1e3 * basis.size / sketch.n_obs * seen, factor)
+    subsample, design = layout.subsample, basis(layout.subsample.rows.time)
+    seen = (
+        subsample.cluster.sum(design.T @ design) + np.outer(*[layout.at_anchor(basis)] * 2) * subsample.n_obs
+    )
+    return np.linalg.solve(np.eye(basis.size) + 1e3 * basis.size / subsample.n_obs * seen, factor)

@@ -1,0 +1,182 @@
+"""The marginal likelihood of the tuning rows, with every level's coefficients and then β integrated out.
+
+Derivatives are in each level's vech D, where its covariance is L (I + D) Lᵀ, and then in the noise's
+parameters. Rows are in units of their noise, where their covariance given β is W.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmixed.core.derivatives import gradient_sums, hessian_sums, with_scale
+from jaxmixed.core.elimination import SPARE_ROWS, Elimination, Step, on_right
+from jaxmixed.core.linalg import triangular_factor
+from jaxmixed.core.vech import vech_indices, vech_multiplicity, vech_size
+from jaxmixed.runtime.lazy import lazy
+from jaxmixed.selection.smoothing.layout import Layout
+
+# Up to this size, the rounding of cross-products moves the deviance by less than 1e-5.
+LARGEST_PRODUCT = 1e8
+
+
+class RowTerms(NamedTuple):
+    """Of each row, with β known."""
+
+    residual: np.ndarray  # W⁻¹ (x − F β)
+    precision: np.ndarray  # the diagonal of W⁻¹, which is 1 less the row's leverage
+    mean_leverage: np.ndarray  # the share of the row's noise that the fitted mean takes up
+
+
+class Evidence:
+    """One elimination of all the tuning rows. Its top level is β, whose single unit is the whole study.
+
+    Args:
+        factors: Each level's L, from the subjects inward.
+        mean_factor: A factor of the prior covariance of β.
+        value, variance: Each row's value and noise variance.
+        scales: Each innermost unit's factor on its own covariance and on its noise.
+
+    Attributes:
+        deviance: −2 log of the marginal likelihood, less the normal constant and the rows' log scales.
+        coef, root: The posterior mean of β, and a factor of its posterior covariance.
+        white_coef, white_root: Those of e, where β = mean_factor e.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        factors: Sequence[np.ndarray],
+        mean_factor: np.ndarray,
+        value: np.ndarray,
+        variance: np.ndarray,
+        scales: np.ndarray,
+    ) -> None:
+        self.layout, self.scales, self.sizes = layout, scales, [len(factor) for factor in factors]
+        self._cluster, self._rows, q = layout.subsample.cluster, [], len(mean_factor)
+        weights = variance**-0.5
+        scaled = weights / np.sqrt(scales)[layout.subsample.rows.subject]
+        for batch in layout.batches:
+            # Dividing all but the innermost design by the root of a scale multiplies Δ and the noise by it.
+            own, others = batch.padded(weights)[..., None], batch.padded(scaled)[..., None]
+            *outer, inner = map(on_right, batch.random, factors)
+            blocks = [*outer[::-1], batch.mean, value[batch.positions, None]]
+            rows = np.concatenate([inner * own, *(block * others for block in blocks)], axis=-1)
+            self._rows.append(rows)
+        above, identities = [None] * (len(factors) - 1), list(map(np.eye, self.sizes))
+        self._parts = [Elimination([*above, rows], factors=identities) for rows in self._rows]
+
+        # With spare rows, one factorization gives both the determinant and the posterior.
+        shares = self._cluster.gather(self._triangle(q + 1))
+        rows = np.vstack([*shares, layout.height_row, np.zeros((SPARE_ROWS, q + 1))])
+        top = Elimination([rows[None]], factors=[mean_factor])
+        self.white_coef, self.white_root = top.white[0, -q:, 0], top.steps[0].half[0]
+        self.coef, self.root = mean_factor @ self.white_coef, top.steps[0].posterior_root[0]
+        log_det = self._cluster.sum(sum(part.log_det for part in self._parts) + np.log(variance).sum())
+        self.deviance = float(log_det + top.log_det + top.products[0, 0])
+
+    def _triangle(self, width: int) -> np.ndarray:
+        """R with Rᵀ R = [F x]ᵀ W⁻¹ [F x] over this process's rows. Cholesky's way is ten times the faster."""
+        products = sum((part.products for part in self._parts), np.zeros((width, width)))
+        if products.diagonal().max() < LARGEST_PRODUCT:
+            # Just more than their rounding, which would otherwise leave them indefinite.
+            return np.linalg.cholesky(products + np.diag(1e-13 * products.diagonal() + 1e-100)).T
+        white = [part.white.reshape(-1, width) for part in self._parts]
+        return triangular_factor(np.vstack([*white, np.zeros((width, width))]))
+
+    @lazy
+    def white_information(self) -> np.ndarray:
+        """The share of e's prior variance that the data remove; its trace is the mean's effective size."""
+        return np.eye(len(self.white_root)) - self.white_root @ self.white_root.T
+
+    @lazy
+    def _to_errors(self) -> np.ndarray:
+        """From [F x] to [F root, x − F coef], whose outer products add up to that expected of x − F β."""
+        return np.block([[self.root, -self.coef[:, None]], [np.zeros(len(self.coef)), 1.0]])
+
+    @lazy
+    def _white_errors(self) -> list[np.ndarray]:
+        return [on_right(part.white, self._to_errors) for part in self._parts]
+
+    @lazy
+    def distances(self) -> np.ndarray:
+        """At one level, the subjects' squared Mahalanobis distances from the fitted and the unknown mean."""
+        found, subject = np.zeros((2, len(self.scales))), self.layout.subsample.rows.subject
+        for batch, errors in zip(self.layout.batches, self._white_errors, strict=True):
+            found[:, subject[batch.positions[:, 0]]] = _squares(errors[..., -1]), _squares(errors).sum(axis=1)
+        return found * self.scales
+
+    @lazy
+    def row_terms(self) -> RowTerms:
+        found = np.empty((3, len(self.layout.subsample.rows.time)))
+        for number, (batch, part) in enumerate(zip(self.layout.batches, self._parts, strict=True)):
+            if len(part.steps) == 1:  # this spares the subjects' posteriors, which cost as much as all else
+                step, white = part.steps[0], self._white_errors[number]
+                errors = step.half.mT @ white if step.basis is None else white[:, : batch.real.shape[1]]
+                precision = step.inverse_diagonal()
+            else:
+                loadings, solved = part.condition(self._rows[number])
+                errors, precision = on_right(solved, self._to_errors), 1 - sum(map(_squares, loadings))
+            for whole, own in zip(
+                found, (errors[..., -1], precision, _squares(errors[..., :-1])), strict=True
+            ):
+                whole[batch.positions[batch.real]] = own[batch.real]
+        return RowTerms(*found)
+
+    def derivatives(self, noise_jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The deviance's gradient, and a Hessian midway between its expected and its average one.
+
+        `noise_jacobian` is that of the rows' log variances. With several levels it has a single column.
+        """
+        (residual, precision, mean_leverage), k = self.row_terms, noise_jacobian.shape[1]
+        size = sum(map(vech_size, self.sizes)) + k
+        gradient, hessian = np.zeros(size), np.zeros((size, size))
+        gradient[-k:] = (precision - mean_leverage - residual**2) @ noise_jacobian
+        for batch, part in zip(self.layout.batches, self._parts, strict=True):
+            solved = part.solved(self._to_errors)
+            last = [each[..., -1:] for each in solved]
+            gradient[:-k] += gradient_sums(part, solved)
+            if len(self.sizes) == 1:
+                hessian[:-k, :-k] += hessian_sums(part, last, 0.5, 0.5)
+                own = batch.padded(noise_jacobian), batch.padded(residual)[..., None]
+                hessian[-k:] += _noise_hessian(part.steps[0], *own, last[0])
+            else:
+                squares = np.sum((part.white @ self._to_errors[:, -1]) ** 2)
+                edge = gradient_sums(part) - gradient_sums(part, last) / 2
+                hessian += with_scale(
+                    hessian_sums(part, last, 0.5, 0.5), edge, (batch.real.sum() + squares) / 2
+                )
+        if len(self.sizes) > 1:
+            # More noise alone is more of all of W, with less of every level's covariance.
+            direction = np.append(-np.concatenate([np.equal(*vech_indices(m)) * 1.0 for m in self.sizes]), 1)
+            direction *= np.sqrt(self._cluster.sum(np.sum(noise_jacobian**2)) / self.layout.subsample.n_obs)
+            edge = hessian @ direction
+            hessian[-1] = np.append(edge[:-1], edge @ direction)
+        hessian[:-k, -k:] = hessian[-k:, :-k].T
+        return self._cluster.sum(gradient), self._cluster.sum(hessian)
+
+
+def _squares(array: np.ndarray) -> np.ndarray:
+    return np.einsum("...k,...k->...", array, array)
+
+
+def _noise_hessian(step: Step, jacobian: np.ndarray, residual: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """The noise's rows of the Hessian at one level, given W⁻¹ (x − F β) and Zᵀ times that."""
+    m, k = step.design.shape[-1], jacobian.shape[-1]
+    flat = jacobian.reshape(-1, k)
+    if step.basis is None:
+        solved = step.half.mT @ step.white_design
+        expected = flat.T @ ((step.half.mT @ step.half) ** 2 @ jacobian).reshape(-1, k)
+    else:  # with no matrix of a subject's length squared
+        solved = step.basis @ step.half.mT
+        each = (step.basis.mT[:, None] * jacobian.mT[:, :, None]) @ step.basis[:, None]
+        expected = np.tensordot(each, each, ((0, 2, 3), (0, 2, 3)))
+        expected += flat.T @ (flat * (2 * step.inverse_diagonal().reshape(-1, 1) - 1))
+    moves = jacobian * residual
+    average = moves.reshape(-1, k).T @ step.solve(moves).reshape(-1, k)
+    weighted = (flat.T[:, None] * solved.reshape(-1, m).T.copy()).reshape(k * m, -1)
+    across = (weighted @ (solved + residual * effects.mT).reshape(-1, m)).reshape(k, m, m)
+    across = (across + across.mT)[:, *vech_indices(m)] * vech_multiplicity(m) / 2
+    return np.hstack([across, expected + average]) / 2
