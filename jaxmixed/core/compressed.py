@@ -39,6 +39,11 @@ class Compressed:
     log_weight: Array  # sum of the logarithms of the precision weights
     n_subjects: int | None = field(default=None, metadata={"static": True})
 
+    @property
+    def sizes(self) -> tuple[int]:
+        """The size of each level's basis."""
+        return (self.blocks.random.shape[1],)
+
 
 def into_blocks(array: Array, width: int = BLOCK) -> Array:
     """(n, ...) to (blocks, ..., width), padded with zeros."""
@@ -65,10 +70,8 @@ def compress(
     weights = check_rows(mean_design, values, subjects, weights, random_design=random_design)
     labels, codes = np.unique(np.asarray(subjects), return_inverse=True)
     root = np.sqrt(weights)[:, None]
-    rotation, triangles = factor_by_subject(np.asarray(random_design) * root, codes)
     columns = jnp.column_stack([jnp.asarray(mean_design), jnp.asarray(values)]) * root
-    projected = jax.ops.segment_sum(rotation[:, :, None] * columns[:, None, :], codes, len(labels))
-    rest = columns - jnp.sum(rotation[:, :, None] * projected[codes], axis=1)
+    (triangles, projected), (rest,) = reduce_by_unit(np.asarray(random_design) * root, codes, columns)
     blocks = Blocks(
         into_blocks(triangles.swapaxes(1, 2)), into_blocks(projected), into_blocks(np.ones(len(labels)))
     )
@@ -98,8 +101,8 @@ def check_rows(
     return weights
 
 
-def factor_by_subject(design: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of every Q_i, (N, rows), and every R_i, (n, rows, m)."""
+def reduce_by_unit(design: np.ndarray, codes: np.ndarray, *columns: Array) -> tuple[list[Array], list[Array]]:
+    """With each unit's design as Q R: its R and Qᵀ times each of `columns`; and what Q leaves of those."""
     sizes = np.bincount(codes)
     order, starts = np.argsort(codes, kind="stable"), np.cumsum(sizes) - sizes
     rows = min(design.shape[1], sizes.max())
@@ -110,4 +113,12 @@ def factor_by_subject(design: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray
         q, r = np.linalg.qr(design[positions])
         rotation[positions, : q.shape[2]] = q
         triangles[members, : r.shape[1]] = r
-    return rotation, triangles
+    inside, rest = [triangles], []
+    for own in columns:
+        products = rotation[:, :, None] * own[:, None]
+        if isinstance(own, np.ndarray):  # it stays concrete, so that it can be the next level's design
+            inside.append(np.add.reduceat(products[order], starts))
+        else:
+            inside.append(jax.ops.segment_sum(products, codes, len(sizes)))
+        rest.append(own - (rotation[:, :, None] * inside[-1][codes]).sum(axis=1))
+    return inside, rest

@@ -1,30 +1,26 @@
-"""Curves within subjects. Integrating the inner curves out leaves data of one level, by the same elimination.
-
-Each subject's rows of Z are Q_i R_i, and each inner curve is compressed as a subject is, with Q_i among the
-columns of its mean design. Given Δ, the cross-products of [Q_i F_i x_i] are a compressed subject's.
-"""
+"""Curves within subjects, compressed and laid out for the elimination, whose sums are JAX's rule here."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxmixed.core.compressed import Blocks, Compressed, check_rows, factor_by_subject, into_blocks
-from jaxmixed.core.elimination import cross, decorrelate, inverse_factor
+from jaxmixed.core.compressed import Blocks, Compressed, check_rows, into_blocks, reduce_by_unit
+from jaxmixed.core.derivatives import deviance_sums, summed
+from jaxmixed.core.elementwise import orthonormal_basis
+from jaxmixed.core.elimination import Elimination, Step
 from jaxmixed.core.params import Array, require_float64
+from jaxmixed.core.rules import with_derivative_rules
+from jaxmixed.core.vech import vech_positions, vech_size
 from jaxmixed.errors import DataError
 
-
-class Curves(NamedTuple):
-    """The inner curves, on the last axis. Their columns are [Q_i F x]."""
-
-    random: Array  # (k, rows, curves)
-    columns: Array  # (rows, columns, curves)
-    owners: Array  # (curves,): their subjects
+CURVES_IN_A_BLOCK = 512
+# Each padded number of inner curves is compiled for, so those within this factor share one.
+MOST_PADDING = 4
 
 
 @jax.tree_util.register_dataclass
@@ -32,12 +28,17 @@ class Curves(NamedTuple):
 class Nested:
     """A pytree made by `compress_nested`. Its fields are not part of the public interface."""
 
-    curves: Curves
-    triangles: Array  # (rows, m, subjects): R_i
-    outside: Array  # (rows, columns, subjects): Q_iᵀ times what the inner bases leave of the columns
-    leftover: Array  # (q + 1, q + 1): the cross-products of that for [F x]
+    # For subjects with about as many inner curves, `Elimination`'s rows with a leading axis of blocks.
+    groups: tuple[tuple[Array, Array], ...]
+    places: Array  # (subjects,): where each is among the padded subjects of all groups
+    leftover: Array  # (q + 1, q + 1): the cross-products of what both bases leave of [F x]
     n_obs: Array
     log_weight: Array
+    sizes: tuple[int, int] = field(metadata={"static": True})  # m and k
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.places)
 
 
 def compress_nested(
@@ -49,7 +50,7 @@ def compress_nested(
     within: Array,
     weights: Array | None = None,
 ) -> Nested:
-    """`compress` for two levels.
+    """Reduce long-format rows of two levels, as `compress` does those of one.
 
     Args:
         within_design: (N, k), the basis of the inner curves at the rows.
@@ -64,23 +65,56 @@ def compress_nested(
     subject, label = (np.unique(np.asarray(each), return_inverse=True)[1] for each in (subjects, within))
     _, first, curve = np.unique(subject * (label.max() + 1) + label, return_index=True, return_inverse=True)
     root = np.sqrt(weights)[:, None]
-    outer, triangles = factor_by_subject(np.asarray(random_design) * root, subject)
-    inner, own = factor_by_subject(np.asarray(within_design) * root, curve)
-    columns = jnp.column_stack([outer, jnp.asarray(mean_design) * root, jnp.asarray(values) * root[:, 0]])
-    projected = jax.ops.segment_sum(inner[:, :, None] * columns[:, None], curve, len(first))
-    rest, rows = columns - jnp.sum(inner[:, :, None] * projected[curve], axis=1), outer.shape[1]
-    outside = jax.ops.segment_sum(rest[:, :rows, None] * rest[:, None], subject, len(triangles))
-    # A subject with few rows has columns of zeros in Q_i, and a unit pivot makes them count for nothing.
-    unused = np.arange(rows) >= np.bincount(subject)[:, None]
-    outside += unused[..., None] * np.eye(rows, columns.shape[1])
-    return Nested(
-        Curves(jnp.asarray(own.T), jnp.moveaxis(projected, 0, -1), jnp.asarray(subject[first])),
-        jnp.moveaxis(triangles, 0, -1),
-        jnp.moveaxis(outside, 0, -1),
-        rest[:, rows:].T @ rest[:, rows:],
-        np.float64(len(subject)),
-        np.log(weights).sum(),
+    columns = jnp.column_stack([jnp.asarray(mean_design), jnp.asarray(values)]) * root
+    inner, (random, columns) = reduce_by_unit(
+        np.asarray(within_design) * root, curve, np.asarray(random_design) * root, columns
     )
+    outer, (rest,) = reduce_by_unit(random, subject, columns)
+    groups, places = _grouped(
+        jnp.concatenate(outer, axis=-1), jnp.concatenate(inner, axis=-1), subject[first]
+    )
+    sizes = random.shape[1], np.shape(within_design)[1]
+    return Nested(groups, places, rest.T @ rest, np.float64(len(subject)), np.log(weights).sum(), sizes)
+
+
+def _grouped(outer: Array, inner: Array, owners: np.ndarray) -> tuple[tuple, np.ndarray]:
+    """`Nested.groups` and `Nested.places`, from the rows of each subject and of each inner curve."""
+    counts, groups, filled = np.bincount(owners), [], 0
+    places, starts = np.zeros(len(counts), np.intp), np.cumsum(counts) - counts
+    classes = np.floor(np.log(counts.max() / counts) / np.log(MOST_PADDING + 1))
+    for members in (np.flatnonzero(classes == each) for each in np.unique(classes)):
+        slots = np.arange(counts[members].max())
+        n_blocks = min(len(members), -(-len(members) * len(slots) // CURVES_IN_A_BLOCK))
+        places[members], spare = filled + np.arange(len(members)), -len(members) % n_blocks
+        curves = np.where(slots < counts[members, None], starts[members, None] + slots, len(owners))
+        group = []
+        for rows, at in ((outer, members), (inner, curves)):
+            at = np.concatenate([at, np.full((spare, *at.shape[1:]), len(rows))])
+            group.append(rows.at[at.reshape(n_blocks, -1, *at.shape[1:])].get(mode="fill", fill_value=0))
+        groups.append(tuple(group))
+        filled += len(members) + spare
+    return tuple(groups), places
+
+
+def _sums(order: int, point: Array, data: Nested) -> tuple[Array, ...]:
+    *entries, w = jnp.split(point, np.cumsum([vech_size(size) for size in data.sizes]))
+    covs = [own[vech_positions(size)] for own, size in zip(entries, data.sizes, strict=True)]
+
+    @jax.jit  # traced once, though used twice below
+    def of_block(rows: tuple[Array, Array]) -> tuple[Array, ...]:
+        return deviance_sums(order, Elimination(rows, covs), w)
+
+    def of_group(blocks: tuple[Array, Array]) -> tuple[Array, ...]:
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, tuple(rows[0] for rows in blocks)))
+        return lax.scan(
+            lambda total, rows: (jax.tree.map(jnp.add, total, of_block(rows)), None), zero, blocks
+        )[0]
+
+    return tuple(summed(map(of_group, data.groups)))
+
+
+# φ of `derivatives.deviance_sums` at the point (vech Γ / σ², vech Δ / σ², w).
+nested_sum = with_derivative_rules(_sums)
 
 
 def integrate_within(within_cov: Array, noise_var: Array, data: Nested) -> Compressed:
@@ -89,27 +123,23 @@ def integrate_within(within_cov: Array, noise_var: Array, data: Nested) -> Compr
     Every function of one level then gives the nested model's result, if it is given the same σ².
     """
     require_float64(within_cov, noise_var, data)
-    if jnp.shape(within_cov) != (k := len(data.curves.random), k):
+    if jnp.shape(within_cov) != (k := data.sizes[1], k):
         raise ValueError(f"These data need a Δ of shape {(k, k)}, not {jnp.shape(within_cov)}.")
     return _integrated(within_cov / noise_var, data)
 
 
 @jax.jit
 def _integrated(relative_cov: Array, data: Nested) -> Compressed:
-    (random, columns, owners), (rows, _, n_subjects) = data.curves, data.triangles.shape
-    pivots, white = decorrelate(random, relative_cov, columns)
-    scaled = white / pivots[:, None]
-    products = data.outside.at[..., owners].add(cross(white[:, :rows], scaled))
-    # Q_iᵀ V⁻¹ Q_i = L diag(sizes) Lᵀ, so new rows diag(sizes)^(-1/2) L⁻¹ products have these cross-products.
-    sizes, inverse = inverse_factor(products[:, :rows])
-    new = cross(inverse.swapaxes(0, 1), products) / jnp.sqrt(sizes)[:, None]
-    triangles, mean = cross(data.triangles, new[:, :rows].swapaxes(0, 1)), new[:, rows:]
-    over_both = ((0, 2), (0, 2))
-    leftover = jnp.tensordot(white[:, rows:], scaled[:, rows:], over_both) - jnp.tensordot(
-        mean, mean, over_both
-    )
-    blocks = Blocks(
-        *(into_blocks(jnp.moveaxis(each, -1, 0)) for each in (triangles, mean, jnp.ones(n_subjects)))
-    )
-    log_weight = data.log_weight - jnp.sum(jnp.log(pivots))
-    return Compressed(blocks, data.leftover + leftover, data.n_obs, log_weight, n_subjects)
+    (m, k), leftover, log_weight, reduced = data.sizes, data.leftover, data.log_weight, []
+    for outer, inner in data.groups:
+        step = Step(inner[..., :k], relative_cov, None)
+        white = step.whiten(inner[..., k:]).reshape(*outer.shape[:2], -1, outer.shape[-1])
+        rows = jnp.concatenate([white, outer], axis=-2)
+        basis = orthonormal_basis(rows[..., :m])
+        inside = basis.mT @ rows
+        rest = (rows - basis @ inside)[..., m:].reshape(-1, len(leftover))
+        reduced.append(inside.reshape(-1, *inside.shape[2:]))
+        leftover, log_weight = leftover + rest.T @ rest, log_weight - step.log_det
+    rows = jnp.concatenate(reduced)[data.places]
+    blocks = Blocks(*map(into_blocks, (rows[..., :m].mT, rows[..., m:], jnp.ones(len(rows)))))
+    return Compressed(blocks, leftover, data.n_obs, log_weight, len(rows))

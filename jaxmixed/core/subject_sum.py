@@ -1,26 +1,26 @@
-"""The likelihood's sum over subjects, with rules that give autodiff its two derivatives in one pass.
+"""The sums of `derivatives.deviance_sums` for one level, with the subjects on the last axis.
 
     φ(Λ, w) = Σ count_i log|M_i| + a_iᵀ M_i⁻¹ a_i,    M_i = I + R_i Λ R_iᵀ,    a_i = D_i w
 
 The argument is the vector (vech Λ, w). With P = Rᵀ M⁻¹ R, U = Rᵀ M⁻¹ D and u = U w, the gradient in Λ is
-Σ (P − u uᵀ) and the second derivative is one matrix product over subjects. Derivatives in the data, and
-those of third order, fall through to plain autodiff.
+Σ (P − u uᵀ) and the second derivative is one matrix product over subjects. XLA vectorizes this layout, which
+makes it several times faster than the general elimination (benchmarks/paths.py).
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxmixed.core.compressed import Blocks
-from jaxmixed.core.elimination import cross, decorrelate
+from jaxmixed.core.derivatives import form_of_products
+from jaxmixed.core.elementwise import cross, decorrelate
 from jaxmixed.core.params import Array
+from jaxmixed.core.rules import with_derivative_rules
 from jaxmixed.core.vech import n_cov_params, vech_indices, vech_multiplicity, vech_positions, vech_size
 
 # With more columns in D, each subject's Dᵀ M⁻¹ D is too large to hold, and a matrix product gives their sum.
@@ -46,30 +46,23 @@ def _block_sums(order: int, point: Array, random: Array, mean: Array, count: Arr
     (rows, cols), of_random, of_mean = vech_indices(m), slice(1, m + 1), slice(m + 1, None)
     u, precision = products[at[0, of_random]], products[at[1 + rows, 1 + cols]]
     outer, counted = u[rows] * u[cols], count[None] * precision
-    slope_cov, slope_w = jnp.sum(counted - outer, axis=1), 2 * totals[at[0, of_mean]]
+    in_cov, in_w = jnp.sum(counted - outer, axis=1), 2 * totals[at[0, of_mean]]
     if order == 1:
-        return value, slope_cov, slope_w
+        return value, in_cov, in_w
     cov_cov = precision @ (2 * outer - counted).T
     cov_w = jnp.tensordot(products[at[of_random, of_mean]], u, (2, 1))
     if n_rows == size:
         w_w = totals[at[of_mean, of_mean]]
     else:
         w_w = jnp.tensordot(white[:, of_mean], scaled[:, of_mean], ((0, 2), (0, 2)))
-    return value, slope_cov, slope_w, cov_cov, cov_w, w_w
+    return value, in_cov, in_w, cov_cov, cov_w, w_w
 
 
 def _hessian(m: int, cov_cov: Array, cov_w: Array, w_w: Array) -> Array:
     """Arrange the sums of P ⊗ (2 u uᵀ − P), U ⊗ u and Dᵀ M⁻¹ D as the Hessian in (vech Λ, w)."""
-    (rows, cols), positions = vech_indices(m), vech_positions(m)
-    half = vech_multiplicity(m) / 2
-    same, crossed = positions[np.ix_(rows, rows)], positions[np.ix_(rows, cols)]
-    symmetric = (cov_cov + cov_cov.T).ravel()
-    top = (
-        symmetric[same * len(rows) + positions[np.ix_(cols, cols)]]
-        + symmetric[crossed * len(rows) + crossed.T]
-    )
+    (rows, cols), half = vech_indices(m), vech_multiplicity(m) / 2
     side = -2 * half[:, None] * (cov_w[rows, :, cols] + cov_w[cols, :, rows])
-    return jnp.block([[top * half[:, None] * half[None], side], [side.T, 2 * w_w]])
+    return jnp.block([[form_of_products(cov_cov, m), side], [side.T, 2 * w_w]])
 
 
 def plain_derivatives(order: int, point: Array, blocks: Blocks) -> tuple[Array, ...]:
@@ -99,39 +92,5 @@ def plain_derivatives(order: int, point: Array, blocks: Blocks) -> tuple[Array, 
     return (sums[0], gradient) if order == 1 else (sums[0], gradient, _hessian(m, *sums[3:]))
 
 
-def _with_rule(order: int, next_order: Callable[[Array, Blocks], tuple[Array, ...]]) -> Callable:
-    """Derivatives up to `order`, whose own derivative is read off those up to `order + 1`."""
-
-    @jax.custom_jvp
-    def derivatives(point: Array, blocks: Blocks) -> tuple[Array, ...]:
-        return plain_derivatives(order, point, blocks)
-
-    def rule(primals: tuple[Array, Blocks], tangents: tuple[Array, Blocks]) -> tuple[tuple, tuple]:
-        (point, blocks), (step, block_steps) = primals, tangents
-        higher = next_order(point, blocks)
-        step = jnp.zeros_like(point) if isinstance(step, SymbolicZero) else step
-        changes = tuple(slope @ step for slope in higher[1:])
-        moving = {
-            name: tangent
-            for name, tangent in block_steps._asdict().items()
-            if tangent is not None and not isinstance(tangent, SymbolicZero) and name != "used"
-        }
-        if moving:
-            _, from_data = jax.jvp(
-                lambda fields: plain_derivatives(order, point, blocks._replace(**fields)),
-                ({name: getattr(blocks, name) for name in moving},),
-                (moving,),
-            )
-            changes = jax.tree.map(jnp.add, changes, from_data)
-        return higher[:-1], changes
-
-    derivatives.defjvp(rule, symbolic_zeros=True)
-    return derivatives
-
-
-_value = _with_rule(0, _with_rule(1, partial(plain_derivatives, 2)))
-
-
-def subject_sum(point: Array, blocks: Blocks) -> Array:
-    """φ at point = (vech Λ, w)."""
-    return _value(point, blocks)[0]
+# φ at the point (vech Λ, w).
+subject_sum = with_derivative_rules(plain_derivatives)

@@ -1,29 +1,30 @@
-"""A problem of two levels. Its derivatives are taken with τ, and then turned into an Expansion's."""
+"""A problem of several levels, whose deviance comes from the general elimination."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from jaxmixed.core.linalg import block_diagonal
-from jaxmixed.core.vech import vech_indices
-from jaxmixed.estimation.nested.derivatives import (
-    curvature,
-    gradients,
+from jaxmixed.core.derivatives import (
+    deviance_sums,
+    first_order,
+    gradient_sums,
+    hessian_sums,
     second_order,
-    slopes,
     summed,
-    with_scale,
 )
-from jaxmixed.estimation.nested.elimination import Eliminated, Level, on_right
-from jaxmixed.estimation.nested.nests import Designs, Nest, groups_of, joint_design, make_nest
+from jaxmixed.core.elimination import Elimination, on_right
+from jaxmixed.core.linalg import block_diagonal
 from jaxmixed.estimation.problem.batches import Batch
 from jaxmixed.estimation.problem.compression import UNSEEN
 from jaxmixed.estimation.problem.kernel import Shape
+from jaxmixed.estimation.problem.nests import Nest, groups_of, joint_design, make_nest
+from jaxmixed.estimation.problem.placed_nests import PlacedNests
 from jaxmixed.estimation.problem.point import Expansion, NestedPoint, WhitenedPoint
 from jaxmixed.estimation.problem.problem import SHARED_BYTES, Problem
 from jaxmixed.estimation.problem.sample import Sample
@@ -35,10 +36,11 @@ from jaxmixed.runtime.threads import parallel_map
 
 @dataclass(frozen=True, eq=False)
 class NestedProblem(Problem):
-    """It has nests in place of the kernel's chunks."""
+    """A problem of two levels. The host runs it unless devices were named or the plan is an accelerator's."""
 
     within: RandomSpace
-    nests: list[Nest]  # whitened, with the mean's columns and last the least-squares residual
+    nests: list[Nest]  # compressed; C is the mean's whitened columns and the least-squares residual
+    overlap: np.ndarray  # of `NestedPoint`
 
     @property
     def spaces(self) -> tuple[RandomSpace, ...]:
@@ -49,147 +51,179 @@ class NestedProblem(Problem):
         return None
 
     @lazy
-    def _overlap(self) -> np.ndarray:
-        k = self.within.basis.size
-        total = np.sum([nest.inner[..., k : k + self.m].sum(axis=(0, 1)) for nest in self.nests], axis=0)
-        return total.T / np.sqrt(self.sample.n_subjects * self.sample.n_curves)
+    def _placed(self) -> PlacedNests | None:
+        devices = self.sample.cluster.devices if self.sample.placed is None else self.sample.placed.devices
+        return (
+            PlacedNests.of(self.nests, [space.basis.size for space in self.spaces], devices)
+            if devices
+            else None
+        )
+
+    def on(self, sample: Sample) -> Problem:
+        return next(nested_problems(sample, [self.mean], self.random, self.within))
 
     def point(self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_var: float) -> WhitenedPoint:
-        return NestedPoint.of(mean, factors, noise_var, self._overlap)
+        return NestedPoint.of(mean, factors, noise_var, self.overlap)
+
+    def _local(self, point: WhitenedPoint) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Each level's local frame, in units of the noise, and the factor of its covariance there."""
+        pairs = zip(self.spaces, point.levels, strict=True)
+        frames = [space.whiten @ level.frame / np.sqrt(point.noise_var) for space, level in pairs]
+        return frames, [np.diag(level.local_spread) for level in point.levels]
+
+    def _eliminated(self, nest: Nest, point: WhitenedPoint, to_columns: np.ndarray) -> Elimination:
+        frames, factors = self._local(point)
+        return Elimination(nest.transformed(frames, to_columns).rows, factors=factors)
 
     def _sums(
-        self, point: WhitenedPoint, to_columns: np.ndarray, of_nest: Callable[[Eliminated], tuple]
+        self, point: WhitenedPoint, to_columns: np.ndarray, of: Callable[[Elimination], tuple]
     ) -> list[Any]:
-        def one(nest: Nest) -> tuple:
-            return of_nest(Eliminated(nest, _levels(point), point.noise_var, to_columns))
+        """The totals of `of` over this process's subjects."""
+        return summed(parallel_map(lambda nest: of(self._eliminated(nest, point, to_columns)), self.nests))
 
-        return summed(parallel_map(one, self.nests))
-
-    def _with_residual(self, point: WhitenedPoint, response: float = 1.0) -> np.ndarray:
-        return np.column_stack([np.eye(self.q + 1, self.q), np.append(-point.mean, response)])
+    @lazy
+    def _leftover(self) -> np.ndarray:
+        return np.sum([nest.leftover for nest in self.nests], axis=0)
 
     def expand(self, point: WhitenedPoint, *, response: float = 1.0) -> Expansion:
-        def of_nest(nest: Eliminated) -> tuple:
-            residual = nest.of_columns.take(slice(-1, None))
-            traces, pulled = gradients(nest).sum(axis=0), slopes(nest.of_columns, residual)[:, 0]
-            return nest.log_det, nest.products[0], traces, pulled, curvature(nest, residual, -1, 2)
+        # The last column is the residual, so that its small squares are no difference of large ones.
+        to_columns, w = _with_residual(point, response), np.eye(self.q + 1)[-1]
+        if self._placed is None:
+            value, gradient, hessian = self._sums(point, to_columns, lambda own: deviance_sums(2, own, w))
+        else:
+            value, gradient, hessian = self._placed.deviance_sums(*self._local(point), to_columns)
+        leftover, in_w = to_columns.T @ self._leftover @ to_columns, slice(-len(w), None)
+        gradient[in_w] += 2 * leftover[-1]
+        hessian[in_w, in_w] += 2 * leftover
 
-        try:
-            log_det, products, traces, pulled, bend = self._sums(
-                point, self._with_residual(point, response), of_nest
-            )
-        except np.linalg.LinAlgError:  # σ² is lost in the rounding of the rest
-            return Expansion(point, np.inf, np.zeros(point.size), np.zeros((point.size, point.size)))
-        n_obs, squares, to_scale = self.sample.local_obs, products[-1, -1], _to_scale(point)
-        pulled = np.column_stack([pulled, products[:, -1]])
-        gradient = (np.append(traces, n_obs) - pulled[-1]) @ to_scale
-        bend = with_scale(bend, 2 * pulled[-1, :-1] - traces, 2 * squares - n_obs)
-        across = 2 * pulled[:-1] @ to_scale
-        hessian = np.block([[2 * products[:-1, :-1], across], [across.T, _between(bend, to_scale)]])
-        value = n_obs * np.log(2 * np.pi * point.noise_var) + log_det + squares
-        return Expansion(point, float(value), np.append(-2 * products[:-1, -1], gradient), hessian)
+        n_obs, noise, jacobian = self.sample.local_obs, point.layout.noise.start, _jacobian(point)
+        value += leftover[-1, -1] + n_obs * np.log(2 * np.pi * point.noise_var)
+        of_theta, hessian = gradient @ jacobian, jacobian.T @ hessian @ jacobian
+        # The arguments of φ fall as 1 / σ² and 1 / σ, and so have second derivatives of their own.
+        edge = of_theta * np.r_[np.full(self.q, -0.5), np.full(noise - self.q, -1.0), -1.0]
+        hessian[noise] += edge
+        hessian[:, noise] += edge
+        hessian[noise, noise] -= gradient[-1] / 4 + n_obs
+        of_theta[noise] += n_obs
+        at = point.mean, *(level.cov for level in point.levels), point.noise_var, response
+        total = self.sample.cluster.sum(np.vstack([np.full(point.size, value), of_theta, hessian]), at)
+        return Expansion(point, float(total[0, 0]), total[1], total[2:])
 
     def precision_derivatives(self, point: WhitenedPoint, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        def of_nest(nest: Eliminated) -> tuple:
-            pulls = nest.of_columns
-            return nest.products[0], slopes(pulls, pulls), curvature(nest, pulls, 0, 2)
+        def of_subjects(own: Elimination) -> tuple:
+            return (
+                own.products,
+                first_order(own.solved(), own.solved()),
+                hessian_sums(own, own.solved(), 0, 2),
+            )
 
-        (products, pulled, bend), to_scale = self._sums(point, _of_mean(root), of_nest), _to_scale(point)
-        bend = with_scale(bend, 2 * np.trace(pulled), 2 * np.trace(products))
-        return -on_right(np.dstack([pulled, products]), to_scale), _between(bend, to_scale)
+        to_columns = np.pad(root, ((0, 1), (0, 0))) / np.sqrt(point.noise_var)
+        products, first, second = self._sums(point, to_columns, of_subjects)
+        first = np.dstack([first, products + to_columns.T @ self._leftover @ to_columns])
+        # A change in σ² alone is a factor on all of W, less what that does to the covariances.
+        to_scale, edge = _jacobian(point)[: -self.q, self.q :], 2 * np.trace(first)
+        to_scale[-1, -1] = 1
+        second = to_scale.T @ np.block([[second, edge[:-1, None]], [edge]]) @ to_scale
+        return -self.sample.cluster.sum(on_right(first, to_scale)), self.sample.cluster.sum(second)
 
     def second_order(self, point: WhitenedPoint, root: np.ndarray, cov: np.ndarray) -> np.ndarray:
-        """Σ cov_rs Xᵀ W⁻¹ W_r W⁻¹ W_s W⁻¹ X for X = F root, in an Expansion's variance parameters."""
-        cov = _to_scale(point) @ cov @ _to_scale(point).T
+        to_scale = _jacobian(point)[: -self.q, self.q :]
+        to_scale[-1, -1] = 1
+        cov, to_columns = (
+            to_scale @ cov @ to_scale.T,
+            np.pad(root, ((0, 1), (0, 0))) / np.sqrt(point.noise_var),
+        )
 
-        def of_nest(nest: Eliminated) -> tuple:
-            pulls = nest.of_columns
-            of_scale = 2 * slopes(pulls, pulls) @ cov[-1, :-1] + cov[-1, -1] * nest.products[0]
-            return (second_order(nest, pulls, cov[:-1, :-1]) + of_scale,)
+        def of_nest(own: Elimination) -> tuple:
+            of_scale = 2 * first_order(own.solved(), own.solved()) @ cov[-1, :-1] + cov[-1, -1] * own.products
+            return (second_order(own, own.solved(), cov[:-1, :-1]) + of_scale,)
 
-        return self._sums(point, _of_mean(root), of_nest)[0]
+        return (
+            self._sums(point, to_columns, of_nest)[0]
+            + cov[-1, -1] * to_columns.T @ self._leftover @ to_columns
+        )
 
-    def each_subject(self, point: WhitenedPoint, to_columns: np.ndarray) -> Iterator[Eliminated]:
-        """With products that are not pooled."""
-        rows, designs = self.sample.rows, _designs([self.mean], self.random, self.within)
-        whiten = [self.random.whiten, self.within.whiten]
-        levels = [
-            Level(own @ frame, spread) for own, (frame, spread) in zip(whiten, _levels(point), strict=True)
-        ]
-        for group in groups_of(rows, self.nests[0].inner.shape[-1] ** 2):
-            nest = make_nest(rows, CONSTANT_NOISE, group, designs, pool=False)
-            yield Eliminated(nest, levels, point.noise_var, to_columns)
+    def each_subject(self, point: WhitenedPoint, to_columns: np.ndarray) -> Iterator[Any]:
+        rows, sizes = self.sample.rows, [space.basis.size for space in self.spaces]
+        for group in groups_of(rows, (sum(sizes) + self.q) ** 2):
+            nest = make_nest(rows, CONSTANT_NOISE, group, sizes, _design([self.mean], self.spaces))
+            white = self._eliminated(nest, point, to_columns / np.sqrt(point.noise_var)).white
+            yield SimpleNamespace(group=group, products=white.mT @ white)
 
     def subject_scores(self, point: WhitenedPoint) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        sizes = np.bincount(self.sample.rows.owner)
-        for nest in self.each_subject(point, self._with_residual(point)):
-            of_residual, subjects = nest.products[:, -1], nest.group.subjects
-            in_cov = gradients(nest, nest.of_columns.take(slice(-1, None)))
-            in_variances = np.column_stack([in_cov, sizes[subjects] - of_residual[:, -1]]) @ _to_scale(point)
-            yield subjects, np.hstack([-2 * of_residual[:, :-1], in_variances])
+        rows, jacobian = self.sample.rows, _jacobian(point)
+        sizes, n_obs = [space.basis.size for space in self.spaces], np.bincount(rows.owner)
+        for group in groups_of(rows, (sum(sizes) + self.q) ** 2):
+            nest = make_nest(rows, CONSTANT_NOISE, group, sizes, _design([self.mean], self.spaces))
+            own = self._eliminated(nest, point, _with_residual(point, 1.0))
+            in_covs = gradient_sums(own, own.solved(np.eye(self.q + 1)[:, -1:]), each=True)
+            scores = (
+                np.hstack([in_covs, 2 * np.einsum("sr,src->sc", own.white[..., -1], own.white)]) @ jacobian
+            )
+            scores[:, -1] += n_obs[group.subjects]
+            yield group.subjects, scores
 
 
-def _levels(point: WhitenedPoint) -> list[Level]:
-    return [Level(level.frame, level.local_spread) for level in point.levels]
+def _with_residual(point: WhitenedPoint, response: float) -> np.ndarray:
+    """The matrix from a nest's C to the mean's columns and the residual, in units of the noise."""
+    q = len(point.mean)
+    return np.column_stack([np.eye(q + 1, q), np.append(-point.mean, response)]) / np.sqrt(point.noise_var)
 
 
-def _of_mean(root: np.ndarray) -> np.ndarray:
-    return np.pad(root, ((0, 1), (0, 0)))
+def _jacobian(point: WhitenedPoint) -> np.ndarray:
+    """The derivatives of φ's arguments, the covariances over σ² and w, in an Expansion's coordinates."""
+    layout, q = point.layout, len(point.mean)
+    jacobian = np.roll(np.eye(point.size - 1, point.size), -q, axis=0)
+    jacobian[-q:] *= -1
+    jacobian[:-q, -1] = -point.local_theta[layout.cov]
+    return np.vstack([jacobian, -np.eye(point.size)[-1] / 2])
 
 
-def _to_scale(point: WhitenedPoint) -> np.ndarray:
-    """A change in σ² alone is one in τ, less what that does to Γ and Δ."""
-    local = [np.diag(level.local_spread**2)[vech_indices(len(level.spread))] for level in point.levels]
-    matrix = np.eye(point.size - len(point.mean))
-    matrix[:-1, -1] = -np.concatenate(local)
-    return matrix
-
-
-def _between(symmetric: np.ndarray, to_scale: np.ndarray) -> np.ndarray:
-    """to_scaleᵀ symmetric to_scale, which changes only the last row and column."""
-    edge = symmetric @ to_scale[:, -1]
-    return with_scale(symmetric[:-1, :-1], edge[:-1], to_scale[:, -1] @ edge)
-
-
-def _designs(means: Sequence[MeanSpace], random: RandomSpace, within: RandomSpace) -> Designs:
-    """The bases as they are, and each mean's whitened columns and residual."""
-
-    bases, k, m = (random.basis, within.basis), within.basis.size, random.basis.size
+def _design(means: Sequence[MeanSpace], spaces: Sequence[RandomSpace]) -> Callable[[Batch], np.ndarray]:
+    """`make_nest`'s design: the bases as they are, then each mean's whitened columns and residual."""
+    bases, n_random = [space.basis for space in spaces], sum(space.basis.size for space in spaces)
     whiten = block_diagonal([mean.transform(mean.design.size + 1) for mean in means])
-    of_values = k + m + np.cumsum([mean.design.size + 1 for mean in means]) - 1
+    of_values = n_random + np.cumsum([mean.design.size + 1 for mean in means]) - 1
 
-    def at(batch: Batch) -> np.ndarray:
-        design = joint_design(bases, [mean.design for mean in means], batch, spare=len(means))
-        design[..., k + m :] = on_right(design[..., k + m : -len(means)], whiten)
-        design[..., of_values] += batch.value[..., None]
-        return design
+    def design(batch: Batch) -> np.ndarray:
+        columns = joint_design(bases, [mean.design for mean in means], batch, spare=len(means))
+        columns[..., n_random:] = on_right(columns[..., n_random : -len(means)], whiten)
+        columns[..., of_values] += batch.value[..., None]
+        return columns
 
-    return Designs(k, m, at)
+    return design
 
 
 def nested_problems(
     sample: Sample, means: Sequence[MeanSpace], random: RandomSpace, within: RandomSpace
 ) -> Iterator[NestedProblem]:
     """A problem for each mean space, in order. Small ones share a pass over the rows."""
-    k, m, widest = within.basis.size, random.basis.size, max(mean.design.size for mean in means) + 1
-    step = max(1, SHARED_BYTES // (8 * k * widest * sample.n_curves))
-    for start in range(0, len(means), step):
-        some = means[start : start + step]
-        designs, rows = _designs(some, random, within), sample.rows
-        groups = groups_of(rows, k * (k + m + widest))
-        nests = list(parallel_map(partial(make_nest, rows, CONSTANT_NOISE, designs=designs), groups))
-        seen = np.vstack([nest.outer.diagonal(0, 1, 2) > UNSEEN**2 for nest in nests]).astype(np.float64)
-        ends = np.cumsum([0, *(mean.design.size + 1 for mean in some)])
+    (m, k), widest = (random.basis.size, within.basis.size), max(mean.design.size for mean in means) + 1
+    step, rows = max(1, SHARED_BYTES // (8 * k * widest * sample.n_curves)), sample.rows
+    for some in (means[start : start + step] for start in range(0, len(means), step)):
+        ends, design = (
+            np.cumsum([0, *(mean.design.size + 1 for mean in some)]),
+            _design(some, (random, within)),
+        )
+        of_group = partial(make_nest, rows, CONSTANT_NOISE, sizes=(m, k), design=design, compress=True)
+        nests = list(parallel_map(of_group, groups_of(rows, k * (k + m + widest))))
+        # A process without subjects has one subject without rows.
+        nests = nests or [Nest((None, np.zeros((1, 1, 1, k + m + ends[-1]))), np.zeros((ends[-1],) * 2))]
+        spanned, overlap = map(sample.cluster.sum, summed(_design_sums(nest, m, k) for nest in nests))
+        overlap = random.whiten.T @ overlap @ within.whiten / np.sqrt(sample.n_subjects * sample.n_curves)
         for mean, first, last in zip(some, ends, ends[1:], strict=False):
-            whitened = [_whitened(nest, random, within, slice(first, last)) for nest in nests]
+            own = nests if len(some) == 1 else [nest.with_columns(slice(first, last)) for nest in nests]
             unused: tuple[Shape, list, list, np.ndarray] = Shape(0, 0, 0, 0, 0), [], [], np.zeros(0)
-            yield NestedProblem(sample, mean, random, *unused, seen.T @ seen, None, within, whitened)
+            yield NestedProblem(sample, mean, random, *unused, spanned, None, within, own, overlap)
 
 
-def _whitened(nest: Nest, random: RandomSpace, within: RandomSpace, columns: slice) -> Nest:
-    beyond = block_diagonal([random.whiten, np.eye(nest.rest.shape[-1])[:, columns]])
-    return nest._replace(
-        inner=within.whiten.T @ on_right(nest.inner, block_diagonal([within.whiten, beyond])),
-        outer=random.whiten.T @ on_right(nest.outer, beyond),
-        rest=nest.rest[:, columns, columns],
+def _design_sums(nest: Nest, m: int, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of subjects seen under both of two of their basis functions, and Σ Zᵀ U."""
+    outer, inner = nest.rows
+    assert inner is not None
+    random = inner[..., k : k + m].reshape(len(inner), -1, m)
+    squares = np.einsum("srm,srm->sm", random, random) + (
+        0 if outer is None else np.sum(outer[..., :m] ** 2, 1)
     )
+    seen = (squares > UNSEEN**2).astype(np.float64)
+    return seen.T @ seen, random.reshape(-1, m).T @ inner[..., :k].reshape(-1, k)

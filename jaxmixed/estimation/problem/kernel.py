@@ -16,7 +16,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmixed.core.compressed import Blocks, Compressed
 from jaxmixed.core.likelihood import vector_log_likelihood
 from jaxmixed.core.params import Array
-from jaxmixed.core.theta import ThetaLayout, theta_layout
+from jaxmixed.core.theta import Theta, theta_blocks
+from jaxmixed.core.vech import vech_size
 from jaxmixed.runtime.forks import refuse_if_forked
 from jaxmixed.runtime.plan import first_device
 from jaxmixed.runtime.programs import first_call
@@ -39,23 +40,24 @@ class Shape:
     @classmethod
     def of(cls, m: int, q: int, longest: int, entries: int) -> Shape:
         many = entries > MANY_SUBJECTS
-        random = _round_up(m, 2 if many else 10)
-        rows = 4 if longest <= 4 < random else min(random, _round_up(longest, 2 if many else 10))
+        random = round_up(m, 2 if many else 10)
+        rows = 4 if longest <= 4 < random else min(random, round_up(longest, 2 if many else 10))
         width, blocks = (FEW_SUBJECTS, 1) if entries <= FEW_SUBJECTS else (32, 64 if many else 16)
         if many and random <= 8:  # such a block still fits the cache, and takes fewer operations a subject
             width, blocks = 128, 16
         return cls(random, rows, mean_width(q, entries), width, blocks)
 
     @property
-    def layout(self) -> ThetaLayout:
-        return theta_layout(self.mean - 1)
+    def layout(self) -> Theta:
+        return theta_blocks(self.mean - 1, (vech_size(self.random),))
 
 
 def mean_width(q: int, entries: int) -> int:
-    return _round_up(q + 1, 2 if entries > MANY_SUBJECTS else 12)
+    return round_up(q + 1, 2 if entries > MANY_SUBJECTS else 12)
 
 
-def _round_up(size: int, smallest: int) -> int:
+def round_up(size: int, smallest: int) -> int:
+    """The size that is compiled for in place of this one."""
     step = 2 if size <= 12 else 4 if size <= 32 else 16
     return max(smallest, -(-size // step) * step)
 

@@ -42,6 +42,15 @@ class Nest(NamedTuple):
         )
         return Nest(tuple(rows), to_columns.T @ self.leftover @ to_columns)
 
+    def with_columns(self, kept: slice) -> Nest:
+        """The nest with only these of the columns C."""
+        c = len(self.leftover)
+        rows = (
+            own if own is None else np.concatenate([own[..., :-c], own[..., -c:][..., kept]], -1)
+            for own in self.rows
+        )
+        return Nest(tuple(rows), self.leftover[kept, kept])
+
 
 def joint_design(
     bases: Sequence[Basis],

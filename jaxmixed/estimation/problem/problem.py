@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmixed.core.compressed import Blocks
 from jaxmixed.core.theta import ThetaLayout, theta_layout
-from jaxmixed.core.vech import vech_indices, vech_positions, vech_size
+from jaxmixed.core.vech import vech_indices, vech_positions
 from jaxmixed.estimation.problem.batches import Batch
 from jaxmixed.estimation.problem.compression import Entries, compress_batch, mean_columns, most_entries, pack
 from jaxmixed.estimation.problem.kernel import Shape, kernel, place
@@ -58,6 +58,10 @@ class Problem:
         """Of each level."""
         return (self.random,)
 
+    def on(self, sample: Sample) -> Problem:
+        """The same model, in the same coordinates, on a sample with other values and weights."""
+        return make_problem(sample, self.mean, self.random)
+
     def point(self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_var: float) -> WhitenedPoint:
         return WhitenedPoint.from_factor(mean, factors[0], noise_var)
 
@@ -79,7 +83,7 @@ class Problem:
         frame = np.zeros((shape.random, shape.random))
         frame[: self.m, : self.m] = self.random.whiten @ point.frame
         layout = shape.layout
-        theta = np.zeros(layout.size(vech_size(shape.random)))
+        theta = np.zeros(layout.size)
         theta[: self.q], theta[layout.noise] = point.mean, point.noise_var
         theta[layout.cov][vech_positions(shape.random).diagonal()[: self.m]] = point.local_spread**2
         return frame, theta
@@ -101,7 +105,7 @@ class Problem:
         real = unpadded(self.q, self.m, shape)
         at = point.mean, point.axes, point.spread, point.noise_var, response
         total = np.array(cluster.sum(total.take(real, axis=0).take(real, axis=1), at))
-        gradient, hessian, noise = total[0, 1:], total[1:, 1:], point.layout.noise
+        gradient, hessian, noise = total[0, 1:], total[1:, 1:], point.layout.noise.start
         gradient[noise] *= point.noise_var
         hessian[noise] *= point.noise_var
         hessian[:, noise] *= point.noise_var
@@ -124,7 +128,7 @@ class Problem:
         """The expectation of the deviance's Hessian under the model at `point`."""
         # With no residuals only log|W| is left, and the variances' expected block is minus its Hessian.
         hessian = self.expand(replace(point, mean=np.zeros(self.q)), response=0.0).hessian
-        hessian[self.layout.variance_block] *= -1
+        hessian[point.layout.variance_block] *= -1
         return hessian
 
     def precision_derivatives(self, point: WhitenedPoint, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +137,7 @@ class Problem:
         Returns A's first derivatives, (q, q, r), and the second derivatives of its trace, (r, r). With zero
         responses the deviance at β = c exceeds that at 0 by cᵀ C c, so the likelihood's Hessian gives both.
         """
-        layout = self.layout
+        layout = point.layout
         base = self.expand(replace(point, mean=np.zeros(self.q)), response=0.0).hessian[layout.variance_block]
         slopes, curvature = [], np.zeros_like(base)
         for column in root.T:
@@ -147,7 +151,7 @@ class Problem:
 def unpadded(q: int, m: int, shape: Shape) -> np.ndarray:
     """Positions of the value and of the real parameters in the kernel's result."""
     layout = shape.layout
-    padded = 1 + np.arange(layout.size(vech_size(shape.random)))
+    padded = 1 + np.arange(layout.size)
     cov = padded[layout.cov][vech_positions(shape.random)[vech_indices(m)]]
     return np.append(0, layout.join(padded[layout.mean][:q], cov, padded[layout.noise]))
 

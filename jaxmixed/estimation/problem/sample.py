@@ -35,6 +35,7 @@ class Sample:
     scale: float
     weight_scale: float  # the geometric mean, so that the standard weights' logarithms sum to zero
     n_subjects: int  # the independent ones
+    n_curves: int  # with two levels the inner ones, and otherwise the subjects
     n_obs: int
     longest: int  # rows of the longest subject
     local_obs: int  # rows in this process's batches that have noise
@@ -43,11 +44,6 @@ class Sample:
     measured: Rows | None = None  # in the user's units, if `rows` are their first sites
     # A search needs the same whitened mean designs for every random basis, so small ones are kept.
     mean_columns: dict[tuple, np.ndarray] = field(default_factory=dict, init=False)
-
-    @property
-    def n_curves(self) -> int:
-        """With two levels the inner ones, and otherwise the subjects."""
-        return self.n_subjects if self.rows.owners is None else self.rows.n_subjects
 
     @property
     def is_common(self) -> bool:
@@ -84,7 +80,7 @@ def standardize(rows: Rows, noise: Noise, cluster: Cluster, name: str = "the res
     log_weight = 0.0 if precision is None else np.log(precision).sum()
     with np.errstate(over="ignore", invalid="ignore"):
         totals = cluster.sum(
-            [rows.n_owners, len(rows.value), rows.value.sum(), log_weight, rows.log_jacobian]
+            [rows.n_owners, len(rows.value), rows.value.sum(), log_weight, rows.log_jacobian, rows.n_subjects]
         )
         n_subjects, n_obs, offset = int(totals[0]), int(totals[1]), totals[2] / totals[1]
         value = rows.value - offset
@@ -103,8 +99,8 @@ def standardize(rows: Rows, noise: Noise, cluster: Cluster, name: str = "the res
         placed = PlacedRows.of(rows, CONSTANT_NOISE, np.flatnonzero(sizes), cluster.devices)
     parts, longest = list(rows.index.similar_lengths(alone)), int(cluster.gather(sizes.max(initial=0)).max())
     return Sample(
-        rows, shared, parts, placed, cluster, float(offset), scale, weight_scale, n_subjects, n_obs, longest,
-        len(value), -2 * float(totals[4]),
+        rows, shared, parts, placed, cluster, float(offset), scale, weight_scale, n_subjects, int(totals[5]),
+        n_obs, longest, len(value), -2 * float(totals[4]),
     )  # fmt: skip
 
 
@@ -135,5 +131,11 @@ def thin(sample: Sample) -> Sample | None:
     if n_subjects < LARGE / THINNING / 2:
         return None
     return replace(
-        sample, shared=[], parts=parts, n_subjects=n_subjects, n_obs=n_obs, local_obs=int(local[1])
+        sample,
+        shared=[],
+        parts=parts,
+        n_subjects=n_subjects,
+        n_curves=n_subjects,
+        n_obs=n_obs,
+        local_obs=int(local[1]),
     )

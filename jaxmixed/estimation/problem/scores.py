@@ -42,7 +42,7 @@ def subject_scores(problem: Problem, point: WhitenedPoint) -> Iterator[tuple[np.
     parts = _of_batches(problem, theta, frame) if placed is None else _of_tiles(problem, placed, theta, frame)
     for subjects, padded in parts:
         scores = padded[: len(subjects), real]
-        scores[:, problem.layout.noise] *= point.noise_var
+        scores[:, point.layout.noise] *= point.noise_var
         yield subjects, scores
 
 

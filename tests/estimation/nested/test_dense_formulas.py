@@ -14,6 +14,7 @@ from jaxmixed import core
 from jaxmixed.api.fit import record_of
 from jaxmixed.core import linalg, vech
 from jaxmixed.estimation.fitted.criteria import scores_of
+from jaxmixed.estimation.problem import units
 from jaxmixed.inference.curves.correction import variance_errors
 from jaxmixed.inference.curves.nested_correction import corrected_conditioner
 from jaxmixed.inference.curves.request import make_request
@@ -98,9 +99,8 @@ def test_reml_and_its_sums_are_the_dense_ones(name):
 
     solution = record_of(fit).solution("This")
     problem, point, rng = solution.objective.problem, solution.point, np.random.default_rng(0)
-    frames = record_of(fit).information
-    columns = precision @ dense.F @ frames.mean_frame
-    to_user = [vech.congruence(frame) for frame in frames.frames] + [np.array([[fit.noise_var]])]
+    columns = precision @ dense.F @ units.mean_frame(problem)
+    to_user = [*map(vech.congruence, units.local_frames(problem, point))] + [np.array([[fit.noise_var]])]
     local = np.tensordot(linalg.block_diagonal(to_user).T, slopes, 1) @ columns
     root = rng.normal(size=(len(slopes),) * 2)
     first, second = problem.precision_derivatives(point, np.eye(problem.q))
