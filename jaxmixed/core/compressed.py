@@ -113,7 +113,8 @@ def reduce_by_unit(design: np.ndarray, codes: np.ndarray, *columns: Array) -> tu
         q, r = np.linalg.qr(design[positions])
         rotation[positions, : q.shape[2]] = q
         triangles[members, : r.shape[1]] = r
-    inside, rest = [triangles], []
+    inside: list[Array] = [triangles]
+    rest = []
     for own in columns:
         products = rotation[:, :, None] * own[:, None]
         if isinstance(own, np.ndarray):  # it stays concrete, so that it can be the next level's design

@@ -184,7 +184,7 @@ def _between_units(level: int, first: tuple[Array, Array], second: tuple[Array, 
     """
     slots = [int(np.prod(pair[0].shape[level + 1 : -2])) for pair in (first, second)]
     symmetric = first[0] is first[1] and second[0] is second[1]
-    if 4 * slots[0] * slots[1] * (1 + symmetric) >= first[0].shape[-1] * first[1].shape[-1]:
+    if 3 * slots[0] * slots[1] * (1 + symmetric) >= first[0].shape[-1] * first[1].shape[-1]:
         return sum(left.T @ right for left, right in _unit_sums(level, first, second, symmetric))
 
     def of_pairs(u: Array, v: Array) -> Array:  # the pairs themselves are the fewer

@@ -117,11 +117,6 @@ class Step:
         return self.whiten(self.design)
 
     @lazy
-    def precision(self) -> Array:
-        """Zᵀ (I + Z Γ Zᵀ)⁻¹ Z."""
-        return self.white_design.mT @ self.white_design
-
-    @lazy
     def posterior_root(self) -> Array:
         """A factor of the covariance of a unit's coefficients, given its rows and the levels above."""
         if self.basis is None:
@@ -135,12 +130,6 @@ class Step:
         if self.basis is None:
             return self.factor @ ((self.half @ self.loadings).mT @ white)
         return self.factor @ white[..., self.design.shape[-2] :, :]
-
-    def split_posterior(self, coupled: Array) -> tuple[Array, Array]:
-        """X and Y with X_u Y_vᵀ = coupled_u Cov coupled_vᵀ, for the posterior covariance. Y may be X."""
-        if self.factor is not None:
-            return (both := on_right(coupled, self.posterior_root)), both
-        return on_right(coupled, self.cov - self.cov @ self.precision @ self.cov), coupled
 
 
 class Precisions(NamedTuple):
@@ -176,17 +165,19 @@ class Elimination:
     ) -> None:
         covs = covs or [factor @ factor.T for factor in factors]
         self.steps: list[Step] = []
-        self._white: list[Array] = []
+        self._white: list[Array] = []  # each level's whitened rows, with its own design
+        self.white: Array = None
         for level in reversed(range(len(covs))):
             parts: list[Array] = [] if rows[level] is None else [rows[level]]
             if self._white:
-                *units, slots, length, width = self._white[0].shape
-                parts.insert(0, self._white[0].reshape(*units, slots * length, width))
+                *units, slots, length, width = self.white.shape
+                parts.insert(0, self.white.reshape(*units, slots * length, width))
             own = parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts, axis=-2)
             k = len(covs[level])
             self.steps.insert(0, Step(own[..., :k], covs[level], factors[level] if factors else None))
-            self._white.insert(0, self.steps[0].whiten(own[..., k:]))
-        self.white, self.log_det = self._white[0], sum(step.log_det for step in self.steps)
+            self._white.insert(0, self.steps[0].whiten(own))
+            self.white = self._white[0][..., k:]
+        self.log_det = sum(step.log_det for step in self.steps)
 
     @property
     def sizes(self) -> list[int]:
@@ -202,21 +193,31 @@ class Elimination:
     @lazy
     def coefficients(self) -> list[Array]:
         """For each level, its units' posterior means given the levels above, for each further column."""
-        return [step.coefficients(white) for step, white in zip(self.steps, self._white, strict=True)]
+        pairs = zip(self.steps, self._white, strict=True)
+        return [step.coefficients(white[..., len(step.cov) :]) for step, white in pairs]
 
     @lazy
     def precisions(self) -> list[Precisions]:
         """The `Precisions` of each level."""
-        found = []
-        for level, (step, white) in enumerate(zip(self.steps, self._white, strict=True)):
-            along, solved = [step.precision], step.white_design.mT @ white
+        found: list[Precisions] = []
+        above: list[tuple[Step, Array, Array]] = []  # with each one's precision, and Γ times its products
+        for step, white in zip(self.steps, self._white, strict=True):
+            products, k = white[..., : len(step.cov)].mT @ white, len(step.cov)
+            along, solved = [products[..., :k]], products[..., k:]
             shared: list[tuple[Array, Array]] = []
-            for above, coefficients in list(zip(self.steps, self.coefficients, strict=True))[:level][::-1]:
-                coupled, rest = solved[..., : len(above.cov)], solved[..., len(above.cov) :]
-                along.insert(0, coupled - on_right(coupled, above.cov @ above.precision))
-                shared.insert(0, above.split_posterior(coupled))
-                solved = rest - on_right(coupled, coefficients)
+            for outer, precision, coefficients in above:
+                coupled = solved[..., : (m := len(outer.cov))]
+                solved = solved - on_right(coupled, coefficients)
+                along.insert(0, solved[..., :m])
+                if outer.factor is None:
+                    posterior = outer.cov - outer.cov @ precision @ outer.cov
+                    shared.insert(0, (on_right(coupled, posterior), coupled))
+                else:
+                    shared.insert(0, (on_right(coupled, outer.posterior_root),) * 2)
+                solved = solved[..., m:]
             found.append(Precisions(along, shared, solved))
+            if step is not self.steps[-1]:
+                above.insert(0, (step, products[..., :k], step.cov @ products))
         return found
 
     def solved(self, combinations: Array | None = None) -> list[Array]:

@@ -39,7 +39,9 @@ def with_derivative_rules(
             }
 
             def of_data(some: dict[int, Array]) -> tuple[Array, ...]:
-                return sums(order, point, tree.unflatten([some.get(*each) for each in enumerate(leaves)]))
+                return sums(
+                    order, point, jax.tree.unflatten(tree, [some.get(*each) for each in enumerate(leaves)])
+                )
 
             if moving:
                 from_data = jax.jvp(of_data, ({j: leaves[j] for j in moving},), (moving,))[1]

@@ -34,6 +34,12 @@ class Nest(NamedTuple):
     rows: tuple[np.ndarray | None, ...]
     leftover: np.ndarray
 
+    @property
+    def units(self) -> tuple[int, ...]:
+        """The number of subjects, and of slots at each level below."""
+        assert self.rows[-1] is not None
+        return self.rows[-1].shape[:-2]
+
     def transformed(self, frames: Sequence[np.ndarray], to_columns: np.ndarray) -> Nest:
         """The nest with each level's design times its frame, and C times `to_columns`."""
         rows = (

@@ -40,9 +40,10 @@ class PlacedNests:
     @classmethod
     def of(cls, nests: Sequence[Nest], sizes: Sequence[int], devices: Sequence[Any]) -> PlacedNests:
         padded = [round_up(size, SMALLEST_BASIS) for size in sizes]
-        columns, parts = round_up(len(nests[0].leftover), FEWEST_COLUMNS), []
+        columns = round_up(len(nests[0].leftover), FEWEST_COLUMNS)
+        parts: list[tuple[Any, list[Array]]] = []
         for nest in nests:
-            *units, _, _ = np.shape(nest.rows[-1])
+            units = nest.units
             for subjects in np.array_split(np.arange(units[0]), min(units[0], len(devices))):
                 shape = (
                     power_of_two(len(subjects), FEW_SUBJECTS),
