@@ -1,13 +1,13 @@
 """The measurement noise: how precise each row is. Whatever weights a row asks `Model.noise`.
 
-A row's noise variance is σ² over its precision. σ² is a parameter of the likelihood; the rest is fixed here.
+A row's noise variance is σ² over its precision. σ² is a parameter of the likelihood; the rest is here.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -54,8 +54,30 @@ class Noise(ABC):
 
 
 @dataclass(frozen=True)
+class ParametricNoise(Noise):
+    """A noise with parameters of its own, which are estimated with the rest. A subclass needs `precision`."""
+
+    theta: tuple[float, ...]  # unconstrained, and of a size near 1
+
+    @property
+    def dof(self) -> float:  # type: ignore[override]
+        return len(self.theta)
+
+    def at(self, theta: np.ndarray) -> ParametricNoise:
+        return replace(self, theta=tuple(theta.tolist()))
+
+    def to_stored(self, arrays: dict[str, np.ndarray | None]) -> dict[str, Any]:
+        arrays["noise_theta"] = np.array(self.theta)
+        return super().to_stored(arrays)
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any], array: ArrayReader) -> Noise:
+        return cls(tuple(array("noise_theta", range(1, 100)).tolist()))
+
+
+@dataclass(frozen=True)
 class ConstantNoise(Noise):
-    """The paper's: every row of weight 1 has variance σ²."""
+    """The paper's noise: every row of weight 1 has variance σ²."""
 
     kind: ClassVar[str] = "constant"
     dof = 0

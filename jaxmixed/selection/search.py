@@ -11,16 +11,15 @@ from typing import Any
 import numpy as np
 
 from jaxmixed.core.vech import n_cov_params, vech_size
-from jaxmixed.estimation.nested.problem import nested_problems
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.point import WhitenedPoint
-from jaxmixed.estimation.problem.problem import Problem, make_problems
-from jaxmixed.estimation.problem.spaces import MeanSpace, Unsupported, random_space
+from jaxmixed.estimation.problem.problem import Problem
+from jaxmixed.estimation.problem.spaces import MeanSpace, Unsupported
 from jaxmixed.estimation.solvers.approximate import CANDIDATE_ERROR
 from jaxmixed.estimation.solvers.driver import Method, descend_ranks, solve
 from jaxmixed.estimation.solvers.estimate import estimate, refuse_unbounded, unidentified_in
 from jaxmixed.estimation.solvers.restarts import FOR_A_SEARCH, has_few_subjects, has_heavy_tails, restarted
-from jaxmixed.estimation.solvers.setup import objective_on, penalized_space
+from jaxmixed.estimation.solvers.setup import objective_on, penalized_space, problems_for
 from jaxmixed.estimation.solvers.solution import Solution
 from jaxmixed.estimation.solvers.terms.ridge import Ridge
 from jaxmixed.model.covariance import Unstructured
@@ -44,7 +43,7 @@ Sizes = tuple[int, int | None]  # of the subjects' basis, and of the inner curve
 class Mean:
     """A mean model that the data support."""
 
-    model: Model  # without levels
+    model: Model  # each column of the search gives it its levels
     root: np.ndarray | None
     space: MeanSpace
     ridge: Ridge | None
@@ -65,8 +64,8 @@ class Search:
 
     @property
     def criterion(self) -> str:
-        """BIC_I charges too little for weak directions of Γ, which ranks add, and counts leave many of."""
-        weak = self.study.response.family or any(len(ranks) > 1 for ranks in self.grid.values())
+        """The default is BIC among ranks or under a family: BIC_I charges too little for weak directions."""
+        weak = not self.study.response.has_noise_var or any(len(ranks) > 1 for ranks in self.grid.values())
         return self.given_criterion or ("bic" if weak else DEFAULT_CRITERION)
 
     @cached_property
@@ -145,17 +144,10 @@ class Search:
     ) -> Iterator[Candidate]:
         """The candidates with these random bases. Each starts from the one before it."""
         study, (m, k), spaces = self.study, sizes, [mean.space for mean in means]
-        basis, within = study.basis(m), None if k is None else study.inner_basis(k)
-        levels = tuple(Level(each) for each in (basis, within) if each is not None)
+        levels = (Level(study.basis(m)), *([] if k is None else [Level(study.inner_basis(k))]))
+        means = [replace(mean, model=replace(mean.model, levels=levels)) for mean in means]
         try:
-            random = random_space(study.sample, basis)
-            problems: Iterator[Problem] = (
-                make_problems(study.sample, spaces, random)
-                if within is None
-                else nested_problems(
-                    study.sample, spaces, random, random_space(study.sample, within, inner=True)
-                )
-            )
+            problems = problems_for(study.sample, means[0].model, spaces)
             first = [next(problems)]
             unidentified = unidentified_in(first[0], means[0].model)
         except Unsupported as error:
@@ -169,7 +161,7 @@ class Search:
             while solutions:
                 solution = solutions.pop()
                 rank = solution.objective.rank
-                model = replace(mean.model, levels=levels).with_covariance(Unstructured.of_rank(rank, m))
+                model = mean.model.with_covariance(Unstructured.of_rank(rank, m))
                 if rank not in self.grid[m]:
                     continue
                 try:
@@ -188,7 +180,7 @@ class Search:
 
     def _solve(self, problem: Problem, mean: Mean, neighbour: WhitenedPoint | None) -> list[Solution]:
         """Solutions at full rank, then down to the lowest rank in the grid."""
-        model = replace(mean.model, levels=tuple(Level(space.basis) for space in problem.spaces))
+        model = mean.model
         objective, start = objective_on(problem, model, mean.ridge), None
         if (given := start_parameters(self.start, model)) is not None:
             start = units.from_user(problem, given)

@@ -53,7 +53,8 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
 def fits_format_2(model: Model) -> bool:
     """Whether the readers of format 2 know every part of this model, and their combination."""
     extended = model.known_variances or model.has_custom_penalty
-    if any(isinstance(covariance, Structured) for covariance in model.covariances):
+    structured = any(isinstance(covariance, Structured) for covariance in model.covariances)
+    if structured or model.noise.kind not in ("constant", "changing", "anchored"):
         return False
     if model.within is None:
         return not (extended and model.response.approximate)

@@ -109,16 +109,25 @@ def test_a_structure_serves_at_either_level(added):
             assert dense.loglik(dense.theta * np.where(np.arange(17) == entry, ratio, 1)) < fit.loglik + 1e-9
 
 
-def test_a_noise_model_acts_everywhere_as_the_same_weights_do(added, tmp_path):
-    noise = added(model_folder, "growing_noise").GrowingNoise()
-    data = study().assign(w=lambda rows: 1 / (1 + rows.time))
-    weighted, plain = (jm.fit(data, **SIZES, varying="arm", weights=weights) for weights in ("w", None))
-    own = reloaded(refitted(plain, lambda model: replace(model, noise=noise)), tmp_path)
+def test_a_noise_model_is_fitted_counted_and_saved_and_acts_as_weights_do(added, tmp_path):
+    noise = added(model_folder, "growing_noise").GrowingNoise((0.0,))
+    data = study()
+    data["value"] += np.random.default_rng(0).normal(0, 0.1 * (1 + data.time))
+    own = refitted(jm.fit(data, **SIZES, varying="arm"), lambda model: replace(model, noise=noise))
+    own = reloaded(own, tmp_path)
 
-    for name in ("loglik", "bic_i_scaled", "gic", "caic"):
-        assert getattr(own, name) == pytest.approx(getattr(weighted, name), abs=1e-5)
+    def with_power(power):
+        return jm.fit(data.assign(w=(1 + data.time) ** -power), **SIZES, varying="arm", weights="w")
+
+    best = optimize.minimize_scalar(lambda power: -with_power(power).loglik, (0, 2))
+    (power,) = record_of(own).model.noise.theta
+    assert own.converged and power == pytest.approx(best.x, abs=1e-3) and power > 0.5
+    weighted, data = with_power(power), data.assign(w=(1 + data.time) ** -power)
+    assert own.loglik == pytest.approx(-best.fun, abs=1e-6) and own.n_params == weighted.n_params + 1
+    for name in ("aic", "gic", "caic"):
+        assert getattr(own, name) == pytest.approx(getattr(weighted, name) + 2, abs=1e-5)
     for result in (
-        lambda fit: fit.predict(data, data.head(20), interval="observation")[["estimate", "upper"]],
+        lambda fit: fit.predict(data, data.head(20))[["estimate", "upper"]],
         lambda fit: fit.test(),
         lambda fit: fit.influence().sort_index(),
         lambda fit: fit.simulate(seed=0).value,

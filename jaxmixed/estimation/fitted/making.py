@@ -25,9 +25,10 @@ from jaxmixed.estimation.sites.sample import sample_to_fit
 from jaxmixed.estimation.solvers.approximate import is_held
 from jaxmixed.estimation.solvers.driver import Method
 from jaxmixed.estimation.solvers.estimate import estimate
+from jaxmixed.estimation.solvers.noise_profile import with_best_noise
 from jaxmixed.estimation.solvers.solution import Solution
 from jaxmixed.model.model import Model
-from jaxmixed.model.params import Estimates
+from jaxmixed.model.params import Estimates, FactoredParams
 from jaxmixed.model.rows import Rows, rows_of
 from jaxmixed.notes import Note
 from jaxmixed.runtime.cluster import Cluster
@@ -94,9 +95,9 @@ def make_record(
         data.columns, data.axis, sample.n_subjects, sample.n_obs, n_dropped, spanned, unidentified,
         None if model.within is None else sample.n_curves,
     )  # fmt: skip
-    trace = np.asarray(units.log_likelihood(problem, np.array(solution.trace)))
-    trace += sum(term.change_of_units(problem) for term in solution.objective.terms)
-    convergence = Convergence(solution.method, solution.converged, solution.gain, read_only(trace))
+    convergence = Convergence(
+        solution.method, solution.converged, solution.gain, read_only(solution.user_trace)
+    )
     notes = (*data.notes, *_notes(solution, model, description))
     trust, scales = sample.trust, sample.rows.scales
     weighing = None if trust is None or scales is None else Weighing(trust, scales)
@@ -129,11 +130,15 @@ def _notes(solution: Solution, model: Model, description: Description) -> list[N
             )
         )
     if is_held(solution):
-        notes.append(Note("unbounded_curves", _HELD[model.response.family is None]))
+        notes.append(Note("unbounded_curves", _HELD[model.response.has_noise_var]))
     if solution.objective.may_have_kinks and not solution.converged and solution.method != "optax":
         notes.append(Note("not_converged", _AT_A_KINK))
     signal = np.sum(solution.point.levels[-1].spread ** 2) * sample.n_curves / sample.n_obs
-    if solution.point.noise_var < 1e-7 * signal and not (model.known_variances or model.response.family):
+    if (
+        solution.point.noise_var < 1e-7 * signal
+        and model.response.has_noise_var
+        and not model.known_variances
+    ):
         notes.append(
             Note(
                 "no_noise",
@@ -169,14 +174,16 @@ def refit(fit: Fitted, data: Observations) -> Fitted:
     if fit.robust is not None:
         with serial_blas():
             return with_population(refit(fit.robust, data))
-    model = fit.model
     fit.require_penalty_function("Refitting")
-    with serial_blas():
-        rows = rows_of(data, model.mean.encoding, model.response)
+    rows = rows_of(data, fit.model.mean.encoding, fit.model.response)
+
+    def estimator(model: Model, start: FactoredParams | None) -> tuple[Solution, int]:
         sample = sample_to_fit(model, rows_to_fit(model, fit.estimates, rows, fit.cluster), fit.cluster)
         # On a common grid the closed-form start is better than any neighbour.
         plain = len(model.levels) == 1 and model.levels[0].n_params == vech_size(model.random.size)
         plain &= not (model.priors or model.has_custom_penalty or model.response.approximate)
-        start = None if sample.is_common and plain else fit.estimates
-        solution, unidentified = estimate(sample, model, Method(), start)
+        return estimate(sample, model, Method(), None if sample.is_common and plain else start)
+
+    with serial_blas():
+        model, (solution, unidentified) = with_best_noise(estimator, fit.model, fit.estimates)
         return make_record(solution, model, data, unidentified=unidentified)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+
 from jaxmixed.estimation.nested.problem import nested_problems
-from jaxmixed.estimation.problem.problem import Problem, make_problem
+from jaxmixed.estimation.problem.problem import Problem, make_problems
 from jaxmixed.estimation.problem.sample import Sample
 from jaxmixed.estimation.problem.spaces import MeanSpace, mean_space, random_space
 from jaxmixed.estimation.problem.units import cov_frame, noise_unit
@@ -45,11 +47,15 @@ def objective_on(problem: Problem, model: Model, ridge: Ridge | None) -> Objecti
     return Objective(problem, model.covariances, tuple(terms))
 
 
+def problems_for(sample: Sample, model: Model, means: Sequence[MeanSpace]) -> Iterator[Problem]:
+    """The model's levels on the sample, with each of the means in turn."""
+    settled = bool(model.priors) or model.known_variances
+    random, *inner = (
+        random_space(sample, basis, penalized=settled, inner=j > 0) for j, basis in enumerate(model.bases)
+    )
+    return nested_problems(sample, means, random, *inner) if inner else make_problems(sample, means, random)
+
+
 def make_objective(sample: Sample, model: Model) -> Objective:
     mean, ridge = penalized_space(sample, model.mean, model.mean_penalty)
-    settled = model.cov_prior is not None or model.known_variances
-    random = random_space(sample, model.random, penalized=settled)
-    if model.within is None:
-        return objective_on(make_problem(sample, mean, random), model, ridge)
-    within = random_space(sample, model.within, penalized=settled, inner=True)
-    return objective_on(next(nested_problems(sample, [mean], random, within)), model, ridge)
+    return objective_on(next(problems_for(sample, model, [mean])), model, ridge)

@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from jaxmixed.estimation.problem.point import WhitenedPoint
+from jaxmixed.estimation.problem.units import log_likelihood
 from jaxmixed.estimation.solvers.objective import Objective, State
 
 # `converged` means that less log-likelihood than this is left to gain, whatever tolerance was asked for.
@@ -28,6 +31,13 @@ class Solution:
     @property
     def point(self) -> WhitenedPoint:
         return self.state.point
+
+    @property
+    def user_trace(self) -> np.ndarray:
+        """The maximized objective before and after each step, as a log-likelihood in the user's units."""
+        problem = self.objective.problem
+        shift = sum(term.change_of_units(problem) for term in self.objective.terms)
+        return np.asarray(log_likelihood(problem, np.array(self.trace))) + shift
 
     @property
     def converged(self) -> bool:
