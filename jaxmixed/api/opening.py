@@ -84,11 +84,11 @@ def open_study(
     roles |= levels.roles(table, period, roles)
     observations, encoding = _read(cluster, data if table is None else table, covariates, varying, roles)
     response = outcome.response(observations, table, cluster)
-    doubts = notes_on_data(observations, cluster, periodic=period is not None)
+    notes = notes_on_data(observations, cluster, periodic=period is not None)
     if cluster.gather(bool(no_overlap := note_on_overlap(observations, period))).all():
-        doubts += no_overlap
-    warn_of(doubts)
-    observations = replace(observations, notes=(*observations.notes, *doubts))
+        notes += no_overlap
+    warn_of(notes)
+    observations = replace(observations, notes=(*observations.notes, *notes))
     ends = cluster.gather([observations.time.min(initial=np.inf), observations.time.max(initial=-np.inf)])
     time_range = float(ends[:, 0].min()), float(ends[:, 1].max())
     period = read_period(observations.axis, period)

@@ -235,7 +235,8 @@ def _add_fit(group: Any) -> None:
         help="the covariance's rank, or auto",
     )
     add("--random-cov", type=values.matrix, metavar="JSON", help="if known: a matrix, as --json prints it")
-    add("--noise-var", type=float, metavar="X", help="if known; give both or neither")
+    add("--within-cov", type=values.matrix, metavar="JSON", help="if known: that of the curves of --within")
+    add("--noise-var", type=float, metavar="X", help="if known; give all the variances or none")
     _add_estimation(group)
 
 

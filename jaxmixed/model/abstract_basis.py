@@ -60,7 +60,7 @@ class Basis(ABC):
     def _on_unit_interval(self, unit: np.ndarray, derivative: int) -> np.ndarray: ...
 
     def table(self, size: int, derivative: int = 0) -> BasisTable:
-        """The same functions for a device to evaluate, padded to `size`."""
+        """The basis as arrays for a device to evaluate, padded to `size`."""
         return _table(self, size, derivative)
 
     @abstractmethod
@@ -98,7 +98,7 @@ class Basis(ABC):
         return self.low + (self.high - self.low) * self.unit_centres()
 
     def unit_centres(self) -> np.ndarray:
-        """The same with the domain taken as [0, 1]."""
+        """The coefficients' centres, with the domain taken as [0, 1]."""
         raise TypeError(f"The coefficients of {self.plural} do not belong to single times.")
 
     def roughness_root(self) -> np.ndarray:
@@ -184,7 +184,7 @@ class Splines(Basis):
         )
 
     def _first_times(self, middles: np.ndarray) -> np.ndarray:
-        """Of each piece after the first, by bisection."""
+        """The first time of each piece after the first, found by bisection."""
         before, within = middles[:-1], middles[1:]
         for _ in range(80):
             halfway = (before + within) / 2

@@ -123,7 +123,7 @@ class FourierBasis(Basis):
 
 @dataclass(frozen=True)
 class PeriodicFourierBasis(FourierBasis):
-    """The same functions when the user states the period, so that no time is outside the domain."""
+    """Fourier terms whose period the user states, so that no time is outside the domain."""
 
     kind: ClassVar[str] = "periodic_fourier"
     periodic: ClassVar[bool] = True

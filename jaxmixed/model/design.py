@@ -73,7 +73,7 @@ class MeanDesign:
         return np.concatenate([curve, *varying, covariates[..., n_varying:] * in_force], axis=-1)
 
     def table(self, columns: int, derivative: int = 0) -> DesignTable:
-        """The same for a device to evaluate, padded to this many columns."""
+        """The design as arrays for a device to evaluate, padded to this many columns."""
         if self.encoding is None:
             return DesignTable(self.basis.table(columns, derivative))
         # The largest basis that these columns have room for, so that it does not add to the shapes.

@@ -98,7 +98,7 @@ class ClampedSplines(KnotSplines):
 
 @dataclass(frozen=True)
 class CycleSplines(ClampedSplines):
-    """For one cycle of a period, such as one day, which need not end as it began."""
+    """Splines for one cycle of a period, such as one day, which need not end as it began."""
 
     kind: ClassVar[str] = "cycle_bspline"
     wraps: ClassVar[bool] = True

@@ -96,7 +96,7 @@ def in_team() -> bool:
 
 
 def fetch(arrays: Any) -> Any:
-    """The same tree with NumPy arrays. This is the only place where the plan waits for a device."""
+    """A tree's arrays as NumPy ones. This is the only place where the plan waits for a device."""
     return fetch_together(list, arrays)
 
 

@@ -50,7 +50,7 @@ def default_device() -> Any:
 
 @contextmanager
 def own_jax(devices: Sequence[Any] = ()) -> Iterator[None]:
-    """For all JAX work that is ours: in float64, on the first of `devices` or else the caller's default.
+    """Runs our JAX work in float64, on the first of `devices` or else on the caller's default.
 
     JAX's checking modes are off. A step too far is NaN by design, and arrays come from the host.
     """

@@ -89,7 +89,7 @@ class Study:
         return ClampedSplines.on_clock(size, clock, self.degree)
 
     def inner_basis(self, size: int, clock: Clock | None = None) -> Basis:
-        """That of the lowest level: with two, of the curves within a subject."""
+        """The innermost level's basis: with two levels, that of the curves within a subject."""
         if self._has_single_cycles and size > self.degree:
             return CycleSplines.on_clock(size, clock or self.clock, self.degree)
         return self.basis(size, clock)

@@ -59,6 +59,15 @@ def test_known_variances(run, tmp_path):
         assert run(*command, "--random-cov", bad).status == 2
 
 
+def test_known_variances_at_two_levels(run, tmp_path):
+    (table := study().assign(half=lambda rows: rows["time"].rank() % 2)).to_csv(
+        file := tmp_path / "study.csv"
+    )
+    known = jm.fit(table, within="half", **SIZES, random_cov=1.0, within_cov=3.0, noise_var=2.0)
+    flags = ["--within", "half", "--random-cov", "1", "--within-cov", "3", "--noise-var", "2", "--json"]
+    assert strict(run("fit", str(file), *SIZE_FLAGS, *flags))["loglik"] == pytest.approx(known.loglik)
+
+
 def test_the_choices_are_those_of_the_library():
     assert (parser.CRITERIA, set(parser.METHODS), set(parser.BASES)) == (CRITERIA, set(METHODS), set(BASES))
 

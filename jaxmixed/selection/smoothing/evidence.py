@@ -23,7 +23,7 @@ LARGEST_PRODUCT = 1e8
 
 
 class RowTerms(NamedTuple):
-    """Of each row, with β known."""
+    """What the elimination gives for each row, in units of its noise."""
 
     residual: np.ndarray  # W⁻¹ (x − F β)
     precision: np.ndarray  # the diagonal of W⁻¹, which is 1 less the row's leverage

@@ -36,7 +36,7 @@ class Gap(NamedTuple):
 
 
 def long_gaps(layout: Layout, rows: Rows) -> list[Gap]:
-    """`rows` are all of this process's."""
+    """The stretches without visits that are unusually long. `rows` are all of this process's."""
     clock, total, basis = layout.clock, layout.subsample.cluster.sum, layout.mean.basis
     edges = clock.times_at(np.linspace(0, 1, CELLS + 1))
     times = basis.low + (rows.time - basis.low) % (basis.high - basis.low) if basis.periodic else rows.time

@@ -41,6 +41,8 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """The clock and the bases of one candidate, with their designs at the subsample's rows."""
+
     subsample: Subsample
     clock: Clock
     mean: MeanDesign

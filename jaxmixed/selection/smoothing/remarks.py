@@ -15,7 +15,7 @@ UNSURE_NOISE = 0.25  # in the variance of log σ²: its standard deviation is th
 
 
 def remarks_on(fit: Fitted, repeats: float) -> list[Note]:
-    """`repeats` is the share of values that equal the one before, if outliers were to be down-weighted."""
+    """Notes on ties, noise and extreme subjects. `repeats` is the share of ties, if they could matter."""
     notes, prior = [], fit.model.noise_prior
     if repeats > MOSTLY_REPEATS:
         text = (

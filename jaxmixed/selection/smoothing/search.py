@@ -25,7 +25,7 @@ from jaxmixed.selection.study import Study
 SEARCH_STAGES = 3
 NOISE_SIZE = 7
 FIRST_DF = 4.0
-ROUGH, FINE = 1.0, 0.2  # tolerances, in the cost
+COARSE, FINE = 1.0, 0.2  # tolerances, in the cost
 # What a less plain choice must take off the cost: twice its log prior odds.
 FOR_A_CLOCK, FOR_A_LARGER_BASIS, FOR_CHANGING_NOISE = 2.0, 6.0, 2.0
 # In a large study a finer basis must also matter: this much a row is 0.1% of a prediction's error.
@@ -47,7 +47,7 @@ class Search:
 
     def run(self, advance: Callable[[int], object]) -> State:
         """The best state of one level, with Γ held to its structure. It takes inner curves for subjects."""
-        state = self._settled(self.first(), ROUGH, rounds=3)
+        state = self._settled(self.first(), COARSE, rounds=3)
         advance(1)
         others = [
             self._on(state, clock, self.mean_sizes[0], self.random_sizes[0]) for clock in self.clocks[:-1]
@@ -68,10 +68,10 @@ class Search:
         halved[SIZES] -= np.log(2) / 2 / SUBJECTS[1, SIZES]
         state = replace(pooled, levels=(LevelCov(replace(process, standard=halved)),))
         first, *finer = (self.study.basis(size, pooled.layout.clock) for size in sizes)
-        tol = ROUGH if finer else FINE
+        tol = COARSE if finer else FINE
         state = minimize(with_settled_sites(with_subjects(state, first, pooled), tol), tol, 40)
         for basis in finer:
-            if not self._is_worth(other := minimize(with_subjects(state, basis, pooled), ROUGH, 40), state):
+            if not self._is_worth(other := minimize(with_subjects(state, basis, pooled), COARSE, 40), state):
                 break
             state = other
         return self._settled(state, FINE, rounds=2) if finer else state
@@ -121,7 +121,7 @@ class Search:
 
     def _on(self, state: State, clock: Clock, mean_size: int, random_size: int) -> State:
         moved = replace(state, layout=self._layout(clock, mean_size, random_size))
-        return minimize(with_pilot(moved, state), ROUGH, 40)
+        return minimize(with_pilot(moved, state), COARSE, 40)
 
     def _finer(self, state: State) -> State:
         clock, sizes = state.layout.clock, [self.mean_sizes[0], self.random_sizes[0]]

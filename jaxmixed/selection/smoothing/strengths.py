@@ -27,7 +27,7 @@ class Uncertainty(NamedTuple):
 
 
 def with_noise_change(state: State) -> tuple[State, float]:
-    """The same noise under a prior of the likeliest size; and twice the log Bayes factor for a change."""
+    """The state with the likeliest size of the noise's prior; and twice the log Bayes factor for a change."""
     if state.n_noise == 1:
         return state, 0.0
     (gradient, hessian), changes = state.in_variances(), state.noise[1:]
@@ -71,7 +71,9 @@ def with_free_covs(state: State) -> tuple[State, Uncertainty]:
     found = Uncertainty(
         variance, float(dofs[noise[1:]].sum()), [float(dofs[own].sum()) for own in structures]
     )
-    return replace(state, levels=tuple(levels)), found
+    freed = replace(state, levels=tuple(levels))
+    vars(freed).update(evidence=state.evidence, in_entries=state.in_entries)  # only the prior has changed
+    return freed, found
 
 
 def _costs(gradient: np.ndarray, hessian: np.ndarray, own: np.ndarray, precisions: np.ndarray) -> np.ndarray:

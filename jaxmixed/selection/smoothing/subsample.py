@@ -99,7 +99,7 @@ def _chosen_curves(rows: Rows, share: float) -> np.ndarray:
 
 
 def _evenly(positions: np.ndarray, share: float | np.ndarray) -> np.ndarray:
-    """That share of the positions, in a sequence with no period that a sorted design could share."""
+    """Marks a share of the positions, in a sequence with no period that a sorted design could share."""
     return positions * (5**0.5 - 1) / 2 % 1 < share
 
 
