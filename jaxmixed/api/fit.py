@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxmixed.api.fit_answers import Answers
+from jaxmixed.api.fit_answers import Answers, on_own_devices
 from jaxmixed.api.summary import Text, summarize
 from jaxmixed.estimation.fitted.parts import Convergence, read_only
 from jaxmixed.estimation.fitted.record import Fitted
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from jaxmixed.inference.testing.bootstrap import Bootstrap
 
 
+@on_own_devices
 class Fit(Answers):
     """A fitted model. It is immutable; arrays are float64, in the user's units and the paper's basis."""
 
@@ -48,12 +49,12 @@ class Fit(Answers):
 
     @property
     def random_basis(self) -> int:
-        """The number of basis functions in a subject's deviation from it."""
+        """The number of basis functions in a subject's deviation from the mean."""
         return self._record.model.random.size
 
     @property
     def within_basis(self) -> int | None:
-        """The same for an inner curve's deviation from its subject's; None without `within`."""
+        """The number of basis functions in an inner curve's deviation; None without `within`."""
         within = self._record.model.within
         return None if within is None else within.size
 
@@ -108,19 +109,19 @@ class Fit(Answers):
 
     @property
     def transform(self) -> str | float | None:
-        """ "log", "sqrt" or a Box-Cox power; None for none."""
+        """The transform of the values: "log", "sqrt" or a Box-Cox power; None for none."""
         transform = self._record.model.response.transform
         return None if transform is None else transform.key
 
     @property
     def family(self) -> str:
-        """Its name."""
+        """The family's name, or "normal"."""
         family = self._record.model.response.family
         return "normal" if family is None else family.name
 
     @property
     def dispersion(self) -> float | None:
-        """The family's, if it has one. A negative binomial's variance is mean + dispersion × mean²."""
+        """The family's dispersion, if any. A negative binomial's variance is mean + dispersion × mean²."""
         family = self._record.model.response.family
         return None if family is None or family.dispersion is None else self._record.estimates.dispersion
 
@@ -222,8 +223,9 @@ class Fit(Answers):
 
         Under a family its dispersion, if any, stands in place of σ². With `within`, vech Δ follows vech Γ.
         """
-        information = self._record.information.in_user_units(self.dispersion or self.noise_var)
-        return information if self._record.model.response.has_noise_parameter else information[:-1, :-1]
+        from jaxmixed.inference.testing.coefficients import information_matrix
+
+        return information_matrix(self._record)
 
     @property
     def fitted(self) -> np.ndarray:
@@ -333,7 +335,8 @@ class Fit(Answers):
                 the population's average.
 
         Returns:
-            A row a time: the time, `estimate`, `se`, `lower`, `upper`, `band_lower` and `band_upper`.
+            A row a time: the time, `estimate`, `se`, `lower`, `upper`, `band_lower` and `band_upper`. Unless
+            `uncertainty="plugin"`, `se` allows for the variances being estimates, as in `group_means`.
         """
         return curves.mean_curve(
             self._record,

@@ -2,15 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.scales import Average, Scale
 
+Methods = TypeVar("Methods")
 
+
+def on_own_devices(cls: type[Methods]) -> type[Methods]:
+    """Makes the public methods and properties of a class run on the devices that its fit was made on."""
+
+    def placed(method: Callable) -> Callable:
+        @wraps(method)
+        def on_devices(self: Answers, *args: Any, **options: Any) -> Any:
+            with self._record.cluster.on_devices():
+                return method(self, *args, **options)
+
+        return on_devices
+
+    for name, member in list(vars(cls).items()):
+        if not name.startswith("_"):
+            getter = getattr(member, "fget", None)
+            setattr(cls, name, property(placed(getter)) if getter else placed(member))
+    return cls
+
+
+@on_own_devices
 class Answers:
     _record: Fitted
 
@@ -46,7 +68,9 @@ class Answers:
             adjust: For the comparisons at one time: "mvt", which is Tukey's or Dunnett's method with the true
                 correlations; "bonferroni"; or "none". It acts on the intervals and the p-values.
             ratio: As in `difference`. An area is always a difference.
-            method, robust: As in `test`, but "satterthwaite" is the default.
+            method: By default the correction of `difference`. "satterthwaite" gives lmerTest's errors and
+                degrees of freedom, and "kenward-roger" pbkrtest's.
+            robust: Use cluster-robust errors, as in `test`.
             level, derivative, extrapolate, scale, average: As in `mean_curve`.
 
         Returns:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxmixed.estimation.fitted.record import Fitted, remembered
 from jaxmixed.inference.curves.averages import has_sound_average
-from jaxmixed.inference.curves.bands import band_quantile, path_length
-from jaxmixed.inference.curves.correction import mean_half_widths, variance_errors
+from jaxmixed.inference.curves.correction import mean_correction
+from jaxmixed.inference.curves.curve import Curve
 from jaxmixed.inference.curves.curves import averaged_contrast
 from jaxmixed.inference.curves.scales import View
 from jaxmixed.inference.curves.tables import normal_quantile
@@ -53,25 +53,24 @@ def compared_columns(fit: Fitted) -> list[str]:
     return sorted(usable, key=lambda column: column not in varying)[:MOST_COVARIATES]
 
 
-def _half_widths(fit: Fitted, design: np.ndarray, quantile: float) -> np.ndarray:
-    return mean_half_widths(variance_errors(fit), np.atleast_2d(design) @ fit.estimates.mean_root, quantile)[
-        0
-    ]
+def _half_widths(fit: Fitted, curve: Curve, quantile: float) -> np.ndarray:
+    return curve.pointwise(mean_correction(fit)).half_width(quantile)
+
+
+def _with_limits(fit: Fitted, one: Curve, quantile: float) -> np.ndarray:
+    """The estimate of a curve with one value, and its lower and upper limits."""
+    return one.estimate + np.array([0, -1, 1]) * _half_widths(fit, one, quantile)
 
 
 def _on_mean(fit: Fitted, setting: Setting) -> str:
     link, times = fit.model.response.link, fit.model.mean.basis.grid(POINTS, *group_span(fit, setting))
-    values, design, _ = averaged_contrast(fit, [setting], View(link, False), IDENTITY).at(times)
+    curve = averaged_contrast(fit, [setting], View(link, False), IDENTITY).at(times)
+    values, band = curve.estimate, curve.band_quantile(LEVEL)
     quantile, (low, high) = normal_quantile(LEVEL), (int(values.argmin()), int(values.argmax()))
-    band = band_quantile(path_length(design @ fit.estimates.mean_root), LEVEL)
-    precision = max(np.ptp(values) / 10, np.median(_half_widths(fit, design, quantile)))
+    precision = max(np.ptp(values) / 10, np.median(_half_widths(fit, curve, quantile)))
 
     def change(first: int, last: int, quantile: float = quantile) -> np.ndarray:
-        return (
-            values[last]
-            - values[first]
-            + np.array([0, -1, 1]) * _half_widths(fit, design[last] - design[first], quantile)
-        )
+        return _with_limits(fit, curve[[last]] - curve[[first]], quantile)
 
     def point(at: int, word: str = "at") -> str:
         error = precision if link == IDENTITY else min(precision, abs(values[at]) / 10)
@@ -79,7 +78,7 @@ def _on_mean(fit: Fitted, setting: Setting) -> str:
 
     who = f"For {group_name(setting)}, the" if setting else "The"
     who += f" {'mean' if link == IDENTITY else 'typical'} {value_name(fit)}"
-    if np.abs(design[0] - design[-1]).max() <= 1e-9 * np.abs(design).max():  # a cycle
+    if np.abs(curve.root[0] - curve.root[-1]).max() <= 1e-9 * np.abs(curve.root).max():  # a cycle
         if change(low, high, band)[1] <= 0:
             return f"{who} shows no clear cycle: it stays near {figure(float(values.mean()))}."
         swing = with_interval(*change(low, high))
@@ -119,24 +118,21 @@ def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
     one, other, (back, name) = group_name(first), group_name(second), view.measure(None)
     if span.length <= 0:
         return f"The groups {one} and {other} were never seen at the same times, so they cannot be compared."
-    curve = averaged_contrast(fit, [first, second], view, back)
-    times = fit.model.mean.basis.grid(POINTS, *span)
-    (values, design, _), (nodes, weights) = curve.at(times), span.quadrature(fit)
-    roots, at_nodes = design @ fit.estimates.mean_root, curve.at(nodes)
-    if not roots.any():
+    contrast, times = (
+        averaged_contrast(fit, [first, second], view, back),
+        fit.model.mean.basis.grid(POINTS, *span),
+    )
+    curve, (nodes, weights) = contrast.at(times), span.quadrature(fit)
+    if not curve.root.any():
         return ""
 
-    def told(estimate: float, design: np.ndarray) -> str:
-        return with_interval(
-            *back.inverse(estimate + np.array([0, -1, 1]) * _half_widths(fit, design, normal_quantile(LEVEL)))
-        )
+    def told(one: Curve) -> str:
+        return with_interval(*back.inverse(_with_limits(fit, one, normal_quantile(LEVEL))))
 
-    average = told(weights @ at_nodes.estimate / span.length, weights @ at_nodes.design / span.length)
-    sides = np.sign(values) * (
-        np.abs(values) > _half_widths(fit, design, band_quantile(path_length(roots), level))
-    )
+    average, values = told(contrast.at(nodes).combined(weights[None] / span.length)), curve.estimate
+    sides = np.sign(values) * (np.abs(values) > _half_widths(fit, curve, curve.band_quantile(level)))
     start = f"In {value_name(fit)}, {one}"
-    if np.ptp(design, axis=0).max() <= 1e-12 * np.abs(design).max():
+    if np.ptp(curve.root, axis=0).max() <= 1e-12 * np.abs(curve.root).max():
         verdict = {1: "is above", -1: "is below", 0: "does not clearly differ from"}[int(sides[0])]
         other += ", allowing for the other comparisons" if level > LEVEL and not sides[0] else ""
         return f"{start} {verdict} {other}: the {name} is {average}, which the model takes as constant."
@@ -154,7 +150,7 @@ def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
     widest = int(np.abs(values * sides).argmax())
     return (
         f"{start} is {', and '.join(clauses)}. The {name} is {average} on average, and "
-        f"{told(values[widest], design[widest])} at {moment(fit, times[widest])}."
+        f"{told(curve[[widest]])} at {moment(fit, times[widest])}."
     )
 
 

@@ -1,6 +1,7 @@
 """The container: an uncompressed ZIP of one JSON document and NumPy arrays.
 
-Nothing is compressed, so reading never takes more memory than the file's size warrants.
+Nothing is compressed, so reading never takes more than eight times the file's size in memory. A large array
+of floats leaves out its zeros, half of it if it is symmetric, and digits that single precision holds anyway.
 """
 
 from __future__ import annotations
@@ -20,6 +21,8 @@ from jaxmixed.stored import require
 
 DOCUMENT = "jaxmixed.json"
 DTYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
+SINGLE = "<f4"
+LARGEST_PLAIN = 1024  # entries
 
 
 def _entry(name: str) -> zipfile.ZipInfo:
@@ -28,14 +31,32 @@ def _entry(name: str) -> zipfile.ZipInfo:
     return entry
 
 
+def members_of(arrays: Mapping[str, np.ndarray | None]) -> dict[str, np.ndarray]:
+    """The arrays as the archive holds them, by the names of its members."""
+    members = {}
+    for name, given in arrays.items():
+        if given is None:
+            continue
+        array = np.ascontiguousarray(given, DTYPES[given.dtype.kind])
+        if array.dtype.kind == "f" and array.ndim > 1 and array.size > LARGEST_PLAIN:
+            if np.array_equal(array, array.mT):
+                members[f"{name}.upper"] = kept = np.triu(array) != 0
+                array = array[kept]
+            elif np.count_nonzero(array) < 0.75 * array.size:
+                members[f"{name}.nonzero"] = kept = array != 0
+                array = array[kept]
+            with np.errstate(over="ignore"):
+                array = single if np.array_equal(single := array.astype(SINGLE), array) else array
+        members[name] = array
+    return members
+
+
 def write_archive(path: Path, document: dict[str, Any], arrays: Mapping[str, np.ndarray | None]) -> None:
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr(_entry(DOCUMENT), json.dumps(document, allow_nan=False, indent=1))
-        for name, array in arrays.items():
-            if array is not None:
-                plain = np.ascontiguousarray(array, DTYPES[array.dtype.kind])
-                with archive.open(_entry(f"{name}.npy"), "w", force_zip64=True) as member:
-                    npy.write_array(member, plain, version=(1, 0), allow_pickle=False)
+        for name, array in members_of(arrays).items():
+            with archive.open(_entry(f"{name}.npy"), "w", force_zip64=True) as member:
+                npy.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
 class Archive:
@@ -63,24 +84,39 @@ class Archive:
 
     def array(self, name: str, *shape: int | range, kind: str = "f", finite: bool = True) -> np.ndarray:
         """`shape` gives each axis's length, or the range that it may lie in."""
-        entry, dtype = self._unread.pop(f"{self._folder}{name}.npy"), np.dtype(DTYPES[kind])
+        if form := next((form for form in ("upper", "nonzero") if self.has(f"{name}.{form}")), None):
+            kept = self._member(f"{name}.{form}", shape, "b")
+            require(
+                kept.ndim > 1 and (form == "nonzero" or kept.shape[-1] == kept.shape[-2]), f"form of {name}"
+            )
+            array = np.zeros(kept.shape)
+            array[kept] = self._member(name, (int(kept.sum()),), kind)
+            array = np.triu(array) + np.triu(array, 1).mT if form == "upper" else array
+        else:
+            array = self._member(name, shape, kind)
+        require(not finite or np.isfinite(array).all(), f"values in {name}")
+        array.flags.writeable = False
+        return array
+
+    def has(self, name: str) -> bool:
+        return f"{self._folder}{name}.npy" in self._unread
+
+    def optional(self, name: str, *shape: int | range, kind: str = "f") -> np.ndarray | None:
+        return self.array(name, *shape, kind=kind) if self.has(name) else None
+
+    def _member(self, name: str, shape: tuple[int | range, ...], kind: str) -> np.ndarray:
+        entry = self._unread.pop(f"{self._folder}{name}.npy")
         with self._archive.open(entry) as member:
             require(npy.read_magic(member) == (1, 0), f"header of {name}")
-            found, fortran, found_dtype = npy.read_array_header_1_0(member)
-            require(found_dtype == dtype and not fortran, f"type of {name}")
+            found, fortran, dtype = npy.read_array_header_1_0(member)
+            known = dtype == DTYPES[kind] or (kind == "f" and dtype == SINGLE)
+            require(known and not fortran, f"type of {name}")
             allowed = [length if isinstance(length, range) else (length,) for length in shape]
             fits = len(found) == len(allowed) and all(n in ok for n, ok in zip(found, allowed, strict=True))
             require(fits, f"shape {found} of {name}")
             require(math.prod(found) * dtype.itemsize == entry.file_size - member.tell(), f"size of {name}")
             member.seek(0)
-            array = npy.read_array(member, allow_pickle=False)
-        require(not finite or np.isfinite(array).all(), f"values in {name}")
-        array.flags.writeable = False
-        return array
-
-    def optional(self, name: str, *shape: int | range, kind: str = "f") -> np.ndarray | None:
-        present = f"{self._folder}{name}.npy" in self._unread
-        return self.array(name, *shape, kind=kind) if present else None
+            return npy.read_array(member, allow_pickle=False).astype(DTYPES[kind], copy=False)
 
     def finish(self) -> None:
         require(not self._unread, f"archive: {next(iter(self._unread), '')!r} does not belong to this model")

@@ -16,7 +16,7 @@ from jaxmixed.storage.record import read_fit, write_fit
 from jaxmixed.storage.version1 import upgraded
 from jaxmixed.stored import count, require
 
-FORMAT_NAME, FORMAT_VERSION = "jaxmixed-fit", 2
+FORMAT_NAME, FORMAT_VERSION = "jaxmixed-fit", 3
 # What the readers of ZIP, JSON and arrays raise for bytes that they do not expect.
 _DAMAGE = (
     zipfile.BadZipFile, ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError,

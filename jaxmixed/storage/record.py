@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxmixed.core.theta import theta_layout
-from jaxmixed.core.vech import vech_size
 from jaxmixed.data.cycles import Cycles
 from jaxmixed.data.json_values import labels_from_json, labels_to_json
 from jaxmixed.data.observations import Columns, Observations
@@ -22,75 +20,111 @@ from jaxmixed.estimation.fitted.parts import (
     Description,
     Information,
     RowSummaries,
-    VarianceErrors,
     Weighing,
 )
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.correction import variance_errors
 from jaxmixed.inference.curves.reference import reference_shape
 from jaxmixed.inference.curves.reference_shape import KNOTS
 from jaxmixed.inference.curves.spans import N_CELLS, reach_of
 from jaxmixed.inference.curves.times import check_domain
+from jaxmixed.model.covariance import Unstructured
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
 from jaxmixed.model.possible import check_possible
 from jaxmixed.model.rows import Sites
 from jaxmixed.notes import Note
-from jaxmixed.storage.archive import Archive
+from jaxmixed.storage.archive import Archive, members_of
 from jaxmixed.storage.model import read_model, write_model
 from jaxmixed.storage.notes import read_notes, write_notes
 from jaxmixed.storage.response import AbsentFamily
 from jaxmixed.storage.subjects import read_subjects, write_subjects
+from jaxmixed.storage.uncertainty import (
+    n_variances,
+    read_correction,
+    read_joint_root,
+    write_correction,
+    write_joint_root,
+)
 from jaxmixed.stored import LARGEST_COUNT, any_number, count, flag, number, require, text, write_number
 
 STORED_CRITERIA = ("loglik", "n_params", "edf", "aic", "bic", "bic_i", "bic_i_scaled")
 COUNTS = ("n_subjects", "n_obs", "n_dropped", "unidentified")
+MOST_BYTES_WITH_INFORMATION = 900_000
+
+
+class LevelNames(NamedTuple):
+    """What the file calls the parts of one level."""
+
+    factor: str
+    rank: str
+    frame: str
+    reach: str
+
+
+LEVEL_NAMES = (
+    LevelNames("cov_factor", "rank", "information_cov_frame", "reach"),
+    LevelNames("within_factor", "within_rank", "information_within_frame", "within_reach"),
+)
 
 
 def write_fit(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np.ndarray | None]]:
-    (document, arrays), data = _write_record(fit, subjects), fit.data
-    document["subjects"] = write_subjects(data, arrays) if subjects and data is not None else None
+    subjects = subjects and fit.data is not None
+    document, arrays = _write_record(fit, subjects, means=True)
+    document["subjects"] = write_subjects(fit.subject_data("save"), arrays) if subjects else None
     if (shape := reference_shape(fit)) is not None:
         arrays["reference/knots"], arrays["reference/coef"] = shape.knots, shape.coef
     document["robust"] = None
     if fit.robust is not None:
-        document["robust"], own = _write_record(fit.robust, subjects)
+        document["robust"], own = _write_record(fit.robust, subjects, means=False)
         arrays |= {f"robust/{name}": array for name, array in own.items()}
+    information = {"information": fit.information.local, "information_mean_frame": fit.information.mean_frame}
+    if (
+        sum(member.nbytes for member in members_of(arrays | information).values())
+        <= MOST_BYTES_WITH_INFORMATION
+    ):
+        arrays |= information
     return document, arrays
 
 
-def _write_record(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np.ndarray | None]]:
+def _without_refitting(model: Model) -> Model:
+    """The model without the large parts of its priors, which only a fit to rows would use."""
+    if (penalty := model.mean_penalty) is not None:
+        model = replace(model, mean_penalty=replace(penalty, root=penalty.root[:0]))
+    for level, covariance in enumerate(model.covariances):
+        if isinstance(covariance, Unstructured) and covariance.prior is not None:
+            model = model.with_covariance(
+                replace(covariance, prior=replace(covariance.prior, tangents=None)), level
+            )
+    return model
+
+
+def _write_record(
+    fit: Fitted, subjects: bool, means: bool
+) -> tuple[dict[str, Any], dict[str, np.ndarray | None]]:
+    """One of a file's fits. `means` is false for the robust one, which is asked only about subjects."""
     estimates, description, convergence = fit.estimates, fit.description, fit.convergence
     arrays: dict[str, np.ndarray | None] = {
         "mean_coef": estimates.mean_coef,
         "mean_root": estimates.mean_root,
-        "cov_factor": estimates.cov_factor,
-        "information": fit.information.local,
-        "information_mean_frame": fit.information.mean_frame,
-        "information_cov_frame": fit.information.cov_frame,
         "spanned": description.spanned,
-        "reach": reach_of(fit)[0],
-        "within_reach": None if fit.model.within is None else reach_of(fit)[1],
-        "within_factor": estimates.within_factor,
-        "information_within_frame": fit.information.within_frame,
         "trace": convergence.trace,
-        "joint_root": estimates.joint_root,
     }
-    if (errors := variance_errors(fit)) is not None:
-        arrays["correction/root"], arrays["correction/shortfall"] = errors.root, errors.shortfall
-        arrays["correction/mean_excess"] = errors.mean_excess
-        arrays["correction/mean_slopes"] = errors.mean_slopes
+    write_joint_root(fit, means, arrays)
+    for names, *parts in zip(
+        LEVEL_NAMES, estimates.factors, fit.information.frames, reach_of(fit), strict=False
+    ):
+        arrays |= dict(zip((names.factor, names.frame, names.reach), parts, strict=True))
     if subjects and fit.weighing is not None:
         arrays["subjects/trust"], arrays["subjects/scales"] = fit.weighing.trust, fit.weighing.scales
-    if subjects and fit.data is not None and fit.model.response.approximate:
+    if subjects and fit.model.response.approximate:
         arrays["subjects/site_values"], arrays["subjects/site_precisions"] = fit.settled_sites
     columns = description.columns
-    names = [columns.subject, columns.time, columns.value, columns.weights, *columns.covariates]
+    column_names = [columns.subject, columns.time, columns.value, columns.weights, *columns.covariates]
     document = {
-        "model": write_model(fit.model, arrays),
-        "estimates": {"noise_var": float(estimates.noise_var), "rank": int(estimates.fitted_rank)}
-        | ({"dispersion": float(estimates.dispersion)} if fit.model.response.family else {})
-        | ({"within_rank": int(estimates.within_rank)} if fit.model.within else {}),
+        "model": write_model(fit.model if subjects else _without_refitting(fit.model), arrays),
+        "estimates": {"noise_var": float(estimates.noise_var)}
+        | {names.rank: int(rank) for names, rank in zip(LEVEL_NAMES, estimates.ranks, strict=False)}
+        | ({"dispersion": float(estimates.dispersion)} if fit.model.response.family else {}),
         "criteria": {name: write_number(getattr(fit.criteria, name)) for name in STORED_CRITERIA}
         | {"note": fit.criteria.note},
         "convergence": {
@@ -100,7 +134,7 @@ def _write_record(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str
         },
         "data": {name: int(getattr(description, name)) for name in COUNTS}
         | {
-            "columns": _write_names(names),
+            "columns": _write_names(column_names),
             "time_axis": description.axis.to_dict(),
         }
         | ({"subject_parts": _write_names(columns.subject_parts)} if columns.subject_parts else {})
@@ -111,7 +145,7 @@ def _write_record(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str
             if fit.model.response.approximate
             else {}
         ),
-        "correction": errors is not None,
+        "correction": write_correction(fit, subjects, means, arrays),
         "notes": write_notes(fit.notes if subjects else _anonymous_notes(fit)),
     }
     return document, arrays
@@ -132,9 +166,9 @@ def _write_names(names: Sequence[Any]) -> dict[str, Any]:
 
 
 def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
-    fit, robust = _read_record(document, archive), None
+    fit, robust = _read_record(document, archive, means=True), None
     if document["robust"] is not None:
-        robust = _read_record(document["robust"], archive.within("robust"))
+        robust = _read_record(document["robust"], archive.within("robust"), means=False)
         model, own = fit.model, robust.model
         same = (own.mean.basis, own.mean.size, own.bases) == (
             model.mean.basis,
@@ -161,32 +195,37 @@ def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
             check_possible(fit.model.response, data, None)
         check_domain(fit, data.time, None, "the saved subjects")
         fit.rows_for("Loading")  # encodes the covariates, which refuses levels that the model lacks
+    for record in filter(None, (fit, robust)):
+        require(record.data is not None or (record.saved and record.saved.correction), "correction")
     archive.finish()
     return replace(fit, robust=robust)
 
 
-def _read_record(document: dict[str, Any], archive: Archive) -> Fitted:
-    """Without its subjects."""
+def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fitted:
+    """What `_write_record` wrote, but for the subjects."""
     model = read_model(document["model"], archive)
-    q, m, k = model.mean.size, model.random.size, model.within.size if model.within else 0
-    p, tiny = theta_layout(q).size(vech_size(m) + vech_size(k)), np.finfo(float).tiny
-    levels = list(zip(model.levels, ("cov_factor", "within_factor"), ("rank", "within_rank"), strict=False))
+    q, tiny, levels = (
+        model.mean.size,
+        np.finfo(float).tiny,
+        list(zip(model.levels, LEVEL_NAMES, strict=False)),
+    )
+    p, mean_root = q + n_variances(model), archive.array("mean_root", q, q)
     estimates = Estimates(
         archive.array("mean_coef", q),
-        tuple(archive.array(name, level.size, level.size) for level, name, _ in levels),
+        tuple(archive.array(names.factor, level.size, level.size) for level, names in levels),
         float(number(document["estimates"], "noise_var", tiny)),
-        archive.array("mean_root", q, q),
-        tuple(count(document["estimates"], name, 0, level.rank) for level, _, name in levels),
-        archive.optional("joint_root", p, range(1, p + 1)),
+        mean_root,
+        tuple(count(document["estimates"], names.rank, 0, level.rank) for level, names in levels),
+        read_joint_root(archive, model, mean_root),
         dispersion=float(number(document["estimates"], "dispersion", tiny)) if model.response.family else 1.0,
     )
     scores: dict[str, Any] = {name: any_number(document["criteria"], name) for name in STORED_CRITERIA}
     criteria = Criteria(**scores, note=text(document["criteria"], "note"))
+    stored = archive.has("information")
     information = Information(
-        archive.array("information", p, p, finite=False),
-        archive.array("information_mean_frame", q, q),
-        archive.array("information_cov_frame", m, m),
-        archive.array("information_within_frame", k, k) if k else None,
+        archive.array("information", p, p, finite=False) if stored else None,
+        archive.array("information_mean_frame", q, q) if stored else None,
+        *(archive.array(names.frame, level.size, level.size) for level, names in levels),
     )
     convergence = Convergence(
         text(document["convergence"], "method"),
@@ -195,15 +234,14 @@ def _read_record(document: dict[str, Any], archive: Archive) -> Fitted:
         archive.array("trace", range(LARGEST_COUNT), finite=False),
     )
     description = _read_description(document["data"], archive, model)
-    reach = np.array(
-        [archive.array(name, N_CELLS, kind="i") for name in ("reach", "within_reach")[: len(model.bases)]]
-    )
+    reach = np.array([archive.array(names.reach, N_CELLS, kind="i") for _, names in levels])
     require(reach.min() >= -1 and reach.max() < N_CELLS, "values in reach")
-    errors = _read_errors(archive, q, p - q) if flag(document, "correction") else None
-    require(not k or (errors is not None and not model.response.approximate), "model of two levels")
     knots = archive.optional("reference/knots", range(1, 100))
     shape = None if knots is None else (knots, archive.array("reference/coef", KNOTS + 1, 4))
-    notes, saved = read_notes(document), RowSummaries(reach, errors, shape)
+    notes, saved = (
+        read_notes(document),
+        RowSummaries(reach, read_correction(document, archive, model, means), shape),
+    )
     return Fitted(model, estimates, criteria, information, description, None, convergence, notes, saved=saved)
 
 
@@ -214,15 +252,6 @@ def _read_weighing(archive: Archive, data: Observations) -> Weighing:
     )
     require(((trust > 0) & (trust <= 1)).all() and (scales > 0).all(), "trust or scales")
     return Weighing(trust, scales)
-
-
-def _read_errors(archive: Archive, q: int, r: int) -> VarianceErrors:
-    return VarianceErrors(
-        archive.array("correction/root", r, r),
-        archive.array("correction/shortfall", r),
-        archive.array("correction/mean_excess", q, q),
-        archive.array("correction/mean_slopes", range(0, r + 1, r), q, q),
-    )
 
 
 def _read_description(stored: dict[str, Any], archive: Archive, model: Model) -> Description:
@@ -252,6 +281,6 @@ def _read_description(stored: dict[str, Any], archive: Archive, model: Model) ->
         count(stored, "n_obs", n_subjects),
         count(stored, "n_dropped"),
         archive.array("spanned", m, m, kind="b"),
-        count(stored, "unidentified", 0, sum(vech_size(basis.size) for basis in model.bases) + 1),
+        count(stored, "unidentified", 0, n_variances(model)),
         count(stored, "n_within", n_subjects) if nested else None,
     )

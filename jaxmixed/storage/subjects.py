@@ -48,8 +48,9 @@ def read_subjects(stored: dict[str, Any], archive: Archive, description: Descrip
         require(all(isinstance(label, tuple) and len(label) == n_parts for label in labels), "subject labels")
     if columns.nested:
         owners = outer_labels(labels)[0]
-        together = np.all(np.diff(owners) >= 0)
-        require(together and (len(owners), owners[-1] + 1) == (most, description.n_subjects), "inner curves")
+        n_owners, all_owners = owners[-1] + 1, description.n_subjects
+        counted = n_owners == all_owners if len(labels) == most else n_owners < all_owners
+        require(counted and np.all(np.diff(owners) >= 0), "inner curves")
     whole = len(labels) == most
     n_rows = description.n_obs if whole else range(1, description.n_obs)
     subject = _codes(archive, "subjects/subject", n_rows, len(labels))

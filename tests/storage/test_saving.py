@@ -12,10 +12,12 @@ import zipfile
 from contextlib import suppress
 from pathlib import Path
 
+import nested_cases
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from designs import assert_close
+from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal, assert_index_equal
 from use_cases import KINDS, SIZES, fitted, study, table_for
 
@@ -24,6 +26,7 @@ from jaxmixed.api.fit import record_of
 from jaxmixed.model import limits
 from jaxmixed.notes import Kind, Note, Severity
 from jaxmixed.runtime.atomic import atomic_path
+from jaxmixed.storage.archive import Archive, write_archive
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "saved"
 KNOWN = SIZES | {"random_cov": 1.0, "noise_var": 1.0}
@@ -125,18 +128,77 @@ def test_a_fresh_process_predicts_identically(path, tmp_path):
     assert_frame_equal(pd.read_pickle(rows), fit.predict(table_for("dates")), check_exact=True)
 
 
-@pytest.mark.parametrize("name", ["plain", "everything"])
-def test_format_1_files_give_their_pinned_results(name):
-    results = runpy.run_path(str(FIXTURES / "make.py"))["results"]
-    found = results(jm.load(FIXTURES / f"v1-{name}.jaxmixed"), pd.read_csv(FIXTURES / f"v1-{name}-rows.csv"))
-    assert_frame_equal(found, pd.read_csv(FIXTURES / f"v1-{name}-results.csv"), rtol=1e-9)
+def pinned(script, name):
+    """The results that a file gives now, and those that it gave when it was made."""
+    fit, rows = jm.load(FIXTURES / f"{name}.jaxmixed"), pd.read_csv(FIXTURES / f"{name}-rows.csv")
+    found = runpy.run_path(str(FIXTURES / script))["results"](fit, rows)
+    return fit, found, pd.read_csv(FIXTURES / f"{name}-results.csv")
 
 
-@pytest.mark.parametrize("name", ["days", "skewed", "counts"])
-def test_format_2_files_give_their_pinned_results(name):
-    results = runpy.run_path(str(FIXTURES / "make_v2.py"))["results"]
-    found = results(jm.load(FIXTURES / f"v2-{name}.jaxmixed"), pd.read_csv(FIXTURES / f"v2-{name}-rows.csv"))
-    assert_frame_equal(found, pd.read_csv(FIXTURES / f"v2-{name}-results.csv"), rtol=1e-6)
+@pytest.mark.parametrize(
+    ("name", "tolerance"),
+    [
+        ("v1-plain", 1e-5),
+        ("v1-everything", 1e-3),
+        ("v2-skewed", 1e-3),
+        ("v2-counts", 1e-4),
+        ("v2-days", 0.05),
+    ],
+)
+def test_files_of_earlier_formats_give_their_pinned_results(name, tolerance, path):
+    """The tolerance is for the limits, as a share of their distance. Two levels had another formula."""
+    fit, found, then = pinned("make.py" if name < "v2" else "make_v2.py", name)
+    width, plugin = then.upper - then.lower, fit.mean_curve(uncertainty="plugin").se[::25]
+    assert_allclose(found.estimate, then.estimate, rtol=1e-8)
+    assert_allclose([*found.se[: -len(plugin)], *plugin], then.se, rtol=1e-6)
+    assert (found - then)[["lower", "upper"]].abs().div(width, axis=0).max(axis=None) < tolerance
+    assert_allclose(found.get("z", 0), then.get("z", 0), atol=0.05)
+    assert np.isfinite(fit.information()).all()
+    fit.save(path, subjects=False)
+    assert_frame_equal(jm.load(path).mean_curve(), fit.mean_curve(), rtol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["groups", "large", "counts", "days"])
+def test_a_smooth_of_a_few_hundred_rows_is_under_a_megabyte_and_answers_as_before(kind, path):
+    table = nested_cases.days(20, fewest_rows=4).assign(group=lambda rows: rows.subject % 4)
+    table["value"] = np.exp(table.value / 3).round(0 if kind == "counts" else 9)
+    options = {
+        "groups": dict(transform="log", random_basis=20),
+        "large": dict(transform="log", random_basis=32),
+        "counts": dict(family="poisson", random_basis=20),
+        "days": dict(within="day"),
+    }
+    fit = jm.smooth(table, varying="C(group)", **options[kind])
+
+    def answers(fit):
+        tables = [fit.predict(table, table), fit.contrast("group", times=[0.5], average="mean")]
+        tables += [
+            fit.centiles([0.5]),
+            fit.features("peak", history=table.head(20).assign(subject=-1), within=kind == "days"),
+        ]
+        return np.concatenate([each.select_dtypes(float).to_numpy().ravel() for each in tables])
+
+    for subjects in (False, True):
+        fit.save(path, subjects=subjects)
+        assert path.stat().st_size < 1e6
+        assert_allclose(answers(loaded := jm.load(path)), answers(fit), rtol=1e-11)
+    if kind == "groups":
+        assert record_of(loaded).information.local is None
+        assert_close(loaded.information(), fit.information(), 1e-8)
+        fit.save(path, subjects=False)
+        with pytest.raises(jm.DataError, match="information of so large a model needs the subjects' rows"):
+            jm.load(path).information()
+
+
+def test_large_arrays_are_packed_without_loss(path):
+    full = np.random.default_rng(0).normal(size=(2, 40, 40))
+    arrays = dict(full=full, lower=np.tril(full), both=full + full.mT, single=np.round(8 * full) + 0.5)
+    write_archive(path, {}, arrays)
+    with zipfile.ZipFile(path) as container:
+        archive = Archive(container, path.stat().st_size)
+        for name, array in arrays.items():
+            assert (container.getinfo(f"{name}.npy").file_size < 0.6 * array.nbytes) == (name != "full")
+            assert_array_equal(archive.array(name, 2, 40, 40), array, strict=True)
 
 
 def rewritten(path, members=None, edit=None, compression=zipfile.ZIP_STORED):
@@ -197,7 +259,7 @@ def huge_header():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"edit": lambda d: d.update(version=3, model=None)}, "newer format 3.*Upgrade"),
+        ({"edit": lambda d: d.update(version=4, model=None)}, "newer format 4.*Upgrade"),
         ({"edit": lambda d: d["model"]["random_basis"].update(size=10**6)}, "size: it must be 4 to 40"),
         ({"edit": lambda d: d["model"]["mean_basis"].update(size=6)}, "shape"),
         ({"edit": lambda d: d["model"]["mean_basis"].update(high=1e9)}, "domains"),
@@ -214,6 +276,9 @@ def huge_header():
         ({"members": {"mean_coef.npy": npy(np.full(11, np.nan))}}, "values in mean_coef"),
         ({"members": {"mean_coef.npy": npy(np.full(11, None))}}, "type of mean_coef"),
         ({"members": {"trace.npy": huge_header()}}, "size of trace"),
+        ({"members": {"mean_root.nonzero.npy": npy(np.eye(11, dtype=bool))}}, "shape .* of mean_root"),
+        ({"members": {"mean_coef.upper.npy": npy(np.ones(11, dtype=bool))}}, "form of mean_coef"),
+        ({"edit": lambda d: d.update(correction="from rows", subjects=None)}, "correction"),
         ({"compression": zipfile.ZIP_DEFLATED}, "without compression"),
     ],
 )

@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from jaxmixed.core.linalg import block_diagonal
-from jaxmixed.core.theta import VARIANCES, theta_layout
-from jaxmixed.core.vech import congruence, vech_positions
+from jaxmixed.core.vech import congruence
 from jaxmixed.data.observations import Columns
 from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.notes import Note
+
+MOST_IN_DOUBLE_PRECISION = 4096  # entries
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -58,24 +59,21 @@ class Convergence:
 class Information:
     """I(θ) in well-conditioned local coordinates, with the maps from those to the user's."""
 
-    local: np.ndarray
-    mean_frame: np.ndarray
+    # A file leaves these two out if they are large.
+    local: np.ndarray | None
+    mean_frame: np.ndarray | None
     cov_frame: np.ndarray
     within_frame: np.ndarray | None = None
 
     @property
     def frames(self) -> tuple[np.ndarray, ...]:
-        """Of each level."""
+        """For each level, the K with which the user's covariance is K × the local one × Kᵀ."""
         return (self.cov_frame,) if self.within_frame is None else (self.cov_frame, self.within_frame)
 
     def in_user_units(self, noise_var: float) -> np.ndarray:
-        layout = theta_layout(len(self.mean_frame))
-        to_local = np.zeros_like(self.local)
-        to_local[layout.mean_block] = np.linalg.inv(self.mean_frame)
-        to_local[layout.cov_block] = block_diagonal(
-            [congruence(np.linalg.inv(frame)) for frame in self.frames]
-        )
-        to_local[layout.noise_block] = 1 / noise_var
+        assert self.local is not None and self.mean_frame is not None
+        covs = [congruence(np.linalg.inv(frame)) for frame in self.frames]
+        to_local = block_diagonal([np.linalg.inv(self.mean_frame), *covs, np.array([[1 / noise_var]])])
         information = to_local.T @ self.local @ to_local
         return (information + information.T) / 2
 
@@ -94,25 +92,54 @@ class Description:
     n_within: int | None = None  # the inner curves of all subjects
 
 
+def single_if_large(array: np.ndarray) -> np.ndarray:
+    """A large array in single precision, which halves it in a file and is ample for a standard error."""
+    return array.astype(np.float32).astype(np.float64) if array.size > MOST_IN_DOUBLE_PRECISION else array
+
+
 @dataclass(frozen=True, eq=False)
 class VarianceErrors:
-    """The errors in (vech D, τ) of `posterior.correction` are `root @ e − shortfall`, for e ~ N(0, I)."""
+    """The errors in (vech D of each level, τ) are `root @ e − shortfall` for standard normal e.
 
-    root: np.ndarray  # (r, r)
+    `inference.curves.correction` defines D and τ. The errors' correlation matrix has the eigenvalues
+    `stretch`² along `axes`, and 1 in all other directions.
+    """
+
+    sd: np.ndarray  # (r,)
+    axes: np.ndarray  # (r, k)
+    stretch: np.ndarray  # (k,)
     shortfall: np.ndarray  # (r,)
-    mean_excess: np.ndarray  # (q, q): to add to the covariance of β, in units of `mean_root`
-    mean_slopes: np.ndarray  # (r, q, q): that covariance's change with each e, likewise; or (0, q, q)
+
+    @classmethod
+    def of(cls, root: np.ndarray, shortfall: np.ndarray, k: int) -> VarianceErrors:
+        """From any factor of the covariance, keeping at most the k eigenvalues that are furthest from 1."""
+        sd = np.linalg.norm(root, axis=1)
+        unit = root / np.where(sd > 0, sd, 1)[:, None]
+        values, axes = np.linalg.eigh(unit @ unit.T + np.diag(sd == 0))
+        logs = np.log(np.maximum(values, 1e-300))
+        order = np.argsort(-np.abs(logs), kind="stable")
+        if k < len(sd):  # those near the cut fade out, so that the result is continuous where two of them tie
+            logs *= np.clip(10 * (np.abs(logs) / (np.abs(logs[order[k]]) + 1e-300) - 1), 0, 1)
+        return cls(sd, single_if_large(axes[:, order[:k]]), np.exp(logs[order[:k]] / 2), shortfall)
 
     @cached_property
-    def sandwich(self) -> np.ndarray:
-        """(m², m²): takes a flattened P to the expectation of D P D."""
-        return expected_sandwich(self.root)
+    def root(self) -> np.ndarray:
+        return self.sd[:, None] * (np.eye(len(self.sd)) + self.axes * (self.stretch - 1) @ self.axes.T)
+
+    @cached_property
+    def cov(self) -> np.ndarray:
+        return self.root @ self.root.T
 
 
-def expected_sandwich(root: np.ndarray) -> np.ndarray:
-    m = int(np.sqrt(2 * VARIANCES.n_cov(len(root))))
-    at = vech_positions(m)
-    return (root @ root.T)[at[:, None, :, None], at[None, :, None, :]].reshape(m * m, m * m)
+@dataclass(frozen=True, eq=False)
+class MeanErrors:
+    """What `VarianceErrors` do to the covariance of β, in units of `mean_root`."""
+
+    excess: np.ndarray  # (q, q), to add to it
+    # For each level, matrices B of shape (j, size, q). An error moves the covariance by τ I + Σ Bᵀ D B.
+    pooled: tuple[np.ndarray, ...]
+    # What files of formats 1 and 2 have in their place: that move along each e, (r, q, q).
+    derivatives: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,5 +155,6 @@ class RowSummaries:
     """What a file holds in place of a pass over the rows, since it may lack them."""
 
     reach: np.ndarray
-    errors: VarianceErrors | None
-    shape: tuple[np.ndarray, np.ndarray] | None = None  # the fields of `posterior.reference_shape`
+    # None if it is left to be computed from the rows
+    correction: tuple[VarianceErrors | None, MeanErrors | None] | None
+    shape: tuple[np.ndarray, np.ndarray] | None = None  # the fields of a `ReferenceShape`

@@ -11,9 +11,10 @@ import numpy as np
 from jaxmixed import checks
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.conditioning import Conditioner
-from jaxmixed.estimation.fitted.nested_conditioning import conditioner_for
 from jaxmixed.estimation.fitted.record import Fitted, remembered
 from jaxmixed.estimation.sites.propagation import stood_in
+from jaxmixed.inference.curves.curve import Curve
+from jaxmixed.inference.curves.posterior import new_noise
 from jaxmixed.inference.curves.replicates import MAX_REPLICATES, Replicates, require_refittable
 from jaxmixed.inference.curves.request import Request
 from jaxmixed.inference.curves.simulation import draw, generator
@@ -75,12 +76,12 @@ class Calibration:
         refits.replicates.report(fewest)
         self._fit, self._level, self._refits = fit, level, refits
 
-    def of_mean(self, design: np.ndarray) -> np.ndarray:
-        pieces = np.array_split(design, len(design) // ROWS_AT_ONCE + 1)
-        return np.concatenate([self._quantile(self._ratios(piece)) for piece in pieces])
+    def of_mean(self, curve: Curve) -> np.ndarray:
+        pieces = np.array_split(np.arange(len(curve.estimate)), len(curve.estimate) // ROWS_AT_ONCE + 1)
+        return np.concatenate([self._quantile(self._ratios(curve[piece])) for piece in pieces])
 
-    def of_band(self, design: np.ndarray) -> float:
-        return float(self._quantile(self._ratios(design).max(axis=1)))
+    def of_band(self, curve: Curve) -> float:
+        return float(self._quantile(self._ratios(curve).max(axis=1)))
 
     def of_subjects(self, request: Request, with_noise: bool) -> np.ndarray:
         """Given a replicate's data, the true curve is normal. So no curve is drawn, and few replicates do."""
@@ -90,14 +91,15 @@ class Calibration:
                 f"With uncertainty='full' and {n} replicates, predict at most {MAX_NUMBERS // n:,} rows at a "
                 "time. Calls with the same seed share their refits."
             )
-        oracle = conditioner_for(fit.model, replace(fit.estimates, mean_root=0 * fit.estimates.mean_root))
-        noise = request.noise_variance(fit) if with_noise else 0.0
+        oracle = Conditioner(fit.model, replace(fit.estimates, mean_root=0 * fit.estimates.mean_root))
+        ((_, evidence, _),) = request.groups
+        noise = new_noise(fit, evidence, rows) if with_noise else 0.0
         true_sd = np.sqrt(request.answer(oracle)[1] + noise) + TINY
         misses, sds = np.empty((2, n, len(true_sd)))
         for j, (own, seed) in enumerate(zip(self._refits.estimates, self._refits.seeds, strict=True)):
             groups = [(at, self._redrawn(known, seed), to) for at, known, to in request.groups]
             again = replace(request, groups=groups)
-            estimate, variance = _answer(again, conditioner_for(fit.model, own))
+            estimate, variance = _answer(again, Conditioner(fit.model, own))
             misses[j] = estimate - _answer(again, oracle)[0]
             sds[j] = np.sqrt(variance + noise * own.noise_var / fit.estimates.noise_var)
         multipliers = np.empty(len(true_sd))
@@ -118,12 +120,12 @@ class Calibration:
         drawn = draw(self._fit, known, rng)
         return replace(known, value=drawn.value, censored=drawn.censored, trust=None)
 
-    def _ratios(self, design: np.ndarray) -> np.ndarray:
+    def _ratios(self, curve: Curve) -> np.ndarray:
         """(replicates, rows): each replicate's error in its own standard errors."""
         return np.array(
             [
-                np.abs(design @ (own.mean_coef - self._fit.estimates.mean_coef))
-                / (np.linalg.norm(design @ own.mean_root, axis=1) + TINY)
+                np.abs(curve.jacobian @ (own.mean_coef - self._fit.estimates.mean_coef))
+                / (np.linalg.norm(curve.jacobian @ own.mean_root, axis=1) + TINY)
                 for own in self._refits.estimates
             ]
         )

@@ -1,318 +1,258 @@
-"""What estimating Γ and σ² adds to an interval, to second order.
+"""The small-sample correction: what estimating the variance parameters adds to an interval, to second order.
 
 This is Kackar and Harville's mean squared error, with the bias of maximum likelihood removed. Prasad and Rao,
 and Kenward and Roger, double its extra term; where Γ is often singular, as here, that overshoots.
 
-An error in the variances is written (D, τ): a subject's covariance W changes by Z D Zᵀ + τ W. All else
-follows from P = Zᵀ W⁻¹ Z and A = Zᵀ W⁻¹ F. Z is taken in the local frame of the fit's information, where a
-typical subject has P near I.
+An error in the variances is written (D, τ), with one D for each level: a subject's covariance W changes by
+Σ Z D Zᵀ + τ W. Z is taken in the local frame of the fit's information, where a typical unit has Zᵀ W⁻¹ Z near
+I. This module finds the distribution of those errors and their effect on β; `posterior` applies them to
+subjects' curves.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
-from jaxmixed.core.linalg import inverse_root
-from jaxmixed.core.theta import VARIANCES
+from jaxmixed.core.derivatives import (
+    expected_sandwich,
+    gradient_sums,
+    hessian_sums,
+    second_order,
+    summed,
+    with_scale,
+)
+from jaxmixed.core.elimination import Elimination
+from jaxmixed.core.linalg import block_diagonal, inverse_root
 from jaxmixed.core.vech import form_slopes, vech_indices, vech_multiplicity, vech_positions, vech_size
-from jaxmixed.estimation.fitted.conditioning import condition, leading
-from jaxmixed.estimation.fitted.parts import VarianceErrors, expected_sandwich
+from jaxmixed.estimation.fitted.parts import MeanErrors, VarianceErrors, single_if_large
 from jaxmixed.estimation.fitted.record import Fitted, remembered
-from jaxmixed.estimation.problem.batches import Batch
+from jaxmixed.estimation.problem.nests import Group
+from jaxmixed.estimation.solvers.coordinates import free_directions
 from jaxmixed.estimation.solvers.terms.shrinkage import Shrinkage
-from jaxmixed.inference.curves.nested_correction import corrected_conditioner, first_sums, second_sum
-from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
-from jaxmixed.runtime.threads import serial_blas
+from jaxmixed.inference.curves.curve import Correction, uncorrected
+from jaxmixed.model.rows import ROWS_PER_BATCH
+from jaxmixed.runtime.threads import parallel_map, serial_blas
 
-# The correction falls as 1 / n. Beyond this it is not worth a pass over the subjects.
+# The correction falls as 1 / n. Beyond this it is not worth a pass over the subjects of one level.
 MAX_SUBJECTS = 20_000
-# The mean's part takes q² numbers for each variance parameter, and is left out of a model that needs more.
-MAX_MEAN_SLOPES = 4_000_000
 # With almost no noise the expansion runs away, so it may add at most this multiple of the mean's variance.
 MAX_MEAN_EXCESS = 3.0
+FEWEST_DF = 2.0
+# The most entries in `VarianceErrors.axes`, which is exact for up to 20 basis functions, and in each of
+# `MeanErrors.pooled`. They bound the size of a saved model.
+AXES_NUMBERS, POOLED_NUMBERS = 45_000, 30_000
 NUMBERS_AT_ONCE = 1 << 20
 
 
-def _chunks(fit: Fitted, evidence: Rows, subjects: np.ndarray) -> list[tuple[np.ndarray, int]]:
-    step = max(1, NUMBERS_AT_ONCE // (fit.model.random.size * (fit.model.random.size + fit.model.mean.size)))
-    parts = evidence.index.similar_lengths(subjects)
-    return [(part[j : j + step], length) for part, length in parts for j in range(0, len(part), step)]
+def level_places(fit: Fitted) -> list[slice]:
+    """Where each level's vech D lies among the errors."""
+    ends = np.cumsum([0, *(vech_size(level.size) for level in fit.model.levels)])
+    return list(map(slice, ends[:-1], ends[1:]))
 
 
-def _root_given_variances(fit: Fitted) -> np.ndarray:
-    """Of the covariance of β. Where sites stand in for rows, `mean_root` includes the doubt about Γ."""
-    estimates, q = fit.estimates, fit.model.mean.size
-    if fit.model.response.approximate and estimates.joint_root is not None:
-        return estimates.joint_root[:q, :q]
-    return estimates.mean_root
-
-
-def _precisions(fit: Fitted, evidence: Rows, part: tuple[np.ndarray, int], mean: bool) -> np.ndarray:
-    """P of each subject; with `mean`, [P A] where F is in units of `_root_given_variances`."""
-    model, m = fit.model, fit.model.random.size
-
-    def columns(batch: Batch, random: np.ndarray) -> list[np.ndarray]:
-        of_mean = [model.mean(batch.time, batch.covariates) @ _root_given_variances(fit)] if mean else []
-        return [random @ fit.information.cov_frame, *map(batch.unscaled, of_mean)]
-
-    whitened = condition(
-        model, leading(fit.estimates, fit.estimates.fitted_rank), evidence, part, columns
-    ).whitened[:, :m]
-    return whitened[..., :m].mT @ whitened
-
-
-def _local_cov(fit: Fitted, level: int = 0) -> np.ndarray:
-    factor = np.linalg.solve(fit.information.frames[level], fit.estimates.factors[level])
-    return factor @ factor.T
-
-
-def _information(precisions: np.ndarray, n_rows: float) -> np.ndarray:
-    """The expected information in (vech D, τ) of subjects with these P."""
-    (n, m, _), (rows, cols) = precisions.shape, vech_indices(precisions.shape[1])
-    flat, half = precisions.reshape(n, m * m), vech_multiplicity(m) / 2
-    products, h, k = (flat.T @ flat).reshape(m, m, m, m), rows[:, None], cols[:, None]
-    within = (products[h, rows, k, cols] + products[h, cols, k, rows]) * np.outer(half, half)
-    across = precisions.sum(axis=0)[rows, cols] * half
-    return np.block([[within, across[:, None]], [across, n_rows / 2]])
-
-
-def _prior_information(fit: Fitted) -> np.ndarray:
-    """In (vech D, τ), of which a prior sees only the change in Γ, which is D + τ Γ.
-
-    One imagined subject keeps the errors in entries without information to the size of Γ itself.
-    """
-    sizes = [basis.size for basis in fit.model.bases]
-    total, start = np.zeros((VARIANCES.size(sum(map(vech_size, sizes))),) * 2), 0
-    for level, m in enumerate(sizes):
-        own = _information(np.eye(m)[None], m)
-        if fit.model.priors:
-            spread = np.sqrt(_local_cov(fit, level).diagonal())
-            prior = Shrinkage.of(fit.model.priors[level], fit.information.frames[level])
-            to_cov = np.column_stack([np.eye(vech_size(m)), np.diag(spread**2)[vech_indices(m)]])
-            own += to_cov.T @ prior.curvature(np.diag(spread), spread) @ to_cov / 2
-        at = np.append(start + np.arange(vech_size(m)), VARIANCES.noise)
-        total[np.ix_(at, at)] += own
-        start += vech_size(m)
-    return total
+def satterthwaite_df(variance: np.ndarray, variance_of_variance: np.ndarray) -> np.ndarray:
+    """The degrees of freedom of the χ² with these two moments."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        df = 2 * (variance / np.sqrt(variance_of_variance)) ** 2
+    return np.where((variance > 0) & (variance_of_variance > 0), np.maximum(df, FEWEST_DF), np.inf)
 
 
 @remembered
+@serial_blas()
 def variance_errors(fit: Fitted) -> VarianceErrors | None:
-    """None where there is nothing to correct."""
-    return _estimate_errors(fit) if fit.saved is None else fit.saved.errors
-
-
-def _parts(fit: Fitted) -> Iterator[tuple[np.ndarray, np.ndarray, int, float]]:
-    """P, A and the rows of some subjects; and the share of all subjects that this process has."""
-    evidence, m = fit.rows_for("This"), fit.model.random.size
-    for part in _chunks(fit, evidence, np.arange(evidence.n_subjects)):
-        both, share = (
-            _precisions(fit, evidence, part, mean=True),
-            evidence.n_subjects / fit.description.n_subjects,
-        )
-        yield both[..., :m], both[..., m:], evidence.index.sizes[part[0]].sum(), share
-
-
-def _first_sums(fit: Fitted) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The information; the slopes of the covariance of β in D, if there is room; and their traces."""
-    if fit.model.within is not None:
-        information, slopes = first_sums(fit)
-        return (
-            information,
-            slopes[: len(slopes) * (slopes.size <= MAX_MEAN_SLOPES)],
-            np.trace(slopes, 0, 1, 2),
-        )
-    m, q = fit.model.random.size, fit.model.mean.size
-    (rows, cols), r = vech_indices(m), VARIANCES.size(vech_size(m))
-    information, leverage = np.zeros((r, r)), np.zeros((m, m))
-    slopes = np.zeros((r - 1 if r * q * q <= MAX_MEAN_SLOPES else 0, q, q))
-    for precisions, cross, n_rows, share in _parts(fit):
-        information += _information(precisions, n_rows) / share
-        leverage += np.tensordot(cross, cross, ((0, 2), (0, 2))) / share
-        if len(slopes):
-            pairs = np.tensordot(cross, cross, (0, 0))[rows, :, cols] / share
-            slopes += (pairs + pairs.mT) * (vech_multiplicity(m) / 2)[:, None, None]
-    return information, slopes, leverage[rows, cols] * vech_multiplicity(m)
-
-
-def _second_sum(fit: Fitted, root: np.ndarray) -> np.ndarray:
-    if fit.model.within is not None:
-        return second_sum(fit, root)
-    m, sandwich, total = fit.model.random.size, expected_sandwich(root), np.zeros((fit.model.mean.size,) * 2)
-    for precisions, cross, _, share in _parts(fit):
-        spread = (precisions.reshape(-1, m * m) @ sandwich).reshape(-1, m, m)
-        total += np.tensordot(cross, spread @ cross, ((0, 1), (0, 1))) / share
-    return total
-
-
-@serial_blas()
-def _estimate_errors(fit: Fitted) -> VarianceErrors | None:
-    model, q = fit.model, fit.model.mean.size
-    if model.known_variances or (fit.description.n_subjects > MAX_SUBJECTS and model.within is None):
+    """The errors of the estimated variances, from the expected information. None if they are negligible."""
+    if fit.saved is not None and fit.saved.correction is not None:
+        return fit.saved.correction[0]
+    model, description = fit.model, fit.description
+    if model.known_variances or (description.n_subjects > MAX_SUBJECTS and len(model.levels) == 1):
         return None
-    information, slopes, leverage = _first_sums(fit)
-    information, r = information + _prior_information(fit), len(information)
-    free = np.ones(r, dtype=bool)
-    free[: vech_size(model.random.size)] = vech_indices(model.random.size)[0] < model.rank
-    free[VARIANCES.noise] = model.response.has_noise_parameter
-    root = np.zeros((r, r))
-    root[np.ix_(free, free)] = inverse_root(information[np.ix_(free, free)], floor=1e-12)
-    score = np.append(leverage, fit.criteria.edf) / 2
-    shortfall = np.zeros(r) if model.reml else root @ (root.T @ score)
-    excess = shortfall[VARIANCES.noise] * np.eye(q)
-    if len(slopes):
-        excess += np.tensordot(shortfall[VARIANCES.cov], slopes, 1)
-        slopes = np.tensordot(root[VARIANCES.cov].T, slopes, 1)
-        excess += _second_sum(fit, root) - np.tensordot(slopes, slopes, ((0, 1), (0, 1)))
-        slopes += root[VARIANCES.noise, :, None, None] * np.eye(q)
-    if model.response.approximate:
-        within = np.linalg.solve(fit.estimates.mean_root, _root_given_variances(fit))
-        excess, slopes = within @ excess @ within.T, within @ slopes @ within.T
-    return VarianceErrors(root, shortfall, excess, slopes)
-
-
-def mean_half_widths(errors: VarianceErrors | None, roots: np.ndarray, *quantiles: float) -> list[np.ndarray]:
-    """For rows of design @ mean_root, the half-widths that stand in for these normal quantiles."""
-    variance, wobble = mean_variances(errors, roots)
-    return [_student(quantile, variance, wobble) for quantile in quantiles]
-
-
-def mean_variances(errors: VarianceErrors | None, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For such rows, the corrected variances, and the variances of those."""
-    variance, wobble = np.einsum("rk,rk->r", roots, roots), np.zeros(len(roots))
-    if errors is not None:
-        variance += np.clip(_forms(roots, errors.mean_excess), 0, MAX_MEAN_EXCESS * variance)
-        for slope in errors.mean_slopes:
-            wobble += _forms(roots, slope) ** 2
-    return variance, wobble
-
-
-def _added_cov(errors: VarianceErrors, precisions: np.ndarray, cov: np.ndarray) -> np.ndarray:
-    """To that of each subject's coefficients, in the local frame."""
-    m = len(cov)
-    # With u = (I − P Γ) z, the estimate moves by uᵀ D Zᵀ W⁻¹ (x − F β), and its variance by uᵀ D u.
-    unknown = np.eye(m) - precisions @ cov
-    spread = (precisions.reshape(-1, m * m) @ errors.sandwich).reshape(-1, m, m)
-    return unknown.mT @ (spread + errors.shortfall[vech_positions(m)]) @ unknown
-
-
-def added_roots(
-    fit: Fitted, errors: VarianceErrors, evidence: Rows, part: tuple[np.ndarray, int]
-) -> np.ndarray:
-    """Factors of that in the user's units, at scale 1. It adds at most a typical subject's whole variance."""
-    values, vectors = np.linalg.eigh(
-        _added_cov(errors, _precisions(fit, evidence, part, mean=False), _local_cov(fit))
+    hessian, traces, leverage = summed(
+        _over_groups(
+            fit, lambda group, solved: (hessian_sums(group, (), 1, 0), gradient_sums(group), _squares(solved))
+        )
     )
-    return fit.information.cov_frame @ (vectors * np.sqrt(np.clip(values, 0, 1))[:, None]) @ vectors.mT
+    share = _share(fit)
+    information = with_scale(hessian / share, traces / share, description.n_obs) / 2 + _prior_information(fit)
+    free = _free_directions(fit)
+    root = free @ inverse_root(free.T @ information @ free, floor=1e-12)
+    # Maximum likelihood lacks this part of the restricted likelihood's score.
+    score = np.append(leverage / share, fit.criteria.edf) / 2
+    shortfall = np.zeros(len(root)) if model.reml else root @ (root.T @ score)
+    return VarianceErrors.of(root, shortfall, AXES_NUMBERS // len(root))
 
 
+@remembered
 @serial_blas()
-def subject_half_widths(
-    fit: Fitted,
-    errors: VarianceErrors,
-    evidence: Rows | None,
-    targets: Schedule,
-    derivative: int,
-    variance: np.ndarray,
-    noise: np.ndarray | float,
-    quantile: float,
-) -> np.ndarray:
-    """For curves, or measurements, whose error variance at known Γ and σ² is `variance`, `noise` included."""
-    m, half_widths = fit.model.random.size, np.empty(len(variance))
-    step = min(ROWS_PER_BATCH, NUMBERS_AT_ONCE // m**2)
-
-    def loadings(at: np.ndarray | slice, level: int = 0) -> np.ndarray:
-        own, frame = targets.take(at), fit.information.frames[level]
-        design = own.blended(partial(fit.model.bases[level], own.time), derivative)
-        return design @ frame * (not (level and targets.owners_only))
-
-    if evidence is None:
-        for start in range(0, len(variance), step):
-            piece = slice(start, start + step)
-            levels = [loadings(piece, level) for level in range(len(fit.model.bases))]
-            half_widths[piece] = _without_rows(errors, levels, variance[piece], quantile)
-        return half_widths
-    if fit.model.within is not None:
-        conditioner = corrected_conditioner(fit, errors, MAX_MEAN_EXCESS)
-        widened = conditioner.curves(evidence, targets, derivative)[1]
-        widened += noise * conditioner.estimates.noise_var / fit.estimates.noise_var
-        return quantile * np.sqrt(np.maximum(widened, variance))
-    wanted, cov = targets.index, _local_cov(fit)
-    for part in _chunks(fit, evidence, np.flatnonzero(wanted.sizes)):
-        precisions = _precisions(fit, evidence, part, mean=False)
-        forms = _added_cov(errors, precisions, cov)
-        positions, owners = wanted.rows_of(part[0])
-        for start in range(0, len(positions), step):
-            at, own = positions[start : start + step], owners[start : start + step]
-            z = loadings(at)
-            if evidence.scales is not None:
-                z *= np.sqrt(evidence.scales[targets.subject[at], None])
-            corrected = variance[at] + np.maximum(
-                _own_forms(z, forms[own]) + errors.shortfall[VARIANCES.noise] * variance[at], 0
-            )
-            half_widths[at] = quantile * np.sqrt(corrected)
-            # The expansion can run away where Γ is unidentified. Rows never leave less known than no rows.
-            wide = corrected > _forms(z, cov)
-            explained = np.maximum(_own_forms(z[wide] @ cov, precisions[own[wide]]), 0)
-            limit = _without_rows(errors, [z[wide]], variance[at[wide]] + explained, quantile)
-            half_widths[at[wide]] = np.minimum(half_widths[at[wide]], limit)
-    return half_widths
+def mean_errors(fit: Fitted) -> MeanErrors | None:
+    """The effect of `variance_errors` on the covariance of β."""
+    if fit.saved is not None and fit.saved.correction is not None:
+        return fit.saved.correction[1]
+    if (errors := variance_errors(fit)) is None:
+        return None
+    q, places, share = fit.model.mean.size, level_places(fit), _share(fit)
+    excess, pools = np.zeros((q, q)), [_Pool(errors.cov[at, at], q) for at in places]
+    for part, solved in _over_groups(
+        fit, lambda group, solved: (second_order(group, solved, errors.cov), solved)
+    ):
+        excess += part + _sandwiches(solved, places, errors.shortfall)
+        for pool, own in zip(pools, solved, strict=True):
+            pool.add(own)
+    pooled = [pool.result() / np.sqrt(share) for pool in pools]
+    excess = excess / share + errors.shortfall[-1] * np.eye(q)
+    step = max(1, NUMBERS_AT_ONCE // max(q * q, *(own.size for own in pooled)))
+    for directions in np.split(errors.root.T, range(step, len(errors.root), step)):
+        changes = _sandwiches(pooled, places, directions).reshape(-1, q)
+        excess -= changes.T @ changes
+    to_root = np.linalg.solve(fit.estimates.mean_root, _root_given_variances(fit))
+    excess = to_root @ excess @ to_root.T
+    return MeanErrors(
+        single_if_large((excess + excess.T) / 2), tuple(single_if_large(own @ to_root.T) for own in pooled)
+    )
 
 
-def _without_rows(
-    errors: VarianceErrors, loadings: list[np.ndarray], variance: np.ndarray, quantile: float
-) -> np.ndarray:
-    """The estimate does not depend on Γ, but its variance is Γ itself: the case for Student's t."""
-    gradient = np.column_stack([*map(form_slopes, loadings), variance])
-    wobble = np.sum((gradient @ errors.root) ** 2, axis=1)
-    return _student(quantile, variance + np.maximum(gradient @ errors.shortfall, 0), wobble)
+def mean_correction(fit: Fitted) -> Correction:
+    """The correction of estimates that are functions of β."""
+    errors, of_mean = variance_errors(fit), mean_errors(fit)
+    if errors is None or of_mean is None:
+        return uncorrected
+    step = max(1, NUMBERS_AT_ONCE // max(len(errors.root), *(own[..., 0].size for own in of_mean.pooled), 1))
+    variance_of = partial(_variance_of_variance, errors, of_mean)
+
+    def correction(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        directions = unit_rows(jacobian @ fit.estimates.mean_root)
+        factor = 1 + np.clip(
+            np.einsum("rq,rq->r", directions @ of_mean.excess, directions), 0, MAX_MEAN_EXCESS
+        )
+        pieces = np.split(directions, range(step, len(directions), step))
+        return factor, satterthwaite_df(factor, np.concatenate(list(map(variance_of, pieces))))
+
+    return correction
 
 
-def for_doubtful_scale(fit: Fitted, evidence: Rows | None, targets: Schedule, quantile: float) -> np.ndarray:
-    """Student's t over z, for the doubt about the noise and about each target's subject's scale."""
-    wobble = scale_wobble(fit, evidence, targets.owners_only)
-    return (_student(quantile, np.ones(len(wobble)), wobble) / quantile)[
-        0 if evidence is None else targets.subject
-    ]
+def unit_rows(rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
 
 
-def scale_wobble(fit: Fitted, evidence: Rows | None, owners_only: bool = False) -> np.ndarray:
-    """The relative variance of each subject's variances: 2 over their degrees of freedom."""
-    robustness, prior = fit.model.robustness, fit.model.noise_prior
-    sizes = np.zeros(1) if evidence is None else fit.model.noise.sizes(evidence)
-    wobble = np.zeros(len(sizes)) if robustness is None or owners_only else 2 / (robustness.df + sizes)
-    if prior is not None and evidence is not None:
-        wobble += prior.doubt
-    return wobble
+def _variance_of_variance(errors: VarianceErrors, of_mean: MeanErrors, directions: np.ndarray) -> np.ndarray:
+    """The variance of the estimated variance along each direction of β, given in units of `mean_root`."""
+    if of_mean.derivatives is not None:
+        moves = (np.einsum("rq,rq->r", directions @ each, directions) for each in of_mean.derivatives)
+        return sum((move**2 for move in moves), np.zeros(len(directions)))
+    gradients = []
+    for pooled in of_mean.pooled:
+        solved, m = np.tensordot(directions, pooled, (1, 2)), pooled.shape[1]
+        gradients.append((solved.mT @ solved)[:, *vech_indices(m)] * vech_multiplicity(m))
+    return np.sum((np.column_stack([*gradients, np.sum(directions**2, axis=1)]) @ errors.root) ** 2, axis=1)
 
 
-def for_changing_noise(quantile: float, n_obs: int, shape_dof: float) -> float:
-    """Student's t over z, for a variance that at each time rests on n_obs / (1 + shape_dof) rows."""
-    return float(_student(quantile, np.ones(1), np.array([2 * (1 + shape_dof) / n_obs]))[0]) / quantile
+class _Pool:
+    """A few matrices B whose sum of B ⊗ B stands for that of all units' Zᵀ W⁻¹ F: their principal components.
 
-
-def _student(z: float, variance: np.ndarray, wobble: np.ndarray) -> np.ndarray:
-    """t × sd on Satterthwaite's degrees of freedom, at least 2; `wobble` is the variance of `variance`.
-
-    Fisher's series for t in the normal quantile z is far faster than inverting the distribution row by row.
+    It is exact for a small model, or for units of few designs. Otherwise it keeps what matters most under
+    errors whose vech D has the covariance `cov`.
     """
-    inverse_df = np.minimum(np.sqrt(wobble) / np.where(variance > 0, variance, np.inf), 1) ** 2 / 2
-    series = [
-        z,
-        (z**3 + z) / 4,
-        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
-        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
-        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
-    ]
-    return np.polynomial.polynomial.polyval(inverse_df, series) * np.sqrt(variance)
+
+    def __init__(self, cov: np.ndarray, q: int) -> None:
+        m = int(np.sqrt(2 * len(cov)))
+        values, vectors = np.linalg.eigh(expected_sandwich(np.eye(m), cov))
+        self._weights = (vectors * np.abs(values) ** 0.25).T
+        self._matrices, self._size = np.zeros((0, m, q)), max(1, POOLED_NUMBERS // (m * q))
+
+    def add(self, solved: np.ndarray) -> None:
+        solved, step = solved.reshape(-1, *solved.shape[-2:]), max(384, NUMBERS_AT_ONCE // self._width)
+        for some in np.split(solved, range(step, len(solved), step)):
+            if len(self._matrices) + len(some) > step:
+                self._matrices = self._leading(max(128, self._size))
+            self._matrices = np.concatenate([self._matrices, some])
+
+    def result(self) -> np.ndarray:
+        """The components. Even where all are kept they mix the units, so that none is one subject's."""
+        return self._leading(self._size)
+
+    @property
+    def _width(self) -> int:
+        return int(np.prod(self._matrices.shape[1:]))
+
+    def _leading(self, n: int) -> np.ndarray:
+        weighted = (self._weights @ self._matrices).reshape(-1, self._width)
+        if len(weighted) > self._width:
+            mixtures = np.linalg.qr(weighted @ np.linalg.eigh(weighted.T @ weighted)[1][:, ::-1][:, :n])[0]
+        else:
+            mixtures = np.linalg.eigh(weighted @ weighted.T)[1][:, ::-1][:, :n]
+        return np.tensordot(mixtures, self._matrices, (0, 0))
 
 
-def _forms(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return np.einsum("rk,rk->r", rows @ matrix, rows)
+def _over_groups(fit: Fitted, function: Callable[[Elimination, list[np.ndarray]], tuple]) -> Iterator[tuple]:
+    """Calls a function on groups of subjects, with each level's Zᵀ W⁻¹ F for F in standard errors of β."""
+    rows, root = fit.rows_for("This"), np.pad(_root_given_variances(fit), ((0, 1), (0, 0)))
+
+    def of_group(group: Group) -> tuple:
+        subjects = fit.conditioner.eliminated(rows, group, fit.information.frames)
+        return function(subjects, subjects.solved(root))
+
+    return parallel_map(of_group, fit.conditioner.groups(rows), threads=len(rows.time) > ROWS_PER_BATCH)
 
 
-def _own_forms(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    return np.einsum("rj,rj->r", np.einsum("rjk,rk->rj", matrices, rows), rows)
+def _share(fit: Fitted) -> float:
+    """The share of the subjects that this process holds. They stand for all."""
+    return fit.rows.n_owners / fit.description.n_subjects
+
+
+def _root_given_variances(fit: Fitted) -> np.ndarray:
+    """A factor of the covariance of β at known variances, which under a family `mean_root` is not."""
+    estimates, q = fit.estimates, fit.model.mean.size
+    return estimates.mean_root if estimates.joint_root is None else estimates.joint_root[:q, :q]
+
+
+def _squares(solved: list[np.ndarray]) -> np.ndarray:
+    """The gradient in each level's vech D of Σ tr(Aᵀ D A), over the matrices A in `solved`."""
+    flats = [own.mT.reshape(-1, own.shape[-2]) for own in solved]
+    return np.concatenate(
+        [(a.T @ a)[vech_indices(a.shape[1])] * vech_multiplicity(a.shape[1]) for a in flats]
+    )
+
+
+def _sandwiches(solved: list[np.ndarray], places: list[slice], errors: np.ndarray) -> np.ndarray:
+    """(..., q, q): Σ Aᵀ D A over the matrices A in `solved`, for errors of shape (..., r)."""
+    total = 0
+    for own, at in zip(solved, places, strict=True):
+        m, q = own.shape[-2:]
+        stacked = np.moveaxis(own, -2, 0).reshape(m, -1)
+        moved = errors[..., at][..., vech_positions(m)].reshape(-1, m) @ stacked
+        total = total + stacked.reshape(-1, q).T @ moved.reshape(*errors.shape[:-1], -1, q)
+    return np.asarray(total)
+
+
+def _free_directions(fit: Fitted) -> np.ndarray:
+    """Columns that span the errors which the model allows."""
+    blocks = map(free_directions, fit.model.levels, fit.estimates.factors, fit.information.frames)
+    return block_diagonal([*blocks, np.eye(1, int(fit.model.response.has_noise_parameter))])
+
+
+def _prior_information(fit: Fitted) -> np.ndarray:
+    """The information in the levels' priors, each of which sees only the change D + τ Γ in its covariance.
+
+    One imagined subject more keeps the errors in entries without information to the size of Γ itself.
+    """
+    places = level_places(fit)
+    total = np.zeros((places[-1].stop + 1,) * 2)
+    for level, frame, factor, place in zip(
+        fit.model.levels, fit.information.frames, fit.estimates.factors, places, strict=True
+    ):
+        identity, at = np.eye(level.size), np.r_[place, -1]
+        own = with_scale(
+            np.diag(vech_multiplicity(level.size)), form_slopes(identity).sum(axis=0), level.size
+        )
+        if level.covariance.prior is not None:
+            spread = np.linalg.norm(np.linalg.solve(frame, factor), axis=1)
+            to_cov = np.column_stack([np.eye(len(at) - 1), np.diag(spread**2)[vech_indices(level.size)]])
+            own += (
+                to_cov.T
+                @ Shrinkage.of(level.covariance.prior, frame).curvature(np.diag(spread), spread)
+                @ to_cov
+            )
+        total[np.ix_(at, at)] += own / 2
+    return total

@@ -13,10 +13,11 @@ from jaxmixed.data.readers.names import matching_names
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import warn_of_stray_average
-from jaxmixed.inference.curves.bands import band_grid, band_quantile, path_length
+from jaxmixed.inference.curves.bands import band_grid
 from jaxmixed.inference.curves.calibration import Uncertainty, calibration_for
 from jaxmixed.inference.curves.contrasts import Contrast
-from jaxmixed.inference.curves.correction import mean_half_widths, variance_errors
+from jaxmixed.inference.curves.correction import mean_correction
+from jaxmixed.inference.curves.curve import uncorrected
 from jaxmixed.inference.curves.scales import Average, Scale, View
 from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
 from jaxmixed.inference.curves.times import check_derivative, grid_or_positions
@@ -42,7 +43,7 @@ def mean_curve(
 ) -> pd.DataFrame:
     view = View.of(fit, scale, average, derivative)
     back = IDENTITY if derivative else view.link
-    contrast = Contrast(fit, [(1, encoded_row(fit, at, "at"))], derivative, view, back)
+    contrast = Contrast(fit, [encoded_row(fit, at, "at")], derivative, view, back)
     return curve_table(contrast, times, level, extrapolate, uncertainty, replicates, seed)
 
 
@@ -66,8 +67,8 @@ def difference(
         raise DataError("This fit has no groups to compare. Fit with varying= or covariates=.")
     view = View.of(fit, scale, average, derivative)
     back, measure = view.measure(ratio, derivative=bool(derivative))
-    terms = [(1.0, encoded_row(fit, first, "first")), (-1.0, encoded_row(fit, second, "second"))]
-    contrast = Contrast(fit, terms, derivative, view, back)
+    rows = [encoded_row(fit, first, "first"), encoded_row(fit, second, "second")]
+    contrast = Contrast(fit, rows, derivative, view, back)
     table = curve_table(contrast, times, level, extrapolate, uncertainty, replicates, seed)
     if not fit.model.response.plain:
         table.attrs["measure"] = measure
@@ -101,7 +102,7 @@ def encoded_row(fit: Fitted, values: Mapping[str, Any] | None, name: str) -> np.
 
 
 def averaged_row(fit: Fitted, values: Mapping[str, Any]) -> np.ndarray | None:
-    """The same, but averaged over the factors that are not given."""
+    """One row of covariates, averaged over the factors that are not given."""
     encoding, named = fit.model.mean.encoding, named_covariates(fit, values, "The group")
     return None if encoding is None else encoding.averaged(named)
 
@@ -110,8 +111,7 @@ def averaged_contrast(
     fit: Fitted, groups: Sequence[Mapping[str, Any]], view: View, back: Link, derivative: int = 0
 ) -> Contrast:
     """One group's curve, or the first's less the second's."""
-    terms = [(sign, averaged_row(fit, group)) for sign, group in zip((1.0, -1.0), groups, strict=False)]
-    return Contrast(fit, terms, derivative, view, back)
+    return Contrast(fit, [averaged_row(fit, group) for group in groups], derivative, view, back)
 
 
 def curve_table(
@@ -129,29 +129,22 @@ def curve_table(
     if contrast.view.mean:
         warn_of_stray_average(fit)
     whole = contrast.at(band_grid(fit.model.mean.basis))
-    band = band_quantile(path_length(contrast.error_roots(whole)), level)
-    calibration = calibration_for(fit, uncertainty, level, replicates, seed)
-    errors = None if uncertainty == "plugin" else variance_errors(fit)
-    calibrated_band = 0.0 if calibration is None else calibration.of_band(whole.design)
-    estimate, se, half_width, band_width = np.empty((4, len(positions)))
-    for start in range(0, len(positions), TIMES_AT_ONCE):
-        at = slice(start, start + TIMES_AT_ONCE)
-        linear = contrast.at(positions[at])
-        estimate[at], se[at] = linear.estimate, np.linalg.norm(contrast.error_roots(linear), axis=1)
-        roots = linear.design @ fit.estimates.mean_root
-        if linear.in_variances is not None:  # the whole error is widened as its part from β would be
-            roots *= (se[at] / np.maximum(np.linalg.norm(roots, axis=1), 1e-300))[:, None]
-        half_width[at], band_width[at] = mean_half_widths(errors, roots, quantile, band)
+    band, calibration = whole.band_quantile(level), calibration_for(fit, uncertainty, level, replicates, seed)
+    correction = uncorrected if uncertainty == "plugin" else mean_correction(fit)
+    calibrated_band = 0.0 if calibration is None else calibration.of_band(whole)
+    pieces = []
+    for some in np.split(positions, range(TIMES_AT_ONCE, len(positions), TIMES_AT_ONCE)):
+        curve = contrast.at(some)
+        values = curve.pointwise(correction)
+        half_width, band_width = values.half_width(quantile), values.half_width(band)
         if calibration is not None:
-            half_width[at] = np.maximum(half_width[at], se[at] * calibration.of_mean(linear.design))
-    band_width = np.max([band_width, calibrated_band * se, half_width], axis=0)
-    results = {
-        "estimate": back.inverse(estimate),
-        "se": se * back.inverse(estimate, 1),
-        "lower": back.inverse(estimate - half_width),
-        "upper": back.inverse(estimate + half_width),
-        "band_lower": back.inverse(estimate - band_width),
-        "band_upper": back.inverse(estimate + band_width),
-    }
+            half_width = np.maximum(half_width, curve.plugin_se * calibration.of_mean(curve))
+        of_band = values.columns(
+            np.max([band_width, calibrated_band * curve.plugin_se, half_width], axis=0), back
+        )
+        pieces.append(
+            values.columns(half_width, back) | {f"band_{end}": of_band[end] for end in ("lower", "upper")}
+        )
+    results = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
     keys = {fit.description.columns.time: fit.description.axis.decode(positions)}
     return table_with_keys(keys, results)

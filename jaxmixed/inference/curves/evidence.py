@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmixed.data.labels import match_labels, outer_labels
 from jaxmixed.data.observations import Observations
-from jaxmixed.estimation.fitted.nested_conditioning import with_new_curves
+from jaxmixed.estimation.fitted.conditioning import with_new_curves
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.fitted.weighing import rescaled, weighed
 from jaxmixed.model.rows import Rows, rows_of

@@ -15,13 +15,9 @@ from jaxmixed.data.readers.frames import has_column, resolve_column
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import warn_of_stray_average
-from jaxmixed.inference.curves.calibration import Calibration, Uncertainty, calibration_for
-from jaxmixed.inference.curves.correction import (
-    for_changing_noise,
-    for_doubtful_scale,
-    subject_half_widths,
-    variance_errors,
-)
+from jaxmixed.inference.curves.calibration import Uncertainty, calibration_for
+from jaxmixed.inference.curves.curve import Pointwise
+from jaxmixed.inference.curves.posterior import new_noise, subject_values
 from jaxmixed.inference.curves.predictive import quantiles, spread
 from jaxmixed.inference.curves.request import SOURCES, Request, make_request
 from jaxmixed.inference.curves.scales import Average, Scale, View, chain_rule
@@ -78,9 +74,12 @@ def predict(
         rate = None
         if derivative and view.link != IDENTITY:
             rate, part = _linearized(record, part, view.link)
-        eta, se, half_width = _limits(
-            record, part, quantile, with_noise and not counted, uncertainty != "plugin", calibration(record)
-        )
+        ((_, evidence, targets),), noisy = part.groups, with_noise and not counted
+        z = None if uncertainty == "plugin" else quantile
+        values, se = subject_values(record, evidence, targets, derivative, with_noise=noisy, z=z)
+        eta, half_width = values.estimate, values.half_width(quantile)
+        if (calibrated := calibration(record)) is not None:
+            half_width = np.maximum(half_width, se * calibrated.of_subjects(part, noisy))
         if rate is not None or view.link == IDENTITY:
             eta = eta if rate is None else rate
             results[:, at] = eta, se, eta - half_width, eta + half_width
@@ -114,14 +113,11 @@ def _carried_back(
 ) -> tuple[np.ndarray, ...]:
     link = view.link
     if not view.mean:
-        return (
-            link.inverse(eta),
-            se * link.inverse(eta, 1),
-            link.inverse(eta - half),
-            link.inverse(eta + half),
-        )
+        return tuple(Pointwise(eta, se, np.inf).columns(half, link).values())
     # The noise is either averaged over or, for a new measurement, within the limits already.
-    noise = 0.0 if with_noise or fit.model.response.family else request.noise_variance(fit)
+    noise = (
+        0.0 if with_noise or not fit.model.response.has_noise_var else new_noise(fit, *request.groups[0][1:])
+    )
     estimate, slope = (link.average(eta, se**2 + noise, order) for order in (0, 1))
     return estimate, se * slope, link.average(eta - half, noise), link.average(eta + half, noise)
 
@@ -137,33 +133,6 @@ def _of_measurements(
         quantiles(fit, eta, sd, size, z, "interval='observation'") / per for z in (-quantile, quantile)
     )
     return spread(fit, eta, sd, size) / per, lower, upper
-
-
-def _limits(
-    fit: Fitted,
-    request: Request,
-    quantile: float,
-    with_noise: bool,
-    corrected: bool,
-    calibration: Calibration | None,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The estimates, standard errors and half-widths of a request with one group."""
-    ((_, evidence, targets),), model = request.groups, fit.model
-    estimate, variance = request.answer(fit.conditioner)
-    variance += (noise := request.noise_variance(fit) if with_noise else 0.0)
-    half_width = quantile * np.sqrt(variance)
-    if corrected and (errors := variance_errors(fit)) is not None:
-        half_width = subject_half_widths(
-            fit, errors, evidence, targets, request.derivative, variance, noise, quantile
-        )
-        if with_noise and model.noise.changes_with_time and not model.noise_prior:
-            half_width *= for_changing_noise(quantile, fit.description.n_obs, model.noise.dof)
-    if corrected and model.noise_prior is not None:
-        half_width *= for_doubtful_scale(fit, evidence, targets, quantile)
-    se = np.sqrt(variance, out=variance)
-    if calibration is not None:
-        half_width = np.maximum(half_width, se * calibration.of_subjects(request, with_noise))
-    return estimate, se, half_width
 
 
 def noise_variance(fit: Fitted, times: Any) -> np.ndarray:

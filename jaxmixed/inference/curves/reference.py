@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmixed.diagnostics.sample import SampledRows
 from jaxmixed.estimation.fitted.record import Fitted, remembered
-from jaxmixed.inference.curves.correction import scale_wobble, subject_half_widths, variance_errors
+from jaxmixed.inference.curves.curve import Pointwise
 from jaxmixed.inference.curves.curves import averaged_row
+from jaxmixed.inference.curves.posterior import subject_values
 from jaxmixed.inference.curves.predictive import Tails, quantiles
 from jaxmixed.inference.curves.reference_shape import ReferenceShape, fitted_shape
 from jaxmixed.model.rows import Rows, Schedule
 from jaxmixed.runtime.threads import serial_blas
 
 MOST_ROWS = 20_000
-MATCHED = 2.0  # the normal quantile at which the doubt about the variances is turned into a wider spread
+MATCHED = 2.0  # the normal quantile at which a t is replaced by a wider normal, where one must be
 LARGEST_DF = 1e6
 # A model that the user named gives way only to a Bayes factor. `smooth` aims at new subjects, and takes a
 # shape whose gain about one normal study in ten reaches.
@@ -25,72 +25,61 @@ GAIN_FOR_SMOOTH = 0.2
 
 
 class Forecast(NamedTuple):
-    """On the model's scale a measurement is centre + spread × t. Under a family, its curve is."""
+    """The distribution of measurements at `rows`: that of `curve`, or under a family, given it."""
 
     fit: Fitted
     rows: Schedule
-    centre: np.ndarray
-    spread: np.ndarray
-    df: np.ndarray
+    curve: Pointwise
 
     @classmethod
     def of(cls, fit: Fitted, evidence: Rows | None, rows: Schedule) -> Forecast:
         """`fit` is the record of individuals, which has their heavy tails."""
-        conditioner, rows = fit.conditioner, replace(rows, trust=None, scales=None)
-        centre, variance = (
-            conditioner.prior_curves(rows) if evidence is None else conditioner.curves(evidence, rows)
-        )
-        scaled = rows if evidence is None else replace(rows, scales=evidence.scales)
-        noise = 0.0 if fit.model.response.family else fit.noise_variance(scaled)
-        variance, wobble = (
-            variance + noise,
-            scale_wobble(fit, evidence)[0 if evidence is None else rows.subject],
-        )
-        if fit.model.within is not None and evidence is None:  # scales leave the subject's own part alone
-            wobble = (
-                wobble * (1 - conditioner.prior_curves(replace(rows, owners_only=True))[1] / variance) ** 2
-            )
-        spread = np.sqrt(variance)
-        if (errors := variance_errors(fit)) is not None:
-            spread = subject_half_widths(fit, errors, evidence, rows, 0, variance, noise, MATCHED) / MATCHED
-        return cls(fit, rows, centre, spread, 2 / np.maximum(wobble, 2 / LARGEST_DF) * np.ones(len(centre)))
+        with_noise = fit.model.response.has_noise_var
+        curve = subject_values(fit, evidence, rows, with_noise=with_noise, z=MATCHED)[0]
+        return cls(fit, rows, curve._replace(df=np.minimum(curve.df, LARGEST_DF)))
+
+    @property
+    def _normal_sd(self) -> np.ndarray:
+        return self.curve.half_width(MATCHED) / MATCHED
 
     def scores(self, measured: Rows) -> np.ndarray:
         """Normal scores. That of a count is at the middle of its own probability."""
         from scipy.special import ndtri, stdtr
 
-        if self.fit.model.response.family is None:
-            t = (measured.value - self.centre) / self.spread
-            above, below = stdtr(self.df, -t), stdtr(self.df, t)
+        centre, se, df = self.curve
+        if self.rows.size is None:
+            t = (measured.value - centre) / se
+            above, below = stdtr(df, -t), stdtr(df, t)
         else:
-            at_most, at_least = Tails.of(self.fit, measured, self.centre, self.spread**2, "z_scores")
+            at_most, at_least = Tails.of(self.fit, measured, centre, self._normal_sd**2, "z_scores")
             own = np.clip(at_most + at_least - 1, 0, np.minimum(at_most, at_least))
             above, below = at_least - own / 2, at_most - own / 2
         return np.where(above < below, -1, 1) * ndtri(np.maximum(np.minimum(above, below), 1e-300))
 
     def values(self, scores: np.ndarray | float) -> np.ndarray:
-        """The inverse, in the data's units. Under a family all scores must be one number."""
+        """The measurements that have these scores, in the data's units. A family takes only one score."""
         from scipy.special import ndtr, stdtrit
 
+        centre, se, df = self.curve
         if self.rows.size is not None:
-            return quantiles(self.fit, self.centre, self.spread, self.rows.size, float(scores), "centiles")
-        t = -np.sign(scores) * stdtrit(self.df, ndtr(-np.abs(scores)))
-        return self.fit.model.response.link.inverse(self.centre + self.spread * t)
+            return quantiles(self.fit, centre, self._normal_sd, self.rows.size, float(scores), "centiles")
+        t = -np.sign(scores) * stdtrit(df, ndtr(-np.abs(scores)))
+        return self.fit.model.response.link.inverse(centre + se * t)
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """For a `ReferenceShape`: the times, and what the covariates add to the mean, in spreads."""
+        """The times, and what the covariates add to the mean in standard deviations."""
         model, times = self.fit.model, self.rows.time
         row = averaged_row(self.fit, {})
         usual = (
             model.mean(times, None if row is None else np.repeat(row, len(times), axis=0))
             @ self.fit.estimates.mean_coef
         )
-        return model.random.wrap(times), (self.centre - usual) / np.maximum(self.spread, 1e-300)
+        return model.random.wrap(times), (self.curve.estimate - usual) / np.maximum(self.curve.se, 1e-300)
 
 
 @remembered
 def reference_shape(fit: Fitted) -> ReferenceShape | None:
-    """None where the model's own will do, or must: a count or a censored value has no one score."""
+    """The shape of the centiles. None where the model's own will do, and for counts or censored values."""
     if fit.saved is not None and (fit.saved.shape is not None or fit.data is None):
         return None if fit.saved.shape is None else ReferenceShape(*fit.saved.shape)
     if fit.model.response.approximate or fit.model.known_variances:

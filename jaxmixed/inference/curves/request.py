@@ -29,7 +29,7 @@ SOURCES = ("fit", "history", "mean", "subject")
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """It can be answered for any estimates."""
+    """Rows to predict and the evidence on their subjects, which can be answered for any estimates."""
 
     frame: pd.DataFrame  # as the user gave it
     rows: Schedule
@@ -38,7 +38,7 @@ class Request:
     derivative: int
 
     def record(self, fit: Fitted) -> Fitted:
-        """The one to ask about a request with one group."""
+        """The fit that answers a request with one group: the robust one for subjects with rows."""
         return fit if self.groups[0][1] is None or self.rows.owners_only else fit.individual
 
     def parts(self) -> Iterator[tuple[np.ndarray | slice, Request]]:
@@ -59,14 +59,6 @@ class Request:
                 return answers
             estimate[at], variance[at] = answers
         return estimate, variance
-
-    def noise_variance(self, fit: Fitted) -> np.ndarray:
-        """Of new measurements, at their subjects' scales."""
-        variance = fit.noise_variance(self.rows) * np.ones(len(self.source))
-        for at, evidence, targets in self.groups:
-            if evidence is not None and evidence.scales is not None:
-                variance[at] *= evidence.scales[targets.subject]
-        return variance
 
 
 def make_request(

@@ -27,10 +27,11 @@ def variance_shares(fit: Fitted, times: Any, level: float) -> pd.DataFrame:
     )
     total = np.where(between + within > 0, between + within, np.nan)
     lower, upper = _limits(fit, designs, between, within, quantile)
+    noise = fit.noise_variance(Schedule.at(positions)) if fit.model.response.has_noise_var else np.nan
     results = {
         "between": between,
         "within": within,
-        "noise": fit.noise_variance(Schedule.at(positions)) * np.ones(len(positions)),
+        "noise": np.full(len(positions), noise),
         "share": between / total,
         "lower": np.fmin(lower, between / total),
         "upper": np.fmax(upper, between / total),
@@ -41,26 +42,27 @@ def variance_shares(fit: Fitted, times: Any, level: float) -> pd.DataFrame:
 def _limits(
     fit: Fitted, designs: list[np.ndarray], between: np.ndarray, within: np.ndarray, quantile: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As for an intraclass correlation: between + c × within is independent of within, and both are χ².
+    """The limits of the share, as for an intraclass correlation.
 
-    c follows from the errors of the two variances, and the interval from a fixed sample of those χ².
+    Both between + c × within and within are independent χ², where c follows from the errors of the two
+    variances, and the interval from a fixed sample of those χ².
     """
     from scipy.special import chdtri, ndtr
 
-    errors = variance_errors(fit)
-    assert errors is not None
+    if (errors := variance_errors(fit)) is None:  # the variances are known
+        return np.full(len(between), np.nan), np.full(len(between), np.nan)
     of_outer, of_inner = (
         form_slopes(z @ frame) for z, frame in zip(designs, fit.information.frames, strict=True)
     )
-    slopes = [
+    gradients = [
         np.column_stack([of_outer, 0 * of_inner, between]),
         np.column_stack([0 * of_outer, of_inner, within]),
     ]
     between, within = (
-        np.maximum(own + slope @ errors.shortfall, 0)
-        for own, slope in zip((between, within), slopes, strict=True)
+        np.maximum(own + gradient @ errors.shortfall, 0)
+        for own, gradient in zip((between, within), gradients, strict=True)
     )
-    outer, inner = (slope @ errors.root for slope in slopes)
+    outer, inner = (gradient @ errors.root for gradient in gradients)
     of_within = np.sum(inner**2, axis=1)
     c = np.maximum(-np.sum(outer * inner, axis=1) / of_within, 0)
     # Noise hides a variance as if this much were added to it, which matters where the variance is small.

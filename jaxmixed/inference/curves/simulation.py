@@ -34,7 +34,7 @@ def even_normals(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
 
 
 class Drawn(NamedTuple):
-    """On the model's scale, but for a family's values."""
+    """Simulated curves and measurements, on the model's scale unless the measurements are a family's."""
 
     truth: np.ndarray
     value: np.ndarray
@@ -55,7 +55,9 @@ def draw(fit: Fitted, rows: Schedule, rng: np.random.Generator) -> Drawn:
         effects.append(rng.standard_normal((count, len(factor))) @ (vectors * spread @ vectors.T))
     if scales is not None:
         effects[0] *= np.sqrt(scales)[:, None]
-    truth, values = np.empty(len(rows.time)), rng.standard_normal(len(rows.time))
+    # Noise is drawn in order of subject and time, so that the order of the rows does not matter either.
+    order, (truth, values) = np.lexsort((rows.time, rows.subject)), np.empty((2, len(rows.time)))
+    values[order] = rng.standard_normal(len(order))
     if (exact := model.noise.exact(rows)) is not None:
         values[exact] = 0
     for start in range(0, len(truth), ROWS_PER_BATCH):
@@ -66,9 +68,8 @@ def draw(fit: Fitted, rows: Schedule, rng: np.random.Generator) -> Drawn:
             truth[at] += np.einsum("rk,rk->r", basis(own.time), drawn[codes])
         values[at] = truth[at] + values[at] * np.sqrt(fit.noise_variance(own))
     if rows.size is not None:
-        return Drawn(
-            truth, distribution(fit, truth, rows.size, "Simulating").rvs(len(truth), rng).astype(float)
-        )
+        values[order] = distribution(fit, truth[order], rows.size[order], "Simulating").rvs(len(order), rng)
+        return Drawn(truth, values)
     if model.response.limits is None:
         return Drawn(truth, values)
     low, high = _limits(model.response, rows)

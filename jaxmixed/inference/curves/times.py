@@ -68,6 +68,6 @@ def check_domain(fit: Fitted, times: np.ndarray, extrapolate: bool | None, table
 
 def check_derivative(fit: Fitted, derivative: int) -> None:
     checks.integer("derivative", derivative, 0, 2)
-    basis = fit.model.random
+    basis = min(fit.model.mean.basis, *fit.model.bases, key=lambda basis: basis.highest_derivative)
     if derivative > basis.highest_derivative:
         raise DataError(f"Splines of degree {basis.degree} have no derivative {derivative}. Raise degree.")

@@ -15,7 +15,8 @@ from jaxmixed.data.labels import position_of
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import warn_of_stray_average
-from jaxmixed.inference.curves.contrasts import Contrast, Linear
+from jaxmixed.inference.curves.contrasts import Contrast
+from jaxmixed.inference.curves.curve import Curve, Pointwise
 from jaxmixed.inference.curves.curves import averaged_contrast, averaged_row, named_covariates
 from jaxmixed.inference.curves.scales import View
 from jaxmixed.inference.curves.tables import table_with_keys
@@ -23,7 +24,7 @@ from jaxmixed.inference.curves.times import check_derivative, grid_or_positions
 from jaxmixed.inference.summaries.groups import Setting, setting_columns, settings_for, warn_of_unseen_times
 from jaxmixed.inference.summaries.multiplicity import ADJUSTMENTS, adjusted
 from jaxmixed.inference.summaries.spans import Span
-from jaxmixed.inference.summaries.standard_errors import errors_for
+from jaxmixed.inference.summaries.standard_errors import named_correction
 from jaxmixed.inference.testing.term_tests import warn_of_unequal_spread
 from jaxmixed.model.links import IDENTITY, Link
 from jaxmixed.runtime.threads import serial_blas
@@ -70,12 +71,9 @@ class Summary(NamedTuple):
         keys = {"start": axis.decode(span.start), "end": axis.decode(span.end)}
         return cls(name, times, weights / span.length if name == "mean" else weights, keys)
 
-    def take(self, curve: Contrast) -> Linear:
-        linear, weights = curve.at(self.times), self.weights
-        if weights is None:
-            return linear
-        in_variances = None if linear.in_variances is None else weights[None] @ linear.in_variances
-        return Linear(weights[None] @ linear.estimate, weights[None] @ linear.design, in_variances)
+    def take(self, contrast: Contrast) -> Curve:
+        curve = contrast.at(self.times)
+        return curve if self.weights is None else curve.combined(self.weights[None])
 
 
 def contrast(
@@ -171,29 +169,18 @@ def _table(
     warn_of_unseen_times(fit, [setting for pair in groups for setting in pair], summary.times)
     if view.mean:
         warn_of_stray_average(fit)
-    fit, errors = errors_for(fit, options.method, options.robust)
-    curves = [averaged_contrast(fit, pair, view, back, options.derivative) for pair in groups]
-    linears = [summary.take(curve) for curve in curves]
-    estimate = np.array([linear.estimate for linear in linears])
-    roots = np.array([curve.error_roots(linear) for curve, linear in zip(curves, linears, strict=True)])
-    factor, df = (
-        part.reshape(estimate.shape) for part in errors(np.vstack([linear.design for linear in linears]))
-    )
-    se = np.linalg.norm(roots, axis=2) * np.sqrt(factor)
+    fit, correction = named_correction(fit, options.method, options.robust)
+    curves = [summary.take(averaged_contrast(fit, pair, view, back, options.derivative)) for pair in groups]
+    whole = Curve(*(np.concatenate(parts) for parts in zip(*(vars(c).values() for c in curves), strict=True)))
+    estimate, se, df = (np.reshape(part, (len(groups), n_times)) for part in whole.pointwise(correction))
     fixed = se == 0  # by the model, as is the difference of two slopes under a constant effect
     with np.errstate(divide="ignore", invalid="ignore"):
         t, df = np.where(fixed, np.nan, estimate / se), np.where(fixed, np.inf, df)
     widths, p_value = np.stack(
-        [adjusted(roots[:, j], t[:, j], df[:, j], level, adjust) for j in range(n_times)], axis=-1
+        [adjusted(whole.root[j::n_times], t[:, j], df[:, j], level, adjust) for j in range(n_times)], axis=-1
     )
-    results = {
-        "estimate": back.inverse(estimate),
-        "se": se * back.inverse(estimate, 1),
-        "df": df,
-        "lower": back.inverse(estimate - widths * se),
-        "upper": back.inverse(estimate + widths * se),
-        "p_value": p_value,
-    }
+    columns = Pointwise(estimate, se, df).columns(widths * se, back) | {"df": df, "p_value": p_value}
+    results = {name: columns[name] for name in ("estimate", "se", "df", "lower", "upper", "p_value")}
     keys = {name: pd.Series(column).array.repeat(n_times) for name, column in names.items()}
     keys |= {
         name: column.take(np.tile(np.arange(n_times), len(groups))) for name, column in summary.keys.items()

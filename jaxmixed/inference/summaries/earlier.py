@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.errors import DataError
-from jaxmixed.estimation.fitted.nested_conditioning import with_new_curves
+from jaxmixed.estimation.fitted.conditioning import with_new_curves
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.fitted.weighing import weighed
 from jaxmixed.estimation.sites.propagation import stood_in

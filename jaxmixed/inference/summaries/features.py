@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -15,6 +14,7 @@ from jaxmixed import checks
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.components import level_of
+from jaxmixed.inference.curves.curve import Curve
 from jaxmixed.inference.curves.curves import averaged_row, named_covariates
 from jaxmixed.inference.curves.evidence import Evidence
 from jaxmixed.inference.curves.request import read_history
@@ -22,7 +22,7 @@ from jaxmixed.inference.curves.scales import View, chain_rule
 from jaxmixed.inference.curves.simulation import even_normals, generator
 from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
 from jaxmixed.inference.curves.times import before_the_seam, check_derivative, check_domain
-from jaxmixed.inference.summaries.curve_draws import curve_bases, mean_matrices, over_subjects
+from jaxmixed.inference.summaries.curve_draws import curve_bases, mean_coefficients, subject_coefficients
 from jaxmixed.inference.summaries.groups import (
     Setting,
     group_span,
@@ -33,7 +33,7 @@ from jaxmixed.inference.summaries.groups import (
 from jaxmixed.inference.summaries.landmarks import first_crossing, peaks
 from jaxmixed.inference.summaries.spans import Span
 from jaxmixed.model.links import IDENTITY
-from jaxmixed.runtime.threads import serial_blas
+from jaxmixed.runtime.threads import parallel_map, serial_blas
 
 FEATURES = ("peak", "peak_time", "trough", "trough_time", "area", "average", "crossing_time")
 DIRECTIONS = ("either", "up", "down")
@@ -93,40 +93,31 @@ class Measurer:
             if options.draws is None
             else checks.integer("draws", options.draws, fewest, 100_000)
         )
-        self.draws, self._seed = draws + draws % 2, generator(options.seed).integers(2**63)
-        self._normals: dict[int, np.ndarray] = {}
-        self._lock = threading.Lock()
+        self.draws, seed = draws + draws % 2, generator(options.seed).integers(2**63)
+        self._normals = cache(lambda size: even_normals(self.draws, size, np.random.default_rng(seed)))
         self.results, self.notes = (
             np.empty((n, len(self.names), 3)),
             np.zeros((n, len(self.names)), dtype=np.int8),
         )
 
-    def _normals_and_one(self, size: int) -> np.ndarray:
-        with self._lock:
-            if size not in self._normals:
-                normals = even_normals(self.draws, size - 1, np.random.default_rng(self._seed))
-                self._normals[size] = np.column_stack([normals, np.ones(self.draws)])
-            return self._normals[size]
+    def measure(self, places: np.ndarray, coefficients: Curve) -> None:
+        """Fills in the results at `places` from these curves."""
+        normals = self._normals(coefficients.root.shape[-1])
+        single, step = normals.astype(np.float32), max(1, NUMBERS_AT_ONCE // (self.draws * len(self.times)))
 
-    def measure(self, places: np.ndarray, matrices: np.ndarray) -> None:
-        step, normals = (
-            max(1, NUMBERS_AT_ONCE // (self.draws * len(self.times))),
-            self._normals_and_one(matrices.shape[-1]),
-        )
-        single = normals.astype(np.float32)
-        for start in range(0, len(places), step):
-            at, own = places[start : start + step], matrices[start : start + step]
-            loadings = [own.mT @ basis for basis in self.bases]
-            if self.many and _fits_single_precision(loadings[0], self.link != IDENTITY):
-                values = self._curves([single @ each.astype(np.float32) for each in loadings])
-            else:
-                values = self._curves([normals @ each for each in loadings])
-            central = self._curves([each[:, -1:] for each in loadings])
+        def fill(start: int) -> None:
+            at = places[start : start + step]
+            curves = [coefficients[start : start + step].combined(basis) for basis in self.bases]
+            rough = self.many and _fits_single_precision(curves[0], self.link != IDENTITY)
+            values = self._curves([curve.draws(single if rough else normals) for curve in curves])
+            central = self._curves([curve.estimate[:, None] for curve in curves])
             for column, (drawn, notes) in enumerate(self._features(values, central)):
                 self.results[at, column], self.notes[at, column] = drawn, notes
 
+        list(parallel_map(fill, range(0, len(places), step)))
+
     def _curves(self, derivatives: list[np.ndarray]) -> np.ndarray:
-        """In the data's units."""
+        """The values in the data's units, from those of the curves' derivatives on the model's scale."""
         if len(derivatives) == 1:
             return self.link.inverse(derivatives[0])
         return chain_rule(self.link, [each.ravel() for each in derivatives])[0].reshape(derivatives[0].shape)
@@ -202,10 +193,10 @@ class Measurer:
         return table_with_keys(keys, results)
 
 
-def _fits_single_precision(loadings: np.ndarray, has_link: bool) -> bool:
-    """The doubt about each curve is far above the rounding of its values, and nothing overflows."""
-    doubt, size = np.abs(loadings[:, :-1]).max(axis=(1, 2)), np.abs(loadings[:, -1]).max(axis=1) + has_link
-    return bool(np.all(doubt > 1e-3 * size + 1e-9) and np.all(size + 6 * doubt < (20 if has_link else 1e9)))
+def _fits_single_precision(curves: Curve, has_link: bool) -> bool:
+    """Whether each curve's errors are far above the rounding of its values, and nothing overflows."""
+    error, size = np.abs(curves.root).max(axis=(1, 2)), np.abs(curves.estimate).max(axis=1) + has_link
+    return bool(np.all(error > 1e-3 * size + 1e-9) and np.all(size + 6 * error < (20 if has_link else 1e9)))
 
 
 def _names(options: Options) -> list[str]:
@@ -246,20 +237,14 @@ def subject_features(fit: Fitted, history: Any, within: bool, options: Options) 
         )
         places = np.zeros(evidence.rows.n_subjects, dtype=np.intp)
         places[codes] = np.arange(len(codes))
-        over_subjects(
-            record,
-            evidence.rows,
-            codes,
-            owners_only,
-            measurer.quantile,
-            lambda own, each: measurer.measure(places[own], each),
-        )
+        for own, curves in subject_coefficients(record, evidence.rows, codes, owners_only, measurer.quantile):
+            measurer.measure(places[own], curves)
     return measurer.table(columns.label_columns(labels, np.arange(len(labels)).repeat(len(measurer.names))))
 
 
 @serial_blas()
 def mean_features(fit: Fitted, by: Any, at: Setting | None, options: Options) -> pd.DataFrame:
-    """By default each group's are over its own times."""
+    """The features of each group's mean curve, by default over the group's own times."""
     held, settings, tables = named_covariates(fit, at, "at"), settings_for(fit, by), []
     for setting in settings:
         first, last = group_span(fit, setting)
@@ -269,8 +254,7 @@ def mean_features(fit: Fitted, by: Any, at: Setting | None, options: Options) ->
             averaged_row(fit, held | dict(setting)),
         )
         warn_of_unseen_times(fit, [setting], measurer.times[1:-1])
-        covariates = None if row is None else np.repeat(row, len(measurer.times), axis=0)
-        design = fit.model.mean(measurer.times, covariates, options.derivative)
-        measurer.measure(np.zeros(1, dtype=np.intp), mean_matrices(fit, row, design, measurer.quantile))
+        basis = curve_bases(fit, measurer.times, options.derivative, 0)
+        measurer.measure(np.zeros(1, dtype=np.intp), mean_coefficients(fit, row, basis, measurer.quantile))
         tables.append(measurer.table(setting_columns([setting], len(measurer.names))))
     return pd.concat(tables, ignore_index=True)

@@ -1,44 +1,76 @@
-"""The table of β, with standard errors and intervals."""
+"""The table of β, with standard errors and intervals; and the information on all parameters."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
+from jaxmixed.estimation.fitted.parts import Information
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.testing.f_tests import satterthwaite_df
+from jaxmixed.estimation.problem import units
+from jaxmixed.inference.curves.correction import unit_rows
+from jaxmixed.inference.curves.curve import Pointwise
+from jaxmixed.inference.curves.tables import normal_quantile
+from jaxmixed.inference.testing.f_tests import satterthwaite_errors
 from jaxmixed.inference.testing.linearized import Linearized
-from jaxmixed.inference.testing.sandwich import sandwich
+from jaxmixed.inference.testing.sandwich import robust_errors
 from jaxmixed.runtime.threads import serial_blas
 
 
 def coefficient_table(fit: Fitted, level: float, robust: bool) -> pd.DataFrame:
-    from scipy.special import stdtr, stdtrit
+    from scipy.special import stdtr
 
-    level, robust = checks.level(level), checks.flag("robust", robust)
+    quantile, errors = (
+        normal_quantile(level),
+        robust_errors if checks.flag("robust", robust) else satterthwaite_errors,
+    )
     with serial_blas():
         linear = Linearized.as_fitted(fit, "coefficients")
-        se = np.linalg.norm(linear.coef_root, axis=1)
-        directions = linear.coef_root / se[:, None]
-        if robust:
-            ratio, df = sandwich(linear, directions[..., None])
-            se = se * np.sqrt(ratio.ravel())
-        else:
-            df = satterthwaite_df(linear, directions.T)
-            if fit.model.response.approximate:
-                se = np.linalg.norm(fit.estimates.mean_root, axis=1)
-    coef, margin = fit.estimates.mean_coef, se * stdtrit(df, (1 + level) / 2)
-    t = np.where(_shrunk(fit), np.nan, coef / se)
-    columns = {"estimate": coef, "se": se, "df": df, "t": t, "p_value": 2 * stdtr(df, -np.abs(t))}
+        factor, df = errors(linear, unit_rows(linear.coef_root).T)
+    # Under a family, the fit's own root also allows for the errors in the variances.
+    root = linear.coef_root if robust else fit.estimates.mean_root
+    values = Pointwise(fit.estimates.mean_coef, np.linalg.norm(root, axis=1) * np.sqrt(factor), df)
+    t = np.where(_shrunk(fit), np.nan, values.estimate / values.se)
+    columns = values.columns(values.half_width(quantile)) | {
+        "df": df,
+        "t": t,
+        "p_value": 2 * stdtr(df, -np.abs(t)),
+    }
     return pd.DataFrame(
-        columns | {"lower": coef - margin, "upper": coef + margin},
+        columns,
+        columns=["estimate", "se", "df", "t", "p_value", "lower", "upper"],
         index=pd.Index(fit.model.mean.names, name="coefficient"),
     )
 
 
 def _shrunk(fit: Fitted) -> np.ndarray:
-    """The coefficients that a penalty pulls on, or in the case of a user's function may pull on."""
+    """The coefficients that a penalty shrinks, or in the case of a user's function may shrink."""
     if fit.model.mean_penalty is None or fit.model.has_custom_penalty:
         return np.full(fit.model.mean.size, fit.model.has_custom_penalty)
     return np.asarray(fit.model.mean_penalty.root.any(axis=0))
+
+
+def information_matrix(fit: Fitted) -> np.ndarray:
+    """I(θ) in the user's units. Where a file left it out, it is computed from the rows again."""
+    information, response = fit.information, fit.model.response
+    if information.local is None:
+        # It is the likelihood's alone, so it does not need the code of a penalty.
+        unpenalized = replace(fit, model=replace(fit.model, has_custom_penalty=False))
+        with serial_blas():
+            solution = unpenalized.exact_solution("The information of so large a model")
+        problem, local = (
+            solution.objective.problem,
+            solution.state.deviance.hessian / (2 * fit.description.n_subjects),
+        )
+        information = Information(
+            np.pad(local, (0, int(not response.has_noise_parameter))),
+            units.mean_frame(problem),
+            *units.local_frames(problem, solution.point),
+        )
+    matrix = information.in_user_units(
+        fit.estimates.noise_var if response.has_noise_var else fit.estimates.dispersion
+    )
+    return matrix if response.has_noise_parameter else matrix[:-1, :-1]

@@ -6,10 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.core.theta import VARIANCES
-from jaxmixed.core.vech import vech_positions
-from jaxmixed.estimation.nested.problem import NestedProblem
-from jaxmixed.estimation.solvers.quadratic import factor_coordinates
+from jaxmixed.core.derivatives import second_order
+from jaxmixed.core.vech import vech_indices
 from jaxmixed.inference.testing.linearized import Linearized, pseudo_inverse_root
 
 
@@ -27,14 +25,19 @@ class FTest(NamedTuple):
 
 
 def satterthwaite_df(linear: Linearized, directions: np.ndarray) -> np.ndarray:
-    """For the contrast along each unit column of `directions`. Infinite where the variances are known."""
+    """The degrees of freedom of the contrast along each unit column; infinite for known variances."""
     if linear.model.known_variances:
         return np.full(directions.shape[1], np.inf)
-    slopes = np.einsum("al,lar->lr", directions, np.tensordot(directions, linear.derivatives[0], (0, 0)))
+    derivatives = np.einsum("al,lar->lr", directions, np.tensordot(directions, linear.derivatives[0], (0, 0)))
     # The observed information would take a fitted target of Γ for a known one.
     root = linear.variance_root if linear.model.noise_prior is None else _variance_root(linear)
     with np.errstate(divide="ignore"):
-        return np.minimum(2 / np.sum((slopes @ root) ** 2, axis=1), _most_df(linear))
+        return np.minimum(2 / np.sum((derivatives @ root) ** 2, axis=1), _most_df(linear))
+
+
+def satterthwaite_errors(linear: Linearized, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance, which is 1, and the degrees of freedom of the contrast along each unit column."""
+    return np.ones(directions.shape[1]), satterthwaite_df(linear, directions)
 
 
 def _most_df(linear: Linearized) -> float:
@@ -53,26 +56,35 @@ def satterthwaite(linear: Linearized, hypothesis: Hypothesis) -> FTest:
 
 
 def _adjusted_cov(linear: Linearized) -> tuple[np.ndarray, np.ndarray]:
-    """Of e, and its slopes in independent errors of the variances."""
-    root = _variance_root(linear)
-    slopes = np.moveaxis(linear.derivatives[0] @ root, -1, 0)
-    excess = _second_order(linear, root @ root.T) - np.tensordot(slopes, slopes, ((0, 2), (0, 1)))
-    return np.eye(len(excess)) + 2 * excess, slopes
+    """Kenward and Roger's covariance of e, and its derivatives along independent errors of the variances."""
+    root, point = _variance_root(linear), linear.solution.point
+    derivatives = np.moveaxis(linear.derivatives[0] @ root, -1, 0)
+    # A factor on all of W leaves β as it is, so the error in σ² is exchanged for the opposite one in each Γ.
+    covs = np.concatenate(
+        [np.diag(own.local_spread**2)[vech_indices(len(own.spread))] for own in point.levels]
+    )
+    in_covs = root[:-1] - np.outer(covs, root[-1])
+    cov, excess = in_covs @ in_covs.T, np.zeros(derivatives.shape[1:])
+    for _, subjects in linear.eliminations():
+        excess += second_order(subjects, subjects.solved(linear.to_columns[:, :-1]), cov)
+    moved = linear.derivatives[0][..., :-1] @ in_covs
+    excess = linear.problem.sample.cluster.sum(excess) - np.tensordot(moved, moved, ((1, 2), (1, 2)))
+    return np.eye(len(excess)) + 2 * excess, derivatives
 
 
 def kenward_roger_errors(linear: Linearized, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The variance and the degrees of freedom of the contrast along each unit column."""
-    adjusted, slopes = _adjusted_cov(linear)
+    adjusted, derivatives = _adjusted_cov(linear)
     with np.errstate(divide="ignore"):
-        df = 2 / np.sum(np.sum(directions * (slopes @ directions), axis=1) ** 2, axis=0)
+        df = 2 / np.sum(np.sum(directions * (derivatives @ directions), axis=1) ** 2, axis=0)
     return np.sum(directions * (adjusted @ directions), axis=0), df
 
 
 def kenward_roger(linear: Linearized, hypotheses: list[Hypothesis]) -> list[FTest]:
     """Kenward and Roger (1997). `linear` should be at REML estimates."""
-    (adjusted, slopes), tests = _adjusted_cov(linear), []
+    (adjusted, derivatives), tests = _adjusted_cov(linear), []
     for directions, estimate in hypotheses:
-        size, own = len(estimate), directions.T @ slopes @ directions
+        size, own = len(estimate), directions.T @ derivatives @ directions
         scale, df = _match_moments(size, np.sum(np.trace(own, axis1=1, axis2=2) ** 2), np.sum(own**2))
         wald = estimate @ np.linalg.solve(directions.T @ adjusted @ directions, estimate)
         tests.append(FTest(float(scale * wald / size), size, min(df, _most_df(linear))))
@@ -81,41 +93,17 @@ def kenward_roger(linear: Linearized, hypotheses: list[Hypothesis]) -> list[FTes
 
 def _variance_root(linear: Linearized) -> np.ndarray:
     """A factor of the inverse of REML's expected information in (vech Γ', σ²)."""
-    problem, point, layout = linear.problem, linear.solution.point, linear.problem.layout
-    slopes, curvature = linear.derivatives
-    flat = slopes.reshape(-1, slopes.shape[-1])
-    expected = linear.solution.objective.with_terms(problem.expected_hessian(point), point)
-    hessian = expected[layout.variance_block] - curvature + flat.T @ flat
+    problem, point, objective = linear.problem, linear.solution.point, linear.solution.objective
+    (first, second), variances = linear.derivatives, point.layout.variances
+    flat = first.reshape(-1, first.shape[-1])
+    hessian = objective.with_terms(problem.expected_hessian(point), point)[variances, variances]
     # A singular estimate stays on the boundary as the data vary. Counting the directions off it as free
     # would halve the test's level on sparse data.
-    free = factor_coordinates(point, linear.model.rank, fitted=True)[0][layout.variances] - problem.q
+    free = objective.coordinates(point, fitted=True).along(np.eye(point.size))[variances, problem.q :]
+    hessian = free.T @ (hessian - second + flat.T @ flat) @ free
     # A strong prior's curvature would make the other directions look flat.
-    scale = np.maximum(hessian.diagonal()[free], problem.sample.n_subjects) ** -0.5
-    of_free = scale[:, None] * pseudo_inverse_root(hessian[np.ix_(free, free)] * np.outer(scale, scale) / 2)
-    root = np.zeros((len(hessian), of_free.shape[1]))
-    root[free] = of_free
-    return root
-
-
-def _second_order(linear: Linearized, cov: np.ndarray) -> np.ndarray:
-    """Σ cov_rs Fᵀ W⁻¹ W_r W⁻¹ W_s W⁻¹ F, where W_r is W's derivative in variance parameter r."""
-    if isinstance(linear.problem, NestedProblem):
-        return linear.problem.second_order(linear.solution.point, linear.root, cov)
-    m, d = linear.problem.m, linear.root.shape[1]
-    entry = vech_positions(m)
-    within = cov[entry[None, :, :, None], entry[:, None, None, :]]
-    within = within.transpose(2, 0, 1, 3).reshape(m * m, m * m)
-    with_noise, total = cov[entry, VARIANCES.noise], np.zeros((d, d))
-    for subjects in linear.subjects():
-        random = subjects.random
-        loadings = random.mT @ subjects.mean
-        # The noise's share of a whitened covariance is what Γ leaves of the identity.
-        by_noise = subjects.mean - (random * linear.solution.point.local_spread**2) @ loadings
-        middle = ((random.mT @ random).reshape(-1, m * m) @ within).reshape(-1, m, m)
-        right = middle @ loadings + 2 * with_noise @ (random.mT @ by_noise)
-        total += loadings.reshape(-1, d).T @ right.reshape(-1, d)
-        total += cov[VARIANCES.noise_block] * by_noise.reshape(-1, d).T @ by_noise.reshape(-1, d)
-    return linear.problem.sample.cluster.sum((total + total.T) / 2)
+    scale = np.maximum(hessian.diagonal(), problem.sample.n_subjects) ** -0.5
+    return free * scale @ pseudo_inverse_root(hessian * np.outer(scale, scale) / 2)
 
 
 def _match_moments(size: int, a1: np.floating, a2: np.floating) -> tuple[float, float]:

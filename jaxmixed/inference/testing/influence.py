@@ -7,7 +7,6 @@ import pandas as pd
 
 from jaxmixed.estimation.fitted.criteria import scores_of
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.estimation.solvers.quadratic import factor_coordinates
 from jaxmixed.inference.testing.linearized import Linearized, pseudo_inverse_root
 from jaxmixed.inference.testing.sandwich import Leverage
 from jaxmixed.runtime.threads import serial_blas
@@ -53,13 +52,12 @@ def _cook_variance(linear: Linearized, n_local: int) -> np.ndarray:
     distance = np.zeros(n_local)
     if linear.model.known_variances:
         return distance
-    problem, state, layout = linear.problem, linear.solution.state, linear.problem.layout
-    moved, speeds = factor_coordinates(state.point, linear.model.rank)
+    problem, state, coordinates = linear.problem, linear.solution.state, linear.profile.coordinates
     root = pseudo_inverse_root(linear.profile.hessian / 2)
     # Under REML or a penalty the deviance's scores do not sum to zero.
     average = state.deviance.gradient / problem.sample.n_subjects
     for codes, scores in scores_of(problem, state.point):
-        centred = (scores - average)[:, moved] * speeds / 2
+        centred, layout = coordinates.pull(scores - average) / 2, coordinates.layout
         profiled = centred[:, layout.variances] + centred[:, layout.mean] @ linear.profile.coupling
         distance[codes] = np.mean((profiled @ root) ** 2, axis=1)
     return distance

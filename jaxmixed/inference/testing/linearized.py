@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.core.linalg import inverse_root
-from jaxmixed.estimation.fitted.conditioning import condition
+from jaxmixed.core.elimination import Elimination
+from jaxmixed.core.linalg import block_diagonal, inverse_root, triangular_factor
+from jaxmixed.core.trust_region import FLAT
+from jaxmixed.estimation.fitted.conditioning import Conditioner
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.estimation.nested.problem import NestedProblem
 from jaxmixed.estimation.problem import units
-from jaxmixed.estimation.problem.batches import Batch
 from jaxmixed.estimation.problem.problem import Problem
-from jaxmixed.estimation.solvers.quadratic import FLAT, Quadratic, factor_coordinates
+from jaxmixed.estimation.solvers.quadratic import Quadratic
 from jaxmixed.estimation.solvers.solution import Solution
 from jaxmixed.model.model import Model
+from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import Rows
 
 # Work arrays hold up to a q × q matrix a subject.
@@ -30,14 +31,13 @@ class WhitenedSubjects(NamedTuple):
 
     codes: np.ndarray
     mean: np.ndarray  # (subjects, rows, d): the mean design, in a Linearized's coordinates
-    random: np.ndarray  # (subjects, rows, m): the random design, in the solver's local frame
     residual: np.ndarray  # (subjects, rows)
 
 
 def pseudo_inverse_root(information: np.ndarray) -> np.ndarray:
     """A factor of the inverse over the directions that hold information."""
     values, vectors = np.linalg.eigh(information)
-    informed = values > FLAT * values[-1]
+    informed = values > FLAT * values.max(initial=0)
     return vectors[:, informed] / np.sqrt(values[informed])
 
 
@@ -53,7 +53,7 @@ class Linearized:
 
     @classmethod
     def as_fitted(cls, fit: Fitted, purpose: str) -> Linearized:
-        """Under a penalty, the covariance is the posterior one."""
+        """The fit at its own estimate. Under a penalty, the covariance is the posterior one."""
         solution = fit.solution(purpose)
         root = inverse_root(solution.state.total.mean_hessian / 2)
         return cls(solution, fit.weighted_model, fit.rows, solution.point.mean, root)
@@ -87,52 +87,37 @@ class Linearized:
 
     @cached_property
     def profile(self) -> Quadratic:
-        """The objective in a factor of Γ and log σ², where a singular fit is a stationary point too."""
-        return Quadratic(self.solution.state.total, self.model.rank)
+        """The objective in the free variance parameters, where a singular fit is a stationary point too."""
+        return self.solution.objective.quadratic(self.solution.state.total)
 
     @cached_property
     def variance_root(self) -> np.ndarray:
         """A factor of the covariance of the estimates of (vech Γ', σ²), from the observed information."""
-        variances, n_variances = self.problem.layout.variances, self.solution.point.size - self.problem.q
-        if self.model.known_variances:
-            return np.zeros((n_variances, 0))
-        moved, speeds = factor_coordinates(self.solution.point, self.model.rank)
-        in_factor = pseudo_inverse_root(self.profile.hessian / 2)
-        root = np.zeros((n_variances, in_factor.shape[1]))
-        root[moved[variances] - variances.start] = speeds[variances, None] * in_factor
-        return root
+        errors = self.profile.errors(pseudo_inverse_root(self.profile.hessian / 2))
+        return errors[self.solution.point.layout.variances]
+
+    @cached_property
+    def to_columns(self) -> np.ndarray:
+        """Takes the further columns of `eliminations` to the mean's design for e, and the residuals."""
+        return block_diagonal([self.coef_root, np.eye(1)])
+
+    def eliminations(self) -> Iterator[tuple[np.ndarray, Elimination]]:
+        """The codes of some of this process's subjects at a time, eliminated in the solver's local frames."""
+        params = units.to_user(self.problem, point := self.solution.point)
+        conditioner = Conditioner(
+            self.model, Estimates(self.coef, params.factors, params.noise_var, self.coef_root, ())
+        )
+        for group in conditioner.groups(self.evidence):
+            yield (
+                group.subjects,
+                conditioner.eliminated(self.evidence, group, units.local_frames(self.problem, point)),
+            )
 
     def subjects(self) -> Iterator[WhitenedSubjects]:
-        """This process's subjects, in batches."""
-        if isinstance(self.problem, NestedProblem):
-            yield from self._nested(self.problem)
-            return
-        index = self.evidence.index
-        step = max(1, ENTRIES_PER_BATCH // (self.problem.q + self.problem.m) ** 2)
-        for codes, length in index.similar_lengths(np.flatnonzero(index.sizes)):
-            for start in range(0, len(codes), step):
-                yield self._whiten(codes[start : start + step], length)
-
-    def _nested(self, problem: NestedProblem) -> Iterator[WhitenedSubjects]:
-        """Any rows with a subject's cross-products will do. Nothing asks these for the random design."""
-        to_columns = np.column_stack([np.pad(self.root, ((0, 1), (0, 0))), np.append(-self.centre, 1.0)])
-        for nest in problem.each_subject(self.solution.point, to_columns):
-            values, vectors = np.linalg.eigh(nest.products)
-            rows = np.sqrt(np.maximum(values, 0))[..., None] * vectors.mT
-            yield WhitenedSubjects(nest.group.subjects, rows[..., :-1], rows[..., :0], rows[..., -1])
-
-    def _whiten(self, codes: np.ndarray, length: int) -> WhitenedSubjects:
-        model, point, m = self.model, self.solution.point, self.problem.m
-
-        def columns(batch: Batch, random: np.ndarray) -> list[np.ndarray]:
-            design, frame = (
-                model.mean(batch.time, batch.covariates),
-                units.cov_frame(self.problem) @ point.frame,
-            )
-            residual = (batch.value - design @ self.coef)[..., None]
-            return [random @ frame, *map(batch.unscaled, (design @ self.coef_root, residual))]
-
-        rows = condition(
-            model, units.to_user(self.problem, point), self.evidence, (codes, length), columns
-        ).whitened
-        return WhitenedSubjects(codes, rows[..., m:-1], rows[..., :m], rows[..., -1])
+        """This process's subjects in batches, with no more rows than columns."""
+        for codes, subjects in self.eliminations():
+            rows = subjects.white @ self.to_columns
+            rows = triangular_factor(rows) if rows.shape[1] > rows.shape[2] else rows
+            step = max(1, ENTRIES_PER_BATCH // rows.shape[2] ** 2)
+            for at in (slice(start, start + step) for start in range(0, len(codes), step)):
+                yield WhitenedSubjects(codes[at], rows[at, :, :-1], rows[at, :, -1])

@@ -70,6 +70,12 @@ def sandwich(linear: Linearized, contrasts: np.ndarray) -> tuple[np.ndarray, np.
     return cov, size * (size + 1) / np.maximum(variance, 1e-300)
 
 
+def robust_errors(linear: Linearized, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance and the degrees of freedom of the contrast along each unit column."""
+    variance, df = sandwich(linear, directions.T[..., None])
+    return variance.ravel(), df
+
+
 def _wishart_terms(blocks: np.ndarray) -> np.ndarray:
     """Σ tr(M M) + tr(M)² over the second axis."""
     return np.einsum("hsab,hsba->h", blocks, blocks) + np.sum(np.einsum("hsaa->hs", blocks) ** 2, axis=1)

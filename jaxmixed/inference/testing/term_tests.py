@@ -76,7 +76,7 @@ def for_testing(fit: Fitted, *, reml: bool) -> Linearized:
     if reml and not (model.reml or model.has_custom_penalty):
         model = replace(model, reml=True)
         objective = make_objective(solution.objective.problem.sample, model)
-        solution = newton(objective, units.from_user(objective.problem, fit.estimates).truncated(model.rank))
+        solution = newton(objective, units.from_user(objective.problem, fit.estimates))
         refuse_unbounded(solution)
         if not solution.converged:
             message = "The test's REML estimates stopped short of a maximum. Try a smaller random_basis."

@@ -15,9 +15,6 @@ from jaxmixed.api.fit import record_of
 from jaxmixed.core import linalg, vech
 from jaxmixed.estimation.fitted.criteria import scores_of
 from jaxmixed.estimation.problem import units
-from jaxmixed.inference.curves.correction import variance_errors
-from jaxmixed.inference.curves.nested_correction import corrected_conditioner
-from jaxmixed.inference.curves.request import make_request
 
 # The sum over pairs of inner curves has one form for few of them, and another for many.
 DESIGNS = {"pairs": dict(n=24, most_days=2), "sites": dict(n=9, most_days=14, most_rows=6)}
@@ -141,25 +138,6 @@ def test_history_adds_days_to_a_known_subject_and_replaces_those_that_it_names(d
         found, (estimate, se) = dense.fit.predict(rows, history), dense.predict(rows, evidence)
         assert_close(found.estimate, estimate, 1e-9)
         assert_close(found.se, se, 1e-9)
-
-
-def test_the_doubt_about_the_variances_moves_predictions_as_finite_differences_do():
-    dense = case("sites", reml=True)
-    record, new = record_of(dense.fit), dense.table.head(15).assign(time=0.4)
-    errors, ((_, evidence, targets),) = (
-        variance_errors(record),
-        make_request(record, new, None, 0, False).groups,
-    )
-    with_doubt = corrected_conditioner(record, errors, 0.0).curves(evidence, targets)[1]
-    to_user = linalg.block_diagonal([vech.congruence(frame) for frame in record.information.frames])
-    residual, moves = dense.table.value - dense.F @ dense.fit.mean_coef, []
-    for direction in (to_user @ errors.root[:-1]).T:
-        ends = [dense.theta + h * np.pad(direction, (dense.F.shape[1], 1)) for h in (1e-6, -1e-6)]
-        up, down = (
-            dense.between(new, dense.table, at) @ np.linalg.solve(dense.cov(at), residual) for at in ends
-        )
-        moves.append((up - down) / 2e-6)
-    assert_close(with_doubt - dense.predict(new)[1] ** 2, np.sum(np.square(moves), axis=0), 1e-5)
 
 
 def test_subjects_scores_sum_to_the_gradient_and_distances_are_mahalanobis(dense):

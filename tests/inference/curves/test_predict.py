@@ -154,7 +154,8 @@ def test_the_correction_equals_finite_differences_of_dense_formulas():
     # The errors' covariance is the inverse of the information, with that of one imagined subject.
     to_theta = np.column_stack([change(unit) for unit in np.eye(11)])
     expected = 30 * dense.expected_information(subjects, fit.mean_coef, fit.random_cov, fit.noise_var)[5:, 5:]
-    information = to_theta.T @ expected @ to_theta + correction._information(np.eye(4)[None], 4)
+    of_imagined = [dense.unpack(unit, 0, 4)[1] + unit[-1] * np.eye(4) for unit in np.eye(11)]
+    information = to_theta.T @ expected @ to_theta + np.einsum("rab,sab->rs", of_imagined, of_imagined) / 2
     assert_allclose(errors.root.T @ information @ errors.root, np.eye(11), atol=1e-8)
 
     def log_det(cov, noise_var):
@@ -198,7 +199,8 @@ def test_the_correction_equals_finite_differences_of_dense_formulas():
     variance += sum(np.sum(slope(mean_weights, error) ** 2) for error in errors.root.T)
     df = 2 * variance**2 / sum(slope(mean_variance, error) ** 2 for error in errors.root.T)
     row = fit.mean_curve([5.0]).iloc[0]
-    assert row.upper - row.estimate == pytest.approx(stats.t.ppf(0.975, df) * np.sqrt(variance), rel=1e-5)
+    assert row.upper - row.estimate == pytest.approx(stats.t.ppf(0.975, df) * np.sqrt(variance), rel=1e-6)
+    assert row.se**2 == pytest.approx(variance)
 
 
 def test_limits_follow_the_units():

@@ -71,7 +71,9 @@ def test_the_error_of_a_derivative_is_that_of_draws():
     design = record_of(fit).model.mean.basis
     coef = np.random.default_rng(0).multivariate_normal(fit.mean_coef[:5], fit.mean_cov[:5, :5] / 1e4, 20_000)
     rates = np.exp(coef @ design(TIMES).T) * (coef @ design(TIMES, 1).T)
-    np.testing.assert_allclose(fit.mean_curve(TIMES, derivative=1).se, 100 * rates.std(axis=0), rtol=0.03)
+    np.testing.assert_allclose(
+        fit.mean_curve(TIMES, derivative=1, uncertainty="plugin").se, 100 * rates.std(axis=0), rtol=0.03
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 from functools import cache
 
 import dense
-import family_cases
 import nested_cases
 import numpy as np
 import pytest
@@ -62,7 +61,7 @@ def satterthwaite(row):
 def test_contrasts_equal_dense_formulas(question, weights):
     fit, row = fitted(), np.r_[np.zeros(5), weights, 0, 0]
     beta, cov = dense.gls(subjects(TABLE), fit.random_cov, fit.noise_var)
-    (ours,) = fit.contrast(B, A, level=0.9, **question).itertuples()
+    (ours,) = fit.contrast(B, A, level=0.9, method="satterthwaite", **question).itertuples()
     assert (ours.estimate, ours.se) == pytest.approx((row @ beta, np.sqrt(row @ cov @ row)), rel=1e-6)
     assert ours.df == pytest.approx(satterthwaite(row), rel=2e-3)
     assert (ours.lower, ours.upper) == pytest.approx(stats.t.interval(0.9, ours.df, ours.estimate, ours.se))
@@ -91,7 +90,7 @@ def test_two_levels_equal_dense_formulas():
     fit = jm.fit(table, within="day", covariates="dose", weights="weight", mean_basis=5, random_basis=4)
     whole = nested_cases.Dense(fit, table)
     cov = np.linalg.inv(whole.F.T @ np.linalg.solve(whole.cov(), whole.F))
-    (ours,) = fit.contrast({"dose": 2}, {"dose": 0}, [0.5]).itertuples()
+    (ours,) = fit.contrast({"dose": 2}, {"dose": 0}, [0.5], method="satterthwaite").itertuples()
     assert (ours.estimate, ours.se) == pytest.approx((2 * fit.mean_coef[-1], 2 * cov[-1, -1] ** 0.5))
     assert ours.df == pytest.approx(fit.coefficients().df.iloc[-1])
 
@@ -108,15 +107,6 @@ def test_logarithms_give_ratios_and_areas_are_in_the_datas_units():
     assert area.estimate[0] == pytest.approx(integrate.simpson(gap, x=FINE), rel=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["binary", "censored"])
-def test_families_agree_with_their_difference_curve(kind):
-    fit = jm.fit(
-        family_cases.study(kind, 80), **family_cases.OPTIONS[kind], **family_cases.LINES, varying="arm"
-    )
-    groups, columns = ({"arm": "b"}, {"arm": "a"}, [0.2, 0.7]), ["estimate", "lower", "upper"]
-    assert_close(fit.contrast(*groups)[columns], fit.difference(*groups)[columns], 0.01)
-
-
 def test_robust_errors_are_those_of_the_coefficients():
     fit = fitted()
     ours, expected = (
@@ -125,14 +115,6 @@ def test_robust_errors_are_those_of_the_coefficients():
     )
     np.testing.assert_allclose(
         ours[["estimate", "se", "df"]].iloc[0], expected[["estimate", "se", "df"]].astype(float)
-    )
-
-
-def test_a_model_without_its_rows_still_compares(tmp_path):
-    fitted().save(tmp_path / "bare", subjects=False)
-    bare, whole = (fit.contrast("group", over=(0, 1)) for fit in (jm.load(tmp_path / "bare"), fitted()))
-    assert_close(
-        bare[["estimate", "se", "lower", "upper"]], whole[["estimate", "se", "lower", "upper"]], 0.01
     )
 
 

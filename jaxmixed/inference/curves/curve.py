@@ -1,0 +1,107 @@
+"""An estimated curve with its errors. Every interval, band, contrast and draw is made from one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmixed.inference.curves.bands import band_quantile, path_length
+from jaxmixed.inference.curves.student import student_quantile
+from jaxmixed.model.links import IDENTITY, Link
+
+# From the Jacobian in β of some estimates, to a factor on each one's variance and its degrees of freedom.
+Correction = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def uncorrected(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `Correction` that takes the variance parameters as known."""
+    return np.ones(len(jacobian)), np.full(len(jacobian), np.inf)
+
+
+class Pointwise(NamedTuple):
+    """A curve's values, each on its own: the truth is `estimate` + `se` × Student's t on `df`."""
+
+    estimate: np.ndarray
+    se: np.ndarray
+    df: np.ndarray | float
+
+    def half_width(self, z: float) -> np.ndarray:
+        """The distance from the estimate to the quantile whose normal quantile is z."""
+        return self.se * student_quantile(z, self.df)
+
+    def columns(self, half_width: np.ndarray, back: Link = IDENTITY) -> dict[str, np.ndarray]:
+        """The estimate, its standard error and its limits, carried `back` to the user's scale."""
+        return {
+            "estimate": back.inverse(self.estimate),
+            "se": self.se * back.inverse(self.estimate, 1),
+            "lower": back.inverse(self.estimate - half_width),
+            "upper": back.inverse(self.estimate + half_width),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A curve's values or coefficients, whose errors are `root` times a standard normal vector.
+
+    Attributes:
+        estimate: (..., n), with leading axes for many curves.
+        root: (..., n, k).
+        jacobian: (n, q), in β, from which a `Correction` finds how the covariance depends on the estimated
+            variances. None if `root` allows for that already.
+    """
+
+    estimate: np.ndarray
+    root: np.ndarray
+    jacobian: np.ndarray | None = None
+
+    def _mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> Curve:
+        jacobian = None if self.jacobian is None else function(self.jacobian)
+        return Curve(function(self.estimate[..., None])[..., 0], function(self.root), jacobian)
+
+    def __getitem__(self, at: Any) -> Curve:
+        return self._mapped(lambda array: array[at])
+
+    def __sub__(self, other: Curve) -> Curve:
+        jacobian = None if self.jacobian is None else self.jacobian - other.jacobian
+        return Curve(self.estimate - other.estimate, self.root - other.root, jacobian)
+
+    def combined(self, weights: np.ndarray) -> Curve:
+        """The linear combinations in the rows of `weights`, such as areas, or values from coefficients."""
+        return self._mapped(lambda array: weights @ array)
+
+    @property
+    def plugin_se(self) -> np.ndarray:
+        return np.sqrt(np.einsum("...k,...k->...", self.root, self.root))
+
+    def pointwise(self, correction: Correction) -> Pointwise:
+        assert self.jacobian is not None
+        factor, df = correction(self.jacobian)
+        return Pointwise(self.estimate, self.plugin_se * np.sqrt(factor), df)
+
+    def band_quantile(self, level: float) -> float:
+        """The normal quantile for a band that holds all the values at once. They must be on a fine grid."""
+        return band_quantile(path_length(self.root), level)
+
+    def draws(self, normals: np.ndarray) -> np.ndarray:
+        """(..., draws, n), for standard normals (draws, k) and in their precision. See `canonical_root`."""
+        both = np.concatenate([self.root.mT, self.estimate[..., None, :]], axis=-2, dtype=normals.dtype)
+        return np.pad(normals, ((0, 0), (0, 1)), constant_values=1) @ both
+
+
+def canonical_root(root: np.ndarray) -> np.ndarray:
+    """The square factor of root rootᵀ that depends on that covariance alone, and so gives repeatable draws.
+
+    Its first column is the nearest to moving all entries alike, where quasi-random draws are the most even.
+    """
+    root, n = np.pad(root, ((0, 0), (0, max(len(root) - root.shape[1], 0)))), len(root)
+    cosines = np.cos(np.pi * np.outer(np.arange(n) + 0.5, np.arange(n)) / n)
+    return rotated_toward(root, cosines / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300))
+
+
+def rotated_toward(root: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The factor of root rootᵀ that is nearest to `reference`, whose shape it has."""
+    left, _, right = np.linalg.svd(root.T @ reference, full_matrices=False)
+    return root @ left @ right

@@ -1,0 +1,90 @@
+"""The arrays that describe a fit's uncertainty, to and from the file. They are most of a small model's."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxmixed.core.vech import vech_size
+from jaxmixed.estimation.fitted.parts import MeanErrors, VarianceErrors
+from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.inference.curves.contrasts import root_for_averages, used_by_averages
+from jaxmixed.inference.curves.correction import mean_errors, variance_errors
+from jaxmixed.model.model import Model
+from jaxmixed.storage.archive import Archive
+from jaxmixed.stored import LARGEST_COUNT, flag, require
+
+# With no more rows than this in the file, the correction is computed from them again when it is needed.
+FEW_ROWS = 10_000
+POOLED = ("correction/pooled", "correction/within_pooled")
+
+
+def n_variances(model: Model) -> int:
+    """The entries of each level's vech, and one for the noise or the dispersion, estimated or not."""
+    return sum(vech_size(level.size) for level in model.levels) + 1
+
+
+def write_correction(fit: Fitted, subjects: bool, means: bool, arrays: dict[str, Any]) -> bool | str:
+    """Adds its arrays, with `means` also those for the mean. Returns the document's entry."""
+    if subjects and fit.data is not None and fit.data.n_obs == fit.description.n_obs <= FEW_ROWS:
+        return "from rows"
+    if (errors := variance_errors(fit)) is None:
+        return False
+    arrays |= {f"correction/{name}": getattr(errors, name) for name in ("sd", "axes", "stretch", "shortfall")}
+    if means and (of_mean := mean_errors(fit)) is not None:
+        arrays["correction/mean_excess"], arrays["correction/mean_slopes"] = (
+            of_mean.excess,
+            of_mean.derivatives,
+        )
+        arrays |= dict(zip(POOLED, of_mean.pooled, strict=False))
+    return True
+
+
+def read_correction(
+    document: dict[str, Any], archive: Archive, model: Model, means: bool
+) -> tuple[VarianceErrors | None, MeanErrors | None] | None:
+    """The `correction` of a `RowSummaries`."""
+    if document["correction"] == "from rows":
+        return None
+    if not flag(document, "correction"):
+        return None, None
+    q, r = model.mean.size, n_variances(model)
+    shortfall = archive.array("correction/shortfall", r)
+    if archive.has("correction/root"):  # formats 1 and 2
+        errors, means = VarianceErrors.of(archive.array("correction/root", r, r), shortfall, r), True
+    else:
+        axes = archive.array("correction/axes", r, range(r + 1))
+        sd, stretch = archive.array("correction/sd", r), archive.array("correction/stretch", axes.shape[1])
+        require((sd >= 0).all() and (stretch >= 0).all(), "values in the correction")
+        errors = VarianceErrors(sd, axes, stretch, shortfall)
+    if not means:
+        return errors, None
+    derivatives = archive.optional("correction/mean_slopes", range(0, r + 1, r), q, q)
+    pooled = tuple(
+        archive.array(name, range(1, LARGEST_COUNT), level.size, q)
+        for name, level in zip(POOLED, model.levels if derivatives is None else (), strict=False)
+    )
+    return errors, MeanErrors(archive.array("correction/mean_excess", q, q), pooled, derivatives)
+
+
+def write_joint_root(fit: Fitted, means: bool, arrays: dict[str, Any]) -> None:
+    """Adds its first q columns unless they are `mean_root`, and with `means` the rest that averages use."""
+    if (root := fit.estimates.joint_root) is None:
+        return
+    q = fit.model.mean.size
+    if not np.array_equal(root[:q, :q], fit.estimates.mean_root):
+        arrays["joint/given_variances"] = root[:q, :q]
+    if means and (compact := root_for_averages(fit)) is not None:
+        arrays["joint/rest"] = compact[used_by_averages(fit.model), q:]
+
+
+def read_joint_root(archive: Archive, model: Model, mean_root: np.ndarray) -> np.ndarray | None:
+    q, p = model.mean.size, model.mean.size + n_variances(model)
+    if not (archive.has("joint/given_variances") or archive.has("joint/rest")):
+        return archive.optional("joint_root", p, range(q, p + 1))  # as format 2 has it
+    used, given = used_by_averages(model), archive.optional("joint/given_variances", q, q)
+    rest = archive.optional("joint/rest", int(used.sum()), range(p + 1))
+    root = np.zeros((p, q if rest is None else q + rest.shape[1]))
+    root[:q, :q], root[used, q:] = mean_root if given is None else given, rest
+    return root
