@@ -33,11 +33,15 @@ class NoisePrior:
 
     strength: float
     target: float
-    doubt: float  # the posterior variance of a typical row's log noise variance
+    posterior_var: float  # of a typical row's log noise variance
+
+    @property
+    def doubt(self) -> float:
+        return self.posterior_var
 
     @classmethod
     def holding(cls, noise_var: float, n_obs: int) -> NoisePrior:
-        """So strong that `n_obs` rows cannot move σ²."""
+        """A prior so strong that `n_obs` rows cannot move σ²."""
         return cls(1e3 * n_obs, noise_var, 0.0)
 
 

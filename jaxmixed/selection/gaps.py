@@ -26,7 +26,7 @@ OVERSHOOT = 0.75
 
 
 class Swing(NamedTuple):
-    """The worst of a fit. Above 1, the data do not determine its curves between the visits."""
+    """The largest swing of a fit. Above 1, the data do not determine its curves between the visits."""
 
     size: float = 0.0
     time: float = 0.0
@@ -39,7 +39,7 @@ class Swing(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
-    """From each visit to the next one of any subject, and to the latest next one of a subject seen at it."""
+    """The gaps from each visit to the next of any subject, and to the latest next of a subject seen at it."""
 
     visits: np.ndarray  # (visits,) times; with a period, over two cycles
     ends: np.ndarray  # (gaps, 2) positions in `visits`
@@ -97,7 +97,7 @@ class Gaps:
 
 
 def gaps_of(study: Study, largest_size: int) -> Gaps:
-    """Made of sums over subjects, so the same for any order of the rows and any split over processes."""
+    """A study's gaps. They are made of sums, so no order of the rows or split over processes changes them."""
     rows, cluster, sample = study.rows, study.cluster, study.sample
     (low, high), cells = study.domain, max(CELLS, 2 * largest_size)
     elapsed = (rows.time - low) % (high - low) if study.period else rows.time - low
@@ -145,7 +145,7 @@ def _reach(subject: np.ndarray, cell: np.ndarray, cells: int, periodic: bool) ->
 
 
 def _largest(at_visits: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """Over the visits in each gap, with its ends."""
+    """The largest value over the visits in each gap, with its ends."""
     return np.maximum(np.maximum.reduceat(at_visits, gaps.ravel())[::2], at_visits[gaps[:, 1]])
 
 

@@ -19,7 +19,7 @@ Result = TypeVar("Result", bound=Fitted | Choice)
 
 
 def on_best_scale(study: Study, run: Callable[[Study, bool], Result], reml: bool) -> Result:
-    """`run` takes a study and whether to use REML, whose likelihoods do not compare across scales."""
+    """The result on the best scale. `run(study, reml)` gives one; REML does not compare across scales."""
     lowest = float(study.cluster.gather(study.data.value.min(initial=np.inf)).min())
     links: list[Link] = [IDENTITY, *[TRANSFORMS["sqrt"]] * (lowest >= 0), *[TRANSFORMS["log"]] * (lowest > 0)]
     scores, best, refusal = {}, None, None
@@ -40,7 +40,7 @@ def on_best_scale(study: Study, run: Callable[[Study, bool], Result], reml: bool
 
 
 def _with_note(result: Fitted | Choice, note: Note) -> Fitted | Choice:
-    """In place of any advice to try a transform."""
+    """The result with this note in place of any advice to try a transform."""
     fit = _fit_of(result)
     noted = replace(fit, notes=(*(own for own in fit.notes if own.code != "other_scale"), note))
     if isinstance(result, Fitted):

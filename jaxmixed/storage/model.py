@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from jaxmixed.model.robustness import Robustness
 from jaxmixed.storage.archive import Archive
 from jaxmixed.storage.response import read_response, write_response
 from jaxmixed.stored import count, flag, number, require
+
+_NOISE_PRIOR = ("strength", "target", "doubt")  # the fields of a NoisePrior, as files name them
 
 
 def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str, Any]:
@@ -42,7 +44,7 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
         "within_prior": _write_prior("within_prior", model.within_prior, arrays),
         "noise": model.noise.to_stored(arrays),
         "noise_prior": model.noise_prior
-        and {name: float(v) for name, v in asdict(model.noise_prior).items()},
+        and dict(zip(_NOISE_PRIOR, map(float, astuple(model.noise_prior)), strict=True)),
         "robustness": model.robustness and {"df": float(model.robustness.df)},
         "response": write_response(model.response),
         "known_variances": bool(model.known_variances),
@@ -111,7 +113,7 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
     if (onset := archive.optional("onset", mean.basis.size)) is not None:
         mean = replace(mean, onset=tuple(onset))
     if (part := stored["noise_prior"]) is not None:
-        noise_prior = NoisePrior(*(number(part, name, 0) for name in ("strength", "target", "doubt")))
+        noise_prior = NoisePrior(*(number(part, name, 0) for name in _NOISE_PRIOR))
     if (part := stored["robustness"]) is not None:
         robustness = Robustness(number(part, "df", 1))
     return Model(

@@ -37,7 +37,7 @@ def climb(
     history: tuple[float, ...] = (),
     give_up: Callable[[State], bool] = lambda state: False,
 ) -> Solution:
-    """Far from the maximum the sites need not settle closely, so their tolerance follows the gain."""
+    """The maximum near `point`. Far from it sites may settle loosely: their tolerance follows the gain."""
     per_gain, share = 0.03 / np.sqrt(objective.problem.sample.n_obs), 1.0
 
     def done(at: Iterate) -> bool:

@@ -52,7 +52,7 @@ class _Profile:
         self.gradient = self.white @ self.design + outside[:-1] / self.noise_var
 
     def safe_step(self) -> np.ndarray:
-        """With an upper bound on the curvature."""
+        """A step that takes an upper bound for the curvature."""
         n, free = self.grid.n, slice(self.n_noisy, None)
         # Where Γ is free it absorbs part of the mean's error, which flattens the deviance in β.
         white, weights = self.white[free], np.ones(len(self.white))
@@ -60,7 +60,7 @@ class _Profile:
         return self._step(self.design.T * weights @ self.design + absorbed[:, None] * absorbed / n)
 
     def exact_step(self) -> np.ndarray:
-        """The divided differences of `totals` in `variances` say what the turning of the axes absorbs."""
+        """Newton's step. Divided differences of `totals` in `variances` say what turning the axes absorbs."""
         n, free, white = self.grid.n, slice(self.n_noisy, None), self.white
         excess, distance = self.totals - self.noise_var, np.abs(self.variances - self.noise_var)
         turning = (excess + excess[:, None]) / (n * (distance + distance[:, None]) + 1e-300)

@@ -33,7 +33,7 @@ class PaddedChart(NamedTuple):
 
     @classmethod
     def around(cls, objective: Objective, total: Expansion, *, newton: bool) -> PaddedChart:
-        """With `newton`, the Hessian of the objective over 2 n is the identity at `total.point`.
+        """The chart at `total.point`. With `newton`, the objective's Hessian over 2 n is the identity there.
 
         That holds only nearby. Otherwise just its three diagonal blocks are brought to a size of about 1.
         """

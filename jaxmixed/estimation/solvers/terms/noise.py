@@ -1,4 +1,4 @@
-"""The pull of σ² toward a target, which keeps it from falling to zero."""
+"""The prior that shrinks σ² toward a target, and keeps it from falling to zero."""
 
 from __future__ import annotations
 

@@ -42,14 +42,14 @@ class Restriction(Term):
         )
 
     def padded(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-        """1 for each real entry of b, and the penalty's slopes."""
-        slope = (self.ridge or Ridge.zero(problem.q)).padded(problem)[0]
-        return (np.arange(len(slope)) < problem.q).astype(np.float64), slope
+        """1 for each real entry of b, and the ridge's weights."""
+        weight = (self.ridge or Ridge.zero(problem.q)).padded(problem)[0]
+        return (np.arange(len(weight)) < problem.q).astype(np.float64), weight
 
     @staticmethod
     def traced(arrays: tuple[Array, Array], params: Params, data: Compressed) -> Array:
-        real, slope = arrays
-        precision = _mean_precision(params, data) + jnp.diag(slope**2)
+        real, weight = arrays
+        precision = _mean_precision(params, data) + jnp.diag(weight**2)
         padded = jnp.outer(real, real) * precision / (2 * np.pi) + jnp.diag(1 - real)
         return jnp.sum(jnp.log(inverse_factor(padded)[0]))
 

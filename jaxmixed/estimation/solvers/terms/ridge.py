@@ -20,9 +20,9 @@ from jaxmixed.estimation.solvers.terms.term import LOG_2PI, Prior, Term
 
 @dataclass(frozen=True, eq=False)
 class Ridge(Term):
-    """‖slope b + offset‖², elementwise: the mean penalty, in coordinates that make it diagonal."""
+    """‖weight b + offset‖², elementwise: the mean penalty, in coordinates that make it diagonal."""
 
-    slope: np.ndarray
+    weight: np.ndarray
     offset: np.ndarray
 
     shrinks_mean: ClassVar[bool] = True
@@ -33,28 +33,28 @@ class Ridge(Term):
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
         point, gradient = so_far.point, np.zeros(len(so_far.gradient))
-        residual = self.slope * point.mean + self.offset
-        gradient[point.layout.mean] = 2 * self.slope * residual
+        residual = self.weight * point.mean + self.offset
+        gradient[point.layout.mean] = 2 * self.weight * residual
         return Expansion(point, float(residual @ residual), gradient, self.expected_hessian(point))
 
     def padded(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         spare = (0, problem.shape.mean - 1 - problem.q)
-        return np.pad(self.slope, spare), np.pad(self.offset, spare)
+        return np.pad(self.weight, spare), np.pad(self.offset, spare)
 
     @staticmethod
     def traced(arrays: tuple[Array, Array], params: Params, data: Compressed) -> Array:
-        slope, offset = arrays
-        return jnp.sum((slope * params.mean_coef + offset) ** 2)
+        weight, offset = arrays
+        return jnp.sum((weight * params.mean_coef + offset) ** 2)
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
         diagonal = np.zeros(point.size)
-        diagonal[point.layout.mean] = 2 * self.slope**2
+        diagonal[point.layout.mean] = 2 * self.weight**2
         return np.diag(diagonal)
 
     def prior(self, problem: Problem) -> Prior:
-        n_mean = int(np.count_nonzero(self.slope))
-        root = np.linalg.inv(problem.mean.whiten)[:n_mean]
-        log_det = 2 * (np.log(self.slope[:n_mean]).sum() + log_volume(root.T)) - n_mean * LOG_2PI
+        n_mean = int(np.count_nonzero(self.weight))
+        directions = np.linalg.inv(problem.mean.whiten)[:n_mean]
+        log_det = 2 * (np.log(self.weight[:n_mean]).sum() + log_volume(directions.T)) - n_mean * LOG_2PI
         return Prior(float(log_det), n_mean=n_mean)
 
 
@@ -66,10 +66,10 @@ def with_ridge(sample: Sample, space: MeanSpace, root: np.ndarray) -> tuple[Mean
     on_constant = root @ space.design.constant
     on_constant[np.abs(on_constant) < 1e-11 * np.abs(root).sum(axis=1)] = 0
     unpenalized = (0, space.design.size - len(root))
-    slope = np.pad(singular_values, unpenalized)
+    weight = np.pad(singular_values, unpenalized)
     offset = np.pad((sample.offset * on_constant + sample.scale * root @ space.centre) @ left, unpenalized)
     precision = sample.n_subjects / space.residual_var
-    shrunk = offset / (precision + slope**2)
+    shrunk = offset / (precision + weight**2)
     whiten = space.whiten @ right.T
-    centre = space.centre - whiten @ (slope * shrunk)
-    return replace(space, whiten=whiten, centre=centre), Ridge(slope, precision * shrunk)
+    centre = space.centre - whiten @ (weight * shrunk)
+    return replace(space, whiten=whiten, centre=centre), Ridge(weight, precision * shrunk)

@@ -1,4 +1,4 @@
-"""The pull of Γ toward a target."""
+"""The prior that shrinks a level's covariance toward a target."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.solvers.terms.term import LOG_2PI, Prior, Term
 from jaxmixed.model.covariance import CovariancePrior
+from jaxmixed.model.divergence import divergence
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,21 +44,21 @@ class Shrinkage(Term):
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
         point, m = so_far.point.levels[self.level], len(self.factor)
-        precision = np.diag(np.maximum(point.local_spread, 1e-50) ** -2)
-        local = point.to_local(self.factor)
-        pulled = precision @ local @ local.T @ precision
-        log_ratio = 2 * np.linalg.slogdet(local)[1] + np.log(precision.diagonal()).sum()
-        inverse, up = np.linalg.inv(local), self.ceiling
-        value = (1 - up) * (np.sum(precision.diagonal()[:, None] * local**2) - log_ratio - m)
-        value += up * (np.sum((inverse * point.local_spread) ** 2) + log_ratio - m)
-        in_cov = (1 - up) * (precision - pulled) + up * (inverse.T @ inverse - precision)
-        gradient = in_cov[vech_indices(m)] * vech_multiplicity(m)
-        hessian = trace_form(precision, (1 - up) * (2 * pulled - precision) + up * precision)
+        spread = np.maximum(point.local_spread, 1e-50)
+        target_root, precision, up = (
+            point.to_local(self.factor) / spread[:, None],
+            np.diag(spread**-2),
+            self.ceiling,
+        )
+        value, in_cov = divergence(target_root, up)
+        gradient = (in_cov / np.outer(spread, spread))[vech_indices(m)] * vech_multiplicity(m)
+        target = target_root @ target_root.T / np.outer(spread, spread)
+        hessian = trace_form(precision, (1 - up) * (2 * target - precision) + up * precision)
         layout = so_far.point.layout
         gradient, hessian = (
             self.strength * layout.embedded(layout.covs[self.level], part) for part in (gradient, hessian)
         )
-        return Expansion(so_far.point, self.strength * float(value), gradient, hessian)
+        return Expansion(so_far.point, self.strength * value, gradient, hessian)
 
     def padded(self, problem: Problem) -> tuple[Array, ...]:
         """The two parts' strengths, a triangular factor of the target, its inverse, and I on the padding."""

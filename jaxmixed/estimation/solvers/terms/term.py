@@ -24,10 +24,10 @@ class Prior(NamedTuple):
 
 
 class Term(ABC):
-    """It has two forms, which tests compare: `expand` for Newton's method, and `traced` for optax.
+    """A penalty, a prior or REML's determinant, as `expand` for Newton's method and as `traced` for optax.
 
-    Deriving the first from the second would cost every penalized fit a compilation. A term that optax never
-    meets needs only the first.
+    Tests compare the two. Deriving the first from the second would cost every penalized fit a compilation.
+    A term that optax never meets needs only the first.
     """
 
     shrinks_mean: ClassVar[bool] = False  # then β counts by its effective number of parameters

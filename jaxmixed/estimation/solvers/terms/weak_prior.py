@@ -1,4 +1,4 @@
-"""A faint pull that keeps curves finite where the likelihood has no maximum, as in a group with no events."""
+"""A weak prior that keeps curves finite where the likelihood has no maximum, as in a group without events."""
 
 from __future__ import annotations
 
