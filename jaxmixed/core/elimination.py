@@ -166,18 +166,19 @@ class Elimination:
         covs = covs or [factor @ factor.T for factor in factors]
         self.steps: list[Step] = []
         self._white: list[Array] = []  # each level's whitened rows, with its own design
-        self.white: Array = None
         for level in reversed(range(len(covs))):
             parts: list[Array] = [] if rows[level] is None else [rows[level]]
             if self._white:
-                *units, slots, length, width = self.white.shape
-                parts.insert(0, self.white.reshape(*units, slots * length, width))
+                inside = self._white[0][..., len(covs[level + 1]) :]
+                parts.insert(
+                    0,
+                    inside.reshape(*inside.shape[:-3], inside.shape[-3] * inside.shape[-2], inside.shape[-1]),
+                )
             own = parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts, axis=-2)
             k = len(covs[level])
             self.steps.insert(0, Step(own[..., :k], covs[level], factors[level] if factors else None))
             self._white.insert(0, self.steps[0].whiten(own))
-            self.white = self._white[0][..., k:]
-        self.log_det = sum(step.log_det for step in self.steps)
+        self.white, self.log_det = self._white[0][..., k:], sum(step.log_det for step in self.steps)
 
     @property
     def sizes(self) -> list[int]:

@@ -50,3 +50,8 @@ def lower_inverse(lower: np.ndarray) -> np.ndarray:
     for row in range(1, length):
         np.einsum("ks,kjs->js", scaled[row, :row], inverse[:row, :row], out=inverse[row, :row])
     return inverse.transpose(2, 0, 1).copy()
+
+
+def without_zero_columns(factor: np.ndarray) -> np.ndarray:
+    """A factor of the same covariance that has at least one column, and no other column of zeros."""
+    return factor[:, factor.any(axis=0) | (np.arange(factor.shape[1]) == 0)]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmixed.core.elimination import Elimination, Step, on_right
-from jaxmixed.core.linalg import block_diagonal, triangular_factor
+from jaxmixed.core.linalg import block_diagonal, triangular_factor, without_zero_columns
 from jaxmixed.estimation.fitted.wide_conditioning import WideConditioner
 from jaxmixed.estimation.problem.batches import Batch, make_batch
 from jaxmixed.estimation.problem.nests import (
@@ -86,8 +86,7 @@ class Conditioner:
 
     @cached_property
     def _factors(self) -> list[np.ndarray]:
-        """The covariances' factors without their columns of zeros, but with at least one column."""
-        return [f[:, f.any(axis=0) | (np.arange(f.shape[1]) == 0)] for f in self.estimates.factors]
+        return list(map(without_zero_columns, self.estimates.factors))
 
     @property
     def _sizes(self) -> list[int]:

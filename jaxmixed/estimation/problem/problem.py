@@ -17,6 +17,7 @@ from jaxmixed.estimation.problem.compression import Entries, compress_batch, mea
 from jaxmixed.estimation.problem.kernel import Shape, kernel, place
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.sample import Sample, thin
+from jaxmixed.estimation.problem.scores import padded_scores
 from jaxmixed.estimation.problem.spaces import MeanSpace, RandomSpace
 from jaxmixed.estimation.problem.wide_compression import wide_chunks
 from jaxmixed.estimation.problem.wide_kernel import wide_expansion, wide_shape
@@ -123,6 +124,14 @@ class Problem:
         if len(calls) == 1:
             return run(*calls[0])
         return np.sum(list(parallel_map(lambda call: run(*call), calls, threads=cluster.threads)), axis=0)
+
+    def subject_scores(self, point: WhitenedPoint) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Pairs of this process's subjects' codes, (k,), and their deviances' gradients, (k, p)."""
+        (frame, theta), real = self.padded(point), unpadded(self.q, self.m, self.shape)[1:] - 1
+        for subjects, padded in padded_scores(self, theta, frame):
+            scores = padded[: len(subjects), real]
+            scores[:, point.layout.noise] *= point.noise_var
+            yield subjects, scores
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
         """The expectation of the deviance's Hessian under the model at `point`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,6 @@ from jaxmixed.core.likelihood import vector_log_likelihood
 from jaxmixed.core.params import Array
 from jaxmixed.estimation.problem.batches import make_batch
 from jaxmixed.estimation.problem.compression import compress_batch, mean_columns
-from jaxmixed.estimation.problem.point import WhitenedPoint
-from jaxmixed.estimation.problem.problem import Problem, unpadded
 from jaxmixed.estimation.problem.tiles import FlatRows, Lanes, PlacedRows
 from jaxmixed.estimation.problem.wide_compression import SpaceTables, reduce_rows
 from jaxmixed.estimation.problem.wide_kernel import WIDE_ENOUGH
@@ -22,6 +21,9 @@ from jaxmixed.model.noise import CONSTANT_NOISE
 from jaxmixed.runtime.lockstep import fetch
 from jaxmixed.runtime.programs import Program
 from jaxmixed.runtime.threads import own_jax
+
+if TYPE_CHECKING:
+    from jaxmixed.estimation.problem.problem import Problem
 
 SUBJECTS_PER_CALL = 64
 
@@ -35,15 +37,10 @@ def _scores(theta: Array, frame: Array, subjects: tuple[Array, ...]) -> Array:
     return jax.vmap(of_subject)(*subjects)
 
 
-def subject_scores(problem: Problem, point: WhitenedPoint) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Pairs of subject codes (k,) and gradients (k, p) in an Expansion's coordinates; this process's only."""
-    (frame, theta), placed = problem.padded(point), problem.sample.placed
-    real = unpadded(problem.q, problem.m, problem.shape)[1:] - 1
-    parts = _of_batches(problem, theta, frame) if placed is None else _of_tiles(problem, placed, theta, frame)
-    for subjects, padded in parts:
-        scores = padded[: len(subjects), real]
-        scores[:, point.layout.noise] *= point.noise_var
-        yield subjects, scores
+def padded_scores(problem: Problem, theta: Array, frame: Array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Pairs of subject codes and their gradients in the kernel's padded θ, with any padding after them."""
+    placed = problem.sample.placed
+    return _of_batches(problem, theta, frame) if placed is None else _of_tiles(problem, placed, theta, frame)
 
 
 def _of_batches(problem: Problem, theta: Array, frame: Array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -89,3 +86,7 @@ def _of_tiles(
             tile.subjects,
             fetch(_tile_scores(tile.device, theta, frame, tile.rows, tile.lanes, tables, **sizes)),
         )
+
+
+def subject_scores(problem: Problem, point: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    return problem.subject_scores(point)

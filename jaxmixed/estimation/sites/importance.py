@@ -11,14 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.core.vech import vech_indices, vech_multiplicity
+from jaxmixed.estimation.sites.blocks import SiteBlocks, in_vech
 from jaxmixed.estimation.sites.moments import POINTS_PER_CALL, ROWS_PER_CALL, Measured, misfit
-from jaxmixed.estimation.sites.propagation import Settled
-from jaxmixed.estimation.sites.sensitivity import Motion
 from jaxmixed.model.families import Family
 
 MOST_POINTS = 1 << 13
-# Subjects take turns among this many scramblings, so that their errors cancel.
+# Blocks take turns among this many scramblings, so that their errors cancel.
 SCRAMBLINGS = 32
 # The exact posterior has the prior's tail on one side, so the best informed directions are sampled wider.
 WIDENING = 0.6
@@ -56,26 +54,25 @@ def _block(dimensions: int, number: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Sums:
-    """Over the points so far, for so few subjects that their arrays stay in the cache."""
+    """Weighted sums over the points so far, for so few blocks that their arrays stay in the cache."""
 
-    def __init__(
-        self, family: Family | None, settled: Settled, motion: Motion, dispersion: float, own: np.ndarray
-    ) -> None:
-        (n, length), m, root = (
-            (len(own), settled.real.shape[1]),
-            motion.pull.shape[1],
-            settled.posterior.root[own],
-        )
-        loadings = settled.posterior.loadings[own] @ np.linalg.eigh(root.mT @ root)[1][..., :length]
+    def __init__(self, family: Family | None, blocks: SiteBlocks, dispersion: float, own: np.ndarray) -> None:
+        n, length, loadings = len(own), blocks.real.shape[1], blocks.loadings[own]
+        informed = loadings.mT * blocks.sites.precision[own, None] @ loadings
+        loadings = loadings @ np.linalg.eigh(-informed)[1][..., :length]
         # An eigenvector's sign is arbitrary, and mirrored pairs make up only for all signs changing together.
-        signs = np.where(np.sum(loadings**3 * settled.real[own, :, None], axis=1, keepdims=True) < 0, -1, 1)
-        self._loadings, self._centre = loadings * signs, settled.posterior.mean[own, :, None]
-        self._mask, self._random = settled.real[own, None].astype(np.float64), motion.random[own]
-        rows = Measured(*(column[own].ravel() for column in settled.rows))
-        sites = tuple(column[own].ravel() for column in (*settled.sites, settled.heights))
-        self._misfit, self.turn = misfit(family, rows, sites, dispersion), own % SCRAMBLINGS
+        signs = np.where(np.sum(loadings**3 * blocks.real[own, :, None], axis=1, keepdims=True) < 0, -1, 1)
+        self._loadings, self._centre = loadings * signs, blocks.mean[own, :, None]
+        self._mask, self.turn = blocks.real[own, None].astype(np.float64), own % SCRAMBLINGS
+        rows = Measured(*(column[own].ravel() for column in blocks.rows))
+        sites = tuple(column[own].ravel() for column in (*blocks.sites, blocks.heights))
+        self._misfit = misfit(family, rows, sites, dispersion)
+        self._jacobians = np.concatenate(
+            [each[own].reshape(n, length, -1) for each in blocks.of_levels], axis=2
+        )
         self.totals, self.norms, self.scores = np.zeros((n, 2)), np.zeros((n, 2)), np.zeros((n, 1, 1))
-        self.slopes, self.bends, self.outer = *np.zeros((2, n, length, 1)), np.zeros((n, m, m))
+        self.first, self._second = np.zeros((2, n, length, 1))  # derivatives of the misfit at each row
+        self._outer = np.zeros((n, *[min(self._jacobians.shape[1:])] * 2))  # of the first, or of their images
 
     def add(self, number: int) -> None:
         n, length, k = self._loadings.shape
@@ -84,30 +81,35 @@ class _Sums:
         etas += self._centre
         found = [each.reshape(n, length, -1) for each in self._misfit(etas.reshape(n * length, -1))]
         logs = (self._mask @ found[0])[:, 0]
-        if not (logs > -1e3).all():  # such a point has no weight, and its slopes may have overflowed
+        if not (logs > -1e3).all():  # such a point has no weight, and its derivatives may have overflowed
             found = [np.where(logs[:, None] > -1e3, each, 0.0) for each in found]
         weights = np.exp(np.fmax(np.minimum(logs + log_weights, 300), -np.inf))[..., None]
         self.totals += weights.reshape(n, 2, -1).sum(axis=2)
         self.norms += np.exp(log_weights).reshape(n, 2, -1).sum(axis=2)
-        self.slopes += found[1] @ weights
-        self.bends += found[2] @ weights
+        self.first += found[1] @ weights
+        self._second += found[2] @ weights
         for score in found[3:]:
             self.scores += self._mask @ score @ weights
-        carried = self._random.mT @ found[1]
-        self.outer += carried * weights.mT @ carried.mT
+        first = found[1] if self._outer.shape[1] == length else self._jacobians.mT @ found[1]
+        self._outer += first * weights.mT @ first.mT
+
+    @property
+    def hessians(self) -> np.ndarray:
+        """Rᵀ H R for the Hessian H of the weight in the curve at the rows, and all units' R side by side."""
+        jacobians, by_row = self._jacobians, self._jacobians * self._second
+        if self._outer.shape[1] == jacobians.shape[1]:
+            return jacobians.mT @ (by_row + self._outer @ jacobians)
+        return jacobians.mT @ by_row + self._outer
 
 
-def shortfall(
-    family: Family | None, settled: Settled, motion: Motion, dispersion: float, variance: float
-) -> Shortfall:
-    """The points are doubled until the error has at most this variance."""
-    (_, length, m), layout = motion.random.shape, motion.layout
-    # One site that is not Gaussian matches its subject's evidence exactly.
-    own = np.flatnonzero(np.sum(settled.real & (family is not None or settled.rows.side != 0), axis=1) > 1)
+def shortfall(family: Family | None, blocks: SiteBlocks, dispersion: float, variance: float) -> Shortfall:
+    """The exact log-likelihood less the sites', with at most this variance in its error."""
+    # One site that is not Gaussian matches its block's evidence exactly.
+    own = np.flatnonzero(np.sum(blocks.real & (family is not None or blocks.rows.side != 0), axis=1) > 1)
     if not len(own):
-        return Shortfall(0.0, np.zeros(layout.size), 0.0)
-    step = max(1, ROWS_PER_CALL // length)
-    parts = [_Sums(family, settled, motion, dispersion, own[j : j + step]) for j in range(0, len(own), step)]
+        return Shortfall(0.0, np.zeros(blocks.layout.size), 0.0)
+    step = max(1, ROWS_PER_CALL // blocks.real.shape[1])
+    parts = [_Sums(family, blocks, dispersion, own[j : j + step]) for j in range(0, len(own), step)]
 
     def joined(name: str) -> np.ndarray:
         return np.concatenate([getattr(part, name) for part in parts])
@@ -118,17 +120,26 @@ def shortfall(
         if number & (number + 1) == 0:
             halves = np.log(np.maximum(joined("totals") / joined("norms"), 1e-300))
             error = float(np.sum(np.bincount(joined("turn"), halves[:, 0] - halves[:, 1]) ** 2)) / 4
-            # A few subjects' halves may agree by chance, so they get more points in any case.
+            # A few blocks' halves may agree by chance, so they get more points in any case.
             if error <= variance and (number + 1) * len(own) >= SCRAMBLINGS:
                 break
-    total, random = np.maximum(joined("totals").sum(axis=1), 1e-300)[:, None, None], motion.random[own]
-    slopes, bends, outer, scores = (joined(name) / total for name in ("slopes", "bends", "outer", "scores"))
-    in_cov = np.sum(
-        random.mT @ slopes * motion.pull[own, None] + (outer + random.mT @ (random * bends)) / 2, 0
+    total = np.maximum(joined("totals").sum(axis=1), 1e-300)[:, None, None]
+    first, in_response = (
+        joined("first") / total,
+        np.sum(joined("scores") / total) - blocks.tilted.score[own].sum(),
     )
-    gradient = layout.join(
-        np.sum(motion.mean[own] * slopes, axis=(0, 1)),
-        (in_cov + in_cov.T)[vech_indices(m)] * vech_multiplicity(m) / 2,
-        scores.sum() - settled.tilted.score[own].sum(),
+    hessians, in_covs = (
+        sum(np.sum(part.hessians / total[j * step :][:step], 0) for j, part in enumerate(parts)),
+        [],
     )
+    for jacobian, scores in zip(blocks.of_levels, blocks.scores, strict=True):
+        units, k = scores.shape[1:]
+        through_mean = np.einsum(
+            "suj,suk->jk", np.einsum("sruj,sr->suj", jacobian[own], first[..., 0]), scores[own]
+        )
+        through_cov = np.einsum("ujuk->jk", hessians[: units * k, : units * k].reshape(units, k, units, k))
+        in_covs.append(in_vech(through_mean + through_cov / 2))
+        hessians = hessians[units * k :, units * k :]
+    in_mean = np.sum(blocks.of_mean[own] * first, axis=(0, 1))
+    gradient = blocks.layout.join(in_mean, np.concatenate(in_covs), in_response)
     return Shortfall(float(np.log(total.ravel() / joined("norms").sum(axis=1)).sum()), gradient, error)

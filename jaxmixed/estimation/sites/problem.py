@@ -1,6 +1,6 @@
 """A problem whose deviance is that of expectation propagation, corrected by importance sampling.
 
-At each point the sites are settled, and the weighted normal model's kernel does the rest.
+At each point the sites are settled, and the weighted normal model does the rest.
 """
 
 from __future__ import annotations
@@ -14,11 +14,12 @@ import numpy as np
 from jaxmixed.core.vech import vech_indices, vech_multiplicity
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
-from jaxmixed.estimation.problem.problem import Problem, make_problem
-from jaxmixed.estimation.problem.scores import subject_scores
+from jaxmixed.estimation.problem.problem import Problem
+from jaxmixed.estimation.problem.spaces import RandomSpace
+from jaxmixed.estimation.sites.blocks import SiteBlocks
 from jaxmixed.estimation.sites.importance import shortfall
 from jaxmixed.estimation.sites.propagation import Propagation, Settled, dispersion_of, matching_sites
-from jaxmixed.estimation.sites.sensitivity import Motion, added_hessian
+from jaxmixed.estimation.sites.sensitivity import added_hessian
 from jaxmixed.model.model import Model
 from jaxmixed.model.rows import Sites
 
@@ -73,6 +74,7 @@ class Latest:
 class SiteProblem(Problem):
     """The inherited fields are those of the first sites, which fix the coordinates."""
 
+    first: Problem
     propagation: Propagation
     latest: Latest
     correction: Correction | None = None
@@ -85,11 +87,11 @@ class SiteProblem(Problem):
         noise_var = problem.mean.residual_var / 2 * units.noise_unit(problem)
         propagation = Propagation.of(model, sample.measured, noise_var)
         inherited = {field.name: getattr(problem, field.name) for field in fields(Problem)}
-        return cls(**inherited, propagation=propagation, latest=Latest(propagation.first))
+        return cls(**inherited, first=problem, propagation=propagation, latest=Latest(propagation.first))
 
     @property
-    def first(self) -> Problem:
-        return Problem(**{field.name: getattr(self, field.name) for field in fields(Problem)})
+    def spaces(self) -> tuple[RandomSpace, ...]:
+        return self.first.spaces
 
     @property
     def first_family(self) -> np.ndarray | None:
@@ -123,14 +125,14 @@ class SiteProblem(Problem):
     ) -> Iterator[Result]:
         params, start = units.to_user(self, point), self.latest.sites
 
-        def of_part(part: tuple[np.ndarray, int]) -> Result:
+        def of_part(part: np.ndarray) -> Result:
             with np.errstate(all="ignore"):
                 return function(self.propagation.settle(params, part, start, tol or self.tol))
 
         return self.propagation.map(of_part)
 
-    def _motion(self, settled: Settled, point: WhitenedPoint) -> Motion:
-        return Motion.of(settled, units.mean_frame(self), units.cov_frame(self) @ point.frame, point.layout)
+    def _blocks(self, settled: Settled, point: WhitenedPoint) -> SiteBlocks:
+        return SiteBlocks.of(settled, units.mean_frame(self), units.local_frames(self, point), point.layout)
 
     def _next_sites(self, settled: Settled) -> Sites:
         """The last sweep has already said where they would go."""
@@ -154,7 +156,7 @@ class SiteProblem(Problem):
 
         def of_part(settled: Settled) -> tuple[float, np.ndarray | float, bool]:
             settled.write((*settled.sites, *self._next_sites(settled), settled.tilted.score), columns)
-            added = added_hessian(settled, self._motion(settled, point)) if whole else 0.0
+            added = added_hessian(self._blocks(settled, point)) if whole else 0.0
             return settled.heights.sum(), added, settled.converged
 
         height, added, converged = 0.0, np.zeros((size, size)), True
@@ -189,7 +191,7 @@ class SiteProblem(Problem):
         sample = self.sample
         value = (sites.value - sample.offset) / sample.scale
         weights = sites.precision * (point.noise_var * sample.scale**2)
-        return make_problem(sample.reweighted(value, weights), self.mean, self.random)
+        return self.first.on(sample.reweighted(value, weights))
 
     def corrected(self, point: WhitenedPoint, error: float) -> SiteProblem:
         """Exact at this point, with about this standard error in the log-likelihood."""
@@ -198,7 +200,7 @@ class SiteProblem(Problem):
 
         def of_part(settled: Settled) -> tuple:
             share = len(settled.real) / self.sample.n_subjects
-            return shortfall(family, settled, self._motion(settled, point), dispersion, share * error**2)
+            return shortfall(family, self._blocks(settled, point), dispersion, share * error**2)
 
         parts = zip(*self._over_subjects(point, of_part), strict=True)
         value, gradient, variance = (np.sum(each, axis=0) for each in parts)
@@ -216,8 +218,8 @@ class SiteProblem(Problem):
 
     def subject_scores(self, point: WhitenedPoint) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         found = self.propagated(point)
-        in_dispersion = -2 * np.bincount(self.sample.rows.subject, found.scores)
-        for subjects, scores in subject_scores(self._weighted(point, found.sites), point.with_family(None)):
+        in_dispersion = -2 * np.bincount(self.sample.rows.owner, found.scores)
+        for subjects, scores in self._weighted(point, found.sites).subject_scores(point.with_family(None)):
             scores = scores[:, : point.size]
             scores[:, point.layout.response] = in_dispersion[subjects, None]
             yield subjects, scores

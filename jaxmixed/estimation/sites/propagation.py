@@ -11,7 +11,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxmixed.core.linalg import lower_inverse
+from jaxmixed.core.elimination import Elimination, on_right
+from jaxmixed.core.linalg import without_zero_columns
+from jaxmixed.core.vech import vech_size
+from jaxmixed.estimation.problem.nests import groups_of
 from jaxmixed.estimation.sites.moments import POINTS_PER_CALL, Measured, Tilted, misfit, tilted
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import FactoredParams
@@ -27,10 +30,11 @@ MAX_SWEEPS = 200
 # The weighted model needs positive precisions, and this one is as good as none beside a typical site's.
 LEAST_PRECISION = 1e-8
 NUMBERS_AT_ONCE = 1 << 21
+ROWS_IN_A_BLOCK = 96  # of a subject with many inner curves; but a block has at least two curves
 
 
 def measured(response: Response, rows: Rows, precision: np.ndarray | None = None) -> Measured:
-    """`precision` is that of normal noise."""
+    """The rows as a likelihood of one row takes them. `precision` is that of normal noise."""
     side = np.zeros(len(rows.time)) if rows.censored is None else rows.censored
     if response.family is None or rows.size is None:
         return Measured(rows.value, np.ones(len(side)) if precision is None else precision, side, rows.value)
@@ -40,7 +44,7 @@ def measured(response: Response, rows: Rows, precision: np.ndarray | None = None
 
 
 def first_sites(response: Response, rows: Measured, noise_var: float = 1.0) -> Sites:
-    """From each row alone. A censored value starts as if it were at its limit."""
+    """The sites that each row suggests alone. A censored value starts as if it were at its limit."""
     if (family := response.family) is None:
         return Sites(rows.value, rows.size / noise_var)
     certain = rows.knee, np.zeros(len(rows.knee))
@@ -49,7 +53,7 @@ def first_sites(response: Response, rows: Measured, noise_var: float = 1.0) -> S
 
 
 def matching_sites(cavity_mean: np.ndarray, found: Tilted, unit: float) -> Sites:
-    """Where the likelihood is not log-concave, a site can match only the mean."""
+    """The sites that match the tilted moments; where a likelihood is not log-concave, only the mean."""
     precision = np.maximum(found.precision, LEAST_PRECISION / unit + 1e-6 * found.slope**2)
     return Sites(cavity_mean + found.slope * (found.cavity_var + 1 / precision), precision)
 
@@ -60,30 +64,36 @@ def blended(old: Sites, new: Sites, share: np.ndarray | float) -> Sites:
 
 
 class Posterior(NamedTuple):
-    """A subject's curve at its rows is mean + loadings @ x, for a standard normal x."""
+    """The curves at some subjects' rows, given their sites."""
 
-    mean: np.ndarray  # (subjects, length)
-    loadings: np.ndarray  # (subjects, length, k)
-    root: np.ndarray  # (subjects, k, k): the prior's loadings times this are those
+    mean: np.ndarray  # (subjects, rows)
+    loadings: list[np.ndarray]  # by level, (subjects, ..., length, k): on their unit's standard normals
 
     @classmethod
-    def of(cls, mean: np.ndarray, loadings: np.ndarray, sites: Sites) -> Posterior:
-        weighted = loadings.mT * sites.precision[:, None]
-        root = lower_inverse(np.linalg.cholesky(weighted @ loadings + np.eye(loadings.shape[2]))).mT
-        narrowed = loadings @ root
-        pull = (sites.precision * (sites.value - mean))[:, None] @ narrowed
-        return cls(mean + (narrowed @ pull.mT)[..., 0], narrowed, root)
+    def of(cls, mean: np.ndarray, loadings: np.ndarray, ranks: list[int], sites: Sites) -> Posterior:
+        """The posterior for a prior with this mean and these loadings, whose last column is zeros."""
+        root = np.sqrt(sites.precision).reshape(*loadings.shape[:-1], 1)
+        rows = loadings * root
+        rows[..., -1:] = root * (sites.value - mean).reshape(root.shape)
+        subjects = Elimination([*[None] * (len(ranks) - 1), rows], factors=list(map(np.eye, ranks)))
+        narrowed, moved = subjects.condition(loadings)
+        return cls(mean - moved.reshape(mean.shape), narrowed)
+
+    @property
+    def variance(self) -> np.ndarray:
+        return sum(np.einsum("...k,...k->...", own, own) for own in self.loadings).reshape(self.mean.shape)
 
 
 @dataclass(frozen=True, eq=False)
 class Settled:
-    """Some subjects, padded to one length. Padding has no precision."""
+    """Some subjects with their settled sites. Arrays are (subjects, rows), and padding has no precision."""
 
     positions: np.ndarray
     real: np.ndarray
     rows: Measured
-    mean_design: np.ndarray
-    random_design: np.ndarray
+    mean_design: np.ndarray  # (subjects, ..., length, q), with an axis of slots for inner curves
+    random_designs: list[np.ndarray]  # likewise, of each level
+    curves_in_a_block: int  # of `SiteBlocks`; it divides the number of slots
     sites: Sites
     posterior: Posterior
     cavity_mean: np.ndarray
@@ -91,7 +101,7 @@ class Settled:
     converged: bool
 
     def write(self, columns: Iterable[np.ndarray], into: Iterable[np.ndarray]) -> None:
-        """From this padded layout to that of the rows."""
+        """Copies columns from this padded layout to that of the rows."""
         for own, whole in zip(columns, into, strict=True):
             whole[self.positions[self.real]] = own[self.real]
 
@@ -118,37 +128,62 @@ class Propagation:
         return cls(model, rows, own, first, float(np.exp(-np.mean(np.log(first.precision)))))
 
     @lazy
-    def parts(self) -> list[tuple[np.ndarray, int]]:
-        """Small enough for a derivative in each parameter at each row."""
-        index, m = self.rows.index, self.model.random.size
-        most_rows = NUMBERS_AT_ONCE // (self.model.mean.size + m * (m + 1) // 2 + 128)
+    def parts(self) -> list[np.ndarray]:
+        """Subjects' innermost units, in sets small enough for each row's derivatives in all of θ."""
+        most_rows = NUMBERS_AT_ONCE // (
+            self.model.mean.size + sum(vech_size(b.size) for b in self.model.bases) + 128
+        )
         return [
-            (subjects[start : start + step], length)
-            for subjects, length in index.similar_lengths(np.flatnonzero(index.sizes))
-            for step in [max(1, most_rows // length)]
-            for start in range(0, len(subjects), step)
+            curves[start : start + step]
+            for _, curves in groups_of(self.rows, 1)
+            for step in [
+                max(1, most_rows // (curves[0].size * self.rows.index.sizes[curves[curves >= 0]].max()))
+            ]
+            for start in range(0, len(curves), step)
         ]
 
-    def map(self, function: Callable[[tuple[np.ndarray, int]], Result]) -> Iterator[Result]:
-        """Over the parts. Threads gain only when there are many."""
+    def map(self, function: Callable[[np.ndarray], Result]) -> Iterator[Result]:
+        """`function` of each part. Threads gain only when there are many."""
         return parallel_map(function, self.parts, threads=len(self.rows.time) > 50_000)
 
+    def _padded(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+        """A part's row numbers, (subjects, ..., length); which are real; and the curves in a block."""
+        length, slots = self.rows.index.sizes[curves[curves >= 0]].max(), curves[0].size
+        n_blocks = -(-slots // max(2, ROWS_IN_A_BLOCK // length))
+        if slots % n_blocks:
+            curves = np.pad(curves, ((0, 0), (0, -slots % n_blocks)), constant_values=-1)
+        positions, real = self.rows.index.positions(
+            np.where(curves < 0, curves.max(), curves).ravel(), length
+        )
+        real = real.reshape(*curves.shape, length) & (curves >= 0)[..., None]
+        return positions.reshape(real.shape), real, curves[0].size // n_blocks
+
     def settle(
-        self, params: FactoredParams, part: tuple[np.ndarray, int], start: Sites, tol: float = TOLERANCE
+        self, params: FactoredParams, part: np.ndarray, start: Sites, tol: float = TOLERANCE
     ) -> Settled:
-        """All of a subject's sites move at once, by a share that falls when their steps turn back."""
-        positions, real = self.rows.index.positions(*part)
-        own, rows = self.rows.take(positions), Measured(*(column[positions] for column in self.measured))
-        design, random = self.model.mean(own.time, own.covariates), self.model.random(own.time)
-        factor = params.cov_factor[:, : max(1, int(params.cov_factor.any(axis=0).sum()))]
-        mean, loadings = design @ params.mean_coef, random @ factor
+        """A part with settled sites. A subject's move at once, by a share that falls as they turn back."""
+        positions, real, curves_in_a_block = self._padded(part)
+        own, factors = self.rows.take(positions), [without_zero_columns(factor) for factor in params.factors]
+        design, random = (
+            self.model.mean(own.time, own.covariates),
+            [basis(own.time) for basis in self.model.bases],
+        )
+        loadings = [on_right(*pair) for pair in zip(random, factors, strict=True)]
+        prior, ranks = (
+            np.concatenate([*loadings[::-1], np.zeros((*real.shape, 1))], -1),
+            [f.shape[1] for f in factors],
+        )
+        mean, positions, real = (
+            each.reshape(len(part), -1) for each in (design @ params.mean_coef, positions, real)
+        )
+        rows = Measured(*(column[positions] for column in self.measured))
         sites = Sites(start.value[positions], start.precision[positions] * real)
         cavity_mean, found = np.zeros(real.shape), np.zeros((len(Tilted._fields), *real.shape))
         active, share, before = np.arange(len(real)), np.ones(len(real)), None
         for sweep in range(MAX_SWEEPS):
             old, seen = Sites(sites.value[active], sites.precision[active]), real[active]
-            centre, narrowed, _ = Posterior.of(mean[active], loadings[active], old)
-            var = np.einsum("srk,srk->sr", narrowed, narrowed)
+            posterior = Posterior.of(mean[active], prior[active], ranks, old)
+            centre, var = posterior.mean, posterior.variance
             cavity_var = var / np.maximum(1 - old.precision * var, 1e-15)
             cavity = centre - cavity_var * old.precision * (old.value - centre)
             at = np.nonzero(seen)
@@ -173,24 +208,25 @@ class Propagation:
             active, share, before = active[moving], share[moving], steps[moving]
             sites.value[active], sites.precision[active] = value[moving], (precision * seen)[moving]
         return Settled(
-            positions, real, rows, design, random, sites, Posterior.of(mean, loadings, sites),
-            cavity_mean, Tilted(*found), bool(np.abs(steps).max() <= tol),
+            positions, real, rows, design, random, curves_in_a_block, sites,
+            Posterior.of(mean, prior, ranks, sites), cavity_mean, Tilted(*found),
+            bool(np.abs(steps).max() <= tol),
         )  # fmt: skip
 
     def _steps(self, old: Sites, new: Sites, centre: np.ndarray, var: np.ndarray) -> np.ndarray:
-        """A site matters to β even where the curve has no variance, so its own counts too."""
+        """The sites' changes in standard deviations: the curve's and their own, as β follows them too."""
         scale = var + 1 / (old.precision + 1 / self.unit)
-        pull = new.precision * (new.value - centre) - old.precision * (old.value - centre)
-        return np.hstack([pull * np.sqrt(scale), (new.precision - old.precision) * scale])
+        moved = new.precision * (new.value - centre) - old.precision * (old.value - centre)
+        return np.hstack([moved * np.sqrt(scale), (new.precision - old.precision) * scale])
 
 
 @serial_blas()
 def sites_of(model: Model, params: FactoredParams, rows: Rows) -> Sites:
-    """For rows that have no sites yet, such as a history."""
+    """The settled sites of rows that have none yet, such as a history."""
     propagation = Propagation.of(model, rows, params.noise_var)
     sites = Sites(*np.empty((2, len(rows.time))))
 
-    def fill(part: tuple[np.ndarray, int]) -> None:
+    def fill(part: np.ndarray) -> None:
         settled = propagation.settle(params, part, propagation.first)
         settled.write(settled.sites, sites)
 
@@ -199,7 +235,7 @@ def sites_of(model: Model, params: FactoredParams, rows: Rows) -> Sites:
 
 
 def log_densities(model: Model, params: FactoredParams, rows: Rows, eta: np.ndarray) -> np.ndarray:
-    """Of each row, if its subject's curve is `eta` there."""
+    """The log-density of each row, if its curve is `eta` there."""
     own = measured(model.response, rows, model.noise.precision(rows))
     etas = np.broadcast_to(eta[:, None], (len(eta), POINTS_PER_CALL))
     at = misfit(model.response.family, own, (eta, 0 * eta, 0 * eta), dispersion_of(model, params))

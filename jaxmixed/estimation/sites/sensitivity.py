@@ -8,49 +8,24 @@ sites' natural parameters move by (I − K C)⁻¹ K b, where K = I − T⁻¹.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from jaxmixed.core.theta import Theta
 from jaxmixed.core.vech import vech_indices, vech_multiplicity
-from jaxmixed.estimation.sites.propagation import Settled
+from jaxmixed.estimation.sites.blocks import SiteBlocks, in_vech
 
 
-class Motion(NamedTuple):
-    """At fixed sites, the posterior mean at the rows moves by mean @ db + random @ dΓ @ pull.
-
-    Its covariance moves by random @ dΓ @ randomᵀ.
-    """
-
-    mean: np.ndarray  # (subjects, length, q)
-    random: np.ndarray  # (subjects, length, m)
-    pull: np.ndarray  # (subjects, m)
-    layout: Theta
-
-    @classmethod
-    def of(cls, settled: Settled, mean_frame: np.ndarray, cov_frame: np.ndarray, layout: Theta) -> Motion:
-        """The frames take local coordinates to the user's."""
-        (centre, loadings, _), (value, precision) = settled.posterior, settled.sites
-        random = settled.random_design @ cov_frame
-        both = np.concatenate([settled.mean_design @ mean_frame, random], axis=2)
-        both -= loadings @ (loadings.mT * precision[:, None] @ both)
-        both *= settled.real[..., None]
-        pull = ((precision * (value - centre))[:, None] @ random)[:, 0]
-        return cls(both[..., : len(mean_frame)], both[..., len(mean_frame) :], pull, layout)
-
-
-def added_hessian(settled: Settled, motion: Motion) -> np.ndarray:
+def added_hessian(blocks: SiteBlocks) -> np.ndarray:
     """What moving sites add to the log evidence's Hessian. In `layout.response` that is the whole."""
-    found, (n, length, m), layout = settled.tilted, motion.random.shape, motion.layout
-    var = found.cavity_var / (1 + settled.sites.precision * found.cavity_var)
-    sd = np.sqrt(np.where(settled.real, var, 1.0))[..., None]
-    (rows, cols), count, random = vech_indices(m), vech_multiplicity(m), motion.random / sd
-    pull, moves = motion.pull[:, None], np.zeros((n, 2, length, layout.size))
-    left, right = random[..., rows] * count, random[..., cols]
-    moves[:, 0, :, layout.mean] = motion.mean / sd
-    moves[:, 0, :, layout.cov] = (left * pull[..., cols] + right * (count * pull[..., rows])) / 2
-    moves[:, 1, :, layout.cov] = left * right / 2**0.5
+    found, (n, length), layout = blocks.tilted, blocks.real.shape, blocks.layout
+    var = found.cavity_var / (1 + blocks.sites.precision * found.cavity_var)
+    sd, moves = np.sqrt(np.where(blocks.real, var, 1.0))[..., None], np.zeros((n, 2, length, layout.size))
+    moves[:, 0, :, layout.mean] = blocks.of_mean / sd
+    for at, jacobian, scores in zip(layout.covs, blocks.of_levels, blocks.scores, strict=True):
+        jacobian = jacobian / sd[..., None]
+        moves[:, 0, :, at] = in_vech(
+            (jacobian.mT.reshape(n, -1, scores.shape[1]) @ scores).reshape(n, length, -1, scores.shape[2])
+        )
+        moves[:, 1, :, at] = in_vech(np.einsum("sruj,sruk->srjk", jacobian, jacobian)) / 2**0.5
 
     across, bottom = found.skewness / 2**0.5, 1 + found.kurtosis / 2
     inverse = np.array([[bottom, -across], [-across, np.ones_like(across)]]) / (bottom - across**2)
@@ -60,7 +35,7 @@ def added_hessian(settled: Settled, motion: Motion) -> np.ndarray:
     pushes = _times(response, moves)
     pushes[..., layout.response] = direct[..., None]
 
-    standard = settled.posterior.loadings / sd * settled.real[..., None]
+    standard = blocks.loadings / sd * blocks.real[..., None]
     short = 2 * length <= standard.shape[2] * (standard.shape[2] + 3) / 2
     changes, moved = (_of_short if short else _of_long)(standard, response, pushes)
     hessian = moves.reshape(-1, moves.shape[-1]).T @ changes.reshape(-1, moves.shape[-1])
@@ -87,7 +62,7 @@ def _of_short(standard: np.ndarray, response: np.ndarray, pushes: np.ndarray) ->
 
 
 def _of_long(standard: np.ndarray, response: np.ndarray, pushes: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The same by Woodbury's identity, for C = U Uᵀ with fewer columns than rows."""
+    """What `_of_short` gives, by Woodbury's identity, for C = U Uᵀ with fewer columns than rows."""
     n, length, k = standard.shape
     rows, cols = vech_indices(k)
     factor = np.zeros((n, 2, length, k + len(rows)))
