@@ -194,7 +194,7 @@ class Fit(Answers):
 
     @property
     def bic(self) -> float:
-        """With n the number of subjects."""
+        """The BIC, with n the number of subjects."""
         return self._record.criteria.bic
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.model.links import IDENTITY
-from jaxmixed.model.model import CovariancePrior
+from jaxmixed.model.model import Level
 from jaxmixed.model.rows import Schedule
 from jaxmixed.notes import Severity
 from jaxmixed.reporting.findings import findings
@@ -45,11 +45,14 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
     model, description, criteria = fit.model, fit.description, fit.criteria
     columns, basis, encoding = description.columns, model.random, model.mean.encoding
     low, high = description.axis.show(basis.low), description.axis.show(basis.high)
-    sizes = f"mean_basis={model.mean.basis.size}, random_basis={basis.size}"
+    bases = dict(
+        zip(("mean_basis", "random_basis", "within_basis"), (model.mean.basis, *model.bases), strict=False)
+    )
+    sizes = ", ".join(f"{name}={own.size}" for name, own in bases.items())
+    kinds = " and ".join(dict.fromkeys(own.display_name for own in bases.values()))
     dropped = f" ({description.n_dropped:,} dropped)" if description.n_dropped else ""
     counts = f"{description.n_obs:,} rows{dropped}, {description.n_subjects:,} subjects"
-    if model.within is not None:
-        sizes += f", within_basis={model.within.size}"
+    if description.n_within:
         counts += f", {description.n_within:,} curves by {columns.within}"
     nodes, weights = basis.quadrature()
     between, *within = (
@@ -71,21 +74,23 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
     likelihood = "REML log-lik." if model.reml else "Log-likelihood"
     entries = {
         "Data": f"{columns.value} against {columns.time}: {counts}",
-        "Basis": f"{sizes} ({basis.display_name} on [{low}, {high}])",
+        "Basis": f"{sizes} ({kinds} on [{low}, {high}])",
         **_on_response(fit),
         "Covariates": encoding and encoding.covariates,
         "Varying": encoding and encoding.varying,
         "Weights": columns.weights,
         "Mean penalty": model.mean_penalty
         and f"{criteria.edf:.1f} effective parameters (ζ = {model.mean_strength:.3g})",
-        "Γ": _on_covariance(fit.estimates.fitted_rank, model.rank, basis.size, model.cov_prior, "subjects"),
-        "Δ": model.within
-        and _on_covariance(
-            fit.estimates.within_rank, model.within.size, model.within.size, model.within_prior, "curves"
+        **dict(
+            zip(
+                "ΓΔ",
+                map(_on_covariance, model.levels, fit.estimates.ranks, ("subjects", "curves")),
+                strict=False,
+            )
         ),
         "Subject sd": f"{np.sqrt(between):.4g} on average over time{on_scale}",
         "Within sd": within and f"{np.sqrt(within[0]):.4g} on average over time{on_scale}",
-        "Noise sd": family is None and noise_sd + on_scale,
+        "Noise sd": model.response.has_noise_var and noise_sd + on_scale,
         "Dispersion": family and family.dispersion and f"{fit.estimates.dispersion:.4g}",
         "Curve scales" if within else "Subject scales": robustness
         and f"t on {robustness.df:.3g} degrees of freedom",
@@ -96,8 +101,9 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
     return [(label, str(value)) for label, value in entries.items() if value]
 
 
-def _on_covariance(rank: int, allowed: int, size: int, prior: CovariancePrior | None, units: str) -> str:
-    text = f"rank {rank} of {size}" + " (singular, which is a valid result)" * (rank < allowed)
+def _on_covariance(level: Level, rank: int, units: str) -> str:
+    text, prior = f"rank {rank} of {level.size}", level.covariance.prior
+    text += " (singular, which is a valid result)" * (rank < level.rank)
     return text + (
         f", shrunk to a smooth structure with the weight of {prior.strength:,.0f} {units}" if prior else ""
     )
@@ -134,7 +140,7 @@ def _bullets(sentences: Iterable[str]) -> list[str]:
 
 
 def on_findings(fit: Fitted) -> list[str]:
-    """A warning may undo them, so they point to it."""
+    """The findings under a heading, which points to any warning that may undo them."""
     is_warned = any(note.severity is Severity.WARNING for note in fit.notes_on_result)
     heading = f"Findings ({ON_INTERVALS}{'; see the notes below first' * is_warned})"
     return [heading, *_bullets(findings(fit)), ""]

@@ -10,7 +10,7 @@ STRONG_CORRELATION = 1 / 3
 
 
 def is_significant(z: float, n_tests: int = 1) -> bool:
-    """One-sided, for the best of `n_tests` standard normal scores."""
+    """Whether z is significant on one side, as the largest of `n_tests` standard normal scores."""
     return n_tests * math.erfc(z / math.sqrt(2)) / 2 < LEVEL
 
 

@@ -61,7 +61,7 @@ def unequal_ranges(grouping: Grouping, rows: SampledRows, fit: Fitted) -> Note |
 
 
 def _chance_of_none(extreme: int, members: int, subjects: int) -> float:
-    """That none of the most extreme subjects is a member, if groups were dealt at random."""
+    """The chance that none of the most extreme subjects is a member, if groups were dealt at random."""
     outsiders = subjects - members
     return math.exp(
         math.lgamma(outsiders + 1)

@@ -21,7 +21,7 @@ class Grouping:
         self.sizes = self.sums(np.ones(len(of_subject)))
 
     def of_owners(self, fit: Fitted, rows: SampledRows) -> tuple[Grouping, np.ndarray]:
-        """For the independent subjects, if no subject's inner curves differ in it; and each row's subject."""
+        """The grouping of independent subjects, if each has one group; and each row's subject."""
         owner = np.unique(fit.rows.owner[rows.positions], return_inverse=True)[1]
         groups = np.zeros(owner.max(initial=-1) + 1, dtype=np.intp)
         groups[owner] = self.of_subject[rows.subject]
@@ -42,7 +42,7 @@ class Grouping:
 
 
 def groupings(fit: Fitted, rows: SampledRows, columns: Iterable[str]) -> list[Grouping]:
-    """Those of the columns that are factors or have two values, and that no subject changes."""
+    """The groups of those columns that are factors or have two values, and that no subject changes."""
     frame, encoding, found = fit.subject_data("This").covariates, fit.model.mean.encoding, []
     assert frame is not None and encoding is not None
     firsts = np.diff(rows.subject, prepend=-1) > 0

@@ -28,14 +28,14 @@ MOST_ROWS_TO_TEST = 100_000
 
 
 def notes_on_data(data: Observations, cluster: Cluster, *, periodic: bool) -> list[Note]:
-    """These need no fit, and what they find may be why there is none."""
+    """The notes that need no fit. What they find may be why there is none."""
     rows = SampledRows.of(data)
     checks = [duplicated_rows] if periodic else [duplicated_rows, far_times]
     return [note for check in checks if (note := check(data, rows, cluster))]
 
 
 def diagnosed(fit: Fitted, table: pd.DataFrame | None) -> Fitted:
-    """With notes on its residuals and groups. `table` is the input, with the columns that were not used."""
+    """The fit with notes on its residuals and groups. `table` is the input, with its unused columns."""
     residuals = SampledResiduals.of(fit, SampledRows.of(fit.subject_data("This")))
     notes: list[Note] = []
     # One cause shows in several ways, so only the most specific is told.
@@ -54,7 +54,7 @@ def diagnosed(fit: Fitted, table: pd.DataFrame | None) -> Fitted:
 
 
 def notes_on_test(fit: Fitted, columns: Iterable[str], robust: bool) -> list[Note]:
-    """For a test of terms that are made from these columns."""
+    """The notes on a test of terms that are made from these columns."""
     residuals = SampledResiduals.of(fit, SampledRows.of(fit.subject_data("test"), MOST_ROWS_TO_TEST))
     notes = _notes_on_groups(fit, residuals, columns)
     return [note for note in notes if not (robust and note.code == "unequal_spread")]

@@ -16,7 +16,7 @@ GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 @dataclass(frozen=True, eq=False)
 class SampledRows:
-    """In order of subject, time and value, so that the order of the input never shows."""
+    """Rows in order of subject, time and value, so that the order of the input never shows."""
 
     positions: np.ndarray  # among the observations
     subject: np.ndarray  # numbered anew from 0
@@ -47,7 +47,7 @@ class SampledRows:
 
 
 def scattered(items: np.ndarray) -> np.ndarray:
-    """In an order that is as good as random, and always the same."""
+    """The items in an order that is as good as random, and always the same."""
     return items[np.argsort(np.arange(1, len(items) + 1) * GOLDEN_RATIO % 1)]
 
 

@@ -39,7 +39,7 @@ def better_model(fit: Fitted, residuals: SampledResiduals) -> Note | None:
 
 
 def _growing_noise(fit: Fitted, residuals: SampledResiduals, has_zeros: bool) -> Note | None:
-    """By the likelihood of Laplace noise, which no few rows decide, whose size is a power of the curve."""
+    """A note if the noise grows as a power of the curve, by a Laplace likelihood that no few rows decide."""
     curves, total = residuals.rows.value - residuals.from_curve, fit.cluster.sum
     n, level = total([len(curves), np.abs(curves).sum()])
     curves, sizes = np.maximum(curves, 0.05 * level / n), np.abs(residuals.from_curve)
@@ -76,6 +76,6 @@ def _overdispersed(fit: Fitted, residuals: SampledResiduals) -> Note | None:
 
 
 def _bounded_score(seen: np.ndarray, expected: np.ndarray) -> float:
-    """Each row's ratio is capped, so that one wrong row is not taken for overdispersion."""
+    """The score with each row's ratio capped, so that one wrong row is not taken for overdispersion."""
     ratios = np.minimum(seen / np.maximum(expected, 1e-300), 9.0)
     return float(np.sum(expected * (ratios - 1)) / np.sqrt(np.sum(2 * expected**2 + expected)))

@@ -41,7 +41,7 @@ def findings(fit: Fitted) -> tuple[str, ...]:
 
 
 def compared_columns(fit: Fitted) -> list[str]:
-    """Those with a curve come first."""
+    """The covariates whose groups the findings compare. Those with a curve come first."""
     if (encoding := fit.model.mean.encoding) is None:
         return []
     levels, varying = encoding.levels, frozenset().union(*encoding.varying_sources.values())
@@ -113,7 +113,7 @@ def _on_groups(fit: Fitted, column: str) -> list[str]:
 
 
 def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
-    """They differ where the simultaneous band at `level` excludes no difference."""
+    """A sentence on two groups, which differ where the simultaneous band at `level` excludes zero."""
     span, view = Span(*group_span(fit, first, second)), View(fit.model.response.link, False)
     one, other, (back, name) = group_name(first), group_name(second), view.measure(None)
     if span.length <= 0:

@@ -32,11 +32,11 @@ def _curves_name(fit: Fitted) -> str:
 
 
 def on_variation(fit: Fitted) -> str:
-    """At the middle of the domain."""
+    """A sentence on how much subjects vary at the middle of the domain."""
     basis, link, model = fit.model.random, fit.model.response.link, fit.model
     time = float(basis.grid(3)[1])
     loadings = fit.estimates.loadings(model, np.array(time))
-    if not fit.estimates.fitted_rank + fit.estimates.within_rank:
+    if not any(fit.estimates.ranks):
         return "Subjects do not differ from the mean by more than the noise explains."
     sd, text = float(np.linalg.norm(loadings)), f"At {moment(fit, time)}, "
     if link == IDENTITY:  # a normal range would often pass zero for skewed values
@@ -48,7 +48,7 @@ def on_variation(fit: Fitted) -> str:
         text += f"the model has the middle half of {_curves_name(fit)}s "
         text += f"between {figure(low, error)} and {figure(high, error)}"
         text += f", for {group_name(model.mean.encoding.reference)}" if model.mean.encoding else ""
-    if model.response.family is None and link == IDENTITY:
+    if model.response.has_noise_var and link == IDENTITY:
         sd = float(np.sqrt(np.mean(fit.noise_variance(Schedule.at(np.array([time]))))))
         text += f"; one measurement is typically off by {figure(sd, sd)}"
     if model.within is not None:
@@ -118,7 +118,7 @@ def on_unusual(fit: Fitted) -> list[str]:
 
 
 def _unusual_subjects(fit: Fitted) -> np.ndarray:
-    """By their distances from the mean, as χ² with Bonferroni's correction; the farthest first."""
+    """The subjects whose χ² distance from the mean passes Bonferroni's limit; the farthest first."""
     if fit.model.response.approximate:
         return np.zeros(0, dtype=np.intp)
     distance, sizes = (

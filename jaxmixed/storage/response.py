@@ -15,7 +15,7 @@ from jaxmixed.stored import any_number, flag, number, require, text, write_numbe
 
 
 class AbsentFamily(Family):
-    """Enough for the curves of the fit's own subjects."""
+    """A stand-in for a user's family, which is enough for the curves of the fit's own subjects."""
 
     def __init__(self, name: str, link: str, size: str | None, dispersion: float | None) -> None:
         self._name, self.link, self.size, self.dispersion = name, link, size, dispersion

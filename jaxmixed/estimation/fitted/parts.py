@@ -158,3 +158,4 @@ class RowSummaries:
     # None if it is left to be computed from the rows
     correction: tuple[VarianceErrors | None, MeanErrors | None] | None
     shape: tuple[np.ndarray, np.ndarray] | None = None  # the fields of a `ReferenceShape`
+    scale_limits: tuple[float, float] | None = None  # see `Fitted.scale_limits`

@@ -42,7 +42,7 @@ def _stray_time(fit: Fitted) -> float | None:
 
 
 def has_sound_average(fit: Fitted) -> bool:
-    """One to show without being asked."""
+    """Whether the population's average is safe to show without being asked."""
     return has_population_mean(fit) and _stray_time(fit) is None
 
 

@@ -14,6 +14,7 @@ from jaxmixed.estimation.fitted.conditioning import Conditioner
 from jaxmixed.estimation.fitted.record import Fitted, remembered
 from jaxmixed.estimation.sites.propagation import stood_in
 from jaxmixed.inference.curves.curve import Curve
+from jaxmixed.inference.curves.evidence import as_measured
 from jaxmixed.inference.curves.posterior import new_noise
 from jaxmixed.inference.curves.replicates import MAX_REPLICATES, Replicates, require_refittable
 from jaxmixed.inference.curves.request import Request
@@ -62,7 +63,7 @@ def _latest_refits(fit: Fitted) -> dict[Any, Refits]:
 
 
 class Calibration:
-    """Each method returns multipliers of the standard error."""
+    """Multipliers of the plug-in standard error that cover in a parametric bootstrap."""
 
     def __init__(self, fit: Fitted, level: float, n: int, seed: Any) -> None:
         require_refittable(fit, "uncertainty='full'")
@@ -116,7 +117,7 @@ class Calibration:
         if known is not self._fit.evidence:
             rng = np.random.default_rng(rng.integers(2**63))
         # Its subjects have scales of their own, but the comparison is at those of the subjects asked about.
-        known = known.measured or known
+        known = as_measured(known)
         drawn = draw(self._fit, known, rng)
         return replace(known, value=drawn.value, censored=drawn.censored, trust=None)
 
@@ -135,7 +136,7 @@ class Calibration:
 
 
 def _answer(request: Request, conditioner: Conditioner) -> tuple[np.ndarray, np.ndarray]:
-    """For a request whose evidence is as measured."""
+    """The estimates and variances for a request whose evidence is the rows as they were measured."""
     model, estimates = conditioner.model, conditioner.estimates
     groups = [(at, known and stood_in(model, estimates, known), to) for at, known, to in request.groups]
     return replace(request, groups=groups).answer(conditioner)

@@ -25,7 +25,7 @@ NEGLIGIBLE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """Of the subjects' curves, without the noise, between each two of `times`."""
+    """The covariance of the subjects' curves, without the noise, between each two of `times`."""
 
     times: np.ndarray  # (k,), in the user's kind of time
     covariance: np.ndarray  # (k, k)
@@ -62,7 +62,7 @@ def component_names(n: int) -> list[str]:
 
 
 class Variation(NamedTuple):
-    """Of the subjects' curves, or of the inner ones."""
+    """One level's basis and fitted covariance."""
 
     basis: Basis
     factor: np.ndarray
@@ -70,12 +70,10 @@ class Variation(NamedTuple):
 
 
 def level_of(fit: Fitted, within: bool, purpose: str = "within=True") -> Variation:
-    model, estimates = fit.model, fit.estimates
-    if not checks.flag("within", within):
-        return Variation(model.random, estimates.cov_factor, estimates.fitted_rank)
-    if model.within is None:
+    level = int(checks.flag("within", within))
+    if level >= len(fit.model.levels):
         raise DataError(f"{purpose} needs a fit of two levels. Fit with within=.")
-    return Variation(model.within, estimates.factors[1], estimates.within_rank)
+    return Variation(fit.model.bases[level], fit.estimates.factors[level], fit.estimates.ranks[level])
 
 
 def covariance(fit: Fitted, times: Any, within: bool = False) -> Covariance:
@@ -119,7 +117,7 @@ def principal_components(fit: Fitted, n: int | None, times: Any, within: bool = 
 
 
 def history_scores(fit: Fitted, history: Any, n: int | None, extrapolate: bool, within: bool) -> pd.DataFrame:
-    """From the history alone."""
+    """The component scores of subjects, from their history alone."""
     n, given = _n_components(level := level_of(fit, within), n), read_history(fit, history)
     check_domain(fit, given.time, extrapolate, "history")
     effects, columns = np.zeros((0, level.basis.size)), fit.description.columns
@@ -149,8 +147,8 @@ def _eigenfunctions(level: Variation) -> tuple[np.ndarray, np.ndarray]:
     orthonormal, root = np.linalg.qr(root_weights * basis(nodes))
     vectors, spread, _ = np.linalg.svd(root @ factor)
     # Γ does not order the functions without variance, so take the smoothest first.
-    slopes = width * root_weights * basis(nodes, 1) @ np.linalg.solve(root, vectors[:, rank:])
-    vectors[:, rank:] = vectors[:, rank:] @ np.linalg.eigh(slopes.T @ slopes)[1]
+    derivatives = width * root_weights * basis(nodes, 1) @ np.linalg.solve(root, vectors[:, rank:])
+    vectors[:, rank:] = vectors[:, rank:] @ np.linalg.eigh(derivatives.T @ derivatives)[1]
     polynomials = legendre.legvander(2 * (nodes - basis.low) / width - 1, 2 * basis.size)
     moments = (root_weights * polynomials).T @ orthonormal @ vectors / np.sqrt(width)
     deciding = moments[(np.abs(moments) > NEGLIGIBLE).argmax(axis=0), np.arange(basis.size)]

@@ -69,12 +69,13 @@ def variance_errors(fit: Fitted) -> VarianceErrors | None:
     model, description = fit.model, fit.description
     if model.known_variances or (description.n_subjects > MAX_SUBJECTS and len(model.levels) == 1):
         return None
+    if not (share := _share(fit)):
+        return None
     hessian, traces, leverage = summed(
         _over_groups(
             fit, lambda group, solved: (hessian_sums(group, (), 1, 0), gradient_sums(group), _squares(solved))
         )
     )
-    share = _share(fit)
     information = with_scale(hessian / share, traces / share, description.n_obs) / 2 + _prior_information(fit)
     free = _free_directions(fit)
     root = free @ inverse_root(free.T @ information @ free, floor=1e-12)
@@ -198,7 +199,7 @@ def _over_groups(fit: Fitted, function: Callable[[Elimination, list[np.ndarray]]
 
 def _share(fit: Fitted) -> float:
     """The share of the subjects that this process holds. They stand for all."""
-    return fit.rows.n_owners / fit.description.n_subjects
+    return fit.rows_for("This").n_owners / fit.description.n_subjects
 
 
 def _root_given_variances(fit: Fitted) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,12 @@ from jaxmixed.data.observations import Observations
 from jaxmixed.estimation.fitted.conditioning import with_new_curves
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.fitted.weighing import rescaled, weighed
+from jaxmixed.estimation.sites.propagation import stood_in
 from jaxmixed.model.rows import Rows, rows_of
 
 
 class Evidence(NamedTuple):
-    """With two levels the labels are of inner curves, and `rows` has a new curve for each subject too."""
+    """Subjects' labels and rows. With two levels both are of inner curves, with a new one a subject."""
 
     labels: pd.Index
     rows: Rows
@@ -45,8 +46,13 @@ class Evidence(NamedTuple):
         return np.where(new, len(self.labels) + owners, codes), new & (not owners_only)
 
 
+def as_measured(evidence: Rows) -> Rows:
+    """The rows that the evidence's sites stand for, or itself if it has none."""
+    return replace(evidence.measured or evidence, n_subjects=evidence.n_subjects, owners=evidence.owners)
+
+
 def _weighed_history(fit: Fitted, history: Observations) -> tuple[pd.Index, Rows]:
-    """A subject's history replaces the fit's rows; with two levels, only the same inner curves'."""
+    """The history's labels and rows. With two levels, its subjects keep their other inner curves."""
     if history.owners is None:
         return history.labels, fit.as_evidence(history)
     labels, rows = history.labels, rows_of(history, fit.model.mean.encoding, fit.model.response)
@@ -55,27 +61,32 @@ def _weighed_history(fit: Fitted, history: Observations) -> tuple[pd.Index, Rows
         owners = match_labels(history.outer[1], fit.data.outer[1])[fit.data.owners]
         kept = np.flatnonzero((owners >= 0) & (match_labels(history.labels, fit.data.labels) < 0))
         labels, rows = _joined(labels, rows, fit, kept, owners[kept])
-    return labels, with_new_curves(rescaled(fit.conditioner, weighed(fit.conditioner, rows)))
+    rows = weighed(fit.conditioner, stood_in(fit.model, fit.estimates, rows))
+    return labels, with_new_curves(rescaled(fit.conditioner, rows))
 
 
 def _joined(
     labels: pd.Index, rows: Rows, fit: Fitted, curves: np.ndarray, owners: np.ndarray
 ) -> tuple[pd.Index, Rows]:
-    """With these inner curves of the fit, numbered so that each subject's are together."""
+    """The labels and rows with these inner curves of the fit added, and each subject's curves together."""
     assert rows.owners is not None
     positions, codes = fit.rows.index.rows_of(curves)
-    more, owners = fit.rows.subset(positions), np.append(rows.owners, owners)
+    more, owners = as_measured(fit.rows).subset(positions), np.append(rows.owners, owners)
     order = np.argsort(owners, kind="stable")
-    weights = [np.ones(len(each.time)) if each.weights is None else each.weights for each in (rows, more)]
+
+    def both(name: str, usual: float = 0) -> Any:
+        parts = [(getattr(each, name), len(each.time)) for each in (rows, more)]
+        if all(part is None for part, _ in parts):
+            return None
+        return np.concatenate([np.full(n, usual) if part is None else part for part, n in parts])
+
     joined = replace(
         rows,
         subject=np.argsort(order)[np.append(rows.subject, rows.n_subjects + codes)],
-        time=np.append(rows.time, more.time),
-        value=np.append(rows.value, more.value),
-        weights=np.concatenate(weights),
-        covariates=None if rows.covariates is None else np.vstack([rows.covariates, more.covariates]),  # type: ignore[list-item]
+        weights=both("weights", 1.0),
+        **{name: both(name) for name in ("time", "value", "covariates", "size", "censored")},
         n_subjects=len(owners),
         owners=owners[order],
     )
-    both = [*labels, *fit.subject_data("This").labels[curves]]
-    return pd.Index(both, dtype=object, tupleize_cols=False)[order], joined
+    all_labels = [*labels, *fit.subject_data("This").labels[curves]]
+    return pd.Index(all_labels, dtype=object, tupleize_cols=False)[order], joined

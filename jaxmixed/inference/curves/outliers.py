@@ -21,7 +21,7 @@ WARNED = 8.0
 
 
 class Outliers(NamedTuple):
-    """The most doubtful first."""
+    """Rows that are far from their predictions, the farthest first."""
 
     rows: np.ndarray  # positions among the rows that were kept
     expected: np.ndarray
@@ -35,7 +35,7 @@ def find_outliers(fit: Fitted) -> Outliers:
 
 
 def _among(fit: Fitted, order: np.ndarray) -> Outliers:
-    """Of some subjects, given as all their rows in time order."""
+    """The outliers of some subjects, which are given as all their rows in time order."""
     pieces = [_in_piece(fit, piece) for piece in whole_subjects(fit.rows, order)]
     found = Outliers(*map(np.concatenate, zip(*pieces, strict=True)))
     worst_first = np.argsort(-np.abs(found.z), kind="stable")

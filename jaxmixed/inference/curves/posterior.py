@@ -126,7 +126,7 @@ def _units(
 ) -> Iterator[tuple[np.ndarray, tuple[np.ndarray, ...], Elimination]]:
     """Batches of these codes of the lowest level, with their places in the elimination of their subjects.
 
-    A batch has room for a square matrix of this size for each code.
+    Batches are small enough for a square matrix of this size for each code.
     """
     wanted = np.zeros(evidence.n_subjects + 1, dtype=bool)  # the last is for padding
     wanted[codes] = True

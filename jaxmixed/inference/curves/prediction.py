@@ -58,7 +58,7 @@ def predict(
     checks.choice("uncertainty", uncertainty, get_args(Uncertainty))
     calibration = cache(lambda record: calibration_for(record, uncertainty, level, replicates, seed))
     view, with_noise = View.of(fit, scale, average, derivative), interval == "observation"
-    counted = with_noise and fit.model.response.family is not None
+    counted = with_noise and not fit.model.response.has_noise_var
     if counted and scale == "model":
         raise DataError("A family's measurements have no value on the model's scale. Use scale='data'.")
     if request.rows.owners_only and (with_noise or view.mean):

@@ -44,7 +44,7 @@ def _mixed(fit: Fitted, eta: np.ndarray, sd: np.ndarray, size: np.ndarray, purpo
 def quantiles(
     fit: Fitted, eta: np.ndarray, sd: np.ndarray, size: np.ndarray, z: float, purpose: str
 ) -> np.ndarray:
-    """Of a family's measurements, at the probability whose normal quantile is z. By bisection."""
+    """The quantiles of a family's measurements at the probability whose normal quantile is z."""
     from scipy.special import ndtr
 
     wanted, found = ndtr(z), np.empty(len(eta))
@@ -81,7 +81,7 @@ def spread(fit: Fitted, eta: np.ndarray, sd: np.ndarray, size: np.ndarray) -> np
 
 
 class Tails(NamedTuple):
-    """Of each row, under its prediction from the others. They overlap for a count or a censored value."""
+    """Each row's two tail probabilities given the other rows. For a count or a limit they overlap."""
 
     at_most: np.ndarray
     at_least: np.ndarray

@@ -21,7 +21,7 @@ MATCHED = 2.0  # the normal quantile at which a t is replaced by a wider normal,
 LARGEST_DF = 1e6
 # A model that the user named gives way only to a Bayes factor. `smooth` aims at new subjects, and takes a
 # shape whose gain about one normal study in ten reaches.
-GAIN_FOR_SMOOTH = 0.2
+GAIN_UNDER_PRIORS = 0.2
 
 
 class Forecast(NamedTuple):
@@ -95,4 +95,4 @@ def reference_shape(fit: Fitted) -> ReferenceShape | None:
         shape, gain = fitted_shape(
             forecast.scores(rows), *forecast.places(), subject, fit.model.random.periodic
         )
-    return shape if gain > (1 if fit.model.cov_prior is None else GAIN_FOR_SMOOTH) else None
+    return shape if gain > (GAIN_UNDER_PRIORS if fit.model.priors else 1) else None

@@ -43,7 +43,7 @@ def _design(knots: np.ndarray, times: np.ndarray, shifts: np.ndarray) -> np.ndar
 
 
 def _misfit(scores: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Minus each row's log density, and its slopes in the row's four numbers."""
+    """Minus each row's log density, and its gradient in the row's four numbers."""
     centre, width, skew, tail = numbers.T
     x = (scores - centre) * np.exp(-width)
     bent = np.exp(tail) * np.arcsinh(x)
@@ -57,7 +57,7 @@ def _misfit(scores: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.nda
 def fitted_shape(
     scores: np.ndarray, times: np.ndarray, shifts: np.ndarray, subject: np.ndarray, periodic: bool
 ) -> tuple[ReferenceShape, float]:
-    """And what it gains over the model's own, as a share of what a Bayes factor charges for its numbers."""
+    """The shape, and its gain over the model's own as a share of what a Bayes factor charges for it."""
     from scipy.optimize import minimize
 
     knots, scores = np.unique(np.quantile(times, np.linspace(0, 1, 21))), np.clip(scores, -FARTHEST, FARTHEST)
@@ -74,24 +74,24 @@ def fitted_shape(
     design = _design(knots, times, shifts) @ prior
 
     def cost(standard: np.ndarray, weight: float) -> tuple[float, np.ndarray]:
-        value, slopes = _misfit(scores, (design @ standard.reshape(4, -1, 1))[..., 0].T)
-        gradient = weight * (slopes.T[:, None] @ design).ravel() + standard
+        value, gradients = _misfit(scores, (design @ standard.reshape(4, -1, 1))[..., 0].T)
+        gradient = weight * (gradients.T[:, None] @ design).ravel() + standard
         return weight * value.sum() + standard @ standard / 2, gradient
 
-    def row_slopes(standard: np.ndarray) -> np.ndarray:
-        slopes = _misfit(scores, (design @ standard.reshape(4, -1, 1))[..., 0].T)[1]
-        return np.hstack(list(slopes.T[..., None] * design))
+    def row_gradients(standard: np.ndarray) -> np.ndarray:
+        gradients = _misfit(scores, (design @ standard.reshape(4, -1, 1))[..., 0].T)[1]
+        return np.hstack(list(gradients.T[..., None] * design))
 
     # A subject's rows are alike, so each counts for less than a row. The sums by subject say how much.
     null = np.zeros(4 * prior.shape[-1])
-    slopes = row_slopes(
+    gradients = row_gradients(
         rough := minimize(cost, null, (min(1.0, 3 * (subject.max() + 1) / len(scores)),), "BFGS", True).x
     )
-    slopes -= slopes.mean(axis=0)
-    by_subject = np.array([np.bincount(subject, column) for column in slopes.T])
-    weight = min(1.0, np.sum(slopes**2) / max(np.sum(by_subject**2), 1e-300))
+    gradients -= gradients.mean(axis=0)
+    by_subject = np.array([np.bincount(subject, column) for column in gradients.T])
+    weight = min(1.0, np.sum(gradients**2) / max(np.sum(by_subject**2), 1e-300))
     best = minimize(cost, rough, (weight,), "BFGS", True)
-    slopes = row_slopes(best.x)
-    charge = np.linalg.slogdet(np.eye(len(null)) + weight * slopes.T @ slopes)[1] / 2
+    gradients = row_gradients(best.x)
+    charge = np.linalg.slogdet(np.eye(len(null)) + weight * gradients.T @ gradients)[1] / 2
     shape = ReferenceShape(knots, (prior @ best.x.reshape(4, -1, 1))[..., 0].T)
     return shape, float((cost(null, weight)[0] - best.fun) / charge)

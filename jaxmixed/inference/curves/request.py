@@ -109,7 +109,7 @@ def make_request(
 
 
 def schedule_of(fit: Fitted, rows: PredictionRows) -> Schedule:
-    """With the covariates encoded, and the trials or the exposure checked."""
+    """The rows to predict, with the covariates encoded and the trials or the exposure checked."""
     covariates = encode_covariates(fit.model.mean.encoding, rows.covariates)
     check_sizes(fit.model.response, rows.size, locator(rows.frame))
     size = fit.model.response.sizes(rows.size, len(rows.time))

@@ -47,7 +47,7 @@ class View(NamedTuple):
 
 
 def has_population_mean(fit: Fitted) -> bool:
-    """One that differs from the mean curve."""
+    """Whether the population's average is finite and differs from the mean curve."""
     link = fit.model.response.link
     return link != IDENTITY and not (isinstance(link, BoxCox) and link.power < 0)
 
@@ -55,7 +55,7 @@ def has_population_mean(fit: Fitted) -> bool:
 def chain_rule(link: Link, curves: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """From a curve and its first derivatives on the model's scale, the last of them on the data's.
 
-    Also that result's slopes in each of `curves`, (rows, len(curves)).
+    Also that result's gradient in each of `curves`, (rows, len(curves)).
     """
     eta, *rates = curves
     back = [link.inverse(eta, order) for order in range(len(curves) + 1)]
@@ -64,12 +64,12 @@ def chain_rule(link: Link, curves: Sequence[np.ndarray]) -> tuple[np.ndarray, np
     if len(rates) == 1:
         return back[1] * rates[0], np.column_stack([back[2] * rates[0], back[1]])
     speed, acceleration = rates
-    slopes = [back[3] * speed**2 + back[2] * acceleration, 2 * back[2] * speed, back[1]]
-    return back[2] * speed**2 + back[1] * acceleration, np.column_stack(slopes)
+    gradient = [back[3] * speed**2 + back[2] * acceleration, 2 * back[2] * speed, back[1]]
+    return back[2] * speed**2 + back[1] * acceleration, np.column_stack(gradient)
 
 
 def curves_at_rows(fit: Fitted) -> np.ndarray:
-    """Each subject's, in the data's units and with the row's exposure."""
+    """Each subject's curve at its rows, in the data's units and with the row's exposure."""
     response = fit.model.response
     return response.link.inverse(fit.individual.at_rows[0]) * response.exposure(fit.rows.size)
 

@@ -54,7 +54,7 @@ def simulated_table(fit: Fitted, design: Any, seed: Any, n_subjects: int | None)
 
 
 def _with_signs(values: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """As the fit read them: numbers, and text such as <50."""
+    """Censored values as the fit read them: numbers, and text such as <50."""
     cells, at = values.astype(object), np.flatnonzero(sides)
     cells[at] = [
         f"{'<' if side < 0 else '>'}{limit:.12g}" for side, limit in zip(sides[at], values[at], strict=True)

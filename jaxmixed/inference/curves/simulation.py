@@ -45,7 +45,7 @@ def draw(fit: Fitted, rows: Schedule, rng: np.random.Generator) -> Drawn:
     """The true curves and the measurements at these rows, for new subjects and with no gross errors."""
     model, estimates, scales = fit.model, fit.estimates, None
     # Only those with rows, so that the draws are the same with or without the empty curves of `evidence`.
-    n_curves = int(rows.subject.max(initial=-1)) + 1 if model.within else rows.n_subjects
+    n_curves = int(rows.subject.max(initial=-1)) + 1
     if model.robustness is not None:
         scales = model.robustness.df / rng.chisquare(model.robustness.df, n_curves)
     rows, effects = replace(rows, trust=None, scales=scales), []

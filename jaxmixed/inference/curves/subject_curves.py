@@ -44,7 +44,7 @@ def predicted(fit: Fitted, rows: np.ndarray, times: np.ndarray, **options: Any) 
 def subject_curves(
     fit: Fitted, subjects: np.ndarray, times: np.ndarray, **options: Any
 ) -> dict[str, np.ndarray]:
-    """The same as arrays (subjects, k), at times (k,) or (subjects, k).
+    """The columns of `predicted` as arrays (subjects, k), at times (k,) or (subjects, k).
 
     A covariate keeps the value of the latest visit, and before the first visit that of the first.
     """
@@ -58,6 +58,6 @@ def subject_curves(
 
 
 def owner_curves(fit: Fitted, owners: np.ndarray, times: np.ndarray, **options: Any) -> dict[str, np.ndarray]:
-    """The same for the independent subjects. With two levels, covariates are the first inner curve's."""
+    """`subject_curves` of the independent subjects, with the covariates of their first inner curves."""
     first = np.searchsorted(fit.subject_data("This").outer[0], owners)
     return subject_curves(fit, first, times, within=fit.model.within is None, **options)

@@ -40,7 +40,7 @@ def grid_or_positions(fit: Fitted, times: Any, extrapolate: bool | None = None) 
 
 
 def before_the_seam(fit: Fitted, times: np.ndarray) -> np.ndarray:
-    """For an inner curve, the end of the domain is then the end of its cycle, not the start of the next."""
+    """The times, with the domain's end moved so that it ends an inner curve's cycle and starts no other."""
     basis = fit.model.bases[-1]
     return (
         np.where(times == basis.high, basis.high - 1e-9 * (basis.high - basis.low), times)
@@ -66,8 +66,13 @@ def check_domain(fit: Fitted, times: np.ndarray, extrapolate: bool | None, table
         )
 
 
+def highest_derivative(fit: Fitted) -> float:
+    """The highest derivative that the mean's basis and all the levels' have."""
+    return min(basis.highest_derivative for basis in (fit.model.mean.basis, *fit.model.bases))
+
+
 def check_derivative(fit: Fitted, derivative: int) -> None:
-    checks.integer("derivative", derivative, 0, 2)
-    basis = min(fit.model.mean.basis, *fit.model.bases, key=lambda basis: basis.highest_derivative)
-    if derivative > basis.highest_derivative:
-        raise DataError(f"Splines of degree {basis.degree} have no derivative {derivative}. Raise degree.")
+    if checks.integer("derivative", derivative, 0, 2) > highest_derivative(fit):
+        raise DataError(
+            f"Splines of degree {fit.model.mean.basis.degree} have no derivative {derivative}. Raise degree."
+        )

@@ -59,7 +59,7 @@ def centiles(
     extrapolate: bool,
 ) -> pd.DataFrame:
     positions = grid_or_positions(fit, times, checks.flag("extrapolate", extrapolate))
-    probabilities, bend, response = (
+    probabilities, reshaped, response = (
         checked_probabilities(probabilities),
         _shape(fit, shape),
         fit.model.response,
@@ -83,7 +83,7 @@ def centiles(
             size=sizes,
         )
         forecast = Forecast.of(fit.individual, None, rows)
-        own = scores if bend is None else bend.scores(scores[:, None], *forecast.places())
+        own = scores if reshaped is None else reshaped.scores(scores[:, None], *forecast.places())
         found.append([forecast.values(z) for z in own])
     each = len(positions) * len(probabilities)
     encoding = fit.model.mean.encoding  # the table names every covariate's value, asked for or not
@@ -103,7 +103,7 @@ def centiles(
 def z_scores(fit: Fitted, new: Any, history: Any, shape: str, extrapolate: bool) -> pd.DataFrame:
     from scipy.special import ndtr
 
-    columns, record, bend = fit.description.columns, fit.individual, _shape(fit, shape)
+    columns, record, reshaped = fit.description.columns, fit.individual, _shape(fit, shape)
     frame = table_for(new, columns)
     given = read_history(fit, frame, "new")
     kept = np.arange(len(frame)) if given.kept is None else given.kept
@@ -116,10 +116,10 @@ def z_scores(fit: Fitted, new: Any, history: Any, shape: str, extrapolate: bool)
         """The rows' scores, and their median values."""
         forecast = Forecast.of(record, evidence, targets)
         scores = forecast.scores(measured.subset(at))
-        if evidence is not None or bend is None:
+        if evidence is not None or reshaped is None:
             return scores, forecast.values(0.0)
         places = forecast.places()
-        return bend.normal(scores, *places), forecast.values(bend.scores(0.0, *places))
+        return reshaped.normal(scores, *places), forecast.values(reshaped.scores(0.0, *places))
 
     everyone, source = np.arange(len(kept)), np.full(len(frame), -1)
     population, expected, z = np.full((3, len(frame)), np.nan)

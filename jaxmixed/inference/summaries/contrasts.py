@@ -158,7 +158,7 @@ def _table(
     adjust: str,
     names: dict[str, Any],
 ) -> pd.DataFrame:
-    """Each of `groups` is one setting, or two to subtract. Those at one time are adjusted together."""
+    """A row for each of `groups` and each time. A group is one setting, or two to subtract."""
     level, n_times = checks.level(options.level), len(summary.times) if summary.weights is None else 1
     check_derivative(fit, options.derivative)
     if not 0 < len(groups) * n_times <= MOST_ROWS:

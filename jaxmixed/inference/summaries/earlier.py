@@ -13,6 +13,7 @@ from jaxmixed.estimation.fitted.conditioning import with_new_curves
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.fitted.weighing import weighed
 from jaxmixed.estimation.sites.propagation import stood_in
+from jaxmixed.inference.curves.evidence import as_measured
 from jaxmixed.model.rows import RowIndex, Rows, Schedule
 
 PAIRS_AT_ONCE, MOST_PAIRS = 1 << 18, 50_000_000
@@ -22,7 +23,7 @@ def without_themselves(
     fit: Fitted, evidence: Rows, targets: Schedule, values: np.ndarray
 ) -> Iterator[tuple[np.ndarray, Rows, Schedule]]:
     """Places among the targets, with their evidence. Those of which nothing earlier is known are left out."""
-    known = evidence.measured or evidence
+    known, targets = as_measured(evidence), replace(targets, owners=evidence.owners)
     keys = [
         pd.MultiIndex.from_arrays([rows.subject, rows.time.astype(np.float32), value.astype(np.float32)])
         for rows, value in ((targets, values), (known, known.value))  # a file keeps only 15 digits
@@ -31,9 +32,7 @@ def without_themselves(
     if len(others := np.flatnonzero(~among)):
         yield others, evidence, targets.take(others)
     places, index = np.flatnonzero(among), RowIndex.of(known.owner, known.n_owners)
-    pairs = index.sizes[
-        targets.subject[places] if known.owners is None else known.owners[targets.subject[places]]
-    ].cumsum()
+    pairs = index.sizes[targets.owner[places]].cumsum()
     if len(pairs) and pairs[-1] > MOST_PAIRS:
         raise DataError(
             f"{len(places):,} of these rows are already known, and judging each by its earlier rows would "
@@ -47,9 +46,7 @@ def _given_earlier(
     fit: Fitted, known: Rows, index: RowIndex, targets: Schedule, places: np.ndarray
 ) -> Iterator[tuple[np.ndarray, Rows, Schedule]]:
     """Each target becomes a subject of its own. With two levels it keeps all of the other inner curves."""
-    positions, target = index.rows_of(
-        targets.subject if known.owners is None else known.owners[targets.subject]
-    )
+    positions, target = index.rows_of(targets.owner)
     is_own = known.subject[positions] == targets.subject[target]
     kept = ~is_own | (known.time[positions].astype(np.float32) < targets.time[target].astype(np.float32))
     if not kept.any():
@@ -66,4 +63,8 @@ def _given_earlier(
     codes = len(first) + np.arange(len(served))
     codes[owner[is_own]] = curve[is_own]
     rows = rows if rows.owners is None else with_new_curves(rows)
-    yield places[served], rows, replace(targets.take(served), subject=codes, n_subjects=rows.n_subjects)
+    yield (
+        places[served],
+        rows,
+        replace(targets.take(served), subject=codes, n_subjects=rows.n_subjects, owners=None),
+    )

@@ -88,7 +88,7 @@ def group_span(fit: Fitted, *settings: Setting) -> tuple[float, float]:
 
 
 def setting_columns(settings: list[Setting], repeats: int) -> dict[str, Any]:
-    """For a table with so many rows for each setting."""
+    """The covariates' columns of a table that has so many rows for each setting."""
     table = pd.DataFrame([dict(setting) for setting in settings])
     return {name: column.array.repeat(repeats) for name, column in table.items()}
 

@@ -25,23 +25,23 @@ def peaks(values: np.ndarray, times: np.ndarray, cyclic: bool, sign: int = 1) ->
     flat, starts = values.reshape(-1), np.arange(0, values.size, last + 1).reshape(index.shape)
     left, centre, right = (flat.take(starts + at.take(index)) for at in (earlier, middle, later))
     rise, fall = (centre - left) / before, (right - centre) / after
-    bend = (fall - rise) / (before + after)
-    slope = rise + bend * before
-    # Without a bend the right way, the quotient is infinite and the curve goes on to an end.
+    curvature = (fall - rise) / (before + after)
+    slope = rise + curvature * before
+    # Without a curvature the right way, the quotient is infinite and the curve goes on to an end.
     with np.errstate(divide="ignore", invalid="ignore"):
-        shift = sign * slope / np.abs(np.minimum(2 * sign * bend, 0))
+        shift = sign * slope / np.abs(np.minimum(2 * sign * curvature, 0))
     inside = (-before < shift) & (shift < after) | cyclic
     shift = np.fmin(np.fmax(shift, -before), after)
     time = times[middle].take(index) + steps.max() * shift
     if not cyclic:  # an end is given exactly
         time = np.where(inside, time, np.where(shift > 0, times[-1], times[0]))
-    return Peaks(centre + shift * (slope + bend * shift), time, inside)
+    return Peaks(centre + shift * (slope + curvature * shift), time, inside)
 
 
 def first_crossing(
     values: np.ndarray, times: np.ndarray, level: float, rising: np.ndarray, cyclic: bool
 ) -> np.ndarray:
-    """For (curves, draws, times): infinite where it never is reached, and the start where it is already.
+    """When each draw first reaches the level: infinite if never, and the start if it is there already.
 
     A cycle has no before, so there the curve must come from the other side.
     """

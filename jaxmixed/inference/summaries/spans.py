@@ -17,7 +17,7 @@ class Span(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fitted, over: Any, extrapolate: bool = False) -> Span:
-        """By default the domain. On a cycle, (22, 6) runs through midnight."""
+        """The span that `over` names, by default the domain. On a cycle, (22, 6) runs through midnight."""
         basis = fit.model.random
         if over is None:
             return cls(basis.low, basis.high)
@@ -37,7 +37,7 @@ class Span(NamedTuple):
         return self.end - self.start
 
     def breaks(self, fit: Fitted) -> np.ndarray:
-        """Its ends, and all the knots between."""
+        """The span's ends, and all the knots between."""
         basis = fit.model.mean.basis
         knots = np.concatenate([each.breaks() for each in (basis, *fit.model.bases)])
         if basis.periodic:
@@ -47,13 +47,13 @@ class Span(NamedTuple):
         return np.r_[self.start, inside, self.end]
 
     def quadrature(self, fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
-        """Gauss's, which is exact for splines."""
+        """The nodes and weights of Gauss's rule, which is exact for splines."""
         (nodes, weights), breaks = np.polynomial.legendre.leggauss(8), self.breaks(fit)[:, None]
         halves = np.diff(breaks, axis=0) / 2
         return (breaks[:-1] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
 
     def grid(self, fit: Fitted, points: int) -> tuple[np.ndarray, np.ndarray]:
-        """At least so many times, as many between any two knots; and Simpson's weights."""
+        """At least so many times, with as many between any two knots; and Simpson's weights."""
         breaks = self.breaks(fit)
         steps = 2 * -(-points // (2 * (len(breaks) - 1)))
         times = np.append(np.linspace(breaks[:-1], breaks[1:], steps, endpoint=False, axis=1), self.end)

@@ -35,7 +35,7 @@ def all_zero(linear: Linearized, positions: np.ndarray) -> Hypothesis:
 
 
 def smooth_part_zero(linear: Linearized, positions: np.ndarray, name: str) -> Hypothesis:
-    """For the unpenalized view of a penalized fit: what the term's smoothest shapes add to all other columns.
+    """The hypothesis that a penalized term's smoothest shapes add nothing to all other columns.
 
     It compares column spaces, since without the penalty some coefficients may have no estimate.
     """

@@ -82,7 +82,7 @@ class Linearized:
 
     @cached_property
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        """In (vech Γ', σ²): the first derivatives of e's precision, (d, d, r), and its trace's second."""
+        """The Jacobian of e's precision in (vech Γ', σ²), (d, d, r), and the Hessian of its trace."""
         return self.problem.precision_derivatives(self.solution.point, self.root)
 
     @cached_property

@@ -29,11 +29,7 @@ class Entry:
 
     @cached_property
     def penalized(self) -> bool:
-        model = self.fit.model
-        return (
-            bool(model.mean_penalty or model.cov_prior or model.has_custom_penalty)
-            or model.noise != CONSTANT_NOISE
-        )
+        return self.fit.model.penalized or self.fit.model.noise != CONSTANT_NOISE
 
     def design(self, part: str, at: slice) -> np.ndarray:
         """Rows of the "mean", "random" or "within" design."""
@@ -94,7 +90,7 @@ def aligned(names: list[str], fits: tuple[Fitted, ...]) -> list[Entry]:
 
 
 def _is_continuous(fit: Fitted) -> bool | None:
-    """None for a user's family, which may be either."""
+    """Whether the likelihood is a density; None for a user's family, which may be either."""
     family = fit.model.response.family
     return True if family is None else False if family in FAMILIES.values() else None
 
@@ -117,7 +113,7 @@ def _within(inner: np.ndarray, outer: np.ndarray) -> bool:
 
 
 def same_mean_model(first: Entry, second: Entry) -> bool:
-    """As REML needs it: its likelihood changes even with the units of a covariate."""
+    """Whether REML's likelihoods are comparable. They change even with the units of a covariate."""
     one, other = _designs(first, second, "mean")
     ours, theirs = first.fit.model.mean_penalty, second.fit.model.mean_penalty
     if one.shape != other.shape or (ours is None) != (theirs is None):
@@ -154,8 +150,8 @@ def relation(small: Entry, large: Entry) -> Relation:
     if inner.known_variances or outer.known_variances:
         same = (
             inner.known_variances == outer.known_variances
-            and inner.random == outer.random
-            and np.array_equal(small.fit.estimates.random_cov, large.fit.estimates.random_cov)
+            and inner.bases == outer.bases
+            and all(map(np.array_equal, small.fit.estimates.covariances, large.fit.estimates.covariances))
             and small.fit.estimates.noise_var == large.fit.estimates.noise_var
         )
         if not same:

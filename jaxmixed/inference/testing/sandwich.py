@@ -36,7 +36,7 @@ class Leverage(NamedTuple):
 
 
 def sandwich(linear: Linearized, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For h sets of l orthonormal contrasts, (h, d, l): their covariances (h, l, l) and Wishart df (h,)."""
+    """The covariances (h, l, l) and Wishart df (h,) of h sets of l orthonormal contrasts, (h, d, l)."""
     if linear.problem.sample.cluster.distributed:
         raise DataError("robust=True needs all subjects in one process. Use robust=False.")
     n_sets, d, size = contrasts.shape

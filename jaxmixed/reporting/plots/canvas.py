@@ -67,7 +67,7 @@ def placed(fit: Fitted, times: np.ndarray) -> np.ndarray:
 
 
 def placed_rows(fit: Fitted, times: np.ndarray) -> np.ndarray:
-    """The same for the times of rows, which a period folds into one cycle."""
+    """Where the times of rows lie on the axis. A period folds them into one cycle."""
     return placed(fit, fit.model.random.wrap(times))
 
 
@@ -117,7 +117,7 @@ def logarithmic(ax: Axes) -> None:
 
 
 def mean_name(fit: Fitted) -> str:
-    """On a curved scale the mean curve is not the average of the subjects'."""
+    """What to call the mean curve, which on a curved scale is not the subjects' average."""
     return "mean" if fit.model.response.link == IDENTITY else "median"
 
 

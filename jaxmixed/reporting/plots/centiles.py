@@ -92,7 +92,7 @@ def _follow(fit: Fitted, ax: Axes, given: Observations) -> list[tuple[Any, str]]
 
 
 def _name_curves(ax: Axes, end: float, values: np.ndarray, levels: np.ndarray) -> None:
-    """At their right ends. One that would lie on another is left out; the outer ones go first."""
+    """Labels the curves at their right ends, the outer ones first, unless a label would cover another."""
     ax.autoscale_view()
     heights = (ax.transData + ax.transAxes.inverted()).transform(
         np.column_stack([np.full(len(values), end), values])

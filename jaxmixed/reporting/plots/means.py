@@ -124,7 +124,7 @@ def _fill(ax: Axes, x: np.ndarray, curve: pd.DataFrame, colour: str) -> None:
 
 
 def _band_entries(colours: Sequence[str], level: float) -> list[tuple[Any, str]]:
-    """As they look in the plot: fills in the groups' colours, or bars."""
+    """The legend's entries for the bands: fills in the groups' colours, or bars."""
     if len(colours) > 2:
         keys: list[Any] = [
             Line2D([], [], color="0.3", linestyle="", marker="|", markersize=size, markeredgewidth=width)

@@ -33,7 +33,7 @@ def draw_measurements(fit: Fitted, ax: Axes, rows: np.ndarray, colours: Any, **s
 
 
 def censored_entries(fit: Fitted) -> list[tuple[Any, str]]:
-    """For a legend."""
+    """The legend's entries for censored rows."""
     sides = fit.subject_data("plot").censored
     return [
         (Line2D([], [], color="0.3", linestyle="", marker=marker, markersize=4), words)

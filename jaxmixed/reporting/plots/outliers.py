@@ -17,7 +17,7 @@ MOST_RINGS = 200
 
 
 def ring_outliers(fit: Fitted, ax: Axes, among: np.ndarray | None = None) -> list[tuple[Any, str]]:
-    """Of all rows, or of those `among`. Returns the legend's entry if there is any."""
+    """Rings the outliers, or those `among` some rows. Returns the legend's entry if there is any."""
     if not has_distribution(fit):
         return []
     data, rows = fit.subject_data("plot"), find_outliers(fit).rows

@@ -22,6 +22,7 @@ from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import has_sound_average
 from jaxmixed.inference.curves.curves import difference
 from jaxmixed.inference.curves.predictive import has_distribution
+from jaxmixed.inference.curves.times import highest_derivative
 from jaxmixed.inference.summaries.groups import Setting, main_factor, settings_for
 from jaxmixed.reporting.plots.groups import describe
 from jaxmixed.reporting.report.findings import Findings, has_centiles
@@ -95,13 +96,13 @@ def draw_pictures(findings: Findings) -> dict[str, list[Picture]]:
 
 def _means(fit: Fit) -> list[Picture]:
     record = record_of(fit)
-    factor, basis = main_factor(record), record.model.random
+    factor = main_factor(record)
     pictures = [_picture(fit.plot_mean, HALF, "The mean curve", factor)]
     if has_sound_average(record):
         pictures.append(
             _picture(partial(fit.plot_mean, average="mean"), HALF, "The population's average", factor)
         )
-    if basis.highest_derivative > 0:
+    if highest_derivative(record) > 0 and record.model.mean.basis.size > 1:
         encoding = record.model.mean.encoding  # groups that differ by a constant change at the same rate
         by = factor if encoding and encoding.varying_names else None
         pictures.append(_picture(fit.plot_mean, HALF, "The mean curve's rate of change", by, 1))
@@ -123,7 +124,7 @@ def _plotted_covariates(fit: Fitted) -> list[str]:
 
 
 def _comparisons(fit: Fitted) -> list[tuple[Setting, Setting]]:
-    """For effects that are curves: each level against the first, or a high value against a low one."""
+    """The pairs to plot for effects that are curves: each level against the first, or high against low."""
     encoding, pairs = fit.model.mean.encoding, []
     for column in _plotted_covariates(fit):
         assert encoding is not None

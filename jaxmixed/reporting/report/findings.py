@@ -138,7 +138,7 @@ class Findings:
         return {name: getattr(self.fit, name) for name in names}
 
     def _inference(self, name: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame | None:
-        """None without covariates. A refusal here must not cost the curves."""
+        """A table of tests or coefficients; None without covariates. A refusal must not cost the curves."""
         if self.fitted.model.mean.encoding is None:
             return None
         try:
@@ -149,7 +149,7 @@ class Findings:
 
 
 def has_centiles(fit: Fitted) -> bool:
-    """Without a question to ask first, and not only 0 and 1."""
+    """Whether centiles need no further input, and are more than just 0 and 1."""
     response = fit.model.response
     is_yes_or_no = response.size_name == "trials" and (response.size or 1) == 1
     return has_distribution(fit) and fit.description.columns.size is None and not is_yes_or_no

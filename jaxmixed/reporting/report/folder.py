@@ -34,7 +34,7 @@ def check_file(name: str, force: bool, inputs: Sequence[str]) -> Path:
 
 
 def check_folder(name: str, force: bool, inputs: Sequence[str]) -> Path:
-    """The same for a folder, which need not exist yet. It leaves nothing behind."""
+    """Raises unless a folder can be written, which need not exist yet. It leaves nothing behind."""
     folder = _as_path(name)
     nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     if not nearest.is_dir():
