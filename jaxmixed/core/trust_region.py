@@ -63,10 +63,10 @@ class Trial(NamedTuple):
 
     def verdict(self, xp: Any = np) -> tuple[Array, Array, Array]:
         """Whether the step is accepted, whether it was good, and whether it was poor."""
-        achieved = xp.where(self.below_rounding, -np.inf, self.achieved)
-        accepted = self.closer | (achieved > 0)
-        good = accepted & (self.closer | (achieved > 0.7 * self.expected))
-        return accepted, good, ~(good | (accepted & (achieved > 0.25 * self.expected)))
+        fell = (self.achieved > 0) & xp.logical_not(self.below_rounding)
+        good = self.closer | (fell & (self.achieved > 0.7 * self.expected))
+        fair = good | (fell & (self.achieved > 0.25 * self.expected))
+        return self.closer | fell, good, xp.logical_not(fair)
 
     def next_radius(self, radius: Array, xp: Any = np) -> Array:
         _, good, poor = self.verdict(xp)

@@ -160,7 +160,7 @@ class Coordinates:
 
     def restricted(self, hessian: np.ndarray) -> np.ndarray:
         """A symmetric matrix in an Expansion's coordinates, along the parameters' unit directions."""
-        return self.along(self.along(hessian).T).T
+        return hessian if self.complete else self.along(self.along(hessian).T).T
 
     def pull(self, gradients: np.ndarray) -> np.ndarray:
         """Gradients in an Expansion's coordinates, on the last axis, as gradients in these."""
