@@ -102,7 +102,3 @@ def theta_layout(n_mean: int) -> ThetaLayout:
     return ThetaLayout(
         mean, cov, noise, variances, (mean, mean), (cov, cov), (noise, noise), (variances, variances)
     )
-
-
-# For arrays from which β has been left out or eliminated.
-VARIANCES = theta_layout(0)

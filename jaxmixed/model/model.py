@@ -123,14 +123,10 @@ class Model:
         return all(isinstance(each, Known) for each in self.covariances)
 
     @property
-    def n_response_params(self) -> int:
-        """How many of σ² and a family's parameters are estimated."""
-        return self.response.n_family_params + (self.response.has_noise_var and not self.known_variances)
-
-    @property
     def n_variance_params(self) -> int:
         """The estimated parameters besides β."""
-        return sum(level.n_params for level in self.levels) + self.n_response_params
+        of_noise = self.response.has_noise_var and not self.known_variances
+        return sum(level.n_params for level in self.levels) + of_noise + self.response.n_family_params
 
     @property
     def penalized(self) -> bool:

@@ -52,17 +52,6 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
     }
 
 
-def fits_format_2(model: Model) -> bool:
-    """Whether the readers of format 2 know every part of this model, and their combination."""
-    extended = model.known_variances or model.has_custom_penalty
-    structured = any(isinstance(covariance, Structured) for covariance in model.covariances)
-    if structured or model.noise.kind not in ("constant", "changing", "anchored"):
-        return False
-    if model.within is None:
-        return not (extended and model.response.approximate)
-    return not (extended or model.response.approximate or model.rank < model.random.size)
-
-
 def _write_prior(name: str, prior: CovariancePrior | None, arrays: dict[str, np.ndarray | None]) -> Any:
     if prior is None:
         return None

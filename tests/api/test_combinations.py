@@ -160,8 +160,31 @@ def test_a_penalty_is_subtracted_from_the_exact_likelihood(kind):
     )
 
 
+@pytest.mark.parametrize("kind", ["poisson", "censored"])
+def test_the_options_also_combine_at_two_levels_of_sites(kind):
+    table = family_cases.study(kind, n=45).assign(
+        day=lambda rows: rows.subject % 3, subject=lambda rows: rows.subject // 3
+    )
+    again = partial(jm.fit, table, within="day", within_basis=1, **LINES, **OPTIONS[kind])
+    free = again()
+    noise_var = free.noise_var if kind == "censored" else None
+    known = again(random_cov=free.random_cov, within_cov=free.within_cov, noise_var=noise_var)
+    assert known.n_params == 2 and known.loglik == pytest.approx(free.loglik, abs=0.08)
+    assert_close(known.mean_coef, free.mean_coef, 0.01)
+
+    ridge = again(penalty=lambda params: 15 * 0.5 / 2 * jnp.sum(params.mean_coef**2))
+    built_in = again(mean_penalty=0.5, penalty_matrix=np.eye(2))
+    assert ridge.converged and abs(ridge.mean_coef[0] - free.mean_coef[0]) > 0.1
+    assert_close(ridge.mean_coef, built_in.mean_coef, 0.01)
+
+    reduced = again(rank=1)
+    assert reduced.converged and reduced.n_params == free.n_params - 1 and reduced.loglik < free.loglik + 0.08
+    assert np.linalg.matrix_rank(reduced.random_cov, 1e-8) <= 1
+
+
 FITS = {
     "within, rank": lambda: (DAYS, nested(rank=1)),
+    "within, known": lambda: (DAYS, nested(**KNOWN)),
     "within, penalty": lambda: (DAYS, nested(penalty=penalty)),
     "family, known": partial(approximate, "negative_binomial", "known"),
     "family, penalty": partial(approximate, "poisson", "penalty"),

@@ -90,8 +90,6 @@ def test_the_table_of_options_is_true(option, column, said):
             with pytest.raises(jm.DataError, match="mean is infinite"):
                 ANSWERS[option](fitted(transform=-0.5))
         return
-    if "within" in (option, column) and {"family", "censored"} & {option, column}:
-        pytest.xfail("sites at two levels")
     options = (MODELS | ROUTES)[option]
     name = next(iter(options))
     if said != "Yes":

@@ -10,13 +10,10 @@ import numpy as np
 from jaxmixed.core.linalg import block_diagonal, log_volume, symmetric_inverse, triangular_factor
 from jaxmixed.core.trust_region import FLAT
 from jaxmixed.core.vech import congruence, vech_size
-from jaxmixed.estimation.nested.problem import NestedProblem
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.identification import NO_INFORMATION
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
-from jaxmixed.estimation.problem.scores import subject_scores
-from jaxmixed.estimation.sites.problem import SiteProblem
 from jaxmixed.estimation.solvers.coordinates import Coordinates
 from jaxmixed.estimation.solvers.solution import Solution
 from jaxmixed.estimation.solvers.start import level_counts
@@ -186,9 +183,7 @@ def _change_of_coordinates(problem: Problem, coordinates: Coordinates, informed:
 
 def scores_of(problem: Problem, point: WhitenedPoint) -> Iterable[tuple[np.ndarray, np.ndarray]]:
     """`subject_scores` for every kind of problem."""
-    if isinstance(problem, SiteProblem | NestedProblem):
-        return problem.subject_scores(point)
-    return subject_scores(problem, point)
+    return problem.subject_scores(point)
 
 
 def score_trace(solution: Solution, model: Model) -> float:
@@ -198,7 +193,7 @@ def score_trace(solution: Solution, model: Model) -> float:
     hessian = coordinates.derivatives(state.total)[1]
     mean_score = state.deviance.gradient / problem.sample.n_subjects
     scatter = np.zeros_like(hessian)
-    for _, scores in scores_of(problem, state.point):
+    for _, scores in problem.subject_scores(state.point):
         centred = coordinates.pull(scores - mean_score)
         scatter += centred.T @ centred
     scatter, variances = problem.sample.cluster.sum(scatter), hessian[coordinates.layout.variance_block]

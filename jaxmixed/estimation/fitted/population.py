@@ -24,17 +24,28 @@ NEARLY_NORMAL = 200.0
 LOG_SCALES = np.arange(-12, 24, 0.02)
 
 
-def even_scales(scales: np.ndarray, cluster: Cluster) -> tuple[np.ndarray, float]:
-    """Scales of 1 for all but extreme subjects; and the mean scale, which Γ and σ² must then take up."""
+def scale_limits(scales: np.ndarray, cluster: Cluster) -> tuple[float, float]:
+    """The scale beyond which a subject is extreme, and the mean scale with the extreme ones held at that."""
     # Counts on a grid give a percentile over all processes.
     cells = np.searchsorted(LOG_SCALES[:-1], np.log(scales))
     below = cluster.sum(np.bincount(cells, minlength=len(LOG_SCALES))).cumsum()
     rank = max(1, np.floor(PERCENTILE * below[-1]))
     limit = EXTREME * np.exp(LOG_SCALES[np.searchsorted(below, rank)])
+    return float(limit), float(cluster.sum(np.minimum(scales, limit).sum()) / below[-1])
+
+
+def evened_scales(scales: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+    """The scales in the population's fit: 1 for all but extreme subjects."""
     # Beyond the limit a subject's weight falls fast, until it widens the covariance no more than any other.
-    usual = cluster.sum(np.minimum(scales, limit).sum()) / below[-1]
-    even = np.maximum(np.minimum((scales / limit) ** 2, scales / usual), 1)
-    return even, float(cluster.sum(np.sum(scales / even)) / below[-1])
+    limit, usual = limits
+    return np.maximum(np.minimum((scales / limit) ** 2, scales / usual), 1)
+
+
+def even_scales(scales: np.ndarray, cluster: Cluster) -> tuple[np.ndarray, float]:
+    """The evened scales of all subjects, and the mean scale that Γ and σ² must then take up."""
+    even = evened_scales(scales, scale_limits(scales, cluster))
+    total, count = cluster.sum([np.sum(scales / even), len(scales)])
+    return even, float(total / count)
 
 
 def for_population(

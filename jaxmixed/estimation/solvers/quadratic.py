@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from jaxmixed.core.linalg import symmetric_inverse
-from jaxmixed.core.trust_region import FLAT, QuadraticModel
+from jaxmixed.core.trust_region import QuadraticModel
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.solvers.coordinates import Coordinates
-from jaxmixed.model.covariance import Unstructured
 
 LARGEST_LOG_STEP = 4.0  # in σ² or a family's parameter
 
@@ -16,9 +15,7 @@ LARGEST_LOG_STEP = 4.0  # in σ² or a family's parameter
 class Quadratic(QuadraticModel):
     """Its gradient, Hessian and steps are in the parameters besides b, and `value` is that at the best b."""
 
-    def __init__(self, expansion: Expansion, coordinates: Coordinates | int) -> None:
-        if not isinstance(coordinates, Coordinates):
-            coordinates = _of_rank(expansion.point, coordinates)
+    def __init__(self, expansion: Expansion, coordinates: Coordinates) -> None:
         self.coordinates, (gradient, hessian) = coordinates, coordinates.derivatives(expansion)
         mean, variances = coordinates.layout.mean, coordinates.layout.variances
         response = -symmetric_inverse(hessian[mean, mean])
@@ -52,19 +49,3 @@ class Quadratic(QuadraticModel):
     def errors(self, root: np.ndarray) -> np.ndarray:
         """The changes in an Expansion's coordinates for the steps in the columns of `root`."""
         return self.coordinates.jacobian @ np.vstack([self.coupling @ root, root])
-
-
-# The rest serves callers that still pass a rank. They should ask `Objective.coordinates`.
-__all__ = ["FLAT", "Quadratic", "factor_coordinates"]
-
-
-def _of_rank(point: WhitenedPoint, rank: int, fitted: bool = False) -> Coordinates:
-    covariances = [Unstructured(rank), Unstructured()][: len(point.levels)]
-    return Coordinates(point, covariances, np.eye, fitted=fitted)
-
-
-def factor_coordinates(
-    point: WhitenedPoint, rank: int, *, fitted: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    coordinates = _of_rank(point, rank, fitted)
-    return coordinates.along(np.arange(point.size)), coordinates.speeds
