@@ -128,10 +128,8 @@ def shortfall(family: Family | None, blocks: SiteBlocks, dispersion: float, vari
         joined("first") / total,
         np.sum(joined("scores") / total) - blocks.tilted.score[own].sum(),
     )
-    hessians, in_covs = (
-        sum(np.sum(part.hessians / total[j * step :][:step], 0) for j, part in enumerate(parts)),
-        [],
-    )
+    weighted = [np.sum(part.hessians / total[j * step :][:step], axis=0) for j, part in enumerate(parts)]
+    hessians, in_covs = np.sum(weighted, axis=0), []
     for jacobian, scores in zip(blocks.of_levels, blocks.scores, strict=True):
         units, k = scores.shape[1:]
         through_mean = np.einsum(

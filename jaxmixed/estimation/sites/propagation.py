@@ -81,7 +81,9 @@ class Posterior(NamedTuple):
 
     @property
     def variance(self) -> np.ndarray:
-        return sum(np.einsum("...k,...k->...", own, own) for own in self.loadings).reshape(self.mean.shape)
+        return np.reshape(
+            sum(np.einsum("...k,...k->...", own, own) for own in self.loadings), self.mean.shape
+        )
 
 
 @dataclass(frozen=True, eq=False)
