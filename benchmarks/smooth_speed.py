@@ -50,7 +50,7 @@ def tuning():
         return np.sqrt(np.mean((jm.smooth(table).fitted - truth) ** 2))
 
     usual = error()
-    with patch.multiple("jaxmixed.selection.smoothing.sketch", MOST_SUBJECTS=np.inf, MOST_ROWS=np.inf):
+    with patch.multiple("jaxmixed.selection.smoothing.subsample", MOST_SUBJECTS=np.inf, MOST_ROWS=np.inf):
         print(f"the error is {usual:.5f}: {usual / error():.5f} of that when tuning on all subjects")
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmixed.core.elimination import Elimination, Step, on_right
-from jaxmixed.core.linalg import block_diagonal, triangular_factor, without_zero_columns
+from jaxmixed.core.linalg import block_diagonal, without_zero_columns
 from jaxmixed.estimation.fitted.wide_conditioning import WideConditioner
 from jaxmixed.estimation.problem.batches import Batch, make_batch
 from jaxmixed.estimation.problem.nests import (
@@ -25,7 +25,7 @@ from jaxmixed.estimation.problem.nests import (
     make_nest,
 )
 from jaxmixed.model.model import Model
-from jaxmixed.model.params import Estimates, FactoredParams
+from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
 from jaxmixed.runtime.plan import is_accelerated
 from jaxmixed.runtime.threads import parallel_map, serial_blas
@@ -127,18 +127,29 @@ class Conditioner:
         return Elimination([None if rows is None else rows / sd for rows in nest.rows], factors=factors)
 
     def over_targets(
-        self, evidence: Rows, targets: Schedule, derivative: int, use: Callable[[GroupPosterior, Piece], None]
+        self,
+        evidence: Rows,
+        targets: Schedule,
+        derivative: int,
+        use: Callable[[GroupPosterior, Piece], None],
+        frames: Sequence[np.ndarray] = (),
     ) -> None:
-        """Calls `use`, on threads, with some of the targets at a time. Their subjects must have rows."""
+        """Calls `use`, on threads, with some of the targets at a time. Their subjects must have rows.
+
+        `frames` multiply the levels' designs, both in the elimination and in the pieces.
+        """
         wanted = targets.index.sizes > 0
 
         def of_group(group: Group) -> None:
             curves = group.curves[(group.curves >= 0) & wanted[group.curves]]
             small = evidence.index.sizes[curves].sum() <= 2 * ROWS_IN_A_NEST
             kept: list[Piece] | None = [] if targets is evidence and small and not derivative else None
-            subjects = self.eliminated(evidence, group, kept=kept)
+            subjects = self.eliminated(evidence, group, frames, kept)
             posterior = GroupPosterior(group, subjects, evidence.scales, self.estimates)
             for piece in kept or self._pieces(targets, curves, derivative):
+                if frames:
+                    random = piece.design[..., : sum(self._sizes)]
+                    random[...] = on_right(random, block_diagonal(frames[::-1]))
                 use(posterior, piece)
 
         curves = np.flatnonzero(wanted)
@@ -260,34 +271,6 @@ class Conditioner:
             estimate[at], variance[at] = design[:, -q:] @ self.estimates.mean_coef, squares(design @ errors)
         return estimate, variance
 
-    @cached_property
-    def _params(self) -> FactoredParams:
-        """Without the columns of L that are zero."""
-        return leading(self.estimates, int(self.estimates.cov_factor.any(axis=0).sum()))
-
-    def _solved(self, rows: Rows, part: tuple[np.ndarray, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """T⁻¹, [B c] and the squared distance from the mean of each subject."""
-
-        def columns(batch: Batch, random: np.ndarray) -> list[np.ndarray]:
-            design = self.model.mean(batch.time, batch.covariates)
-            return [design, (batch.value - design @ self.estimates.mean_coef)[..., None]]
-
-        triangle, carried, whitened = condition(self.model, self._params, rows, part, columns)
-        return np.linalg.inv(triangle), carried, squares(whitened[..., -1])
-
-    def maps(self, evidence: Rows, part: tuple[np.ndarray, int]) -> np.ndarray:
-        """(subjects, m + q, ...): γ and β, given the rows, are these times standard normals and a 1."""
-        (inverse, carried, _), estimates = self._solved(evidence, part), self.estimates
-        root = self._params.cov_factor @ inverse
-        moved, (n, m, k) = root @ carried, root.shape
-        matrix = np.zeros((n, m + len(estimates.mean_coef), k + carried.shape[-1]))
-        matrix[:, :m, :k] = (
-            root if evidence.scales is None else root * np.sqrt(evidence.scales[part[0], None, None])
-        )
-        matrix[:, :m, k:-1], matrix[:, :m, -1] = moved[..., :-1] @ estimates.mean_root, moved[..., -1]
-        matrix[:, m:, k:] = np.column_stack([-estimates.mean_root, estimates.mean_coef])
-        return matrix
-
     def _on_device(self, n_rows: int) -> bool:
         return len(self._sizes) == 1 and n_rows >= FEWEST_ROWS_FOR_A_DEVICE and is_accelerated()
 
@@ -308,44 +291,3 @@ def with_new_curves(rows: Rows) -> Rows:
 def squares(rows: np.ndarray) -> np.ndarray:
     """The sums of squares along the last axis."""
     return np.einsum("...k,...k->...", rows, rows)
-
-
-class Conditioned(NamedTuple):
-    """Of some columns C, for each subject."""
-
-    triangle: np.ndarray  # (subjects, k, k): T, where e given the rows has covariance (Tᵀ T)⁻¹
-    carried: np.ndarray  # (subjects, k, columns): T⁻¹ times this is what the columns, as data, say of e
-    whitened: np.ndarray  # (subjects, rows, columns): upper triangular, with cross-products Cᵀ W⁻¹ C
-
-
-def condition(
-    model: Model,
-    params: FactoredParams,
-    rows: Rows,
-    part: tuple[np.ndarray, int],
-    columns: Callable[[Batch, np.ndarray], list[np.ndarray]],
-) -> Conditioned:
-    """Conditions subjects of scale 1 on their rows. `part` is the subjects and their padded length.
-
-    `columns` makes C, unweighted and in blocks, from the subjects' batch and their random design.
-    """
-    (subjects, length), factor = part, params.cov_factor
-    batch, k = make_batch(rows, model.noise, subjects, length), factor.shape[1]
-    random = model.random(batch.time)
-    blocks = [random @ factor, *columns(batch, random)]
-    stacked = np.zeros((len(subjects), length + k, sum(block.shape[-1] for block in blocks)))
-    np.concatenate(blocks, axis=-1, out=stacked[:, :length])
-    stacked[:, :length] *= (batch.root / np.sqrt(params.noise_var))[..., None]
-    return eliminate(stacked, k)
-
-
-def eliminate(stacked: np.ndarray, k: int) -> Conditioned:
-    """`stacked` is [Z L, C] / σ for each subject, above k rows of zeros."""
-    stacked[:, -k:, :k] = np.eye(k)
-    reduced = triangular_factor(stacked)
-    return Conditioned(reduced[:, :k, :k], reduced[:, :k, k:], reduced[:, k:, k:])
-
-
-def leading(params: FactoredParams, k: int) -> FactoredParams:
-    """With only the first k columns of L, but at least one."""
-    return FactoredParams(params.mean_coef, (params.cov_factor[:, : max(1, k)],), params.noise_var)

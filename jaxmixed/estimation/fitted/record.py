@@ -26,7 +26,7 @@ from jaxmixed.estimation.fitted.parts import (
     Weighing,
     read_only,
 )
-from jaxmixed.estimation.fitted.population import even_scales
+from jaxmixed.estimation.fitted.population import evened_scales, scale_limits
 from jaxmixed.estimation.fitted.weighing import rescaled, weighed
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.sample import sample_under
@@ -202,14 +202,23 @@ class Fitted:
     def conditioner(self) -> Conditioner:
         return Conditioner(self.model, self.estimates)
 
+    @cached_property
+    def scale_limits(self) -> tuple[float, float] | None:
+        """The `population.scale_limits` of the fit's own curves, unless an old file holds none of them."""
+        if self.saved is not None and self.saved.scale_limits is not None:
+            return self.saved.scale_limits
+        if self.robust is None or self.robust.weighing is None:
+            return None
+        return scale_limits(self.robust.weighing.scales, self.cluster)
+
     def evened(self, rows: Rows) -> Rows:
         """Rows that `individual` has weighed, with the scales that the population's fit would give them."""
         if self.robust is None or rows.scales is None:
             return rows
-        if rows is self.robust.rows:
+        if self.data is not None and rows is self.robust.rows:
             return self.rows
-        known = np.zeros(0) if self.robust.weighing is None else self.robust.weighing.scales
-        return replace(rows, scales=even_scales(np.append(known, rows.scales), self.cluster)[0][len(known) :])
+        limits = self.scale_limits or scale_limits(rows.scales, self.cluster)
+        return replace(rows, scales=evened_scales(rows.scales, limits))
 
     @cached_property
     def effects(self) -> np.ndarray:

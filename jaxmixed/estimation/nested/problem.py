@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from jaxmixed.core.derivatives import (
     first_order,
     gradient_sums,
     hessian_sums,
-    second_order,
     summed,
 )
 from jaxmixed.core.elimination import Elimination, on_right
@@ -125,30 +123,6 @@ class NestedProblem(Problem):
         to_scale[-1, -1] = 1
         second = to_scale.T @ np.block([[second, edge[:-1, None]], [edge]]) @ to_scale
         return -self.sample.cluster.sum(on_right(first, to_scale)), self.sample.cluster.sum(second)
-
-    def second_order(self, point: WhitenedPoint, root: np.ndarray, cov: np.ndarray) -> np.ndarray:
-        to_scale = _jacobian(point)[: -self.q, self.q :]
-        to_scale[-1, -1] = 1
-        cov, to_columns = (
-            to_scale @ cov @ to_scale.T,
-            np.pad(root, ((0, 1), (0, 0))) / np.sqrt(point.noise_var),
-        )
-
-        def of_nest(own: Elimination) -> tuple:
-            of_scale = 2 * first_order(own.solved(), own.solved()) @ cov[-1, :-1] + cov[-1, -1] * own.products
-            return (second_order(own, own.solved(), cov[:-1, :-1]) + of_scale,)
-
-        return (
-            self._sums(point, to_columns, of_nest)[0]
-            + cov[-1, -1] * to_columns.T @ self._leftover @ to_columns
-        )
-
-    def each_subject(self, point: WhitenedPoint, to_columns: np.ndarray) -> Iterator[Any]:
-        rows, sizes = self.sample.rows, [space.basis.size for space in self.spaces]
-        for group in groups_of(rows, (sum(sizes) + self.q) ** 2):
-            nest = make_nest(rows, CONSTANT_NOISE, group, sizes, _design([self.mean], self.spaces))
-            white = self._eliminated(nest, point, to_columns / np.sqrt(point.noise_var)).white
-            yield SimpleNamespace(group=group, products=white.mT @ white)
 
     def subject_scores(self, point: WhitenedPoint) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         rows, jacobian = self.sample.rows, _jacobian(point)

@@ -77,4 +77,4 @@ class PlacedNests:
         w = np.eye(self.columns)[len(to_columns) - 1]
         results = [(device, _sums(device, rows, transforms, padded, w)) for device, rows in self.parts]
         value, gradient, hessian = summed(fetch(totals_by_device(results)))
-        return value, gradient[real], hessian[np.ix_(real, real)]
+        return value.copy(), gradient[real], hessian[np.ix_(real, real)]

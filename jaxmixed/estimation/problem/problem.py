@@ -10,7 +10,6 @@ from itertools import groupby
 import numpy as np
 
 from jaxmixed.core.compressed import Blocks
-from jaxmixed.core.theta import ThetaLayout, theta_layout
 from jaxmixed.core.vech import vech_indices, vech_positions
 from jaxmixed.estimation.problem.batches import Batch
 from jaxmixed.estimation.problem.compression import Entries, compress_batch, mean_columns, most_entries, pack
@@ -49,10 +48,6 @@ class Problem:
     @property
     def m(self) -> int:
         return self.random.basis.size
-
-    @property
-    def layout(self) -> ThetaLayout:
-        return theta_layout(self.q)
 
     @property
     def spaces(self) -> tuple[RandomSpace, ...]:

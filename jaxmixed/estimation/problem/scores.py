@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +86,3 @@ def _of_tiles(
             tile.subjects,
             fetch(_tile_scores(tile.device, theta, frame, tile.rows, tile.lanes, tables, **sizes)),
         )
-
-
-def subject_scores(problem: Problem, point: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    return problem.subject_scores(point)

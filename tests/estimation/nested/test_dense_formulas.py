@@ -13,7 +13,6 @@ import jaxmixed as jm
 from jaxmixed import core
 from jaxmixed.api.fit import record_of
 from jaxmixed.core import linalg, vech
-from jaxmixed.estimation.fitted.criteria import scores_of
 from jaxmixed.estimation.problem import units
 
 # The sum over pairs of inner curves has one form for few of them, and another for many.
@@ -95,17 +94,13 @@ def test_reml_and_its_sums_are_the_dense_ones(name):
     assert fit.converged and fit.loglik == pytest.approx(restricted, abs=1e-8)
 
     solution = record_of(fit).solution("This")
-    problem, point, rng = solution.objective.problem, solution.point, np.random.default_rng(0)
+    problem, point = solution.objective.problem, solution.point
     columns = precision @ dense.F @ units.mean_frame(problem)
     to_user = [*map(vech.congruence, units.local_frames(problem, point))] + [np.array([[fit.noise_var]])]
     local = np.tensordot(linalg.block_diagonal(to_user).T, slopes, 1) @ columns
-    root = rng.normal(size=(len(slopes),) * 2)
     first, second = problem.precision_derivatives(point, np.eye(problem.q))
     assert_close(first, -np.einsum("na,rnb->abr", columns, local), 1e-9)
     assert_close(second, 2 * np.einsum("rna,sna->rs", local, precision @ local), 1e-9)
-    mixed = np.tensordot(root.T, local, 1)
-    expected = np.einsum("rna,rnb->ab", mixed, precision @ mixed)
-    assert_close(problem.second_order(point, np.eye(problem.q), root @ root.T), expected, 1e-9)
 
 
 def test_curves_at_both_levels_are_the_dense_ones(dense):
@@ -142,7 +137,7 @@ def test_history_adds_days_to_a_known_subject_and_replaces_those_that_it_names(d
 
 def test_subjects_scores_sum_to_the_gradient_and_distances_are_mahalanobis(dense):
     solution = record_of(dense.fit).solution("This")
-    scores = np.vstack([own for _, own in scores_of(solution.objective.problem, solution.point)])
+    scores = np.vstack([own for _, own in solution.objective.problem.subject_scores(solution.point)])
     np.testing.assert_allclose(scores.sum(axis=0), solution.state.deviance.gradient, atol=1e-8)
     own, cov, F, x = (dense.table.subject == 3).to_numpy(), dense.cov(), dense.F, dense.table.value.to_numpy()
     weighted = np.linalg.solve(cov[np.ix_(~own, ~own)], F[~own])
