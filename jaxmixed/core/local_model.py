@@ -35,7 +35,7 @@ class FactorChart(NamedTuple):
 
     @classmethod
     def at(cls, params: Params, units: Array, rank: int) -> FactorChart:
-        """`units` (m,) are the standard deviations at which the random coefficients begin to matter."""
+        """The chart at `params`. `units` are the standard deviations at which coefficients matter."""
         variances, axes = _eigh(params.random_cov / units / units[:, None])
         variances, axes = jnp.maximum(variances[::-1], 0), axes[:, ::-1]
         frame = units[:, None] * axes * jnp.sqrt(variances + 1)
@@ -110,12 +110,11 @@ def _blocks(params: Params, rank: int) -> Theta:
 
 
 def _units(params: Params, gradient: Array, hessian: Array) -> Array:
-    """Curvature in Γ_jj falls as the fourth power of that unit; the one in log σ² gives the constant."""
+    """Each coefficient's unit. Curvature in Γ_jj falls as its fourth power, from that in log σ²."""
     layout = _blocks(params, m := len(params.random_cov))
     entries, noise = layout.cov.start + vech_positions(m).diagonal(), layout.noise.start
-    reference = (
-        jnp.abs(hessian[noise, noise]) * params.noise_var + jnp.abs(gradient[noise])
-    ) * params.noise_var
+    noise_var = params.noise_var
+    reference = jnp.abs(hessian[noise, noise]) * noise_var**2 + jnp.abs(gradient[noise]) * noise_var
     units = (reference / jnp.abs(hessian[entries, entries])) ** 0.25
     return jnp.where(jnp.isfinite(units) & (units > 0), units, rough_units(params))
 

@@ -25,11 +25,8 @@ def count_unidentified(problem: Problem, known_noise: bool = False) -> int:
         # Whether a direction has information does not depend on the point, so take the best conditioned.
         zeros = [np.zeros_like(space.whiten) for space in problem.spaces]
         origin = problem.point(np.zeros(problem.q), zeros, 1.0)
-        information, cov, noise = (
-            problem.expected_hessian(origin),
-            origin.layout.cov,
-            origin.layout.noise.start,
-        )
+        information = problem.expected_hessian(origin)
+        cov, noise = origin.layout.cov, origin.layout.noise.start
         values, vectors = np.linalg.eigh(information[cov, cov])
         seen = values > NO_INFORMATION * values[-1]
         explained = np.sum((information[noise, cov] @ vectors[:, seen]) ** 2 / values[seen])

@@ -83,12 +83,15 @@ def solve(
         start, history = _cold_start(objective, method)
     start = objective.allowed(start)
     if objective.may_have_kinks:
-        steps = MAX_STEPS if method.max_steps is None else method.max_steps
-        return replace(climb(objective, start, method.tol, steps), method=method.name)
-    begin: WhitenedPoint | State = start
-    if method.is_exact and not history and len(problem.spaces) == 1 and is_large(problem.sample):
-        begin, history = jump(objective, start, method.max_steps)
-    solution = replace(newton(objective, begin, history=history, **method.limits), method=method.name)
+        solution = climb(
+            objective, start, method.tol, MAX_STEPS if method.max_steps is None else method.max_steps
+        )
+    else:
+        begin: WhitenedPoint | State = start
+        if method.is_exact and not history and len(problem.spaces) == 1 and is_large(problem.sample):
+            begin, history = jump(objective, start, method.max_steps)
+        solution = newton(objective, begin, history=history, **method.limits)
+    solution = replace(solution, method=method.name)
     if (
         cold
         and restarts
