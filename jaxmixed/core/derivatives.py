@@ -109,26 +109,6 @@ def expected_sandwich(middle: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return (middle.reshape(-1, len(sandwich)) @ sandwich).reshape(middle.shape)
 
 
-def precision_times(subjects: Elimination, coefficients: Sequence[Array]) -> list[Array]:
-    """For each level, Z_uᵀ W⁻¹ Σ Z_v t_v, where `coefficients` has each level's t, (subjects, ..., k, d)."""
-    levels, found = subjects.precisions, [0 * t for t in coefficients]
-
-    def upward(left: Array, t: Array, level: int) -> Array:
-        left, t = (each.reshape(*t.shape[: level + 1], -1, each.shape[-1]) for each in (left, t))
-        return left.mT @ t
-
-    for inner, outer in _level_pairs(subjects):
-        found[inner] = found[inner] + on_right(levels[inner].along[outer], coefficients[outer])
-        if inner > outer:
-            found[outer] = found[outer] + upward(levels[inner].along[outer], coefficients[inner], outer)
-    for a in range(len(levels) - 1):
-        below = range(a + 1, len(levels))
-        through = sum(upward(levels[j].shared[a][1], coefficients[j], a) for j in below)
-        for j in below:
-            found[j] = found[j] - on_right(levels[j].shared[a][0], through)
-    return found
-
-
 def with_scale(block: np.ndarray, edge: np.ndarray, corner: float) -> np.ndarray:
     """A symmetric matrix in r, with a last row and column for a factor on all of W."""
     return np.block([[block, edge[:, None]], [edge, corner]])

@@ -24,6 +24,7 @@ from jaxmixed.runtime.lazy import lazy
 # A unit with at most this many more rows than coefficients is quicker to solve in the space of its rows.
 SPARE_ROWS = 4
 # Loadings beyond this many standard deviations of the noise would cost Cholesky's way digits that QR keeps.
+# Compiled code cannot look, and always takes QR.
 LARGE = 300.0
 
 
@@ -49,6 +50,11 @@ def _inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
     return xp.moveaxis(inverse / xp.sqrt(pivots)[:, None], -1, 0).reshape(matrix.shape), xp.log(pivots).sum()
 
 
+def _orthonormal(design: Array) -> Array:
+    """Q of each QR decomposition."""
+    return np.linalg.qr(design)[0] if namespace(design) is np else orthonormal_basis(design)
+
+
 class Step:
     """The elimination of one level: for each unit, a root H with Hᵀ H = (I + Z Γ Zᵀ)⁻¹.
 
@@ -62,17 +68,17 @@ class Step:
         many = design.shape[-2] > (cov if factor is None else factor).shape[-1] + SPARE_ROWS
         if factor is None:
             if many:
-                self.basis = np.linalg.qr(design)[0] if namespace(design) is np else orthonormal_basis(design)
+                self.basis = _orthonormal(design)
                 design = self.basis.mT @ design
             self.half, self.log_det = _inverse_cholesky(on_right(design, cov) @ design.mT)
             return
         self.loadings = loadings = on_right(design, factor)
-        if namespace(design) is np and max(loadings.max(initial=0), -loadings.min(initial=0)) > LARGE:
-            k = loadings.shape[-1]
-            prior = np.broadcast_to(np.eye(k), (*loadings.shape[:-2], k, k))
-            both, triangle = np.linalg.qr(np.concatenate([prior, loadings], axis=-2))
+        if namespace(design) is not np or max(loadings.max(initial=0), -loadings.min(initial=0)) > LARGE:
+            xp, k = namespace(design), loadings.shape[-1]
+            prior = xp.broadcast_to(xp.eye(k), (*loadings.shape[:-2], k, k))
+            both = _orthonormal(xp.concatenate([prior, loadings], axis=-2))
             self.half, self.basis = both[..., :k, :], both[..., k:, :]
-            self.log_det = 2 * np.log(np.abs(triangle.diagonal(0, -2, -1))).sum()
+            self.log_det = -2 * xp.log(xp.abs(self.half.diagonal(0, -2, -1))).sum()
         elif many:
             inverse, self.log_det = _inverse_cholesky(loadings.mT @ loadings)
             self.half, self.basis = inverse.mT, loadings @ inverse.mT
@@ -251,7 +257,13 @@ class Elimination:
         """
         loadings: list[Array] = []
         for level in reversed(range(len(self.steps))):
-            at, k = () if units is None else units[: level + 1], self.sizes[level]
-            loadings.insert(0, on_right(rows[..., :k], self.steps[level].posterior_root[at]))
-            rows = rows[..., k:] - on_right(rows[..., :k], self.coefficients[level][at])
+            at = () if units is None else units[: level + 1]
+            own, rows = conditioned(rows, self.steps[level].posterior_root[at], self.coefficients[level][at])
+            loadings.insert(0, own)
         return loadings, rows
+
+
+def conditioned(rows: Array, posterior_root: Array, coefficients: Array) -> tuple[Array, Array]:
+    """One level's part of `Elimination.condition`: the loadings, and the columns beyond its design."""
+    design, rest = rows[..., : coefficients.shape[-2]], rows[..., coefficients.shape[-2] :]
+    return on_right(design, posterior_root), rest - on_right(design, coefficients)

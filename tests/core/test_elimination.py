@@ -105,11 +105,6 @@ def test_the_sums_of_the_small_sample_corrections_are_the_dense_ones(case, by):
     by_subject = np.einsum("rii->ri", each).reshape(len(each), case.units[0], -1).sum(axis=2).T
     assert_close(derivatives.gradient_sums(subjects, each=True), by_subject, 1e-10)
 
-    given = [rng.normal(size=own.shape) for own in solved]
-    curves = sum(np.sum(Z @ t.reshape(len(Z), -1, 3), axis=0) for Z, t in zip(case.Z, given, strict=True))
-    for Z, found in zip(case.Z, derivatives.precision_times(subjects, given), strict=True):
-        assert_close(found.reshape(len(Z), -1, 3), Z.mT @ inverse @ curves, 1e-10)
-
 
 def test_the_posterior_at_the_rows_is_the_dense_one(case):
     loadings, rest = case.eliminated().condition(case.rows)

@@ -1,4 +1,4 @@
-"""The formulas of `conditioning.py` under the accelerator plan: on the device, in one round trip."""
+"""Conditioning at one level under the accelerator plan: the elimination on the device, in one round trip."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmixed.core.elimination import Elimination, conditioned
 from jaxmixed.core.params import Array
-from jaxmixed.estimation.problem.gram_schmidt import inverse_transpose, orthogonalize
 from jaxmixed.estimation.problem.kernel import Shape
 from jaxmixed.estimation.problem.tiles import COPIES, FEWEST_ROWS, FlatRows, Lanes, PlacedRows, Tile
 from jaxmixed.estimation.problem.wide_kernel import WIDE_ENOUGH
@@ -33,90 +33,80 @@ class _Curves(NamedTuple):
     random: BasisTable
     mean_coef: Array
     mean_root: Array
-    cov_factor: Array
+    factor: Array
     noise_sd: Array
 
-    def designs(self, time: Array, covariates: Array | None) -> tuple[Array, Array]:
-        return self.mean(time, covariates), jnp.tensordot(self.cov_factor.T, self.random(time), 1)
-
-
-class _Solved(NamedTuple):
-    inverse: Array  # (k, k, subjects): T⁻ᵀ
-    carried: Array  # (k, q + 1, subjects): [B c]
+    def rows(self, time: Array, covariates: Array | None, value: Array) -> Array:
+        """The columns Z, F and the residual from the mean, on the last axis. The other axes are reversed."""
+        design = self.mean(time, covariates)
+        return jnp.concatenate(
+            [self.random(time), design, value - jnp.tensordot(self.mean_coef[None], design, 1)]
+        ).T
 
 
 @Program
-def _solve(flat: FlatRows, lanes: Lanes, curves: _Curves, *, length: int) -> tuple[_Solved, Array, Array]:
-    """Also each subject's effects, and its squared distance from the mean."""
+def _solve(
+    flat: FlatRows, lanes: Lanes, curves: _Curves, *, length: int
+) -> tuple[tuple[Array, Array], Array, Array]:
+    """Each subject's posterior, as `conditioned` takes it; its effects; and its squared distance."""
     tile = lanes.gather(flat, length)
-    design, loadings = curves.designs(tile.time, tile.covariates)
-    residual, k = tile.value - jnp.tensordot(curves.mean_coef, design, 1), len(loadings)
-    columns = jnp.concatenate([loadings, design, residual[None]]) * (tile.root / curves.noise_sd)
-    prior = jnp.broadcast_to(jnp.eye(len(columns), k)[..., None], (len(columns), k, len(lanes.sizes)))
-    factor, rest = orthogonalize(jnp.concatenate([columns, prior], axis=1), k)
-    inverse = inverse_transpose(factor[:, :k])
-    effects = curves.cov_factor @ jnp.sum(inverse * factor[:, -1:], axis=0)
-    return _Solved(inverse, factor[:, k:]), effects, jnp.sum(rest[-1] ** 2, axis=0)
+    rows = curves.rows(tile.time, tile.covariates, tile.value) * (tile.root.T / curves.noise_sd)[..., None]
+    subjects = Elimination([rows], factors=[curves.factor])
+    posterior = subjects.steps[0].posterior_root, subjects.coefficients[0]
+    return posterior, posterior[1][..., -1], jnp.sum(subjects.white[..., -1] ** 2, axis=1)
 
 
 @Program
-def _predict(
-    curves: _Curves, time: Array, covariates: Array | None, solved: _Solved | None, lane: Array | None
-) -> Array:
-    """Estimates, and their variances from γ and from β. Without `solved`, for subjects without rows."""
-    design, a = curves.designs(time, covariates)
-    estimate = curves.mean_coef @ design
-    if solved is not None and lane is not None:
-        inverse, carried = (jnp.take(array, lane, axis=-1, mode="clip") for array in solved)
-        a = jnp.sum(inverse * a, axis=1)
-        moved = jnp.sum(a[:, None] * carried, axis=0)
-        estimate, design = estimate + moved[-1], design - moved[:-1]
-    return jnp.stack([estimate, jnp.sum(a**2, axis=0), jnp.sum((curves.mean_root.T @ design) ** 2, axis=0)])
+def _predict(curves: _Curves, time: Array, covariates: Array | None, posterior: tuple, lane: Array) -> Array:
+    """Estimates, and their variances from γ and from β, for rows of the subjects in these lanes."""
+    own = (jnp.take(array, lane, axis=0, mode="clip") for array in posterior)
+    loadings, rest = (each[:, 0] for each in conditioned(curves.rows(time, covariates, 0.0)[:, None], *own))
+    return jnp.stack(
+        [-rest[:, -1], jnp.sum(loadings**2, axis=1), jnp.sum((rest[:, :-1] @ curves.mean_root) ** 2, axis=1)],
+        1,
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class WideConditioner:
+    """What `Conditioner` leaves to a device."""
+
     model: Model
     estimates: Estimates
 
     def effects(self, evidence: Rows) -> np.ndarray:
-        m = self.model.random.size
-        effects = np.zeros((evidence.n_subjects, m))
-        found = [(tile.subjects, own) for tile, _, own, _ in self._solved(evidence, evidence)]
-        for subjects, own in fetch(found):
-            effects[subjects] = own[:m, : len(subjects)].T
-        return effects
+        """The BLUPs, (subjects, m)."""
+        found = fetch([(tile.subjects, own) for tile, _, own, _ in self._solved(evidence, evidence)])
+        return _gathered(found, evidence.n_subjects, self.model.random.size)
 
     def given(self, evidence: Rows, targets: Schedule, derivative: int) -> tuple[np.ndarray, ...]:
         """Estimates, their variances from γ and from β, and the subjects' distances."""
         curves, distances, answers = self._curves(derivative, evidence.n_subjects), [], []
-        for tile, solved, _, own in self._solved(evidence, targets):
+        for tile, posterior, _, own in self._solved(evidence, targets):
             distances.append((tile.subjects, own))
-            answers += _answers(tile.device, curves, targets, *targets.index.rows_of(tile.subjects), solved)
+            answers += _answers(
+                tile.device, curves, targets, *targets.index.rows_of(tile.subjects), posterior
+            )
         distances, answers = fetch((distances, answers))
-        distance = np.zeros(evidence.n_subjects)
-        for subjects, own in distances:
-            distance[subjects] = own[: len(subjects)]
-        estimate, variance, mean_var = _in_order(answers, len(targets.time))
+        estimate, variance, mean_var = _gathered(answers, len(targets.time), 3).T
         if evidence.scales is not None:
             variance *= evidence.scales[targets.subject]
-        return estimate, variance, mean_var, distance
+        return estimate, variance, mean_var, _gathered(distances, evidence.n_subjects, 1)[:, 0]
 
-    def prior(self, targets: Schedule, derivative: int) -> list[np.ndarray]:
+    def prior(self, targets: Schedule, derivative: int) -> np.ndarray:
         """Estimates and their two variances, for subjects without rows."""
-        rows = np.arange(len(targets.time))
-        return _in_order(
-            fetch(_answers(first_device(), self._curves(derivative, 0), targets, rows)), len(rows)
-        )
+        rows, curves = np.arange(len(targets.time)), self._curves(derivative, 0)
+        prior = curves.factor[None], np.zeros((1, len(curves.factor), len(curves.mean_coef) + 1))
+        answers = fetch(_answers(first_device(), curves, targets, rows, 0 * rows, prior))
+        return _gathered(answers, len(rows), 3).T
 
-    def _solved(self, evidence: Rows, wanted: Schedule) -> Iterator[tuple[Tile, _Solved, Array, Array]]:
-        """For the subjects that have rows in `wanted`."""
+    def _solved(self, evidence: Rows, wanted: Schedule) -> Iterator[tuple[Tile, tuple, Array, Array]]:
+        """The tiles of the subjects that have rows in `wanted`, each with the results of `_solve`."""
         subjects, curves = np.flatnonzero(wanted.index.sizes), self._curves(0, evidence.n_subjects)
-        k, placed = len(curves.cov_factor), PlacedRows.of(evidence, self.model.noise, subjects)
+        k, placed = len(curves.factor), PlacedRows.of(evidence, self.model.noise, subjects)
         for tile in placed.tiles(subjects, WIDE_ENOUGH, k + len(curves.mean_coef) + 1, more_rows=k):
             lanes = tile.lanes._replace(scales=None)  # unused, and would be compiled for
-            solved, effects, distances = _solve(tile.device, tile.rows, lanes, curves, length=tile.length)
-            yield tile, solved, effects, distances
+            yield tile, *_solve(tile.device, tile.rows, lanes, curves, length=tile.length)
 
     def _curves(self, derivative: int, n_subjects: int) -> _Curves:
         model, estimates = self.model, self.estimates
@@ -127,38 +117,32 @@ class WideConditioner:
             model.random.table(m, derivative),
             padded_to(estimates.mean_coef, q),
             padded_to(estimates.mean_root, q, q),
-            padded_to(estimates.cov_factor, m, m),
+            padded_to(estimates.factors[0], m, m),
             np.sqrt(estimates.noise_var),
         )
 
 
 def _answers(
-    device: Any,
-    curves: _Curves,
-    targets: Schedule,
-    rows: np.ndarray,
-    lanes: np.ndarray | None = None,
-    solved: _Solved | None = None,
+    device: Any, curves: _Curves, targets: Schedule, rows: np.ndarray, lanes: np.ndarray, posterior: tuple
 ) -> list[tuple[np.ndarray, Array]]:
-    """Pairs of row numbers and what `_predict` makes of them. `lanes` are the rows' subjects in `solved`."""
-    k, q, answers = len(curves.cov_factor), len(curves.mean_coef), []
+    """Pairs of row numbers and what `_predict` makes of them. `lanes` are their subjects in `posterior`."""
+    k, q, answers = len(curves.factor), len(curves.mean_coef), []
     step = min(
         power_of_two(len(rows), FEWEST_ROWS), MOST_TARGETS, most_lanes((k + COPIES) * (k + q), [device])
     )
     for start in range(0, len(rows), step):
-        at = rows[start : start + step]
+        at, lane = rows[start : start + step], padded_to(lanes[start : start + step], step)
         time = padded_to(targets.time[at].astype(np.float64), step, value=targets.time[at[0]])
         covariates = targets.covariates
         if covariates is not None:
             covariates = padded_to(covariates[at].T, covariates.shape[1], step)
-        lane = None if lanes is None else padded_to(lanes[start : start + step], step)
-        answers.append((at, _predict(device, curves, time, covariates, solved, lane)))
+        answers.append((at, _predict(device, curves, time, covariates, posterior, lane)))
     return answers
 
 
-def _in_order(answers: list[tuple[np.ndarray, np.ndarray]], n_rows: int) -> list[np.ndarray]:
-    columns = [np.empty(n_rows) for _ in range(3)]
-    for at, answer in answers:
-        for column, part in zip(columns, answer, strict=True):
-            column[at] = part[: len(at)]
-    return columns
+def _gathered(parts: list[tuple[np.ndarray, np.ndarray]], length: int, width: int) -> np.ndarray:
+    """One array from pairs of positions and a device's padded results for them."""
+    whole = np.zeros((length, width), order="F")
+    for at, own in parts:
+        whole[at] = own.reshape(len(own), -1)[: len(at), :width]
+    return whole

@@ -31,15 +31,3 @@ def orthogonalize(columns: Array, k: int) -> tuple[Array, Array]:
 
     (rest, _), factor = lax.scan(remove, (columns, columns[:1]), np.arange(k))
     return factor, rest
-
-
-def inverse_transpose(triangle: Array) -> Array:
-    """T⁻ᵀ for upper triangular T, (k, k, subjects), by forward substitution."""
-
-    def substitute(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        j, row = step
-        solved = lax.dynamic_index_in_dim(rest, j) / lax.dynamic_index_in_dim(row, j)
-        return rest - row[:, None] * solved, solved[0]
-
-    identity = jnp.broadcast_to(np.eye(len(triangle))[..., None], triangle.shape)
-    return lax.scan(substitute, identity, (np.arange(len(triangle)), triangle))[1]
