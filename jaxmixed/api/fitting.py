@@ -154,11 +154,8 @@ def fit(
             levels=levels,
         )  # fmt: skip
         q, m = size_to_fit(study, "mean_basis", mean_basis), size_to_fit(study, "random_basis", random_basis)
-        inner = (
-            []
-            if within is None
-            else [size_to_fit(study, "within_basis", m if within_basis is None else within_basis)]
-        )
+        k = m if within_basis is None else within_basis
+        inner = [] if within is None else [size_to_fit(study, "within_basis", k)]
         if not (rank is None or (isinstance(rank, str) and rank == "auto")):
             rank = checks.integer("rank, unless 'auto',", rank, 1, m)
         strength = checked_strength(mean_penalty)
@@ -177,14 +174,10 @@ def fit(
                 grid = rank_grid([m], rank)
                 search = Search(study, grid, [q], solver, criterion, strength, penalty_matrix, start, inner)
                 return run_search(search, reml, None).best
-            bases = study.basis(m), *map(study.inner_basis, inner)
             covariance = Known() if known else Unstructured()
-            model = Model(
-                study.design(q),
-                tuple(Level(each, covariance) for each in bases),
-                reml,
-                response=study.response,
-            )
+            bases = study.basis(m), *map(study.inner_basis, inner)
+            of_curves = tuple(Level(each, covariance) for each in bases)
+            model = Model(study.design(q), of_curves, reml, response=study.response)
             if extensions["rank"]:
                 model = model.with_covariance(Unstructured(int(rank or m)))
             near = start_parameters(known or start, model)

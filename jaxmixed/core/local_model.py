@@ -26,6 +26,17 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+def second_order(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array, Array]:
+    """A function's value, gradient and Hessian, from one trace of it."""
+
+    def gradient_at(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(function)(theta)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(gradient_at, has_aux=True)(at)
+    return value, gradient, hessian
+
+
 class FactorChart(NamedTuple):
     mean_coef: Array
     frame: Array  # (m, m)
@@ -72,11 +83,7 @@ class LocalModel(NamedTuple):
     def of(cls, loss: Callable[[Params], Array], params: Params, rank: int) -> LocalModel:
         layout, m = _blocks(params, rank), len(params.random_cov)
 
-        def gradient_at(theta: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(lambda at: loss(from_vector(at, m)))(theta)
-            return gradient, (value, gradient)
-
-        hessian, (value, gradient) = jax.jacfwd(gradient_at, has_aux=True)(to_vector(params))
+        value, gradient, hessian = second_order(lambda theta: loss(from_vector(theta, m)), to_vector(params))
         chart = FactorChart.at(params, _units(params, gradient, hessian), rank)
         jacobian = jax.jacfwd(lambda z: to_vector(chart(z)))(chart.origin)
         of_chart = jax.hessian(lambda z: gradient @ to_vector(chart(z)))(chart.origin)

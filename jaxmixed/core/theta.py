@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cache
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -70,35 +70,3 @@ def _positions(size: int, rank: int) -> np.ndarray:
     positions, (column, row) = np.full((size, rank), n_free), vech_indices(size)
     positions[row[:n_free], column[:n_free]] = np.arange(n_free)
     return positions
-
-
-# The rest serves callers that have not moved to `Theta`.
-class ThetaLayout(NamedTuple):
-    """Indices into a vector; those that end in `_block` are into a matrix."""
-
-    mean: slice
-    cov: slice
-    noise: int
-    variances: slice  # Γ and σ² together
-    mean_block: tuple[slice, slice]
-    cov_block: tuple[slice, slice]
-    noise_block: tuple[int, int]
-    variance_block: tuple[slice, slice]
-
-    def size(self, n_cov: int) -> int:
-        return self.mean.stop + n_cov + 1
-
-    def n_cov(self, size: int) -> int:
-        return size - self.size(0)
-
-    def join(self, mean: Any, cov: Any, noise: Any, xp: Any = np) -> Any:
-        """One vector of the three parts. `xp` is numpy or jax.numpy."""
-        return xp.concatenate([xp.asarray(mean), xp.asarray(cov), xp.reshape(noise, 1)])
-
-
-@cache
-def theta_layout(n_mean: int) -> ThetaLayout:
-    mean, cov, noise, variances = slice(0, n_mean), slice(n_mean, -1), -1, slice(n_mean, None)
-    return ThetaLayout(
-        mean, cov, noise, variances, (mean, mean), (cov, cov), (noise, noise), (variances, variances)
-    )

@@ -114,10 +114,6 @@ class Model:
         return self.levels[0].covariance.prior
 
     @property
-    def within_prior(self) -> CovariancePrior | None:
-        return self.levels[1].covariance.prior if len(self.levels) > 1 else None
-
-    @property
     def known_variances(self) -> bool:
         """The covariances were given, and so was σ² if there is one. A family's parameters are estimated."""
         return all(isinstance(each, Known) for each in self.covariances)

@@ -129,11 +129,8 @@ class Search:
         self, mean_size: int, sizes: Sizes, error: Unsupported, ranks: Sequence[int] = ()
     ) -> list[Candidate]:
         (m, inner), error = sizes, error.with_traceback(None)
-        others = (
-            self.study.design(mean_size).size
-            + vech_size(inner or 0)
-            + self.study.response.has_noise_parameter
-        )
+        others = self.study.design(mean_size).size + vech_size(inner or 0)
+        others += self.study.response.has_noise_parameter
         return [
             Candidate(mean_size, m, k, others + n_cov_params(m, k), None, error, within_basis=inner)
             for k in ranks or self.grid[m]

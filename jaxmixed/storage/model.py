@@ -27,21 +27,19 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
     arrays["mean_penalty_root"] = penalty.root if penalty else None
     arrays["mean_penalty_shapes"] = penalty.shapes if penalty else None
     arrays["onset"] = None if model.mean.onset is None else np.array(model.mean.onset)
-    structures = {
-        f"{name}_structure": covariance.to_stored()
-        for name, covariance in zip(("cov", "within"), model.covariances, strict=False)
-        if isinstance(covariance, Structured)
-    }
-    return structures | {
+    stored: dict[str, Any] = {"within_prior": None}
+    for name, covariance in zip(("cov", "within"), model.covariances, strict=False):
+        stored[f"{name}_prior"] = _write_prior(f"{name}_prior", covariance.prior, arrays)
+        if isinstance(covariance, Structured):
+            stored[f"{name}_structure"] = covariance.to_stored()
+    return stored | {
         "mean_basis": model.mean.basis.to_stored(),
         "random_basis": model.random.to_stored(),
         "encoding": model.mean.encoding and model.mean.encoding.to_dict(),
         "rank": int(model.rank),
         "reml": bool(model.reml),
         "mean_penalty": penalty and {"strength": float(penalty.strength)},
-        "cov_prior": _write_prior("cov_prior", model.cov_prior, arrays),
         "within_basis": model.within and model.within.to_stored(),
-        "within_prior": _write_prior("within_prior", model.within_prior, arrays),
         "noise": model.noise.to_stored(arrays),
         "noise_prior": model.noise_prior
         and dict(zip(_NOISE_PRIOR, map(float, astuple(model.noise_prior)), strict=True)),

@@ -99,11 +99,9 @@ def _laplace(
     log_det = None if observed is None else _log_det(observed / 2)
     if log_det is not None and not (unidentified and coordinates.complete):
         log_det += _change_of_coordinates(problem, coordinates, None)
-        n_variances, of_weights = model.n_variance_params, 2 * np.log(sample.weight_scale)
-        bic_i, note = (
-            in_units(log_det, n_variances, sample.scale) - of_weights * coordinates.layout.n_noise,
-            "",
-        )
+        n_variances = model.n_variance_params
+        of_weights = coordinates.layout.n_noise * np.log(sample.weight_scale)
+        bic_i, note = in_units(log_det, n_variances, sample.scale) - 2 * of_weights, ""
     else:
         log_det, n_variances = _safe_log_det(solution, coordinates, observed, unidentified)
         cause = "entries of Γ have no information" if unidentified else "I(θ) is not positive definite"

@@ -95,9 +95,8 @@ def make_record(
         data.columns, data.axis, sample.n_subjects, sample.n_obs, n_dropped, spanned, unidentified,
         None if model.within is None else sample.n_curves,
     )  # fmt: skip
-    convergence = Convergence(
-        solution.method, solution.converged, solution.gain, read_only(solution.user_trace)
-    )
+    trace = read_only(solution.user_trace)
+    convergence = Convergence(solution.method, solution.converged, solution.gain, trace)
     notes = (*data.notes, *_notes(solution, model, description))
     trust, scales = sample.trust, sample.rows.scales
     weighing = None if trust is None or scales is None else Weighing(trust, scales)
@@ -134,11 +133,8 @@ def _notes(solution: Solution, model: Model, description: Description) -> list[N
     if solution.objective.may_have_kinks and not solution.converged and solution.method != "optax":
         notes.append(Note("not_converged", _AT_A_KINK))
     signal = np.sum(solution.point.levels[-1].spread ** 2) * sample.n_curves / sample.n_obs
-    if (
-        solution.point.noise_var < 1e-7 * signal
-        and model.response.has_noise_var
-        and not model.known_variances
-    ):
+    estimated = model.response.has_noise_var and not model.known_variances
+    if estimated and solution.point.noise_var < 1e-7 * signal:
         notes.append(
             Note(
                 "no_noise",

@@ -24,13 +24,11 @@ class WhitenedPoint:
     axes: np.ndarray
     spread: np.ndarray
     noise_var: float
-    family: np.ndarray | None = (
-        None  # a family's parameters, of which there may be none; None for normal noise
-    )
+    family: np.ndarray | None = None  # a family's parameters, perhaps empty; None for normal noise
 
     @classmethod
     def from_factor(cls, mean: np.ndarray, factor: np.ndarray, noise_var: float) -> WhitenedPoint:
-        """Γ = factor factorᵀ."""
+        """The point with Γ = factor factorᵀ."""
         axes, spread, _ = np.linalg.svd(factor)
         if len(spread) < len(axes):
             spread = np.pad(spread, (0, len(axes) - len(spread)))
@@ -169,6 +167,13 @@ class Expansion:
     value: float
     gradient: np.ndarray
     hessian: np.ndarray
+
+    @classmethod
+    def in_block(
+        cls, point: WhitenedPoint, block: slice, value: float, *derivatives: np.ndarray
+    ) -> Expansion:
+        """The expansion of a function of one block of θ, from its gradient and Hessian there."""
+        return cls(point, float(value), *(point.layout.embedded(block, part) for part in derivatives))
 
     def __add__(self, other: Expansion) -> Expansion:
         return Expansion(

@@ -57,11 +57,7 @@ class Method:
 
 
 def solve(
-    objective: Objective,
-    method: Method,
-    start: WhitenedPoint | None = None,
-    *,
-    restarts: bool = True,
+    objective: Objective, method: Method, start: WhitenedPoint | None = None, *, restarts: bool = True
 ) -> Solution:
     """The maximum. Without a `start`, data that are apt to have several maxima get several starts."""
     problem = objective.problem
@@ -78,7 +74,7 @@ def solve(
         start = start or ecme_steps(problem, even_start(problem))[0]
         return run_optax(objective, start.truncated(objective.rank), method.optimizer, **method.limits)
     history: list[float] = []
-    cold = start is None
+    restarts = restarts and start is None
     if start is None:
         start, history = _cold_start(objective, method)
     start = objective.allowed(start)
@@ -92,11 +88,7 @@ def solve(
             begin, history = jump(objective, start, method.max_steps)
         solution = newton(objective, begin, history=history, **method.limits)
     solution = replace(solution, method=method.name)
-    if (
-        cold
-        and restarts
-        and (has_few_subjects(problem) or has_heavy_tails(problem.sample, problem.mean, FOR_ONE_FIT))
-    ):
+    if restarts and (has_few_subjects(problem) or has_heavy_tails(problem.sample, problem.mean, FOR_ONE_FIT)):
         return restarted(solution, method.max_steps)
     return solution
 

@@ -31,12 +31,8 @@ class Iterate(NamedTuple):
     def of(cls, objective: Objective, at: WhitenedPoint | State, history: Sequence[float]) -> Iterate:
         state = at if isinstance(at, State) else objective.at(at)
         finite = np.isfinite(state.total.value) and np.isfinite(state.total.hessian).all()
-        return cls(
-            objective,
-            state,
-            objective.quadratic(state.total) if finite else None,
-            (*history, state.total.value),
-        )
+        model = objective.quadratic(state.total) if finite else None
+        return cls(objective, state, model, (*history, state.total.value))
 
     @property
     def gain(self) -> float:

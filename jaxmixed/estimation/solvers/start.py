@@ -21,10 +21,8 @@ def even_start(problem: Problem, spread: float = 1.0, noise: float = 1.0) -> Whi
 
     `spread` multiplies the levels' standard deviations, and `noise` σ².
     """
-    share, sizes = (
-        problem.mean.residual_var / (1 + len(problem.spaces)),
-        [len(s.whiten) for s in problem.spaces],
-    )
+    share = problem.mean.residual_var / (1 + len(problem.spaces))
+    sizes = [space.basis.size for space in problem.spaces]
     factors = [
         spread * np.sqrt(share * problem.sample.n_obs / (count * m)) * np.eye(m)
         for count, m in zip(level_counts(problem), sizes, strict=True)

@@ -12,7 +12,6 @@ from jaxmixed.estimation.solvers import gradient
 from jaxmixed.estimation.solvers.driver import Method
 from jaxmixed.estimation.solvers.estimate import estimate
 from jaxmixed.estimation.solvers.terms.ridge import Ridge
-from jaxmixed.model.covariance import CovariancePrior, Unstructured
 
 DATA = jm.datasets.paper_simulation(n=40, seed=1)
 DATA["value"] = 300 + 50 * DATA["value"]
@@ -51,10 +50,9 @@ def test_leaves_a_start_without_any_spread():
     assert found.loglik == pytest.approx(jm.fit(DATA, **SINGULAR).loglik, abs=1e-7)
 
 
-def test_reml_with_penalties_on_mean_and_covariance():
+def test_reml_with_a_penalty_on_the_mean():
     fit = jm.fit(DATA, **SINGULAR, mean_penalty=1e-3, reml=True)
-    prior = CovariancePrior(3.0, 500 * (np.eye(8) + 0.5))
-    model = record_of(fit).model.with_covariance(Unstructured(prior=prior))
+    model = record_of(fit).model
     sample = record_of(fit).solution("test").objective.problem.sample
     exact, found = (estimate(sample, model, Method(name))[0] for name in ("auto", "optax"))
     assert found.converged

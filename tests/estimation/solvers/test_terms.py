@@ -1,4 +1,4 @@
-"""Each term's two forms are one function."""
+"""Each term's derivatives by hand are those of its value in JAX."""
 
 from dataclasses import replace
 
@@ -11,7 +11,6 @@ from designs import assert_close, irregular
 import jaxmixed as jm
 from jaxmixed import core
 from jaxmixed.api.fit import record_of
-from jaxmixed.core.vech import vech_indices
 from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.solvers.setup import make_objective
 from jaxmixed.estimation.solvers.terms.term import Term
@@ -41,17 +40,37 @@ def term_named(objective, name):
     return next(term for term in objective.terms if type(term).__name__ == name)
 
 
-@pytest.mark.parametrize("name", [kind.__name__ for kind in Term.__subclasses__() if "traced" in vars(kind)])
+def distance(ratio):
+    return jnp.trace(ratio) - jnp.linalg.slogdet(ratio)[1] - len(ratio)
+
+
+def shrinkage(term, cov, noise_var):
+    target = term.factor @ term.factor.T
+    return 3 * (0.7 * distance(jnp.linalg.solve(cov, target)) + 0.3 * distance(jnp.linalg.solve(target, cov)))
+
+
+# Optax never meets the priors, so the package has no JAX form of them.
+PRIORS = {
+    "Shrinkage": shrinkage,
+    "NoiseShrinkage": lambda term, cov, noise_var: 2 * distance(jnp.eye(1) * term.target / noise_var),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [*PRIORS, *(k.__name__ for k in Term.__subclasses__() if "traced" in vars(k))]
+)
 def test_the_expansion_is_that_of_the_jax_form(objective, name):
     problem, term, rng = objective.problem, term_named(objective, name), np.random.default_rng(0)
     point = WhitenedPoint.from_factor(rng.normal(size=Q), rng.normal(size=(M, M)), 0.3)
     before = replace(objective, terms=objective.terms[: objective.terms.index(term)])
     expansion = term.expand(problem, before.at(point).total)
-    theta = point.layout.join(point.mean, np.diag(point.local_spread**2)[vech_indices(M)], 1.0)
+    theta = point.local_theta
     direction = rng.normal(size=len(theta))
 
     def traced(theta):
         mean, cov, noise = core.from_vector(theta, M)
+        if name in PRIORS:
+            return PRIORS[name](term, point.frame @ cov @ point.frame.T, noise * point.noise_var)
         cov = jnp.pad(point.frame @ cov @ point.frame.T, (0, problem.shape.random - M))
         params = core.Params(jnp.pad(mean, (0, problem.shape.mean - 1 - Q)), cov, noise * point.noise_var)
         return term.traced(term.padded(problem), params, data)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmixed.core.compressed import Compressed
+from jaxmixed.core.local_model import second_order
 from jaxmixed.core.params import Array, NestedParams, Params, from_vector
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.problem import units
@@ -30,12 +31,8 @@ class UserUnits(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> UserUnits:
         frames = [units.cov_frame(problem, level) for level in range(len(problem.spaces))]
-        return cls(
-            units.mean_origin(problem),
-            units.mean_frame(problem),
-            frames,
-            np.float64(units.noise_unit(problem)),
-        )
+        noise_unit = np.float64(units.noise_unit(problem))
+        return cls(units.mean_origin(problem), units.mean_frame(problem), frames, noise_unit)
 
     def __call__(self, params: Params | NestedParams) -> Params | NestedParams:
         mean, *covariances, noise_var = params
@@ -82,15 +79,7 @@ class CustomPenalty(Term):
 
     def _to_second_order(self, theta: Array, to_user: UserUnits) -> tuple[Array, Array, Array]:
         sizes = [len(frame) for frame in to_user.cov_frames]
-
-        def gradient_at(at: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(lambda x: self._deviance(from_vector(x, *sizes), to_user))(
-                at
-            )
-            return gradient, (value, gradient)
-
-        hessian, (value, gradient) = jax.jacfwd(gradient_at, has_aux=True)(theta)
-        return value, gradient, hessian
+        return second_order(lambda at: self._deviance(from_vector(at, *sizes), to_user), theta)
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
         point, to_user = so_far.point, UserUnits.of(problem)

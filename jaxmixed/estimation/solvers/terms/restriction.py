@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmixed.core.compressed import Compressed
-from jaxmixed.core.elimination import decorrelate, inverse_factor
+from jaxmixed.core.elementwise import decorrelate, inverse_factor
 from jaxmixed.core.linalg import inverse_root
 from jaxmixed.core.params import Array, Params
 from jaxmixed.estimation.problem import units
@@ -29,16 +29,13 @@ class Restriction(Term):
     rules_out_bic_i: ClassVar[str] = "REML"
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
-        q, layout = problem.q, so_far.point.layout
+        q, point = problem.q, so_far.point
         root = inverse_root(so_far.mean_hessian / 2)
-        first, second = problem.precision_derivatives(so_far.point, root)
+        first, second = problem.precision_derivatives(point, root)
         flat = first.reshape(q * q, -1)
         value = -2 * np.linalg.slogdet(root)[1] - q * LOG_2PI
-        gradient, hessian = np.trace(first), second - flat.T @ flat
-        return Expansion(
-            so_far.point,
-            float(value),
-            *(layout.embedded(layout.variances, part) for part in (gradient, hessian)),
+        return Expansion.in_block(
+            point, point.layout.variances, value, np.trace(first), second - flat.T @ flat
         )
 
     def padded(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:

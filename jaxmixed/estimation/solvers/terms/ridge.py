@@ -32,10 +32,9 @@ class Ridge(Term):
         return cls(np.zeros(q), np.zeros(q))
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
-        point, gradient = so_far.point, np.zeros(len(so_far.gradient))
-        residual = self.weight * point.mean + self.offset
-        gradient[point.layout.mean] = 2 * self.weight * residual
-        return Expansion(point, float(residual @ residual), gradient, self.expected_hessian(point))
+        point, residual = so_far.point, self.weight * so_far.point.mean + self.offset
+        derivatives = 2 * self.weight * residual, np.diag(2 * self.weight**2)
+        return Expansion.in_block(point, point.layout.mean, residual @ residual, *derivatives)
 
     def padded(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         spare = (0, problem.shape.mean - 1 - problem.q)
@@ -47,9 +46,7 @@ class Ridge(Term):
         return jnp.sum((weight * params.mean_coef + offset) ** 2)
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
-        diagonal = np.zeros(point.size)
-        diagonal[point.layout.mean] = 2 * self.weight**2
-        return np.diag(diagonal)
+        return point.layout.embedded(point.layout.mean, np.diag(2 * self.weight**2))
 
     def prior(self, problem: Problem) -> Prior:
         n_mean = int(np.count_nonzero(self.weight))

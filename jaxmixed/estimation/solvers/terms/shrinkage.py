@@ -5,13 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmixed.core.compressed import Compressed
-from jaxmixed.core.elimination import inverse_factor
-from jaxmixed.core.linalg import triangular_factor
-from jaxmixed.core.params import Array, Params
 from jaxmixed.core.vech import trace_form, vech_indices, vech_multiplicity, vech_size
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
@@ -22,10 +17,7 @@ from jaxmixed.model.divergence import divergence
 
 @dataclass(frozen=True, eq=False)
 class Shrinkage(Term):
-    """strength × ((1 − ceiling) d(Γ⁻¹ Γ₀) + ceiling d(Γ₀⁻¹ Γ)), where d(A) = tr A − log|A| − m.
-
-    Γ₀ = factor factorᵀ is the whitened target. At Γ₀ the two parts have the same curvature.
-    """
+    """`strength` times the `divergence` of a level's covariance from the whitened target, factor factorᵀ."""
 
     strength: float
     factor: np.ndarray
@@ -43,46 +35,19 @@ class Shrinkage(Term):
         return cls(prior.strength, factor, tangents, prior.ceiling, level)
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
-        point, m = so_far.point.levels[self.level], len(self.factor)
-        spread = np.maximum(point.local_spread, 1e-50)
-        target_root, precision, up = (
-            point.to_local(self.factor) / spread[:, None],
-            np.diag(spread**-2),
-            self.ceiling,
-        )
+        point, own, m = so_far.point, so_far.point.levels[self.level], len(self.factor)
+        spread, up = np.maximum(own.local_spread, 1e-50), self.ceiling
+        target_root, precision = own.to_local(self.factor) / spread[:, None], np.diag(spread**-2)
         value, in_cov = divergence(target_root, up)
         gradient = (in_cov / np.outer(spread, spread))[vech_indices(m)] * vech_multiplicity(m)
         target = target_root @ target_root.T / np.outer(spread, spread)
         hessian = trace_form(precision, (1 - up) * (2 * target - precision) + up * precision)
-        layout = so_far.point.layout
-        gradient, hessian = (
-            self.strength * layout.embedded(layout.covs[self.level], part) for part in (gradient, hessian)
-        )
-        return Expansion(so_far.point, self.strength * value, gradient, hessian)
-
-    def padded(self, problem: Problem) -> tuple[Array, ...]:
-        """The two parts' strengths, a triangular factor of the target, its inverse, and I on the padding."""
-        size = problem.shape.random
-        padding = np.diag(np.arange(size) >= problem.m).astype(np.float64)
-        lower = np.pad(triangular_factor(self.factor.T).T, (0, size - problem.m)) + padding
-        strengths = self.strength * np.array([1 - self.ceiling, self.ceiling])
-        return strengths, lower, np.linalg.inv(lower), padding
-
-    @staticmethod
-    def traced(arrays: tuple[Array, ...], params: Params, data: Compressed) -> Array:
-        strengths, factor, target_inverse, padding = arrays
-        cov = params.random_cov + padding
-        pivots, inverse = inverse_factor(cov)
-        log_ratio = jnp.sum(jnp.log(factor.diagonal() ** 2 / pivots))
-        down = jnp.sum((inverse @ factor) ** 2 / pivots[:, None]) - log_ratio - len(factor)
-        up = jnp.sum(target_inverse @ cov * target_inverse) + log_ratio - len(factor)
-        return strengths[0] * down + strengths[1] * up
+        parts = self.strength * value, self.strength * gradient, self.strength * hessian
+        return Expansion.in_block(point, point.layout.covs[self.level], *parts)
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
-        own = point.levels[self.level]
-        return point.layout.embedded(
-            point.layout.covs[self.level], self.curvature(own.factor, own.local_spread)
-        )
+        own, layout = point.levels[self.level], point.layout
+        return layout.embedded(layout.covs[self.level], self.curvature(own.factor, own.local_spread))
 
     def curvature(self, factor: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """The expected Hessian at Γ = factor factorᵀ, in the coordinates where that is diag(spread²).
