@@ -6,6 +6,7 @@ work is linear in the number of units. An argument `solved` is `Elimination.solv
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import product
@@ -162,7 +163,7 @@ def _between_units(level: int, first: tuple[Array, Array], second: tuple[Array, 
 
     `first` is A and B of the units u, and `second` is A' and B' of the units v.
     """
-    slots = [int(np.prod(pair[0].shape[level + 1 : -2])) for pair in (first, second)]
+    slots = [math.prod(pair[0].shape[level + 1 : -2]) for pair in (first, second)]
     symmetric = first[0] is first[1] and second[0] is second[1]
     if 3 * slots[0] * slots[1] * (1 + symmetric) >= first[0].shape[-1] * first[1].shape[-1]:
         return sum(left.T @ right for left, right in _unit_sums(level, first, second, symmetric))
@@ -184,7 +185,7 @@ def _unit_sums(
 
     They come for some units at a time. Of a symmetric sum only the vech is given, at the same length.
     """
-    n, (k, m), d = int(np.prod(first[0].shape[: level + 1])), first[0].shape[-2:], first[1].shape[-1]
+    n, (k, m), d = math.prod(first[0].shape[: level + 1]), first[0].shape[-2:], first[1].shape[-1]
     step = max(1, NUMBERS_AT_ONCE // (k * k * m * d)) if namespace(first[0]) is np else n
 
     def jacobian(pair: tuple[Array, Array], at: slice) -> Array:

@@ -11,6 +11,7 @@ further ones C, such as the mean's design and the values.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -35,7 +36,7 @@ def namespace(array: Array) -> Any:
 
 def on_right(stack: Array, matrix: Array) -> Array:
     """stack @ matrix, where each of `matrix` may serve a whole unit of a level above, or all units."""
-    rows = stack.reshape(*matrix.shape[:-2], int(np.prod(stack.shape[matrix.ndim - 2 : -1])), stack.shape[-1])
+    rows = stack.reshape(*matrix.shape[:-2], math.prod(stack.shape[matrix.ndim - 2 : -1]), stack.shape[-1])
     return (rows @ matrix).reshape(*stack.shape[:-1], matrix.shape[-1])
 
 

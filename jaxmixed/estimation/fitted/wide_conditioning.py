@@ -106,7 +106,8 @@ class WideConditioner:
         k, placed = len(curves.factor), PlacedRows.of(evidence, self.model.noise, subjects)
         for tile in placed.tiles(subjects, WIDE_ENOUGH, k + len(curves.mean_coef) + 1, more_rows=k):
             lanes = tile.lanes._replace(scales=None)  # unused, and would be compiled for
-            yield tile, *_solve(tile.device, tile.rows, lanes, curves, length=tile.length)
+            posterior, effects, distances = _solve(tile.device, tile.rows, lanes, curves, length=tile.length)
+            yield tile, posterior, effects, distances
 
     def _curves(self, derivative: int, n_subjects: int) -> _Curves:
         model, estimates = self.model, self.estimates

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,7 @@ from jaxmixed.estimation.problem.nests import Nest, groups_of, joint_design, mak
 from jaxmixed.estimation.problem.placed_nests import PlacedNests
 from jaxmixed.estimation.problem.point import Expansion, NestedPoint, WhitenedPoint
 from jaxmixed.estimation.problem.problem import SHARED_BYTES, Problem
-from jaxmixed.estimation.problem.sample import Sample
+from jaxmixed.estimation.problem.sample import Sample, thin_nested
 from jaxmixed.estimation.problem.spaces import MeanSpace, RandomSpace
 from jaxmixed.model.noise import CONSTANT_NOISE
 from jaxmixed.runtime.lazy import lazy
@@ -45,8 +45,10 @@ class NestedProblem(Problem):
         return self.random, self.within
 
     @lazy
-    def thinned(self) -> None:
-        return None
+    def thinned(self) -> Problem | None:
+        if (sample := thin_nested(self.sample)) is None:
+            return None
+        return replace(self.on(sample), overlap=self.overlap)
 
     @lazy
     def _placed(self) -> PlacedNests | None:
@@ -57,7 +59,7 @@ class NestedProblem(Problem):
             else None
         )
 
-    def on(self, sample: Sample) -> Problem:
+    def on(self, sample: Sample) -> NestedProblem:
         return next(nested_problems(sample, [self.mean], self.random, self.within))
 
     def point(self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_var: float) -> WhitenedPoint:

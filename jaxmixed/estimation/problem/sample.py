@@ -18,7 +18,7 @@ from jaxmixed.runtime.plan import is_accelerated
 
 # Variances are squares and the information holds fourth powers; float64 ends near 1e308.
 SCALE_LIMIT = 1e70
-THINNING = 8
+THINNING, FEWEST_THINNED = 8, 64
 LARGE = 4096
 
 
@@ -139,3 +139,19 @@ def thin(sample: Sample) -> Sample | None:
         n_obs=n_obs,
         local_obs=int(local[1]),
     )
+
+
+def thin_nested(sample: Sample) -> Sample | None:
+    """About an eighth of a large sample's inner curves: from some of many subjects, or from all of a few."""
+    rows, owners = sample.rows, sample.rows.owners
+    if owners is None or sample.n_curves < LARGE / 4:
+        return None
+    every, counts = int(np.clip(sample.n_subjects // FEWEST_THINNED, 1, THINNING)), np.bincount(owners)
+    place = np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
+    kept = (owners % every == 0) & (place < np.maximum(counts * every / THINNING, 3)[owners])
+    at = np.flatnonzero(kept[rows.subject])
+    n_subjects, n_curves, n_obs = sample.cluster.sum([len(counts[::every]), kept.sum(), len(at)]).tolist()
+    if n_curves > sample.n_curves / 3:
+        return None
+    sizes = {"n_subjects": n_subjects, "n_curves": n_curves, "n_obs": n_obs, "local_obs": len(at)}
+    return replace(sample, rows=rows.subset(at), shared=[], parts=[], **sizes)

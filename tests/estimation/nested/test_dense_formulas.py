@@ -146,3 +146,22 @@ def test_subjects_scores_sum_to_the_gradient_and_distances_are_mahalanobis(dense
     distance = residual @ np.linalg.solve(cov[np.ix_(own, own)] + F[own] @ mean_cov @ F[own].T, residual)
     assert dense.fit.influence().loc[3, "outlier"] == pytest.approx(distance, rel=1e-7)
     assert np.isfinite([dense.fit.gic, dense.fit.caic]).all()
+
+
+@pytest.mark.parametrize("design", [dict(n=600, most_days=3), dict(n=12, fewest_days=80, most_days=120)])
+def test_a_start_from_some_of_many_curves_leads_to_the_same_maximum(design):
+    table = days(**design)
+    quick, plain = jm.fit(table, **OPTIONS), jm.fit(table, **OPTIONS, method="newton")
+    assert record_of(quick).solution("This").objective.problem.thinned.sample.n_obs < len(table) / 3
+    assert quick.loglik == pytest.approx(plain.loglik, abs=1e-7)
+
+
+@pytest.mark.parametrize("noise", [0.3, 1e-4])
+def test_long_curves_are_reduced_without_losing_the_noise(noise):
+    """Curves of so many rows take Cholesky's way, unless their noise is too small for it."""
+    table = days(n=8, fewest_days=2, fewest_rows=450, most_rows=500, noise=noise)
+    errors = table.value - table.truth
+    table["value"] -= 3 * np.sin(3 * table.time)  # what is left lies in the bases
+    fit = jm.fit(table, within="day", basis="fourier", period=2, mean_basis=5, random_basis=5)
+    assert np.sqrt(fit.noise_var) == pytest.approx(errors.std(), rel=0.003)
+    assert np.std(fit.residuals - errors) < 0.15 * noise
