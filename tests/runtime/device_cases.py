@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from nested_cases import days
 
 import jaxmixed as jm
 from jaxmixed.api.fit import record_of
@@ -30,8 +31,17 @@ def registry():
     return frame
 
 
+def diary():
+    """Days within 12 subjects, on a clock that changes to summer time. Later subjects start earlier."""
+    table = days(12, most_days=3, fewest_days=2, fewest_rows=3, most_rows=6)
+    moment = pd.Timestamp("2021-04-02") + pd.to_timedelta(table["day"] - table["subject"], unit="D")
+    moment += pd.to_timedelta(4 + 19 * table["time"], unit="h").dt.round("min")
+    return table.assign(moment=moment.dt.tz_localize("Europe/Paris").dt.tz_convert("UTC"))
+
+
 def of_fit(fit):
     names = "mean_coef", "random_cov", "noise_var", "loglik", "n_subjects", "n_obs", "converged"
+    names += ("within_cov", "n_within") * (len(record_of(fit).model.levels) - 1)
     return {name: np.asarray(getattr(fit, name)).tolist() for name in names} | {
         "information": fit.information().tolist(),
         "text": repr((record_of(fit).description.axis, record_of(fit).model.mean.names)),
@@ -65,7 +75,18 @@ def results(share, devices, names=None, without=()):
         fit = jm.fit(own, **on, varying="age", mean_penalty=0.01, rank=2)
         return of_fit(fit) | {"caic": fit.caic}
 
+    nested, lines = {"within": "day", "devices": devices}, {"mean_basis": 4, "random_basis": 2}
+    clock = {"time": "moment", "within": "date", "period": "1 day", "timezone": "Europe/Paris"}
     cases = {
+        "within": lambda: of_fit(jm.fit(share(diary(), 5), **nested, **lines, covariates="arm", reml=True)),
+        "within select": lambda: of_fit(
+            jm.select(share(diary(), 0), **nested, mean_basis=[3, 4], random_basis=2).best
+        ),
+        "within smooth": lambda: of_fit(jm.smooth(share(diary(), 5), **nested, **lines, within_basis=2)),
+        "within dates": lambda: of_fit(jm.fit(share(diary(), 5), **nested | clock, **lines)),
+        "empty within dates": lambda: of_fit(
+            jm.smooth(share(diary(), 0), **nested | clock, **lines, within_basis=2)
+        ),
         "reml": lambda: of_fit(jm.fit(own, **on, covariates="age + site", weights="weight", reml=True)),
         "transforms": lambda: of_fit(jm.fit(own, **on, covariates="poly(age, 2) + scale(weight) + ranked")),
         "knots": lambda: of_fit(jm.fit(own, **on, covariates="bs(age, df=5)")),

@@ -12,13 +12,13 @@ from unittest import mock
 import jax
 import numpy as np
 import pandas as pd
-from device_cases import FIRST_SHARE, SIZES, of_fit, registry, results
+from device_cases import FIRST_SHARE, SIZES, diary, of_fit, registry, results
 
 import jaxmixed as jm
 from jaxmixed.estimation.problem.problem import Problem
 
 ADDRESS = "127.0.0.1:29431"  # free, since the network namespace is new
-SHARDED = ["reml", "select", "penalized", "common grid", "smooth"]
+SHARDED = ["reml", "select", "penalized", "common grid", "smooth", "within", "within smooth"]
 ACCELERATED = ["reml", "common grid", "empty"]
 
 
@@ -55,6 +55,9 @@ def outcomes(number, own):
         "bad row in one": fit(in_second(weight=late_zero), covariates="log(weight)"),
         "bug in one": fit(BrokenTable() if number else own),
         "shared subject": fit(in_second(subject=(own["subject"] - 1).astype(str))),
+        "days apart": fit(diary().query(f"day % 2 == {number}"), within="day"),
+        "one day each": fit(diary().query(f"day == 0 and subject % 2 == {number}"), within="day"),
+        "family": fit(family="poisson"),
         "kinds of time": fit(in_second(time=own["date"])),
         "category order": fit(
             in_second(ranked=pd.Categorical(own["site"], ["b", "a", "c"])), covariates="ranked"

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import warnings
+from functools import cache
 
 import jax
 import numpy as np
@@ -31,9 +32,11 @@ def devices_used():
     pxla.ExecuteReplicated.__init__, pxla.batched_device_put = compiled, placed
     table, on = jm.datasets.paper_simulation(n=12), {"devices": jax.devices()[2:]}
     counts = table.assign(value=np.round(np.exp(table["value"] / 8)))
+    counts_fit = cache(lambda: jm.fit(counts, mean_basis=4, random_basis=1, family="poisson", **on))
     calls = {
         "smooth": lambda: jm.smooth(table, mean_basis=5, random_basis=4, **on),
-        "counts": lambda: jm.fit(counts, mean_basis=4, random_basis=1, family="poisson", **on),
+        "counts": counts_fit,
+        "later": lambda: counts_fit().predict(table[:2], history=counts[:9]),
         "default": lambda: jm.fit(table, mean_basis=5, random_basis=4),
     }
     found = {}
@@ -48,7 +51,9 @@ def devices_used():
 def test_only_the_chosen_device_is_used():
     output = subprocess.run([sys.executable, __file__], capture_output=True, text=True)
     assert output.returncode == 0, output.stderr
-    assert json.loads(output.stdout) == {"smooth": [2], "counts": [2], "default": [0]}
+    used = json.loads(output.stdout)
+    assert used.pop("later") in ([], [2])  # what is compiled for that device already is not seen again
+    assert used == {"smooth": [2], "counts": [2], "default": [0]}
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ a network namespace that has only loopback, and these tests are skipped where no
 """
 
 import json
+import os
 import subprocess
 import sys
 import warnings
@@ -34,6 +35,9 @@ CASES = [
     "one subject",
     "empty",
     "all dropped",
+    "within select",
+    "within dates",
+    "empty within dates",
 ]
 
 
@@ -52,7 +56,10 @@ def run(tmp_path_factory):
     """One launch serves every test: process 0 has four devices, and process 1 has one and dies at the end."""
     folder = tmp_path_factory.mktemp("devices")
     command = [*isolation(), sys.executable, str(Path(__file__).with_name("device_worker.py")), str(folder)]
-    log = subprocess.run(command, capture_output=True, text=True, timeout=820).stderr
+    paths = os.pathsep.join(sys.path)  # with the tests' shared cases
+    log = subprocess.run(
+        command, capture_output=True, text=True, timeout=820, env=os.environ | {"PYTHONPATH": paths}
+    ).stderr
 
     def read(name):
         assert (folder / f"{name}.json").exists(), log
@@ -108,6 +115,9 @@ def test_fitted_values_are_those_of_the_own_share(run):
         ("bad row in one", "DataError", "log(weight) is not finite"),
         ("bug in one", "", "the disk is gone"),
         ("shared subject", "DataError", "has rows in processes 0 and 1"),
+        ("days apart", "DataError", "has rows in processes 0 and 1"),
+        ("one day each", "DataError", "has two curves"),
+        ("family", "DataError", "run in one process"),
         ("kinds of time", "DataError", "datetimes in one process and numbers in another"),
         ("category order", "DataError", "same categories"),
         ("no rows", "DataError", "no usable rows"),
