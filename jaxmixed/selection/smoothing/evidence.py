@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.core.derivatives import gradient_sums, hessian_sums, with_scale
+from jaxmixed.core.derivatives import gradient_sums, hessian_sums
 from jaxmixed.core.elimination import SPARE_ROWS, Elimination, Step, on_right
 from jaxmixed.core.linalg import triangular_factor
 from jaxmixed.core.vech import vech_indices, vech_multiplicity, vech_size
@@ -125,37 +125,42 @@ class Evidence:
                 whole[batch.positions[batch.real]] = own[batch.real]
         return RowTerms(*found)
 
-    def derivatives(self, noise_jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The deviance's gradient, and a Hessian midway between its expected and its average one.
+    def gradient(self, noise_jacobian: np.ndarray) -> np.ndarray:
+        """The deviance's gradient. `noise_jacobian` is that of the rows' log variances."""
+        (residual, precision, mean_leverage), in_covs = (
+            self.row_terms,
+            np.zeros(sum(map(vech_size, self.sizes))),
+        )
+        for part in self._parts:
+            in_covs += gradient_sums(part, part.solved(self._to_errors))
+        return self._cluster.sum(
+            np.append(in_covs, (precision - mean_leverage - residual**2) @ noise_jacobian)
+        )
 
-        `noise_jacobian` is that of the rows' log variances. With several levels it has a single column.
+    def hessian(self, noise_jacobian: np.ndarray) -> np.ndarray:
+        """A Hessian midway between the deviance's expected and average one, for a known β.
+
+        With several levels the noise has one parameter, which is taken to act on all rows alike.
         """
-        (residual, precision, mean_leverage), k = self.row_terms, noise_jacobian.shape[1]
-        size = sum(map(vech_size, self.sizes)) + k
-        gradient, hessian = np.zeros(size), np.zeros((size, size))
-        gradient[-k:] = (precision - mean_leverage - residual**2) @ noise_jacobian
+        k = noise_jacobian.shape[1]
+        hessian = np.zeros((sum(map(vech_size, self.sizes)) + k,) * 2)
         for batch, part in zip(self.layout.batches, self._parts, strict=True):
-            solved = part.solved(self._to_errors)
-            last = [each[..., -1:] for each in solved]
-            gradient[:-k] += gradient_sums(part, solved)
+            solved = part.solved(self._to_errors[:, -1:])
+            hessian[:-k, :-k] += hessian_sums(part, solved, 0.5, 0.5)
             if len(self.sizes) == 1:
-                hessian[:-k, :-k] += hessian_sums(part, last, 0.5, 0.5)
-                own = batch.padded(noise_jacobian), batch.padded(residual)[..., None]
-                hessian[-k:] += _noise_hessian(part.steps[0], *own, last[0])
-            else:
-                squares = np.sum((part.white @ self._to_errors[:, -1]) ** 2)
-                edge = gradient_sums(part) - gradient_sums(part, last) / 2
-                hessian += with_scale(
-                    hessian_sums(part, last, 0.5, 0.5), edge, (batch.real.sum() + squares) / 2
-                )
+                own = batch.padded(noise_jacobian), batch.padded(self.row_terms.residual)[..., None]
+                hessian[-k:] += _noise_hessian(part.steps[0], *own, solved[0])
+            else:  # for now, of a factor on all of W
+                hessian[-1, :-1] += gradient_sums(part) - gradient_sums(part, solved) / 2
+                hessian[-1, -1] += (batch.real.sum() + np.sum((part.white @ self._to_errors[:, -1]) ** 2)) / 2
+        hessian[:-k, -k:] = hessian[-k:, :-k].T
         if len(self.sizes) > 1:
             # More noise alone is more of all of W, with less of every level's covariance.
             direction = np.append(-np.concatenate([np.equal(*vech_indices(m)) * 1.0 for m in self.sizes]), 1)
             direction *= np.sqrt(self._cluster.sum(np.sum(noise_jacobian**2)) / self.layout.subsample.n_obs)
             edge = hessian @ direction
-            hessian[-1] = np.append(edge[:-1], edge @ direction)
-        hessian[:-k, -k:] = hessian[-k:, :-k].T
-        return self._cluster.sum(gradient), self._cluster.sum(hessian)
+            hessian[-1] = hessian[:, -1] = np.append(edge[:-1], edge @ direction)
+        return self._cluster.sum(hessian)
 
 
 def _squares(array: np.ndarray) -> np.ndarray:
@@ -165,17 +170,17 @@ def _squares(array: np.ndarray) -> np.ndarray:
 def _noise_hessian(step: Step, jacobian: np.ndarray, residual: np.ndarray, effects: np.ndarray) -> np.ndarray:
     """The noise's rows of the Hessian at one level, given W⁻¹ (x − F β) and Zᵀ times that."""
     m, k = step.design.shape[-1], jacobian.shape[-1]
-    flat = jacobian.reshape(-1, k)
+    flat, moves = jacobian.reshape(-1, k), jacobian * residual
     if step.basis is None:
-        solved = step.half.mT @ step.white_design
-        expected = flat.T @ ((step.half.mT @ step.half) ** 2 @ jacobian).reshape(-1, k)
+        inverse = step.half.mT @ step.half
+        solved, solved_moves = inverse @ step.design, inverse @ moves
+        expected = flat.T @ (inverse**2 @ jacobian).reshape(-1, k)
     else:  # with no matrix of a subject's length squared
-        solved = step.basis @ step.half.mT
+        solved, solved_moves = step.basis @ step.half.mT, step.solve(moves)
         each = (step.basis.mT[:, None] * jacobian.mT[:, :, None]) @ step.basis[:, None]
         expected = np.tensordot(each, each, ((0, 2, 3), (0, 2, 3)))
         expected += flat.T @ (flat * (2 * step.inverse_diagonal().reshape(-1, 1) - 1))
-    moves = jacobian * residual
-    average = moves.reshape(-1, k).T @ step.solve(moves).reshape(-1, k)
+    average = moves.reshape(-1, k).T @ solved_moves.reshape(-1, k)
     weighted = (flat.T[:, None] * solved.reshape(-1, m).T.copy()).reshape(k * m, -1)
     across = (weighted @ (solved + residual * effects.mT).reshape(-1, m)).reshape(k, m, m)
     across = (across + across.mT)[:, *vech_indices(m)] * vech_multiplicity(m) / 2

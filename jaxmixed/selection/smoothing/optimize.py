@@ -18,6 +18,7 @@ from jaxmixed.selection.smoothing.state import Scales, State
 FIRST_RADIUS, FREE_RADIUS, SMALLEST_RADIUS = 2.5, 10.0, 1e-2
 # The Hessian leaves out how the structure curves, so where data are weak its own step would overshoot.
 RIDGE = 1.0
+SHORT_STEP = 1.0  # after one that went as expected the Hessian is kept, as it is half the work of a step
 DF_GRID = np.geomspace(2, 512, 17)
 STEPS_FOR_A_DF = 4  # the search over that grid costs as much as a step
 
@@ -27,11 +28,14 @@ class _Iterate:
     state: State
     steps: int = 0
     settled: bool = False
+    hessian: np.ndarray | None = None  # that of an earlier state, if it still serves
 
     @lazy
     def model(self) -> QuadraticModel:
-        gradient, hessian = self.state.derivatives()
-        return QuadraticModel(gradient, hessian + RIDGE * np.eye(len(gradient)))
+        gradient = self.state.gradient()
+        if self.hessian is not None:
+            return QuadraticModel(gradient, self.hessian)
+        return QuadraticModel(gradient, self.state.hessian() + RIDGE * np.eye(len(gradient)))
 
     @lazy
     def scales(self) -> Scales:
@@ -57,7 +61,8 @@ def minimize(state: State, tol: float, max_steps: int) -> State:
         trial = Trial(
             np.linalg.norm(step), expected, achieved, below_rounding=achieved <= 0 and expected < tol
         )
-        return _Iterate(reached, at.steps + 1, achieved < tol and expected < 3 * tol), trial
+        kept = at.model.hessian if achieved > expected / 2 and trial.length < SHORT_STEP else None
+        return _Iterate(reached, at.steps + 1, achieved < tol and expected < 3 * tol, kept), trial
 
     def done(at: _Iterate) -> bool:
         return at.settled or at.steps == max_steps

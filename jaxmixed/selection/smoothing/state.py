@@ -126,41 +126,56 @@ class State:
         return float(total)
 
     @lazy
-    def in_entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and Hessian in each level's vech D and in the noise, with only the noise's prior."""
-        k, jacobian = self.n_noise, self.layout.noise_design @ self.log_noise[1][:, : self.n_noise]
-        if self.sites is not None:
-            jacobian *= (1 - self.sites.extra / self.row_var)[:, None]
-        gradient, hessian = self.evidence.derivatives(jacobian)
-        gradient[-k:] += 2 * self.noise[:k]
-        hessian[-k:, -k:] += 2 * np.eye(k)
-        return gradient, hessian
+    def _noise_jacobian(self) -> np.ndarray:
+        """The Jacobian of the logarithm of `row_var` in the noise's parameters."""
+        jacobian = self.layout.noise_design @ self.log_noise[1][:, : self.n_noise]
+        return jacobian if self.sites is None else jacobian * (1 - self.sites.extra / self.row_var)[:, None]
 
-    def in_variances(self) -> tuple[np.ndarray, np.ndarray]:
-        """The cost's gradient and Hessian in the parameters of the levels and of the noise."""
-        gradient, hessian = self.in_entries
-        if self.levels[0].free is None:
-            chain = block_diagonal([*(level.jacobian for level in self.levels), np.eye(self.n_noise)])
-            gradient, hessian = gradient @ chain, chain.T @ hessian @ chain
-        first, second = (
-            np.concatenate([*(level.penalty[order] for level in self.levels), np.zeros(self.n_noise)])
-            for order in (1, 2)
-        )
-        return gradient + first, hessian + np.diag(second)
+    @lazy
+    def deviance_gradient(self) -> np.ndarray:
+        """The evidence's gradient in each level's vech D, and then in the noise's parameters."""
+        return self.evidence.gradient(self._noise_jacobian)
 
-    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        """The cost's gradient and Hessian. The standard coding leaves little coupling between the curves."""
-        blocks, evidence = [self.in_variances()], self.evidence
+    @lazy
+    def deviance_hessian(self) -> np.ndarray:
+        return self.evidence.hessian(self._noise_jacobian)
+
+    @lazy
+    def _chain(self) -> np.ndarray | None:
+        """The Jacobian of those arguments in the parameters; None once they are the parameters."""
+        if self.levels[0].free is not None:
+            return None
+        return block_diagonal([*(level.jacobian for level in self.levels), np.eye(self.n_noise)])
+
+    @lazy
+    def _in_curves(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The cost's gradient and Hessian in each of `curves`, which the standard coding hardly couples."""
+        gradients, hessians, evidence = [], [], self.evidence
         for group, process in zip(self.groups, self.curves, strict=True):
             white = process.white_jacobian
-            gradient, hessian = 2 * process.standard, 2 * np.eye(len(white))
+            gradients.append(2 * process.standard)
+            hessians.append(2 * np.eye(len(white)))
             for at in map(self.layout.mean.curve, group):
                 seen, mean = white @ evidence.white_information[at, at], evidence.white_coef[at]
-                gradient += np.trace(seen, axis1=1, axis2=2) - white @ mean @ mean
-                hessian += np.tensordot(seen, seen, ((1, 2), (2, 1)))
-            blocks.append((gradient, hessian))
-        gradients, hessians = zip(*blocks, strict=True)
-        return np.concatenate(gradients), block_diagonal(hessians)
+                gradients[-1] += np.trace(seen, axis1=1, axis2=2) - white @ mean @ mean
+                hessians[-1] += np.tensordot(seen, seen, ((1, 2), (2, 1)))
+        return gradients, hessians
+
+    def gradient(self) -> np.ndarray:
+        """The cost's gradient in the parameters."""
+        of_rows = self.deviance_gradient if self._chain is None else self.deviance_gradient @ self._chain
+        of_priors = [*(level.penalty[1] for level in self.levels), 2 * self.noise[: self.n_noise]]
+        return np.concatenate([of_rows + np.concatenate(of_priors), *self._in_curves[0]])
+
+    def hessian(self) -> np.ndarray:
+        """A positive definite approximation of the cost's Hessian in the parameters."""
+        of_rows = (
+            self.deviance_hessian
+            if self._chain is None
+            else self._chain.T @ self.deviance_hessian @ self._chain
+        )
+        of_priors = [*(level.penalty[2] for level in self.levels), np.full(self.n_noise, 2.0)]
+        return block_diagonal([of_rows + np.diag(np.concatenate(of_priors)), *self._in_curves[1]])
 
     def moved(self, step: np.ndarray, scales: Scales) -> State:
         ends = np.cumsum([*(level.n_params for level in self.levels), self.n_noise])

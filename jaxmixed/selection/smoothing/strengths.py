@@ -30,15 +30,19 @@ def with_noise_change(state: State) -> tuple[State, float]:
     """The state with the likeliest size of the noise's prior; and twice the log Bayes factor for a change."""
     if state.n_noise == 1:
         return state, 0.0
-    (gradient, hessian), changes = state.in_variances(), state.noise[1:]
-    own = np.arange(len(gradient))[-len(changes) :]
+    size, changes = state.levels[0].n_params + state.n_noise, state.noise[1:]
+    gradient, hessian, own = (
+        state.gradient()[:size],
+        state.hessian()[:size, :size],
+        np.arange(size)[-len(changes) :],
+    )
     gradient[own] -= 2 * changes
     hessian[own, own] -= 2
     precisions = (state.noise_change / CHANGE_GRID) ** 2
     costs = _costs(gradient - hessian[:, own] @ changes, hessian, own, precisions)
-    size, cost = posterior_mean(CHANGE_GRID, costs, NOISE_CHANGE)
-    noise = np.append(state.noise[0], changes * state.noise_change / size)
-    return replace(state, noise=noise, noise_change=size), -cost
+    change, cost = posterior_mean(CHANGE_GRID, costs, NOISE_CHANGE)
+    noise = np.append(state.noise[0], changes * state.noise_change / change)
+    return replace(state, noise=noise, noise_change=change), -cost
 
 
 def with_free_covs(state: State) -> tuple[State, Uncertainty]:
@@ -49,15 +53,17 @@ def with_free_covs(state: State) -> tuple[State, Uncertainty]:
     entries = [np.diag(np.sqrt(2 / vech_multiplicity(len(level.factor)))) for level in state.levels]
     blocks = [np.hstack([unit, level.jacobian]) for unit, level in zip(entries, state.levels, strict=True)]
     chain, k = block_diagonal([*blocks, np.eye(state.n_noise)]), state.n_noise
-    gradient, hessian = state.in_entries[0] @ chain, chain.T @ state.in_entries[1] @ chain
+    gradient, hessian = state.deviance_gradient @ chain, chain.T @ state.deviance_hessian @ chain
     sizes = [size for level in state.levels for size in level.jacobian.shape]
     *places, noise = np.split(np.arange(len(gradient)), np.cumsum(sizes))
     departures, structures, levels = places[::2], places[1::2], []
-    for level, own in zip(state.levels, structures, strict=True):
-        gradient[own] += level.penalty[1]
-        hessian[own, own] += level.penalty[2]
+    normal = np.concatenate([*structures, noise])  # these are standard normal a priori
+    gradient[normal] += 2 * np.concatenate(
+        [*(level.process.standard for level in state.levels), state.noise[:k]]
+    )
+    hessian[normal, normal] += 2
     for level, own in zip(state.levels, departures, strict=True):
-        kept = np.concatenate([own, *structures, noise])  # the other levels keep to their structures
+        kept = np.append(own, normal)  # the other levels keep to their structures
         costs = _costs(gradient[kept], hessian[np.ix_(kept, kept)], np.arange(len(own)), STRENGTH_GRID)
         levels.append(
             LevelCov(level.process, level.factor, posterior_mean(STRENGTH_GRID, costs, STRENGTH)[0])
@@ -72,7 +78,8 @@ def with_free_covs(state: State) -> tuple[State, Uncertainty]:
         variance, float(dofs[noise[1:]].sum()), [float(dofs[own].sum()) for own in structures]
     )
     freed = replace(state, levels=tuple(levels))
-    vars(freed).update(evidence=state.evidence, in_entries=state.in_entries)  # only the prior has changed
+    for name in ("evidence", "deviance_gradient", "deviance_hessian"):  # only the prior has changed
+        vars(freed)[name] = getattr(state, name)
     return freed, found
 
 

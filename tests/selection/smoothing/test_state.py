@@ -39,7 +39,7 @@ def state(request, monkeypatch):
     if request.param == 2:
         first = with_subjects(first, study.basis(4), first)
     scales = Scales(rng.uniform(0.5, 2, rows.n_subjects), Robustness(5.0), 1.2)
-    moved = first.moved(rng.normal(0, 0.3, len(first.derivatives()[0])), scales)
+    moved = first.moved(rng.normal(0, 0.3, len(first.gradient())), scales)
     return replace(moved, robust_weights=rng.uniform(0.2, 1, len(rows.time)))
 
 
@@ -66,7 +66,7 @@ def dense(state):
 
 
 def test_the_deviance_and_its_derivatives_are_the_dense_ones(state):
-    rows, (cov, moves, mean), k = state.layout.subsample.rows, dense(state), state.n_noise
+    rows, (cov, moves, mean) = state.layout.subsample.rows, dense(state)
     precision, given_mean = np.linalg.inv(cov + mean @ mean.T), np.linalg.inv(cov)
     x = precision @ rows.value
     deviance = (
@@ -77,10 +77,8 @@ def test_the_deviance_and_its_derivatives_are_the_dense_ones(state):
 
     gradient, solved = np.sum(precision * moves, axis=(1, 2)) - moves @ x @ x, given_mean @ moves
     hessian = (np.einsum("rij,sji->rs", solved, solved) + moves @ x @ given_mean @ (moves @ x).T) / 2
-    gradient[-k:] += 2 * state.noise[:k]
-    hessian[-k:, -k:] += 2 * np.eye(k)
-    assert_close(state.in_entries[0], gradient, 1e-6)
-    assert_close(state.in_entries[1], hessian, 1e-6)
+    assert_close(state.deviance_gradient, gradient, 1e-6)
+    assert_close(state.deviance_hessian, hessian, 1e-6)
 
 
 def test_the_rows_terms_are_those_of_dense_conditioning(state):
@@ -104,7 +102,7 @@ def test_the_cost_changes_as_its_gradient_says(state, kind):
             state, sites=TuningSites(value + 0.1, rng.random(len(value)) * (value < 0), True, 1.0)
         )
     state = freed(state) if kind == "free" else state
-    gradient, hessian = state.derivatives()
+    gradient, hessian = state.gradient(), state.hessian()
     assert np.linalg.eigvalsh(hessian)[0] > 0
     ends = np.cumsum(
         [*(level.n_params for level in state.levels), state.n_noise, len(state.curves[0].standard)]
