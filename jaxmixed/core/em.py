@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxmixed.core.compressed import Compressed
-from jaxmixed.core.elimination import cross, decorrelate, inverse_factor
+from jaxmixed.core.elementwise import cross, decorrelate, inverse_factor
 from jaxmixed.core.likelihood import check_arguments
 from jaxmixed.core.params import Array, Params
 
