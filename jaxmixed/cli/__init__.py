@@ -48,11 +48,7 @@ def _run(argv: Sequence[str] | None) -> int:
         console.flush()
         return int(stop.code or 0)
     with console.plain_warnings(in_flags) as warned:
-        if options["command"] == "predict":
-            from jaxmixed.cli.predicting import run_predict
-
-            run_predict(options, warned)
-        elif "model" in options:
+        if "model" in options:
             from jaxmixed.cli.asking import run_question
 
             run_question(options, warned)

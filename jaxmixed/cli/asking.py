@@ -1,4 +1,4 @@
-"""The commands that ask a saved model a question: contrast, means, features, centiles and z-scores."""
+"""The commands on a saved model: predict, contrast, means, features, centiles and z-scores."""
 
 from __future__ import annotations
 
@@ -10,24 +10,12 @@ import jaxmixed as jm
 from jaxmixed.api.fit import Fit, record_of
 from jaxmixed.cli import console
 from jaxmixed.cli.cache import compilation_cache
-from jaxmixed.cli.predicting import new_subjects_measurements
-from jaxmixed.cli.reading import READING, WIDE
+from jaxmixed.cli.predicting import explain_sources, new_subjects_measurements
+from jaxmixed.cli.reading import READING, WIDE, for_python
 from jaxmixed.cli.saved_model import checked_paths, deliver, read_for
 from jaxmixed.errors import DataError
 from jaxmixed.reporting.report.folder import check_file
 
-NOT_FOR_PYTHON = (
-    "command",
-    "model",
-    "file",
-    "history",
-    "chart",
-    "out",
-    "force",
-    "json",
-    "no_cache",
-    *READING,
-)
 CHARTS = (".png", ".pdf", ".svg")
 
 
@@ -39,26 +27,34 @@ def run_question(options: dict[str, Any], warned: list[str]) -> None:
     ):
         raise DataError(f"--chart must end in {', '.join(CHARTS)}; got {options['chart']!r}.")
     fit, command = jm.load(model), options["command"]
-    arguments = {
-        name: value for name, value in options.items() if name not in NOT_FOR_PYTHON and name[0] != "_"
-    }
-    if command in ("features", "z-scores"):  # elsewhere --times is not that of a wide table
-        arguments = {name: value for name, value in arguments.items() if name not in WIDE}
+    # Where no table is read, --times is not that of a wide one.
+    arguments = for_python(options, READING + WIDE * (command in ("predict", "features", "z-scores")))
     for name in {"first", "second", "at"} & set(arguments):
         arguments[name] = _typed(fit, arguments[name])
     if "history" in options:
         arguments["history"] = read_for(fit, options["history"], options, is_history=True)
-    if command == "z-scores":
-        arguments["new"] = read_for(fit, options["file"], options, is_history=False)
-        if "history" not in arguments:  # new subjects are followed through the file from visit to visit
-            arguments["history"] = new_subjects_measurements(fit, arguments["new"], warn=False)
+    if "file" in options:
+        arguments["new"] = new = read_for(fit, options["file"], options, is_history=False)
+        if command == "predict" and not len(new):
+            raise DataError("There are no rows to predict. Give a row for each subject and time.")
+        if "history" not in options and "no_history" not in options:
+            arguments["history"] = new_subjects_measurements(fit, new, warn=command == "predict")
     with compilation_cache("no_cache" not in options):
         table = _answer(fit, command, arguments)
         if "chart" in options:
             _write_chart(fit, options["chart"], arguments)
     if table.attrs.get("measure", "difference") != "difference":
         console.tell(f"Each estimate is the {table.attrs['measure']}. For differences, add --no-ratio.")
-    deliver(fit, table, command.replace("-", "_"), target, options, warned)
+    if command == "predict":
+        explain_sources(fit, table, new)
+    deliver(
+        fit,
+        table,
+        "predictions" if command == "predict" else command.replace("-", "_"),
+        target,
+        options,
+        warned,
+    )
 
 
 def _answer(fit: Fit, command: str, arguments: dict[str, Any]) -> pd.DataFrame:

@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from jaxmixed.reporting.report.findings import Findings
 
 _NOTE = re.compile(r"^Note: .*(\n  .*)*", re.MULTILINE)
-NOT_FOR_PYTHON = ("command", "file", "out", "force", "json", "no_cache")
 
 
 def run_fitting(options: dict[str, Any], warned: list[str]) -> None:
@@ -44,11 +43,10 @@ def run_fitting(options: dict[str, Any], warned: list[str]) -> None:
 
 def _arguments(options: dict[str, Any]) -> dict[str, Any]:
     """The Python function's arguments, with the file read."""
-    from jaxmixed.cli.reading import READING, WIDE, lengthen, read_file
+    from jaxmixed.cli.reading import READING, WIDE, for_python, lengthen, read_file
     from jaxmixed.data.readers.names import names_of
 
-    skipped = {*NOT_FOR_PYTHON, *READING, *WIDE} - {"dayfirst"}
-    arguments = {name: value for name, value in options.items() if name not in skipped and name[0] != "_"}
+    arguments = for_python(options, {*READING, *WIDE} - {"dayfirst"})
     table = read_file(options["file"], options, options.get("subject"), "period" in options)
     if "wide" in options:
         used = [

@@ -20,6 +20,7 @@ METHODS = ("auto", "em", "newton", "optax")
 _FAMILY_FILES = pkgutil.iter_modules([str(Path(__file__).parents[1] / "model" / "families")])
 FAMILIES = ("normal", *(file.name for file in _FAMILY_FILES if file.name != "family"))
 BASES = ("bspline", "fourier", "gaussian")
+_FOLDER = "DIR", "write the model, the curves and an HTML report to this folder"
 EXAMPLES = """examples:
   jaxmixed demo
   jaxmixed smooth visits.xlsx --subject id --time age --value height --out results
@@ -93,33 +94,23 @@ def make_parser() -> Parser:
     demo = command("demo", "try it on simulated data, with no file", "")
     demo.add_argument("--n", type=int, help="the number of subjects (default 100)")
     demo.add_argument("--seed", type=int, help="the seed of the simulation (default 0)")
-    _add_output(demo)
-    columns = "FILE --subject S --time T --value V "
+    _add_output(demo, *_FOLDER)
+    columns, sizes = "FILE --subject S --time T --value V ", "--mean-basis N --random-basis N "
     for name, purpose, add_model, usage in (
         ("smooth", "fit penalized curves, with nothing to tune", _add_smooth, columns),
         ("select", "fit many basis sizes and choose the best", _add_select, columns),
-        (
-            "fit",
-            "fit one model with given basis sizes",
-            _add_fit,
-            columns + "--mean-basis N --random-basis N ",
-        ),
+        ("fit", "fit one model with given basis sizes", _add_fit, columns + sizes),
     ):
         fitting = command(name, purpose, usage)
         _add_columns(fitting)
         _add_response(fitting.add_argument_group("skewed values, counts, yes or no, and limits"))
-        _add_output(fitting)
+        _add_output(fitting, *_FOLDER)
         add_model(fitting.add_argument_group("model"))
         _add_time(fitting.add_argument_group("time"))
         _add_reading(fitting)
     for name, purpose, add_question, usage in (
-        ("predict", "predict known or new subjects from a saved model", _add_predict, "FILE "),
-        (
-            "contrast",
-            "how much groups differ, or the mean changes",
-            questions.add_contrast,
-            "--groups COLUMN ",
-        ),
+        ("predict", "predict known or new subjects from a saved model", questions.add_predict, "FILE "),
+        ("contrast", "how groups differ, or the mean changes", questions.add_contrast, "--groups COLUMN "),
         ("means", "each group's mean, averaged over other covariates", questions.add_means, "--by COLUMN "),
         ("features", "peaks, areas and crossings of curves", questions.add_features, "[NAME ...] "),
         ("centiles", "reference curves, and their chart", questions.add_centiles, ""),
@@ -128,7 +119,7 @@ def make_parser() -> Parser:
         asking = command(name, purpose, f"MODEL {usage}")
         asking.add_argument("model", metavar="MODEL", help="a saved model, or the folder that --out wrote")
         add_question(asking)
-        _add_table_output(asking)
+        _add_output(asking, "CSV", "write to this file in place of standard output")
         if name in ("predict", "features", "z-scores"):  # they read tables
             _add_reading(asking)
     return parser
@@ -168,93 +159,57 @@ def _add_response(group: Any) -> None:
     add("--family", choices=FAMILIES, metavar="F", help=", ".join(FAMILIES))
     add("--trials", **either, metavar="N", help="what a binomial value is out of: a column or a number")
     add("--exposure", **either, metavar="E", help="what a count was counted over: a column or a number")
-    add(
-        "--censored",
-        nargs="?",
-        const=True,
-        metavar="C",
-        help="read values such as <50; or a column of -1 (below the value), 0 and 1 (above)",
-    )
+    censored = "read values such as <50; or a column of -1 (below the value), 0 and 1 (above)"
+    add("--censored", nargs="?", const=True, metavar="C", help=censored)
 
 
-def _add_output(parser: Any) -> None:
+def _add_output(parser: Any, target: str, purpose: str) -> None:
     add = parser.add_argument_group("output").add_argument
-    add("--out", metavar="DIR", help="write the model, the curves and an HTML report to this folder")
+    add("--out", metavar=target, help=purpose)
     add("--force", action="store_true", help="replace earlier output")
-    add("--json", action="store_true", help="print one JSON object in place of the text")
+    add("--json", action="store_true", help="print one JSON object in place of the usual output")
     add("--no-cache", action="store_true", help="do not keep compiled code between runs")
+
+
+def _add_shared_model(add: Any, how: str, **size: Any) -> None:
+    """The options of every model. `how` ends the help on the sizes, which take the settings `size`."""
+    add("--mean-basis", **size, help=f"basis functions for the mean{how}")
+    add("--random-basis", **size, help="the same for subjects' deviations from it")
+    add("--within-basis", **size, help="the same for the curves of --within")
+    add("--reml", action="store_true", help="use the restricted likelihood")
 
 
 def _add_smooth(group: Any) -> None:
     add = group.add_argument
     add("--noise", choices=("auto", "constant", "smooth"), help="whether the noise changes with time")
     add("--outliers", choices=("downweight", "keep"), help="what to do with rows that look wrong")
-    add("--mean-basis", type=int, metavar="N", help="basis functions for the mean (default: from the data)")
-    add("--random-basis", type=int, metavar="N", help="the same for subjects' deviations from it")
-    add("--within-basis", type=int, metavar="N", help="the same for the curves of --within")
-    add("--reml", action="store_true", help="use the restricted likelihood")
-    _add_progress(group)
-
-
-def _add_progress(group: Any) -> None:
-    group.add_argument(
-        "--progress", action=argparse.BooleanOptionalAction, help="by default only on a terminal"
-    )
+    _add_shared_model(add, " (default: from the data)", type=int, metavar="N")
+    add("--progress", action=argparse.BooleanOptionalAction, help="by default only on a terminal")
 
 
 def _add_select(group: Any) -> None:
-    add, sizes = group.add_argument, {"nargs": "+", "metavar": "N", "action": values.converted(values.sizes)}
-    add("--mean-basis", **sizes, help="basis sizes for the mean: 5, 4:10 or 4,6,8 (default 4:10)")
-    add("--random-basis", **sizes, help="the same for subjects' deviations from it")
-    add("--within-basis", **sizes, help="the same for the curves of --within")
-    add(
-        "--rank",
-        **sizes | {"action": values.converted(values.ranks)},
-        help="covariance ranks to try, or auto",
-    )
-    _add_estimation(group)
-    _add_progress(group)
+    add = group.add_argument
+    _add_shared_model(add, ": 5, 4:10 or 4,6,8 (default 4:10)", **values.listed(values.sizes, "N"))
+    add("--rank", **values.listed(values.ranks, "N"), help="covariance ranks to try, or auto")
+    _add_estimation(add)
+    add("--progress", action=argparse.BooleanOptionalAction, help="by default only on a terminal")
 
 
 def _add_fit(group: Any) -> None:
     add = group.add_argument
-    add(
-        "--mean-basis",
-        type=int,
-        metavar="N",
-        help="basis functions for the mean (unless --knots lists times)",
-    )
-    add("--random-basis", type=int, metavar="N", help="the same for subjects' deviations")
-    add(
-        "--within-basis", type=int, metavar="N", help="the same for the curves of --within (default: as many)"
-    )
-    add(
-        "--rank",
-        type=values.or_auto(int, "a whole number"),
-        metavar="N",
-        help="the covariance's rank, or auto",
-    )
+    _add_shared_model(add, " (unless --knots lists times)", type=int, metavar="N")
+    add("--rank", type=values.or_auto(int, "a whole number"), metavar="N", help="of the covariance, or auto")
     add("--random-cov", type=values.matrix, metavar="JSON", help="if known: a matrix, as --json prints it")
     add("--within-cov", type=values.matrix, metavar="JSON", help="if known: that of the curves of --within")
     add("--noise-var", type=float, metavar="X", help="if known; give all the variances or none")
-    _add_estimation(group)
+    _add_estimation(add)
 
 
-def _add_estimation(group: Any) -> None:
-    add = group.add_argument
-    add(
-        "--criterion",
-        choices=CRITERIA,
-        metavar="C",
-        help=f"{', '.join(CRITERIA)} (default: the first; bic among ranks, or for a family)",
-    )
-    add("--reml", action="store_true", help="use the restricted likelihood")
-    add(
-        "--mean-penalty",
-        type=values.or_auto(float, "a number"),
-        metavar="X",
-        help="smooths the mean; or auto",
-    )
+def _add_estimation(add: Any) -> None:
+    criteria = f"{', '.join(CRITERIA)} (default: the first; bic among ranks, or for a family)"
+    add("--criterion", choices=CRITERIA, metavar="C", help=criteria)
+    strength = values.or_auto(float, "a number")
+    add("--mean-penalty", type=strength, metavar="X", help="smooths the mean; or auto")
     add("--penalty-matrix", choices=("difference", "curvature"), help="what that penalty measures")
     add("--basis", choices=BASES, help="the kind of basis (default bspline)")
     add("--degree", type=int, metavar="N", help="of the B-splines (default 3)")
@@ -264,99 +219,32 @@ def _add_estimation(group: Any) -> None:
 
 
 def _add_time(group: Any) -> None:
-    add = group.add_argument
-    add(
-        "--domain",
-        nargs="+",
-        metavar="END",
-        action=values.converted(values.domain),
-        help="the curves' two ends",
-    )
-    add(
-        "--knots",
-        nargs="+",
-        metavar="TIME",
-        action=values.converted(values.knots),
-        help="equal, visits (closer where the visits are), auto (smooth only), or the interior knots",
-    )
-    add(
-        "--period",
-        type=values.number_or_word,
-        metavar="LENGTH",
-        help="for curves that repeat: 24, or 24h for dates",
-    )
-    add(
-        "--day-start",
-        type=values.number_or_word,
-        metavar="HOUR",
-        help="with --within: when a day begins, as 4 or 04:00",
-    )
+    add, either = group.add_argument, {"type": values.number_or_word}
+    add("--domain", **values.listed(values.domain, "END"), help="the curves' two ends")
+    knots = "equal, visits (closer where the visits are), auto (smooth only), or the interior knots"
+    add("--knots", **values.listed(values.knots, "TIME"), help=knots)
+    add("--period", **either, metavar="LENGTH", help="for curves that repeat: 24, or 24h for dates")
+    add("--day-start", **either, metavar="HOUR", help="with --within: when a day begins, as 4 or 04:00")
     add("--timezone", metavar="ZONE", help="with --period: whose clock to read, such as Europe/Paris")
     add("--time-unit", metavar="UNIT", help="what dates and durations count in: hours, days, years ...")
     add("--since-first", action="store_true", help="count time from each subject's first visit")
 
 
 def _add_reading(parser: Any) -> None:
-    def words(convert: Any) -> dict[str, Any]:
-        return {"nargs": "+", "action": values.converted(convert)}
-
+    names, codes = values.listed(list, "NAME"), values.listed(values.missing, "CODE")
     add = parser.add_argument_group("reading the file (detected unless set)").add_argument
     add("--sep", metavar="CHAR", help="between cells: a character, tab or space")
     add("--decimal", metavar="CHAR", help="the decimal mark")
     add("--thousands", metavar="CHAR", help='what groups digits; "" for nothing')
     add("--encoding", metavar="NAME", help="such as cp1250")
-    add(
-        "--sheet",
-        metavar="NAME",
-        help="a workbook's sheet or an R file's data frame: a name, or a number from 1",
-    )
+    add("--sheet", metavar="NAME", help="a workbook's sheet or an R file's table: a name, or a number from 1")
     add("--header-row", type=int, metavar="N", help="the line of the column names, from 1")
-    add(
-        "--missing", **words(values.missing), metavar="CODE", help="missing-value codes: -999, or weight=-999"
-    )
+    add("--missing", **codes, help="missing-value codes: -999, or weight=-999")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February")
-    add("--text-columns", **words(list), metavar="NAME", help="columns to keep as text, such as coded groups")
+    add("--text-columns", **names, help="columns to keep as text, such as coded groups")
     add("--max-bytes", type=int, metavar="N", help="the limit on a file's unpacked size")
     add = parser.add_argument_group("wide tables").add_argument
     add("--wide", action="store_true", help="the file is a table of subjects by times, either way round")
     add("--subjects-in", choices=("rows", "columns"), help="which way round (default: told from the table)")
-    add(
-        "--times",
-        **words(values.wide_times),
-        metavar="TIME",
-        help="if not in the headers: 0 7, or baseline=0",
-    )
-    add("--keep", **words(list), metavar="NAME", help="other columns that hold no measurements")
-
-
-def _add_predict(parser: Any) -> None:
-    parser.add_argument("file", metavar="FILE", help="the subjects and times to predict; - is standard input")
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--history", metavar="FILE", help="measurements to go by (default: those of new subjects in FILE)")
-    add("--no-history", action="store_true", help="ignore any measurements in FILE")
-    add = parser.add_argument
-    questions.add_shared(add, "--level", "--derivative")
-    add("--interval", choices=("curve", "observation"), help="for the curve (default) or a new measurement")
-    questions.add_shared(add, "--scale", "--average")
-    add(
-        "--no-within",
-        dest="within",
-        action="store_false",
-        help="the subjects' own curves, not the inner ones",
-    )
-    questions.add_shared(add, "--extrapolate")
-    add(
-        "--uncertainty",
-        choices=("corrected", "plugin", "full"),
-        help="full adds a bootstrap, for small studies",
-    )
-    add("--replicates", type=int, metavar="N", help="of that bootstrap (default 200)")
-    add("--seed", type=int, metavar="N", help="of that bootstrap (default 0)")
-
-
-def _add_table_output(parser: Any) -> None:
-    add = parser.add_argument_group("output").add_argument
-    add("--out", metavar="CSV", help="write to this file in place of standard output")
-    add("--force", action="store_true", help="replace that file if it exists")
-    add("--json", action="store_true", help="print one JSON object in place of the CSV")
-    add("--no-cache", action="store_true", help="do not keep compiled code between runs")
+    add("--times", **values.listed(values.wide_times, "TIME"), help="if not in headers: 0 7, or baseline=0")
+    add("--keep", **names, help="other columns that hold no measurements")

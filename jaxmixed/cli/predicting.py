@@ -1,54 +1,20 @@
-"""`jaxmixed predict`."""
+"""Which measurements a prediction from a file goes by, and what the user is told of that."""
 
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import jaxmixed as jm
 from jaxmixed.api.fit import Fit, record_of
 from jaxmixed.cli import console
-from jaxmixed.cli.cache import compilation_cache
-from jaxmixed.cli.reading import given
-from jaxmixed.cli.saved_model import checked_paths, deliver, read_for
 from jaxmixed.data.labels import match_labels
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.prepare import has_subject, observe_history
 from jaxmixed.data.readers.frames import has_column
 from jaxmixed.data.readers.source import count, show
-from jaxmixed.errors import DataError, FitWarning, warn_user
-
-FOR_PYTHON = (
-    "level",
-    "derivative",
-    "interval",
-    "extrapolate",
-    "uncertainty",
-    "replicates",
-    "seed",
-    "scale",
-    "average",
-    "within",
-)
-
-
-def run_predict(options: dict[str, Any], warned: list[str]) -> None:
-    model, target = checked_paths(options)
-    fit = jm.load(model)
-    new = read_for(fit, options["file"], options, is_history=False)
-    if not len(new):
-        raise DataError("There are no rows to predict. Give a row for each subject and time.")
-    if "history" in options:
-        history = read_for(fit, options["history"], options, is_history=True)
-    else:
-        history = None if "no_history" in options else new_subjects_measurements(fit, new)
-    with compilation_cache("no_cache" not in options):
-        table = fit.predict(new, history, **given(options, FOR_PYTHON))
-    _explain_sources(fit, table, has_subjects=has_subject(new, record_of(fit).description.columns))
-    deliver(fit, table, "predictions", target, options, warned)
+from jaxmixed.errors import FitWarning, warn_user
 
 
 def new_subjects_measurements(fit: Fit, new: pd.DataFrame, warn: bool = True) -> pd.DataFrame | None:
@@ -88,9 +54,10 @@ def _warn_of_unused(fitted: Observations, measured: Observations, codes: np.ndar
         )
 
 
-def _explain_sources(fit: Fit, table: pd.DataFrame, has_subjects: bool) -> None:
+def explain_sources(fit: Fit, table: pd.DataFrame, new: pd.DataFrame) -> None:
+    """Says which rows of `new` were predicted from a history, and which from no measurements at all."""
     columns = record_of(fit).description.columns.outer
-    if not has_subjects:
+    if not has_subject(new, columns):
         warn_user(f"There is no column {columns.own_subject_names[-1]!r}, so every row gets the mean curve.")
         return
     labels, source = table.iloc[:, 0], table["source"]

@@ -7,8 +7,7 @@ from typing import Any
 
 from jaxmixed.cli import values
 
-# Also of `predict`.
-SHARED: dict[str, dict[str, Any]] = {
+_SHARED: dict[str, dict[str, Any]] = {
     "--level": dict(type=float, metavar="X", help="the intervals' coverage (default 0.95)"),
     "--derivative": dict(type=int, metavar="N", help="1 for velocity, 2 for acceleration"),
     "--scale": dict(choices=("data", "model"), help="the data's units (default), or the logarithm or logit"),
@@ -17,42 +16,52 @@ SHARED: dict[str, dict[str, Any]] = {
 }
 
 
-def add_shared(add: Any, *flags: str) -> None:
+def _add_shared(add: Any, *flags: str) -> None:
     for flag in flags:
-        add(flag, **SHARED[flag])
-
-
-def _words(convert: Any, metavar: str) -> dict[str, Any]:
-    return {"nargs": "+", "action": values.converted(convert), "metavar": metavar}
+        add(flag, **_SHARED[flag])
 
 
 def _add_groups(add: Any) -> None:
     add("--by", metavar="COLUMN", help="a covariate whose groups get rows of their own")
-    add("--at", **_words(values.setting, "COLUMN=VALUE"), help="values of other covariates")
+    add("--at", **values.listed(values.setting, "COLUMN=VALUE"), help="values of other covariates")
 
 
 def _add_curve(add: Any) -> None:
-    add("--over", **_words(values.domain, "END"), help="the span's two ends (default: all times)")
-    add_shared(add, "--derivative", "--level", "--scale")
+    add("--over", **values.listed(values.domain, "END"), help="the span's two ends (default: all times)")
+    _add_shared(add, "--derivative", "--level", "--scale")
 
 
 def _add_summary(add: Any) -> None:
-    add("--times", **_words(values.numbers, "TIME"), help="default: an even grid")
+    add("--times", **values.listed(values.numbers, "TIME"), help="default: an even grid")
     add("--summary", choices=("mean", "area", "change"), help="what to take over the span, in place of times")
     _add_curve(add)
-    add_shared(add, "--average")
+    _add_shared(add, "--average")
     add("--method", choices=("satterthwaite", "kenward-roger"), help="for the degrees of freedom")
     add("--robust", action="store_true", help="errors that hold if groups differ in spread")
-    add_shared(add, "--extrapolate")
+    _add_shared(add, "--extrapolate")
+
+
+def add_predict(parser: Any) -> None:
+    parser.add_argument("file", metavar="FILE", help="the subjects and times to predict; - is standard input")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--history", metavar="FILE", help="measurements to go by (default: those of new subjects in FILE)")
+    add("--no-history", action="store_true", help="ignore any measurements in FILE")
+    add = parser.add_argument
+    add("--interval", choices=("curve", "observation"), help="for the curve (default) or a new measurement")
+    add("--no-within", dest="within", action="store_false", help="subjects' own curves, not the inner ones")
+    _add_shared(add, *_SHARED)
+    add("--uncertainty", choices=("corrected", "plugin", "full"), help="full bootstraps, for small studies")
+    add("--replicates", type=int, metavar="N", help="of that bootstrap (default 200)")
+    add("--seed", type=int, metavar="N", help="of that bootstrap (default 0)")
 
 
 def add_contrast(parser: Any) -> None:
     add = parser.add_argument
     add("--groups", metavar="COLUMN", help="compare all pairs of its groups")
     add("--control", metavar="GROUP", help="with --groups: compare each with this one")
-    add("--first", **_words(values.setting, "COLUMN=VALUE"), help="in place of --groups: one group")
-    add("--second", **_words(values.setting, "COLUMN=VALUE"), help="and the one to subtract")
-    add("--at", **_words(values.setting, "COLUMN=VALUE"), help="values of other covariates")
+    add("--first", **values.listed(values.setting, "COLUMN=VALUE"), help="in place of --groups: one group")
+    add("--second", **values.listed(values.setting, "COLUMN=VALUE"), help="and the one to subtract")
+    add("--at", **values.listed(values.setting, "COLUMN=VALUE"), help="values of other covariates")
     add("--adjust", choices=("mvt", "bonferroni", "none"), help="for several comparisons (default mvt)")
     add("--ratio", action=argparse.BooleanOptionalAction, help="the default for logarithms and logits")
     _add_summary(add)
@@ -65,12 +74,8 @@ def add_means(parser: Any) -> None:
 
 def add_features(parser: Any) -> None:
     add = parser.add_argument
-    add(
-        "names",
-        nargs="*",
-        metavar="NAME",
-        help="peak, peak_time, trough, trough_time, area, average or crossing_time",
-    )
+    names = "peak, peak_time, trough, trough_time, area, average or crossing_time"
+    add("names", nargs="*", metavar="NAME", help=names)
     add("--history", metavar="FILE", help="measurements of the subjects to describe, in place of the fit's")
     add("--within", action="store_true", help="describe the curves within the subjects")
     add("--mean", action="store_true", help="describe the mean curve, as --by does each group's")
@@ -84,13 +89,17 @@ def add_features(parser: Any) -> None:
 
 def _add_shape(add: Any) -> None:
     add("--shape", choices=("auto", "model"), help="follow the data's skew (default), or keep to the model's")
-    add_shared(add, "--extrapolate")
+    _add_shared(add, "--extrapolate")
 
 
 def add_centiles(parser: Any) -> None:
     add = parser.add_argument
-    add("--times", **_words(values.numbers, "TIME"), help="default: an even grid")
-    add("--probabilities", **_words(values.numbers, "P"), help="default: 0.03 0.1 0.25 0.5 0.75 0.9 0.97")
+    add("--times", **values.listed(values.numbers, "TIME"), help="default: an even grid")
+    add(
+        "--probabilities",
+        **values.listed(values.numbers, "P"),
+        help="default: 0.03 0.1 0.25 0.5 0.75 0.9 0.97",
+    )
     _add_groups(add)
     add("--size", type=float, metavar="N", help="the trials or the exposure")
     add("--chart", metavar="FILE", help="also draw them, as .png, .pdf or .svg")

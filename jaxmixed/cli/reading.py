@@ -17,6 +17,13 @@ READING = (
     "max_bytes",
 )  # fmt: skip
 WIDE = ("wide", "subjects_in", "times", "keep")
+_OWN = ("command", "model", "file", "history", "no_history", "chart", "out", "force", "json", "no_cache")
+
+
+def for_python(options: dict[str, Any], without: Iterable[str]) -> dict[str, Any]:
+    """The options that a Python function takes as they are: all but the command's own and `without`."""
+    skipped = {*_OWN, *without}
+    return {name: value for name, value in options.items() if name not in skipped and name[0] != "_"}
 
 
 def given(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:

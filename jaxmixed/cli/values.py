@@ -11,19 +11,19 @@ from typing import Any
 _LONGEST_RANGE = 10_000  # far beyond any usable size; it only keeps a typing slip from filling the memory
 
 
-def converted(convert: Callable[[list[str]], Any]) -> type[argparse.Action]:
-    """An action that converts all of an option's words together, those of earlier uses included."""
+def listed(convert: Callable[[list[str]], Any], metavar: str) -> dict[str, Any]:
+    """The settings of an option whose words are converted together, those of earlier uses included."""
 
     class Convert(argparse.Action):
         def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
-            words = vars(namespace).setdefault(f"_{self.dest}", [])
-            words += values
+            so_far = vars(namespace).setdefault(f"_{self.dest}", [])
+            so_far += values
             try:
-                setattr(namespace, self.dest, convert(words))
+                setattr(namespace, self.dest, convert(so_far))
             except ValueError as error:
                 raise argparse.ArgumentError(self, str(error)) from None
 
-    return Convert
+    return {"nargs": "+", "action": Convert, "metavar": metavar}
 
 
 def sizes(words: Sequence[str]) -> list[int]:

@@ -12,7 +12,8 @@ from presentation_cases import SIZE_FLAGS, SIZES, grouped_fit, plain_fit, study
 
 import jaxmixed as jm
 from jaxmixed.cli import parser
-from jaxmixed.cli.predicting import FOR_PYTHON
+from jaxmixed.cli.question_options import add_predict
+from jaxmixed.cli.reading import for_python
 from jaxmixed.estimation.solvers.driver import METHODS
 from jaxmixed.model.basis import BASES
 from jaxmixed.selection.candidates import CRITERIA
@@ -86,7 +87,9 @@ def test_every_python_argument_that_can_be_typed_is_an_option(command):
 
 
 def test_predict_passes_on_every_python_argument():
-    assert set(inspect.signature(jm.Fit.predict).parameters) == {"self", "new", "history", *FOR_PYTHON}
+    add_predict(flags := parser.Parser(add_help=False))
+    passed = for_python(dict.fromkeys(action.dest for action in flags._actions), ())
+    assert set(inspect.signature(jm.Fit.predict).parameters) == {"self", "new", "history", *passed}
 
 
 def test_fit_equals_python_and_warns_in_plain_words(run):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.data.formula import stored
-from jaxmixed.data.formula.frozen import Contrast, FrozenTerm, columns_in
+from jaxmixed.data.formula.frozen import FrozenTerm
 from jaxmixed.data.formula.parse import FormulaLike, parse
 from jaxmixed.data.formula.terms import freeze_terms, term_name
 from jaxmixed.data.formula.values import Level, as_numbers, column_of, listing
@@ -152,13 +152,7 @@ class Encoding:
 
     def columns_of(self, name: str) -> set[str]:
         """The columns of the data that a term is made from."""
-        terms = [term for term in self._constant + self._varying if term.name == name]
-        parts = [part for term in terms for factors in term.products for part in factors]
-        return {
-            column
-            for part in parts
-            for column in ([part.column] if isinstance(part, Contrast) else columns_in(part.expression))
-        }
+        return {c for term in self._constant + self._varying if term.name == name for c in term.sources}
 
     @property
     def varying_sources(self) -> dict[str, frozenset[str]]:

@@ -20,20 +20,8 @@ from jaxmixed.errors import DataError
 Expression = tuple[Any, ...]
 Levels = Mapping[str, tuple[Level, ...]]
 
-FUNCTIONS = (
-    "log",
-    "log2",
-    "log10",
-    "log1p",
-    "exp",
-    "exp2",
-    "sqrt",
-    "abs",
-    "sin",
-    "cos",
-    "minimum",
-    "maximum",
-)
+_LOGS = ("log", "log2", "log10", "log1p", "exp", "exp2")
+FUNCTIONS = (*_LOGS, "sqrt", "abs", "sin", "cos", "minimum", "maximum")
 _OPERATORS = ("add", "subtract", "multiply", "divide", "power", "negative", "positive")
 _COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 OPERATIONS: dict[str, np.ufunc] = {name: getattr(np, name) for name in FUNCTIONS + _OPERATORS + _COMPARISONS}

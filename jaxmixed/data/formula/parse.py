@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from jaxmixed.data.formula.frozen import FUNCTIONS
-from jaxmixed.data.formula.values import NUMERAL, find_column, matching_columns, quoted
+from jaxmixed.data.formula.values import NUMERAL, quoted
+from jaxmixed.data.readers.names import matching_names, resolve_name
 from jaxmixed.errors import DataError
 
 FormulaLike = str | Sequence[str] | None
@@ -55,13 +56,13 @@ def parse(formula: FormulaLike, available: Sequence[str], role: str) -> Parsed:
     if formula is None or (isinstance(formula, str) and not formula.strip()):
         return Parsed(None, ())
     if isinstance(formula, str):
-        if not matching_columns(formula, available):
+        if not matching_names(available, formula):
             return Parsed(formula.strip(), _terms(formula, available, role))
         formula = [formula]
     names = list(formula) if hasattr(formula, "__iter__") else [formula]
     if not all(isinstance(name, str) for name in names):
         raise DataError(f"{role} must be a formula such as 'age + sex' or a list of column names.")
-    columns = dict.fromkeys(find_column(str(name), available) for name in names)
+    columns = dict.fromkeys(resolve_name(available, str(name)) for name in names)
     terms = tuple((Factor(str(c), ast.Name(c), (c,)),) for c in columns)
     return Parsed(" + ".join(quoted(str(c)) for c in columns) or None, terms)
 
@@ -134,7 +135,7 @@ def _hide_names(formula: str, available: Sequence[str]) -> tuple[str, dict[str, 
 
     def is_odd_name(piece: str) -> bool:
         return not (piece.isidentifier() or NUMERAL.fullmatch(piece)) and bool(
-            matching_columns(piece, available)
+            matching_names(available, piece)
         )
 
     pieces = _R_CONVERSION.sub("", formula.strip().removeprefix("~")).split("+")
@@ -181,7 +182,7 @@ def _resolve(tree: ast.expr, aliases: dict[str, str], available: Sequence[str]) 
         def visit_Name(self, node: ast.expr) -> ast.AST:
             if (name := dotted(node)) is None:
                 return node
-            column = find_column(aliases.get(name, name), available)
+            column = resolve_name(available, aliases.get(name, name))
             found.append((ast.Name(quoted(str(column))), column))
             return found[-1][0]
 

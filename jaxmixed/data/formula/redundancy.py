@@ -7,6 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from jaxmixed.core.linalg import triangular_factor
+
 TOLERANCE = 1e-9  # of a column's spread
 _ROUNDING = 1e-13  # of its size
 
@@ -15,7 +17,7 @@ def triangle_of(blocks: Iterable[np.ndarray], width: int) -> np.ndarray:
     """The square R of the stacked blocks' QR decomposition. A stack of such triangles stands for all rows."""
     triangle = np.zeros((width, width))
     for block in blocks:
-        triangle = _triangle(np.vstack([triangle, block]))
+        triangle = triangular_factor(np.vstack([triangle, block]))
     return triangle
 
 
@@ -26,7 +28,7 @@ def redundant_columns(triangle: np.ndarray) -> dict[int, list[int]]:
     spreads = np.linalg.norm(columns[1:], axis=0)
     kept, redundant = [0], {}
     for j in range(1, len(columns)):
-        own = _triangle(columns[:, [*kept, j]])
+        own = triangular_factor(columns[:, [*kept, j]])
         if abs(own[-1, -1]) > TOLERANCE * spreads[j] + _ROUNDING:
             kept.append(j)
             continue
@@ -35,7 +37,3 @@ def redundant_columns(triangle: np.ndarray) -> dict[int, list[int]]:
             k for k, share in zip(kept[1:], shares, strict=True) if share > 1e-6 * spreads[j] + _ROUNDING
         ]
     return redundant
-
-
-def _triangle(matrix: np.ndarray) -> np.ndarray:
-    return np.asarray(np.linalg.qr(matrix, mode="r"))

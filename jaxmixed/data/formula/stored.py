@@ -10,6 +10,7 @@ from typing import Any
 
 from jaxmixed.data.formula import frozen
 from jaxmixed.data.formula.values import Level
+from jaxmixed.stored import require
 
 _KINDS = {
     frozen.Number: "number",
@@ -17,11 +18,6 @@ _KINDS = {
     frozen.Spline: "spline",
     frozen.Contrast: "contrast",
 }
-
-
-def require(condition: object, what: str) -> None:
-    if not condition:
-        raise ValueError(f"invalid {what}")
 
 
 def text(value: Any) -> str:

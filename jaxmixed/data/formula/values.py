@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import difflib
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any
@@ -12,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmixed.data.readers.names import resolve_name
 from jaxmixed.errors import DataError
 
 Level = str | int | float | bool
@@ -26,29 +25,8 @@ def listing(items: Iterable[object], limit: int = 8) -> str:
     return ", ".join(shown[:limit]) + (f" and {len(shown) - limit} more" if len(shown) > limit else "")
 
 
-def _fold(name: object) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
-
-
-def matching_columns(name: str, available: Sequence[str]) -> list[str]:
-    """Exact matches, or failing that those that differ only in case and spacing."""
-    return [c for c in available if c == name] or [c for c in available if _fold(c) == _fold(name)]
-
-
-def find_column(name: str, available: Sequence[str]) -> str:
-    found = matching_columns(name, available)
-    if len(found) == 1:
-        return found[0]
-    if found:
-        raise DataError(f"The covariate {name!r} matches several columns: {listing(found)}. Rename one.")
-    by_fold = {_fold(c): c for c in available}
-    near = [by_fold[key] for key in difflib.get_close_matches(_fold(name), by_fold)]
-    hint = f"Did you mean {listing(near)}?" if near else f"The columns are {listing(available, 20)}."
-    raise DataError(f"The data have no column {name!r}, which the covariates need. {hint}")
-
-
 def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
-    column = frame[find_column(name, list(frame.columns))]
+    column = frame[resolve_name(list(frame.columns), name)]
     missing = column.isna().to_numpy()
     if missing.any():
         raise DataError(f"{_place(column, missing)} is missing. Fill it in or drop the row.")

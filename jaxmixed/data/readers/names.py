@@ -28,7 +28,9 @@ def matching_names(names: Iterable[Any], name: Any) -> list[Any]:
     return [n for n in names if n == name] or [n for n in names if _fold(n) == _fold(name)]
 
 
-def resolve_name(names: Sequence[Any], name: Any, source: Source) -> Any:
+def resolve_name(names: Sequence[Any], name: Any, source: Source | None = None) -> Any:
+    """The one of `names` that matches. `source` lets a refusal advise on reading the file."""
+    source = source or Source()
     found = matching_names(names, name)
     if len(found) == 1:
         return found[0]

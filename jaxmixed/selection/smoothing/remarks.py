@@ -24,7 +24,7 @@ def remarks_on(fit: Fitted, repeats: float) -> list[Note]:
             "weight."
         )
         notes.append(Note("many_ties", text))
-    if prior is not None and prior.doubt > UNSURE_NOISE:
+    if prior is not None and prior.posterior_var > UNSURE_NOISE:
         text = (
             "There are too few times to tell noise from differences between subjects by the data alone. "
             "Their split rests partly on the prior, and the intervals are wider for that."

@@ -133,7 +133,7 @@ def test_awkward_column_names():
 def test_unknown_and_ambiguous_columns():
     with pytest.raises(DataError, match="no column 'agee'.*Did you mean 'age'"):
         formula_columns("sex", "log(agee)", ["age", "sex"])
-    with pytest.raises(DataError, match="several columns: 'Age', 'AGE'"):
+    with pytest.raises(DataError, match="2 columns are called 'age': 'Age', 'AGE'"):
         formula_columns("age", None, ["Age", "AGE"])
     assert formula_columns("Age", None, ["Age", "AGE"]) == ("Age",)
     with pytest.raises(DataError, match="no column 'sex'"):
