@@ -1,6 +1,7 @@
 """Curves within subjects: coverage, the level of the group test, and speed as ratios within one run.
 
 coverage  95% intervals at each level, in studies of 30 subjects with 2 to 7 days
+counts    the same intervals for Poisson counts and for yes or no, on the model's scale
 null      how often the 5% test of a group rejects in such studies, when it has no effect
 lme4      100 subjects of 5 days, with five functions at each level (needs Rscript)
 sites     20 sites of 500 and of 5,000 patients, and as many patients in pairs, each in a new process
@@ -98,6 +99,37 @@ def coverage(arguments):
     print_table(table, dict.fromkeys(table, ".1%"))
 
 
+def one_count_coverage(method, family, seed):
+    """The curves are those of `Study`, less 6. `fit` has cubics at both levels, as the truth has."""
+    study = Study(np.random.default_rng([seed, 1]).integers(2, 8, 30) + 1, 10, seed)
+    last, times, eta = np.r_[np.diff(study.owner) > 0, True], np.linspace(0.02, 0.98, 9), study.rows.truth - 6
+    value = study.rng.poisson(np.exp(eta)) if family == "poisson" else eta > study.rng.logistic(size=len(eta))
+    rows = study.measured.assign(value=value)[~np.repeat(last, 10)]
+    sizes = dict(mean_basis=5, random_basis=4) if method == "fit" else {}
+    fit = getattr(jm, method)(rows, within="day", family=family, domain=(0, 1), **sizes)
+    known, new = (study.at(np.flatnonzero(which), times) for which in (~last, last))
+    return {
+        "mean": covered(fit.mean_curve(times, scale="model"), mean_at(times) - 6),
+        "subject": covered(fit.predict(new.drop(columns="day"), scale="model"), new.person - 6),
+        "known day": covered(fit.predict(known, scale="model"), known.truth - 6),
+        "new day": covered(fit.predict(new, scale="model"), new.truth - 6),
+        "converged": fit.converged,
+    }
+
+
+def counts(arguments):
+    seeds = range(arguments.seed, arguments.seed + (arguments.studies or 100))
+    found = {
+        f"{family}, `{method}`": pd.DataFrame(
+            [one_count_coverage(method, family, seed) for seed in seeds]
+        ).mean()
+        for family in ("poisson", "binomial")
+        for method in arguments.methods
+    }
+    table = pd.DataFrame(found).T.rename_axis(f"{len(seeds)} studies")
+    print_table(table, dict.fromkeys(table, ".1%"))
+
+
 def null(arguments):
     seeds = range(arguments.seed, arguments.seed + (arguments.studies or 1000))
     for method in arguments.methods:
@@ -159,7 +191,14 @@ def monitors(_):
         )
 
 
-PARTS = {"coverage": coverage, "null": null, "lme4": lme4, "sites": sites, "monitors": monitors}
+PARTS = {
+    "coverage": coverage,
+    "counts": counts,
+    "null": null,
+    "lme4": lme4,
+    "sites": sites,
+    "monitors": monitors,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

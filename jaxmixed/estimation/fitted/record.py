@@ -90,9 +90,9 @@ class Fitted:
 
     @property
     def singular(self) -> bool:
-        within = self.model.within
-        return self.estimates.fitted_rank < self.model.rank or self.estimates.within_rank < (
-            within.size if within else 0
+        """Some level's covariance has a lower rank than it may have."""
+        return any(
+            rank < level.rank for rank, level in zip(self.estimates.ranks, self.model.levels, strict=True)
         )
 
     @property
