@@ -73,6 +73,7 @@ def write_fit(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np
     document["subjects"] = write_subjects(fit.subject_data("save"), arrays) if subjects else None
     if (shape := reference_shape(fit)) is not None:
         arrays["reference/knots"], arrays["reference/coef"] = shape.knots, shape.coef
+    arrays["scale_limits"] = None if fit.scale_limits is None else np.array(fit.scale_limits)
     document["robust"] = None
     if fit.robust is not None:
         document["robust"], own = _write_record(fit.robust, subjects, means=False)
@@ -238,10 +239,10 @@ def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fit
     require(reach.min() >= -1 and reach.max() < N_CELLS, "values in reach")
     knots = archive.optional("reference/knots", range(1, 100))
     shape = None if knots is None else (knots, archive.array("reference/coef", KNOTS + 1, 4))
-    notes, saved = (
-        read_notes(document),
-        RowSummaries(reach, read_correction(document, archive, model, means), shape),
-    )
+    limits = archive.optional("scale_limits", 2)
+    require(limits is None or limits.min() > 0, "scale_limits")
+    correction, notes = read_correction(document, archive, model, means), read_notes(document)
+    saved = RowSummaries(reach, correction, shape, None if limits is None else (limits[0], limits[1]))
     return Fitted(model, estimates, criteria, information, description, None, convergence, notes, saved=saved)
 
 

@@ -174,7 +174,7 @@ def test_a_smooth_of_a_few_hundred_rows_is_under_a_megabyte_and_answers_as_befor
         tables = [fit.predict(table, table), fit.contrast("group", times=[0.5], average="mean")]
         tables += [
             fit.centiles([0.5]),
-            fit.features("peak", history=table.head(20).assign(subject=-1), within=kind == "days"),
+            fit.features("peak", history=table.head(20).assign(subject=-1)),
         ]
         return np.concatenate([each.select_dtypes(float).to_numpy().ravel() for each in tables])
 

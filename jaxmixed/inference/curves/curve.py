@@ -57,12 +57,13 @@ class Curve:
     root: np.ndarray
     jacobian: np.ndarray | None = None
 
-    def _mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> Curve:
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> Curve:
+        """The curve after a linear map, which is given arrays of shape (..., n, columns)."""
         jacobian = None if self.jacobian is None else function(self.jacobian)
         return Curve(function(self.estimate[..., None])[..., 0], function(self.root), jacobian)
 
     def __getitem__(self, at: Any) -> Curve:
-        return self._mapped(lambda array: array[at])
+        return self.mapped(lambda array: array[at])
 
     def __sub__(self, other: Curve) -> Curve:
         jacobian = None if self.jacobian is None else self.jacobian - other.jacobian
@@ -70,7 +71,7 @@ class Curve:
 
     def combined(self, weights: np.ndarray) -> Curve:
         """The linear combinations in the rows of `weights`, such as areas, or values from coefficients."""
-        return self._mapped(lambda array: weights @ array)
+        return self.mapped(lambda array: weights @ array)
 
     @property
     def plugin_se(self) -> np.ndarray:

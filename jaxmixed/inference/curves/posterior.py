@@ -7,16 +7,16 @@ is summed unit by unit, which is exact at one level. At two it leaves out the co
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from jaxmixed.core.derivatives import expected_sandwich
-from jaxmixed.core.elimination import Elimination
+from jaxmixed.core.elimination import on_right
 from jaxmixed.core.linalg import block_diagonal
 from jaxmixed.core.vech import form_slopes, vech_positions
+from jaxmixed.estimation.fitted.conditioning import Conditioner, GroupPosterior, Piece, squares
 from jaxmixed.estimation.fitted.parts import VarianceErrors
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.correction import (
@@ -34,118 +34,89 @@ from jaxmixed.runtime.threads import serial_blas
 
 @serial_blas()
 def subject_values(
-    fit: Fitted,
-    evidence: Rows | None,
-    targets: Schedule,
-    derivative: int = 0,
-    *,
-    with_noise: bool = False,
-    z: float | None,
+    fit: Fitted, evidence: Rows | None, targets: Schedule, derivative: int, with_noise: bool, z: float | None
 ) -> tuple[Pointwise, np.ndarray]:
     """Curves at the targets, or new measurements there; and their standard errors at the fitted variances.
 
     They are corrected for an interval whose normal quantile is `z`, or with None not at all.
     """
-    conditioner, noise = fit.conditioner, fit.model.noise
-    if evidence is None:
-        estimate, variance = conditioner.prior_curves(targets, derivative)
+    errors, noise = None if z is None else variance_errors(fit), fit.model.noise
+    plugin = np.zeros(len(targets.time)) + (new_noise(fit, evidence, targets) if with_noise else 0)
+    inverse_df = np.zeros(len(plugin)) if z is None else _inverse_scale_df(fit, evidence, targets)
+    if evidence is not None and errors is not None and z is not None:
+        estimate, variance = _given_rows(fit, errors, evidence, targets, derivative, plugin, z)
     else:
-        estimate, variance = conditioner.curves(evidence, targets, derivative)
-    if with_noise:
-        variance += new_noise(fit, evidence, targets)
-    se, errors = np.sqrt(variance), None if z is None else variance_errors(fit)
-    if z is None:
-        return Pointwise(estimate, se, np.inf), se
-    inverse_df = _inverse_scale_df(fit, evidence, targets)
-    if evidence is None and inverse_df.any():  # a scale acts on the lowest level and the noise alone
-        above = sum(np.sum(part**2, axis=1) for part in _above_lowest(fit, targets, derivative))
-        inverse_df = inverse_df * (1 - above / np.maximum(variance, 1e-300)) ** 2
-    if errors is not None:
-        if evidence is None:
-            for at in _pieces(fit, np.arange(len(se))):
-                variance[at], own = _without_rows(
-                    errors, _designs(fit, targets, at, derivative), variance[at]
-                )
-                inverse_df[at] += 1 / own
-        else:
-            _correct(fit, errors, evidence, targets, derivative, variance, z)
-        if with_noise and noise.changes_with_time and not fit.model.noise_prior:
-            inverse_df += (1 + noise.dof) / fit.description.n_obs
-    with np.errstate(divide="ignore"):
-        return Pointwise(estimate, np.sqrt(variance, out=variance), np.maximum(1 / inverse_df, FEWEST_DF)), se
+        estimate, variance = uncorrected_values(fit.conditioner, evidence, targets, derivative)
+        plugin[:] = np.add(variance, plugin, out=variance)
+        if errors is not None:
+            _correct_without_rows(fit, errors, targets, derivative, variance, inverse_df)
+    if errors is not None and with_noise and noise.changes_with_time and not fit.model.noise_prior:
+        inverse_df += (1 + noise.dof) / fit.description.n_obs
+    return Pointwise(estimate, np.sqrt(variance, out=variance), _df(inverse_df)), np.sqrt(plugin, out=plugin)
+
+
+def uncorrected_values(
+    conditioner: Conditioner, evidence: Rows | None, targets: Schedule, derivative: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The curves' estimates, and their error variances at the conditioner's variances."""
+    if evidence is None:
+        return conditioner.prior_curves(targets, derivative)
+    return conditioner.curves(evidence, targets, derivative)
 
 
 def new_noise(fit: Fitted, evidence: Rows | None, targets: Schedule) -> np.ndarray | float:
     """The noise variance of new measurements, which are fully trusted and have their subjects' scales."""
-    return fit.noise_variance(
-        replace(targets, trust=None, scales=None if evidence is None else evidence.scales)
-    )
+    return fit.noise_variance(replace(targets, trust=None, scales=evidence and evidence.scales))
 
 
-def posterior_curves(
-    fit: Fitted, evidence: Rows, codes: np.ndarray, owners_only: bool, z: float
-) -> Iterator[tuple[np.ndarray, Curve]]:
-    """Batches of these codes, with their coefficients in each level's basis, the lowest first, and then β.
+def over_posteriors(
+    fit: Fitted, evidence: Rows, targets: Schedule, z: float, use: Callable[[np.ndarray, Curve], None]
+) -> None:
+    """Calls `use`, on threads, with some of the targets' places and the coefficients of their curves.
 
-    The roots are corrected as in `subject_values`, and canonical. `owners_only` leaves out the lowest level.
+    Each target is another curve. Its coefficients are those in each level's basis, the lowest first, and then
+    β. The roots are canonical, and corrected as in `subject_values`. `owners_only` drops the lowest level.
     """
     errors, estimates, frames = variance_errors(fit), fit.estimates, fit.information.frames[::-1]
-    growth, size = 1 + (0 if errors is None else max(errors.shortfall[-1], 0)), sum(map(len, frames))
-    kept, mean_root = (
-        slice(len(frames[0]) * owners_only, None),
-        np.sqrt(growth) * canonical_root(estimates.mean_root),
-    )
-    frame, q = block_diagonal(frames)[kept, kept], len(mean_root)
-    rotation = np.linalg.solve(frame, canonical_root(frame))
-    everyone = Schedule(np.arange(evidence.n_subjects), np.zeros(0), None, None, 1, owners_only=owners_only)
-    with np.errstate(divide="ignore"):
-        widening = (
-            student_quantile(z, np.maximum(1 / _inverse_scale_df(fit, evidence, everyone), FEWEST_DF)) / z
-        )
-    for own, units, subjects in _units(fit, evidence, codes, size + q):
-        unit = np.broadcast_to(np.eye(size, size + q + 1)[kept], (len(own), len(frame), size + q + 1))
-        loadings, rest = subjects.condition(unit, units)
-        cov = growth * sum(each @ each.mT for each in loadings)
-        if errors is not None:
-            cov += _added_cov(fit, errors, subjects, units)[0][:, kept, kept]
-        # The expansion may at most double the variance between typical units, which is 1 in the local frame.
-        values, vectors = np.linalg.eigh(cov)
-        local = (vectors * np.sqrt(np.clip(values, 0, 2 * growth))[:, None]) @ vectors.mT @ rotation
-        to_user = frame * _scale_factors(fit, evidence, own)[:, None, kept]
-        root = np.zeros((len(own), len(frame) + q, len(frame) + q))
-        root[:, :-q] = to_user @ np.concatenate([local, rest[..., :-1] @ mean_root], axis=-1)
-        root[:, -q:, -q:] = mean_root
-        estimate = np.hstack(
-            [-(to_user @ rest[..., -1:])[..., 0], np.tile(estimates.mean_coef, (len(own), 1))]
-        )
-        yield own, Curve(estimate, root * widening[own, None, None])
+    growth = 1 + (0 if errors is None else max(errors.shortfall[-1], 0))
+    kept = slice(len(frames[0]) * targets.owners_only, None)
+    frame, q, size = block_diagonal(frames)[kept, kept], len(estimates.mean_coef), sum(map(len, frames))
+    mean_root = np.sqrt(growth) * canonical_root(estimates.mean_root)
+    rotations = np.linalg.solve(frame, canonical_root(frame)), np.linalg.solve(estimates.mean_root, mean_root)
+    widening = student_quantile(z, _df(_inverse_scale_df(fit, evidence, targets))) / z
 
+    def of_piece(posterior: GroupPosterior, piece: Piece) -> None:
+        step = max(1, NUMBERS_AT_ONCE // (size + q) ** 2)
+        for start in range(0, len(piece.curves), step):
+            curves, places = piece.curves[start : start + step], piece.positions[start : start + step, 0]
+            unit = np.tile(np.eye(size, size + q + 1)[kept], (len(curves), 1, 1))
+            local, (of_mean, *of_levels) = posterior.at(curves, unit)
+            cov = growth * sum(each @ each.mT for each in of_levels)
+            if errors is not None:
+                cov += _added_cov(fit, errors, posterior, curves)[0][:, kept, kept]
+            # The expansion may at most double the variance between typical units: 1 in the local frame.
+            most = (
+                2 * growth * (1 if evidence.scales is None else np.maximum(evidence.scales[curves, None], 1))
+            )
+            values, vectors = np.linalg.eigh(cov)
+            own = (vectors * np.sqrt(np.clip(values, 0, most))[:, None]) @ vectors.mT
+            root = np.zeros((len(curves), len(frame) + q, len(frame) + q))
+            root[:, :-q] = frame @ np.concatenate([own @ rotations[0], of_mean @ rotations[1]], axis=-1)
+            root[:, -q:, -q:] = mean_root
+            estimate = np.hstack([local @ frame.T, np.tile(estimates.mean_coef, (len(curves), 1))])
+            use(places, Curve(estimate, root * widening[places, None, None]))
 
-def _units(
-    fit: Fitted, evidence: Rows, codes: np.ndarray, size: int
-) -> Iterator[tuple[np.ndarray, tuple[np.ndarray, ...], Elimination]]:
-    """Batches of these codes of the lowest level, with their places in the elimination of their subjects.
-
-    Batches are small enough for a square matrix of this size for each code.
-    """
-    wanted = np.zeros(evidence.n_subjects + 1, dtype=bool)  # the last is for padding
-    wanted[codes] = True
-    owners = np.unique(codes if evidence.owners is None else evidence.owners[codes])
-    for group in fit.conditioner.groups(evidence, owners, codes):
-        subjects = fit.conditioner.eliminated(evidence, group, fit.information.frames)
-        units, step = np.nonzero(wanted[group.curves]), max(1, NUMBERS_AT_ONCE // size**2)
-        for start in range(0, len(units[0]), step):
-            some = tuple(index[start : start + step] for index in units)
-            yield group.curves[some], some, subjects
+    fit.conditioner.over_targets(evidence, targets, 0, of_piece, fit.information.frames)
 
 
 def _added_cov(
-    fit: Fitted, errors: VarianceErrors, subjects: Elimination, units: tuple[np.ndarray, ...]
+    fit: Fitted, errors: VarianceErrors, posterior: GroupPosterior, curves: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """What D adds to the covariance of some curves' coefficients, and what their rows explain of it.
 
-    The coefficients are those of each level, the lowest first, in the local frames and at scale 1.
+    The coefficients are those of each level, the lowest first, in the local frames.
     """
+    subjects, units = posterior.subjects, posterior.units(curves)
     levels, order = subjects.precisions, range(len(subjects.steps))[::-1]
 
     def precision(inner: int, outer: int) -> np.ndarray:
@@ -170,85 +141,101 @@ def _added_cov(
         each, here = shared.mT @ middles[level] @ shared, units[: level + 1]
         loadings = np.concatenate([-own.cov @ shared[here], above.posterior_root[units[:level]]], axis=1)
         added = added + loadings @ (each.sum(axis=level)[units[:level]] - each[here]) @ loadings.mT
-    return np.asarray(added), cov @ gain
+    sd = np.ones((len(curves), len(cov), 1))
+    if posterior.scales is not None:
+        sd[:, : subjects.sizes[-1]] = np.sqrt(posterior.scales[curves, None, None])
+    return sd * added * sd.mT, sd * (cov @ gain) * sd.mT
 
 
-def _correct(
+def _given_rows(
     fit: Fitted,
     errors: VarianceErrors,
     evidence: Rows,
     targets: Schedule,
     derivative: int,
-    variance: np.ndarray,
+    plugin: np.ndarray,
     z: float,
-) -> None:
-    """Corrects in place the error variances of targets whose subjects have rows."""
-    local = block_diagonal(list(map(np.linalg.solve, fit.information.frames, fit.estimates.factors))[::-1])
-    cov = local @ local.T
-    for codes, units, subjects in _units(fit, evidence, np.flatnonzero(targets.index.sizes), len(cov)):
-        added, explained = _added_cov(fit, errors, subjects, units)
-        factors, (positions, owners) = _scale_factors(fit, evidence, codes), targets.index.rows_of(codes)
-        for at, own in zip(_pieces(fit, positions), _pieces(fit, owners), strict=True):
-            designs = _designs(fit, targets, at, derivative)
-            designs[-1] *= factors[own, :1]
-            t, plugin = np.hstack(designs[::-1]), variance[at]
-            variance[at] += np.maximum(_forms(t, added[own]) + errors.shortfall[-1] * plugin, 0)
-            # The expansion can run away where Γ is unidentified. Rows never leave less known than no rows.
-            if (wide := variance[at] > np.einsum("rk,rk->r", t @ cov, t)).any():
-                prior = plugin[wide] + np.maximum(_forms(t[wide], explained[own[wide]]), 0)
-                limit, df = _without_rows(errors, [design[wide] for design in designs], prior)
-                variance[at[wide]] = np.minimum(
-                    variance[at[wide]], limit * (student_quantile(z, df) / z) ** 2
-                )
-
-
-def _without_rows(
-    errors: VarianceErrors, designs: list[np.ndarray], variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The corrected variances and degrees of freedom of curves whose variance is that between subjects."""
-    gradient = np.column_stack([*map(form_slopes, designs), variance])
-    variance = variance + np.maximum(gradient @ errors.shortfall, 0)
-    return variance, satterthwaite_df(variance, np.sum((gradient @ errors.root) ** 2, axis=1))
+    """The estimates and corrected variances of targets whose subjects have rows.
+
+    `plugin` holds their noise variances, and gains the curves' variances without the correction.
+    """
+    (estimate, variance), factor = np.empty((2, len(plugin))), _local_factor(fit)
+
+    def fill(posterior: GroupPosterior, piece: Piece) -> None:
+        at, t = piece.positions, piece.design[..., : len(factor)]
+        estimate[at], loadings = posterior.at(piece.curves, piece.design)
+        plugin[at] = own = plugin[at] + sum(map(squares, loadings))
+        added, explained = _added_cov(fit, errors, posterior, piece.curves)
+        corrected = own + np.maximum(np.sum(t @ added * t, axis=-1) + errors.shortfall[-1] * own, 0)
+        scaled = t if evidence.scales is None else t.copy()
+        if evidence.scales is not None:
+            scaled[..., : fit.model.levels[-1].size] *= np.sqrt(evidence.scales[piece.curves, None, None])
+        # The expansion can run away where Γ is unidentified. Rows never leave less known than no rows.
+        if (wide := corrected > squares(on_right(scaled, factor))).any():
+            prior = own + np.maximum(np.sum(t @ explained * t, axis=-1), 0)
+            limit, df = _between_subjects(fit, errors, scaled[wide], prior[wide])
+            corrected[wide] = np.minimum(corrected[wide], limit * (student_quantile(z, df) / z) ** 2)
+        variance[at] = corrected
+
+    fit.conditioner.over_targets(evidence, targets, derivative, fill, fit.information.frames)
+    return estimate, variance
+
+
+def _correct_without_rows(
+    fit: Fitted,
+    errors: VarianceErrors,
+    targets: Schedule,
+    derivative: int,
+    variance: np.ndarray,
+    inverse_df: np.ndarray,
+) -> None:
+    """Corrects in place the variances and degrees of freedom of targets whose subjects have no rows."""
+    frame, factor = block_diagonal(fit.information.frames[::-1]), _local_factor(fit)
+    for start in range(0, len(variance), ROWS_PER_BATCH):
+        at = slice(start, start + ROWS_PER_BATCH)
+        t = fit.conditioner.design(targets.take(at), derivative)[:, : len(frame)] @ frame
+        # A subject's scale acts on the lowest level and the noise alone.
+        unscaled = squares(t @ factor[:, fit.model.levels[-1].size :]) / np.maximum(variance[at], 1e-300)
+        variance[at], df = _between_subjects(fit, errors, t, variance[at])
+        inverse_df[at] = inverse_df[at] * (1 - unscaled) ** 2 + 1 / df
+
+
+def _between_subjects(
+    fit: Fitted, errors: VarianceErrors, t: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The corrected variances and degrees of freedom at the local designs t of curves that have no rows."""
+    bias, spread = np.empty((2, len(t)))
+    step, ends = (
+        max(1, NUMBERS_AT_ONCE // len(errors.sd)),
+        np.cumsum([basis.size for basis in fit.model.bases[::-1]]),
+    )
+    for start in range(0, len(t), step):
+        at = slice(start, start + step)
+        gradient = np.column_stack(
+            [*map(form_slopes, np.split(t[at], ends[:-1], axis=1)[::-1]), variance[at]]
+        )
+        bias[at], spread[at] = gradient @ errors.shortfall, squares(gradient @ errors.root)
+    variance = variance + np.maximum(bias, 0)
+    return variance, satterthwaite_df(variance, spread)
+
+
+def _local_factor(fit: Fitted) -> np.ndarray:
+    """A factor of all levels' covariances in their local frames, the lowest first."""
+    return block_diagonal(list(map(np.linalg.solve, fit.information.frames, fit.estimates.factors))[::-1])
 
 
 def _inverse_scale_df(fit: Fitted, evidence: Rows | None, targets: Schedule) -> np.ndarray:
     """One over the degrees of freedom that each target's own scale and the noise's prior leave."""
-    robustness, prior, found = fit.model.robustness, fit.model.noise_prior, np.zeros(len(targets.subject))
+    robustness, prior, found = fit.model.robustness, fit.model.noise_prior, np.zeros(len(targets.time))
     if robustness is not None and not targets.owners_only:
-        found += 1 / (
-            robustness.df + (0 if evidence is None else fit.model.noise.sizes(evidence)[targets.subject])
-        )
+        n_rows = 0 if evidence is None else fit.model.noise.sizes(evidence)[targets.subject]
+        found += 1 / (robustness.df + n_rows)
     if prior is not None and evidence is not None:
-        found += prior.doubt / 2
+        found += prior.posterior_var / 2
     return found
 
 
-def _scale_factors(fit: Fitted, evidence: Rows, codes: np.ndarray) -> np.ndarray:
-    """For each curve, the factors on its coefficients: the root of its scale at the lowest level, else 1."""
-    factors = np.ones((len(codes), sum(level.size for level in fit.model.levels)))
-    if evidence.scales is not None:
-        factors[:, : fit.model.levels[-1].size] = np.sqrt(evidence.scales[codes, None])
-    return factors
-
-
-def _above_lowest(fit: Fitted, targets: Schedule, derivative: int) -> Iterator[np.ndarray]:
-    for basis, factor in zip(fit.model.bases[:-1], fit.estimates.factors, strict=False):
-        yield targets.blended(partial(basis, targets.time), derivative) @ factor
-
-
-def _designs(fit: Fitted, targets: Schedule, at: np.ndarray, derivative: int) -> list[np.ndarray]:
-    """Each level's design at some targets, in its local frame."""
-    own = targets.take(at)
-    return [
-        own.blended(partial(basis, own.time), derivative) @ frame * (not (level and targets.owners_only))
-        for level, (basis, frame) in enumerate(zip(fit.model.bases, fit.information.frames, strict=True))
-    ]
-
-
-def _pieces(fit: Fitted, rows: np.ndarray) -> list[np.ndarray]:
-    step = min(ROWS_PER_BATCH, NUMBERS_AT_ONCE // sum(level.size for level in fit.model.levels) ** 2)
-    return np.split(rows, range(step, len(rows), step))
-
-
-def _forms(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    return np.einsum("rj,rj->r", np.einsum("rjk,rk->rj", matrices, rows), rows)
+def _df(inverse: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.maximum(1 / inverse, FEWEST_DF)

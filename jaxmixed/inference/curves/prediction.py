@@ -76,7 +76,7 @@ def predict(
             rate, part = _linearized(record, part, view.link)
         ((_, evidence, targets),), noisy = part.groups, with_noise and not counted
         z = None if uncertainty == "plugin" else quantile
-        values, se = subject_values(record, evidence, targets, derivative, with_noise=noisy, z=z)
+        values, se = subject_values(record, evidence, targets, derivative, noisy, z)
         eta, half_width = values.estimate, values.half_width(quantile)
         if (calibrated := calibration(record)) is not None:
             half_width = np.maximum(half_width, se * calibrated.of_subjects(part, noisy))

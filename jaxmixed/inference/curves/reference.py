@@ -34,8 +34,7 @@ class Forecast(NamedTuple):
     @classmethod
     def of(cls, fit: Fitted, evidence: Rows | None, rows: Schedule) -> Forecast:
         """`fit` is the record of individuals, which has their heavy tails."""
-        with_noise = fit.model.response.has_noise_var
-        curve = subject_values(fit, evidence, rows, with_noise=with_noise, z=MATCHED)[0]
+        curve = subject_values(fit, evidence, rows, 0, fit.model.response.has_noise_var, MATCHED)[0]
         return cls(fit, rows, curve._replace(df=np.minimum(curve.df, LARGEST_DF)))
 
     @property

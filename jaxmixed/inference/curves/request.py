@@ -18,6 +18,7 @@ from jaxmixed.errors import DataError, warn_user
 from jaxmixed.estimation.fitted.conditioning import Conditioner
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.evidence import Evidence
+from jaxmixed.inference.curves.posterior import uncorrected_values
 from jaxmixed.inference.curves.times import check_derivative, check_domain
 from jaxmixed.model.design import encode_covariates
 from jaxmixed.model.possible import check_possible, check_sizes
@@ -48,17 +49,9 @@ class Request:
             yield at, replace(alone, groups=[(slice(None), evidence, targets)])
 
     def answer(self, conditioner: Conditioner) -> tuple[np.ndarray, np.ndarray]:
-        """The curves' estimates and error variances."""
-        estimate, variance = np.empty(len(self.source)), np.empty(len(self.source))
-        for at, evidence, targets in self.groups:
-            if evidence is None:
-                answers = conditioner.prior_curves(targets, self.derivative)
-            else:
-                answers = conditioner.curves(evidence, targets, self.derivative)
-            if len(self.groups) == 1:
-                return answers
-            estimate[at], variance[at] = answers
-        return estimate, variance
+        """The estimates and error variances of a request with one group."""
+        ((_, evidence, targets),) = self.groups
+        return uncorrected_values(conditioner, evidence, targets, self.derivative)
 
 
 def make_request(

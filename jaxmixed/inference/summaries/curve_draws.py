@@ -5,15 +5,16 @@ All curves share their standard normals, so a subject's draws do not depend on w
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.correction import mean_correction
 from jaxmixed.inference.curves.curve import Curve, canonical_root
-from jaxmixed.inference.curves.posterior import posterior_curves
-from jaxmixed.model.rows import Rows
+from jaxmixed.inference.curves.posterior import over_posteriors
+from jaxmixed.model.rows import Rows, Schedule
 
 
 def curve_bases(fit: Fitted, times: np.ndarray, derivative: int, levels: int) -> np.ndarray:
@@ -45,26 +46,28 @@ def mean_coefficients(fit: Fitted, covariates: np.ndarray | None, basis: np.ndar
     return Curve(curve.estimate[None], widening * canonical_root(curve.root)[None])
 
 
-def subject_coefficients(
-    fit: Fitted, evidence: Rows, codes: np.ndarray, owners_only: bool, z: float
-) -> Iterator[tuple[np.ndarray, Curve]]:
-    """Batches of these codes and their curves. A covariate that changes is held at its average."""
+def over_subjects(
+    fit: Fitted,
+    evidence: Rows,
+    codes: np.ndarray,
+    owners_only: bool,
+    z: float,
+    use: Callable[[np.ndarray, Curve], None],
+) -> None:
+    """Calls `use` with some places among `codes`, and those curves. Each has its own average covariates."""
     covariates, q = None, fit.model.mean.size
-    if evidence.covariates is not None and evidence.covariates.size:
+    if evidence.covariates is not None:
         of_rows = evidence.owner if owners_only else evidence.subject
-        sums = np.column_stack([np.bincount(of_rows, column) for column in evidence.covariates.T])
-        covariates = sums / np.maximum(np.bincount(of_rows), 1)[:, None]
-        if owners_only:
-            covariates = covariates[evidence.owners]
-    for own, curves in posterior_curves(fit, evidence, codes, owners_only, z):
-        estimate, root = (
-            np.concatenate(
-                [
-                    part[:, :-q],
-                    _in_mean_basis(fit, None if covariates is None else covariates[own], part[:, -q:]),
-                ],
-                axis=1,
-            )
-            for part in (curves.estimate[..., None], curves.root)
+        own = evidence.owners[codes] if owners_only and evidence.owners is not None else codes
+        covariates = pd.DataFrame(evidence.covariates).groupby(of_rows).mean().loc[own].to_numpy()
+
+    def in_own_bases(places: np.ndarray, curves: Curve) -> None:
+        rows = None if covariates is None else covariates[places]
+        use(
+            places,
+            curves.mapped(lambda part: np.hstack([part[:, :-q], _in_mean_basis(fit, rows, part[:, -q:])])),
         )
-        yield own, Curve(estimate[..., 0], root)
+
+    times = np.full(len(codes), fit.model.random.low)
+    targets = Schedule(codes, times, None, covariates, evidence.n_subjects, owners_only=owners_only)
+    over_posteriors(fit, evidence, targets, z, in_own_bases)

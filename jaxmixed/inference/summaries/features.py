@@ -22,7 +22,7 @@ from jaxmixed.inference.curves.scales import View, chain_rule
 from jaxmixed.inference.curves.simulation import even_normals, generator
 from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
 from jaxmixed.inference.curves.times import before_the_seam, check_derivative, check_domain
-from jaxmixed.inference.summaries.curve_draws import curve_bases, mean_coefficients, subject_coefficients
+from jaxmixed.inference.summaries.curve_draws import curve_bases, mean_coefficients, over_subjects
 from jaxmixed.inference.summaries.groups import (
     Setting,
     group_span,
@@ -235,10 +235,7 @@ def subject_features(fit: Fitted, history: Any, within: bool, options: Options) 
         codes = (
             np.arange(len(labels)) if evidence.rows.owners is None else evidence.find(labels, owners_only)[0]
         )
-        places = np.zeros(evidence.rows.n_subjects, dtype=np.intp)
-        places[codes] = np.arange(len(codes))
-        for own, curves in subject_coefficients(record, evidence.rows, codes, owners_only, measurer.quantile):
-            measurer.measure(places[own], curves)
+        over_subjects(record, evidence.rows, codes, owners_only, measurer.quantile, measurer.measure)
     return measurer.table(columns.label_columns(labels, np.arange(len(labels)).repeat(len(measurer.names))))
 
 

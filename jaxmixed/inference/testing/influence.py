@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from jaxmixed.estimation.fitted.criteria import scores_of
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.testing.linearized import Linearized, pseudo_inverse_root
 from jaxmixed.inference.testing.sandwich import Leverage
@@ -56,7 +55,7 @@ def _cook_variance(linear: Linearized, n_local: int) -> np.ndarray:
     root = pseudo_inverse_root(linear.profile.hessian / 2)
     # Under REML or a penalty the deviance's scores do not sum to zero.
     average = state.deviance.gradient / problem.sample.n_subjects
-    for codes, scores in scores_of(problem, state.point):
+    for codes, scores in problem.subject_scores(state.point):
         centred, layout = coordinates.pull(scores - average) / 2, coordinates.layout
         profiled = centred[:, layout.variances] + centred[:, layout.mean] @ linear.profile.coupling
         distance[codes] = np.mean((profiled @ root) ** 2, axis=1)
