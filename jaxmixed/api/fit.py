@@ -17,7 +17,7 @@ from jaxmixed.api.summary import Text, summarize
 from jaxmixed.estimation.fitted.parts import Convergence, read_only
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves import curves, prediction
-from jaxmixed.inference.curves.calibration import Uncertainty
+from jaxmixed.inference.curves.calibration import Limits, Uncertainty
 from jaxmixed.inference.curves.components import (
     Components,
     Covariance,
@@ -99,8 +99,7 @@ class Fit(Answers):
     @property
     def within_cov(self) -> np.ndarray | None:
         """Δ, the covariance of the inner curves' coefficients; None without `within`."""
-        factor = self._record.estimates.within_factor
-        return None if factor is None else read_only(factor @ factor.T)
+        return next(map(read_only, self._record.estimates.covariances[1:]), None)
 
     @property
     def noise_var(self) -> float:
@@ -142,7 +141,7 @@ class Fit(Answers):
     @property
     def rank(self) -> int:
         """The rank of the fitted Γ."""
-        return self._record.estimates.fitted_rank
+        return self._record.estimates.ranks[0]
 
     @property
     def singular(self) -> bool:
@@ -288,20 +287,9 @@ class Fit(Answers):
             the mean curve and whose interval covers the differences between subjects; or "subject" for a
             new inner curve of a known one. `se` includes the uncertainty in β, and takes Γ and σ² as known.
         """
+        limits = Limits(level, uncertainty, replicates, seed)
         return prediction.predict(
-            self._record,
-            new,
-            history,
-            level,
-            derivative,
-            interval=interval,
-            extrapolate=extrapolate,
-            uncertainty=uncertainty,
-            replicates=replicates,
-            seed=seed,
-            scale=scale,
-            average=average,
-            within=within,
+            self._record, new, history, limits, derivative, interval, extrapolate, scale, average, within
         )
 
     def noise_variance(self, times: Any) -> np.ndarray:
@@ -338,19 +326,8 @@ class Fit(Answers):
             A row a time: the time, `estimate`, `se`, `lower`, `upper`, `band_lower` and `band_upper`. Unless
             `uncertainty="plugin"`, `se` allows for the variances being estimates, as in `group_means`.
         """
-        return curves.mean_curve(
-            self._record,
-            times,
-            level,
-            derivative,
-            at=at,
-            extrapolate=extrapolate,
-            uncertainty=uncertainty,
-            replicates=replicates,
-            seed=seed,
-            scale=scale,
-            average=average,
-        )
+        contrast = curves.mean_contrast(self._record, at, derivative, scale, average)
+        return curves.curve_table(contrast, times, Limits(level, uncertainty, replicates, seed), extrapolate)
 
     def difference(
         self,
@@ -373,21 +350,8 @@ class Fit(Answers):
         Curves that are modelled as logarithms are compared by their ratio, and probabilities by their odds
         ratio, unless `ratio=False`. Under a transform or a family, `attrs["measure"]` says which it is.
         """
-        return curves.difference(
-            self._record,
-            first,
-            second,
-            times,
-            level,
-            derivative,
-            extrapolate=extrapolate,
-            uncertainty=uncertainty,
-            replicates=replicates,
-            seed=seed,
-            scale=scale,
-            average=average,
-            ratio=ratio,
-        )
+        contrast = curves.difference_contrast(self._record, first, second, derivative, scale, average, ratio)
+        return curves.curve_table(contrast, times, Limits(level, uncertainty, replicates, seed), extrapolate)
 
     def covariance(self, times: Any = None, *, within: bool = False) -> Covariance:
         """The covariance and correlation of the subjects' curves, by default on an even grid.

@@ -33,7 +33,7 @@ def correlated_in_time(fit: Fitted, residuals: SampledResiduals) -> Note | None:
         "correlated_residuals",
         f"A subject's successive residuals are correlated ({correlation:.2f}), so the curves miss some "
         f"detail and their intervals are too narrow. The basis may be too small: raise {sizes}"
-        f"{'' if fit.model.cov_prior else ', or use smooth'}. {otherwise}",
+        f"{'' if fit.model.priors else ', or use smooth'}. {otherwise}",
     )
 
 

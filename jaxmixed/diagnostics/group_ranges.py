@@ -41,16 +41,14 @@ def unequal_ranges(grouping: Grouping, rows: SampledRows, fit: Fitted) -> Note |
             short.append(group)
     if not short:
         return None
-    show, shown = (
-        fit.description.axis.show,
-        list(dict.fromkeys([*short[: MOST_SHOWN - 1], *missed.argsort()])),
-    )
+    show = fit.description.axis.show
+    shown = list(dict.fromkeys([*short[: MOST_SHOWN - 1], *missed.argsort()]))
     ranges = "; ".join(
         f"{grouping.names[group]} from {show(starts[group], digits=4)} to {show(ends[group], digits=4)}"
         for group in sorted(shown[:MOST_SHOWN])
     )
     remedies = ["test on the rows of the times that they share"] * bool(starts.max() < ends.min())
-    remedies += ["use smooth, whose mean is flexible enough"] * (fit.model.cov_prior is None)
+    remedies += ["use smooth, whose mean is flexible enough"] * (not fit.model.priors)
     remedy = ", or ".join(remedies).capitalize() or "No time is common to all, so do not rely on the test"
     return Note(
         "unequal_ranges",

@@ -118,10 +118,8 @@ def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
     one, other, (back, name) = group_name(first), group_name(second), view.measure(None)
     if span.length <= 0:
         return f"The groups {one} and {other} were never seen at the same times, so they cannot be compared."
-    contrast, times = (
-        averaged_contrast(fit, [first, second], view, back),
-        fit.model.mean.basis.grid(POINTS, *span),
-    )
+    contrast = averaged_contrast(fit, [first, second], view, back)
+    times = fit.model.mean.basis.grid(POINTS, *span)
     curve, (nodes, weights) = contrast.at(times), span.quadrature(fit)
     if not curve.root.any():
         return ""

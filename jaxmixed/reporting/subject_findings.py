@@ -15,7 +15,7 @@ from jaxmixed.inference.curves.spans import time_spans
 from jaxmixed.inference.curves.tables import normal_quantile
 from jaxmixed.model.links import IDENTITY
 from jaxmixed.model.rows import Schedule
-from jaxmixed.reporting.wording import figure, group_name, moment, value_name
+from jaxmixed.reporting.wording import curves_name, figure, group_name, moment, value_name
 
 LEFT = (0.1, 0.25, 0.5, 0.75)  # drop-out is looked at when these shares of the subjects have left
 FEWEST_ON_A_SIDE = 5
@@ -27,10 +27,6 @@ def _mean_at(fit: Fitted, time: float, row: np.ndarray | None) -> float:
     return float((fit.model.mean(np.array([time]), row) @ fit.estimates.mean_coef)[0])
 
 
-def _curves_name(fit: Fitted) -> str:
-    return "subject" if fit.model.within is None else "curve"
-
-
 def on_variation(fit: Fitted) -> str:
     """A sentence on how much subjects vary at the middle of the domain."""
     basis, link, model = fit.model.random, fit.model.response.link, fit.model
@@ -40,12 +36,12 @@ def on_variation(fit: Fitted) -> str:
         return "Subjects do not differ from the mean by more than the noise explains."
     sd, text = float(np.linalg.norm(loadings)), f"At {moment(fit, time)}, "
     if link == IDENTITY:  # a normal range would often pass zero for skewed values
-        text += f"{_curves_name(fit)}s differ from their mean with a standard deviation of {figure(sd, sd)}"
+        text += f"{curves_name(fit)}s differ from their mean with a standard deviation of {figure(sd, sd)}"
     else:
         mean = _mean_at(fit, time, encoded_row(fit, {}, "at"))
         low, high = link.inverse(mean + normal_quantile(0.5) * sd * np.array([-1, 1]))
         error = min(high - low, abs(low) or np.inf) / 5
-        text += f"the model has the middle half of {_curves_name(fit)}s "
+        text += f"the model has the middle half of {curves_name(fit)}s "
         text += f"between {figure(low, error)} and {figure(high, error)}"
         text += f", for {group_name(model.mean.encoding.reference)}" if model.mean.encoding else ""
     if model.response.has_noise_var and link == IDENTITY:
@@ -80,7 +76,7 @@ def on_drop_out(fit: Fitted) -> str:
     everyone, remaining = link.inverse(_mean_at(fit, time, averaged_row(fit, {})) + np.array([0, gap]))
     error = abs(everyone - remaining)
     return (
-        f"Drop-out matters here. By {moment(fit, time)}, {share:.0%} of the {_curves_name(fit)}s were no "
+        f"Drop-out matters here. By {moment(fit, time)}, {share:.0%} of the {curves_name(fit)}s were no "
         f"longer measured, and their {value_name(fit)} was {'higher' if gap < 0 else 'lower'} than that of "
         f"the rest. The mean curve is that of everyone, as if none had left: {figure(everyone, error)} "
         f"there, against about {figure(remaining, error)} for those still observed. It holds if leaving "
@@ -109,11 +105,11 @@ def on_unusual(fit: Fitted) -> list[str]:
     if len(unusual := _unusual_subjects(fit)):
         names = "; ".join(data.columns.name_subject(label) for label in data.labels[unusual[:MOST_NAMED]])
         sentences.append(
-            f"{count(len(unusual), _curves_name(fit))} differ{'s' * (len(unusual) == 1)} from the rest by "
+            f"{count(len(unusual), curves_name(fit))} differ{'s' * (len(unusual) == 1)} from the rest by "
             f"more than normal variation explains{', above all' * (len(unusual) > MOST_NAMED)}: {names}."
         )
     return sentences or [
-        f"No measurement{'' if fit.model.response.approximate else ' or ' + _curves_name(fit)} stands out."
+        f"No measurement{'' if fit.model.response.approximate else ' or ' + curves_name(fit)} stands out."
     ]
 
 
@@ -121,10 +117,8 @@ def _unusual_subjects(fit: Fitted) -> np.ndarray:
     """The subjects whose χ² distance from the mean passes Bonferroni's limit; the farthest first."""
     if fit.model.response.approximate:
         return np.zeros(0, dtype=np.intp)
-    distance, sizes = (
-        fit.conditioner.residuals(fit.rows).distance,
-        np.maximum(fit.model.noise.sizes(fit.rows), 1),
-    )
+    distance = fit.conditioner.residuals(fit.rows).distance
+    sizes = np.maximum(fit.model.noise.sizes(fit.rows), 1)
     z = (np.cbrt(distance / sizes) - 1 + 2 / (9 * sizes)) * np.sqrt(4.5 * sizes)  # Wilson and Hilferty's
     beyond = np.flatnonzero(z > normal_quantile(1 - 0.02 / len(z)))
     return beyond[np.argsort(-z[beyond], kind="stable")]

@@ -61,3 +61,8 @@ def value_name(fit: Fitted, spelt: Callable[[Any], str] = str) -> str:
     if columns.size is not None:
         return f"{spelt(columns.value)} per {spelt(columns.size)}"
     return spelt(columns.value) + " per unit of exposure" * bool(response.size)
+
+
+def curves_name(fit: Fitted) -> str:
+    """What to call a unit of the lowest level."""
+    return ("subject", "curve")[len(fit.model.levels) - 1]

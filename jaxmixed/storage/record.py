@@ -15,13 +15,7 @@ from jaxmixed.data.observations import Columns, Observations
 from jaxmixed.data.outcomes import READINGS
 from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.estimation.fitted.criteria import Criteria
-from jaxmixed.estimation.fitted.parts import (
-    Convergence,
-    Description,
-    Information,
-    RowSummaries,
-    Weighing,
-)
+from jaxmixed.estimation.fitted.parts import Convergence, Description, Information, RowSummaries, Weighing
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.reference import reference_shape
 from jaxmixed.inference.curves.reference_shape import KNOTS
@@ -134,10 +128,7 @@ def _write_record(
             "gain": write_number(convergence.gain),
         },
         "data": {name: int(getattr(description, name)) for name in COUNTS}
-        | {
-            "columns": _write_names(column_names),
-            "time_axis": description.axis.to_dict(),
-        }
+        | {"columns": _write_names(column_names), "time_axis": description.axis.to_dict()}
         | ({"subject_parts": _write_names(columns.subject_parts)} if columns.subject_parts else {})
         | ({"n_within": description.n_within} if columns.nested else {})
         | ({"cycles": columns.cycles.to_dict()} if columns.cycles else {})
@@ -171,14 +162,8 @@ def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
     if document["robust"] is not None:
         robust = _read_record(document["robust"], archive.within("robust"), means=False)
         model, own = fit.model, robust.model
-        same = (own.mean.basis, own.mean.size, own.bases) == (
-            model.mean.basis,
-            model.mean.size,
-            model.bases,
-        )
-        require(
-            same and all([own.robustness, own.mean_penalty, own.cov_prior, own.noise_prior]), "robust model"
-        )
+        same = (own.mean.basis, own.mean.size, own.bases) == (model.mean.basis, model.mean.size, model.bases)
+        require(same and all([own.robustness, own.mean_penalty, own.priors, own.noise_prior]), "robust model")
         robust = replace(robust, model=replace(own, mean=model.mean), description=fit.description)
     if document["subjects"] is not None:
         data = read_subjects(document["subjects"], archive, fit.description)
@@ -205,11 +190,9 @@ def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
 def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fitted:
     """What `_write_record` wrote, but for the subjects."""
     model = read_model(document["model"], archive)
-    q, tiny, levels = (
-        model.mean.size,
-        np.finfo(float).tiny,
-        list(zip(model.levels, LEVEL_NAMES, strict=False)),
-    )
+    q = model.mean.size
+    tiny = np.finfo(float).tiny
+    levels = list(zip(model.levels, LEVEL_NAMES, strict=False))
     p, mean_root = q + n_variances(model), archive.array("mean_root", q, q)
     estimates = Estimates(
         archive.array("mean_coef", q),
@@ -247,10 +230,8 @@ def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fit
 
 
 def _read_weighing(archive: Archive, data: Observations) -> Weighing:
-    trust, scales = (
-        archive.array("subjects/trust", data.n_obs),
-        archive.array("subjects/scales", data.n_subjects),
-    )
+    trust = archive.array("subjects/trust", data.n_obs)
+    scales = archive.array("subjects/scales", data.n_subjects)
     require(((trust > 0) & (trust <= 1)).all() and (scales > 0).all(), "trust or scales")
     return Weighing(trust, scales)
 
@@ -268,10 +249,8 @@ def _read_description(stored: dict[str, Any], archive: Archive, model: Model) ->
         require(reading in READINGS, "reading of the values")
         require((censored is not None or reading == "limits") == (model.response.family is None), "censoring")
         require(size is None or model.response.size_name, "column of sizes")
-    nested, cycles = (
-        model.within is not None,
-        Cycles.from_dict(stored["cycles"]) if "cycles" in stored else None,
-    )
+    nested = model.within is not None
+    cycles = Cycles.from_dict(stored["cycles"]) if "cycles" in stored else None
     require(parts or not nested, "name of the inner curves' column")
     return Description(
         Columns(

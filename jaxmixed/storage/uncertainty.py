@@ -33,10 +33,8 @@ def write_correction(fit: Fitted, subjects: bool, means: bool, arrays: dict[str,
         return False
     arrays |= {f"correction/{name}": getattr(errors, name) for name in ("sd", "axes", "stretch", "shortfall")}
     if means and (of_mean := mean_errors(fit)) is not None:
-        arrays["correction/mean_excess"], arrays["correction/mean_slopes"] = (
-            of_mean.excess,
-            of_mean.derivatives,
-        )
+        arrays["correction/mean_excess"] = of_mean.excess
+        arrays["correction/mean_slopes"] = of_mean.derivatives
         arrays |= dict(zip(POOLED, of_mean.pooled, strict=False))
     return True
 

@@ -158,6 +158,21 @@ def test_files_of_earlier_formats_give_their_pinned_results(name, tolerance, pat
     assert_frame_equal(jm.load(path).mean_curve(), fit.mean_curve(), rtol=1e-12)
 
 
+@pytest.mark.parametrize("name", ["v3-counts", "v3-shared"])
+def test_format_3_files_give_their_pinned_results(name):
+    assert_frame_equal(*pinned("make_v3.py", name)[1:], rtol=1e-4)
+
+
+def test_a_process_saves_its_share_of_two_levels(path):
+    table, options = nested_cases.days(), dict(within="day", mean_basis=4, random_basis=2, domain=(0, 1))
+    whole, own = jm.fit(table, **options), table[table.subject < 6]
+    share = jm.Fit(dataclasses.replace(record_of(whole), data=record_of(jm.fit(own, **options)).data))
+    share.save(path)
+    assert_frame_equal(jm.load(path).predict(table), share.predict(table), rtol=1e-12)
+    assert_allclose(share.predict(own).estimate, whole.predict(own).estimate)
+    assert set(jm.load(path).predict(table).source) == {"fit", "mean"}
+
+
 @pytest.mark.parametrize("kind", ["groups", "large", "counts", "days"])
 def test_a_smooth_of_a_few_hundred_rows_is_under_a_megabyte_and_answers_as_before(kind, path):
     table = nested_cases.days(20, fewest_rows=4).assign(group=lambda rows: rows.subject % 4)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -46,14 +46,25 @@ class Refits:
         return refits
 
 
-def calibration_for(
-    fit: Fitted, uncertainty: str, level: float, replicates: int, seed: Any
-) -> Calibration | None:
-    if checks.choice("uncertainty", uncertainty, get_args(Uncertainty)) != "full":
-        return None
-    if fit.model.known_variances:
-        return None
-    return Calibration(fit, level, replicates, seed)
+class Limits(NamedTuple):
+    """How intervals are asked for. `Fit.predict` documents the fields."""
+
+    level: float = 0.95
+    uncertainty: Uncertainty = "corrected"
+    replicates: int = 200
+    seed: Any = 0
+
+    @property
+    def corrected(self) -> bool:
+        return checks.choice("uncertainty", self.uncertainty, get_args(Uncertainty)) != "plugin"
+
+    def calibration(self, fit: Fitted) -> Calibration | None:
+        if self.uncertainty != "full" or fit.model.known_variances:
+            return None
+        return Calibration(fit, self.level, self.replicates, self.seed)
+
+
+USUAL_LIMITS = Limits()
 
 
 @remembered

@@ -87,10 +87,8 @@ def covariance(fit: Fitted, times: Any, within: bool = False) -> Covariance:
     sd = np.where(sd > 0, sd, np.nan)
     correlation = np.clip(surface / np.outer(sd, sd), -1, 1)
     np.fill_diagonal(correlation, sd / sd)
-    shown, spanned = (
-        fit.description.axis.decode(positions),
-        spanned_pairs(reach_of(fit)[int(within)], basis, at),
-    )
+    shown = fit.description.axis.decode(positions)
+    spanned = spanned_pairs(reach_of(fit)[int(within)], basis, at)
     return Covariance(
         read_only(shown) if isinstance(shown, np.ndarray) else shown,
         *map(read_only, (surface, correlation, spanned)),

@@ -14,11 +14,11 @@ from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import warn_of_stray_average
 from jaxmixed.inference.curves.bands import band_grid
-from jaxmixed.inference.curves.calibration import Uncertainty, calibration_for
+from jaxmixed.inference.curves.calibration import USUAL_LIMITS, Limits
 from jaxmixed.inference.curves.contrasts import Contrast
 from jaxmixed.inference.curves.correction import mean_correction
 from jaxmixed.inference.curves.curve import uncorrected
-from jaxmixed.inference.curves.scales import Average, Scale, View
+from jaxmixed.inference.curves.scales import View
 from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
 from jaxmixed.inference.curves.times import check_derivative, grid_or_positions
 from jaxmixed.model.design import encode_covariates
@@ -27,52 +27,40 @@ from jaxmixed.model.links import IDENTITY, Link
 TIMES_AT_ONCE = 1 << 14
 
 
-def mean_curve(
+def mean_contrast(
     fit: Fitted,
-    times: Any = None,
-    level: float = 0.95,
+    at: Mapping[str, Any] | None,
     derivative: int = 0,
-    *,
-    at: Mapping[str, Any] | None = None,
-    extrapolate: bool = False,
-    uncertainty: Uncertainty = "corrected",
-    replicates: int = 200,
-    seed: Any = 0,
-    scale: Scale = "data",
-    average: Average = "median",
-) -> pd.DataFrame:
+    scale: str = "data",
+    average: str = "median",
+) -> Contrast:
+    """The mean curve at some covariate values, with typical ones for the rest."""
     view = View.of(fit, scale, average, derivative)
-    back = IDENTITY if derivative else view.link
-    contrast = Contrast(fit, [encoded_row(fit, at, "at")], derivative, view, back)
-    return curve_table(contrast, times, level, extrapolate, uncertainty, replicates, seed)
+    return Contrast(
+        fit, [encoded_row(fit, at, "at")], derivative, view, IDENTITY if derivative else view.link
+    )
 
 
-def difference(
+def mean_values(fit: Fitted, times: np.ndarray, at: Mapping[str, Any] | None, **view: Any) -> np.ndarray:
+    """The estimates of `mean_contrast` alone, at positions on the model's axis."""
+    contrast = mean_contrast(fit, at, **view)
+    return contrast.back.inverse(contrast.at(times).estimate)
+
+
+def difference_contrast(
     fit: Fitted,
     first: Mapping[str, Any],
     second: Mapping[str, Any],
-    times: Any = None,
-    level: float = 0.95,
     derivative: int = 0,
-    *,
-    extrapolate: bool = False,
-    uncertainty: Uncertainty = "corrected",
-    replicates: int = 200,
-    seed: Any = 0,
-    scale: Scale = "data",
-    average: Average = "median",
+    scale: str = "data",
+    average: str = "median",
     ratio: bool | None = None,
-) -> pd.DataFrame:
+) -> Contrast:
     if fit.model.mean.encoding is None:
         raise DataError("This fit has no groups to compare. Fit with varying= or covariates=.")
     view = View.of(fit, scale, average, derivative)
-    back, measure = view.measure(ratio, derivative=bool(derivative))
     rows = [encoded_row(fit, first, "first"), encoded_row(fit, second, "second")]
-    contrast = Contrast(fit, rows, derivative, view, back)
-    table = curve_table(contrast, times, level, extrapolate, uncertainty, replicates, seed)
-    if not fit.model.response.plain:
-        table.attrs["measure"] = measure
-    return table
+    return Contrast(fit, rows, derivative, view, view.measure(ratio, derivative=bool(derivative))[0])
 
 
 def named_covariates(fit: Fitted, values: Mapping[str, Any] | None, name: str) -> dict[str, Any]:
@@ -115,22 +103,16 @@ def averaged_contrast(
 
 
 def curve_table(
-    contrast: Contrast,
-    times: Any,
-    level: float,
-    extrapolate: bool,
-    uncertainty: str,
-    replicates: int,
-    seed: Any,
+    contrast: Contrast, times: Any, limits: Limits = USUAL_LIMITS, extrapolate: bool = False
 ) -> pd.DataFrame:
-    fit, back, quantile = contrast.fit, contrast.back, normal_quantile(level)
+    fit, back, quantile = contrast.fit, contrast.back, normal_quantile(limits.level)
     check_derivative(fit, contrast.derivative)
     positions = grid_or_positions(fit, times, checks.flag("extrapolate", extrapolate))
     if contrast.view.mean:
         warn_of_stray_average(fit)
     whole = contrast.at(band_grid(fit.model.mean.basis))
-    band, calibration = whole.band_quantile(level), calibration_for(fit, uncertainty, level, replicates, seed)
-    correction = uncorrected if uncertainty == "plugin" else mean_correction(fit)
+    correction = mean_correction(fit) if limits.corrected else uncorrected
+    band, calibration = whole.band_quantile(limits.level), limits.calibration(fit)
     calibrated_band = 0.0 if calibration is None else calibration.of_band(whole)
     pieces = []
     for some in np.split(positions, range(TIMES_AT_ONCE, len(positions), TIMES_AT_ONCE)):
@@ -147,4 +129,7 @@ def curve_table(
         )
     results = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
     keys = {fit.description.columns.time: fit.description.axis.decode(positions)}
-    return table_with_keys(keys, results)
+    table = table_with_keys(keys, results)
+    if len(contrast.rows) > 1 and not fit.model.response.plain:
+        table.attrs["measure"] = "difference" if back == IDENTITY else contrast.view.link.ratio
+    return table

@@ -66,7 +66,9 @@ def uncorrected_values(
 
 def new_noise(fit: Fitted, evidence: Rows | None, targets: Schedule) -> np.ndarray | float:
     """The noise variance of new measurements, which are fully trusted and have their subjects' scales."""
-    return fit.noise_variance(replace(targets, trust=None, scales=evidence and evidence.scales))
+    return fit.noise_variance(
+        replace(targets, trust=None, scales=None if evidence is None else evidence.scales)
+    )
 
 
 def over_posteriors(
@@ -206,10 +208,8 @@ def _between_subjects(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The corrected variances and degrees of freedom at the local designs t of curves that have no rows."""
     bias, spread = np.empty((2, len(t)))
-    step, ends = (
-        max(1, NUMBERS_AT_ONCE // len(errors.sd)),
-        np.cumsum([basis.size for basis in fit.model.bases[::-1]]),
-    )
+    step = max(1, NUMBERS_AT_ONCE // len(errors.sd))
+    ends = np.cumsum([basis.size for basis in fit.model.bases[::-1]])
     for start in range(0, len(t), step):
         at = slice(start, start + step)
         gradient = np.column_stack(

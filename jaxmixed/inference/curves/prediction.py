@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any, Literal, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,12 @@ from jaxmixed.data.readers.frames import has_column, resolve_column
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import warn_of_stray_average
-from jaxmixed.inference.curves.calibration import Uncertainty, calibration_for
+from jaxmixed.inference.curves.calibration import Limits
 from jaxmixed.inference.curves.curve import Pointwise
 from jaxmixed.inference.curves.posterior import new_noise, subject_values
 from jaxmixed.inference.curves.predictive import quantiles, spread
 from jaxmixed.inference.curves.request import SOURCES, Request, make_request
-from jaxmixed.inference.curves.scales import Average, Scale, View, chain_rule
+from jaxmixed.inference.curves.scales import View, chain_rule
 from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
 from jaxmixed.inference.curves.times import positions_of
 from jaxmixed.model.links import IDENTITY, Link
@@ -30,33 +30,22 @@ from jaxmixed.model.rows import Schedule
 def predict(
     fit: Fitted,
     new: Any,
-    history: Any = None,
-    level: float = 0.95,
+    history: Any,
+    limits: Limits,
     derivative: int = 0,
-    *,
-    interval: Literal["curve", "observation"] = "curve",
+    interval: str = "curve",
     extrapolate: bool = False,
-    uncertainty: Uncertainty = "corrected",
-    replicates: int = 200,
-    seed: Any = 0,
-    scale: Scale = "data",
-    average: Average = "median",
+    scale: str = "data",
+    average: str = "median",
     within: bool = True,
 ) -> pd.DataFrame:
-    quantile = normal_quantile(level)
+    quantile = normal_quantile(limits.level)
     checks.choice("interval", interval, ("curve", "observation"))
     if interval == "observation" and derivative:
         raise DataError("Noise has no derivative: use interval='curve' with derivative=1 or 2.")
-    request = make_request(
-        fit,
-        new,
-        history,
-        derivative,
-        checks.flag("extrapolate", extrapolate),
-        checks.flag("within", within),
-    )
-    checks.choice("uncertainty", uncertainty, get_args(Uncertainty))
-    calibration = cache(lambda record: calibration_for(record, uncertainty, level, replicates, seed))
+    flags = checks.flag("extrapolate", extrapolate), checks.flag("within", within)
+    request = make_request(fit, new, history, derivative, *flags)
+    z, calibration = quantile if limits.corrected else None, cache(limits.calibration)
     view, with_noise = View.of(fit, scale, average, derivative), interval == "observation"
     counted = with_noise and not fit.model.response.has_noise_var
     if counted and scale == "model":
@@ -70,12 +59,10 @@ def predict(
         warn_of_stray_average(fit)
     results = np.empty((4, len(request.source)))
     for at, part in request.parts():
-        record = part.record(fit)
-        rate = None
+        record, rate = part.record(fit), None
         if derivative and view.link != IDENTITY:
             rate, part = _linearized(record, part, view.link)
         ((_, evidence, targets),), noisy = part.groups, with_noise and not counted
-        z = None if uncertainty == "plugin" else quantile
         values, se = subject_values(record, evidence, targets, derivative, noisy, z)
         eta, half_width = values.estimate, values.half_width(quantile)
         if (calibrated := calibration(record)) is not None:

@@ -13,11 +13,9 @@ import numpy as np
 
 KNOTS = 6
 # Prior standard deviations of the centre, the log width, the skew and the log tail.
-OVERALL, AT_A_KNOT, BY_COVARIATES = (
-    np.array([0.3, 0.3, 0.4, 0.25]),
-    np.array([0.2, 0.2, 0.2, 0.08]),
-    np.array([0.1, 0.3, 0.1, 0]),
-)
+OVERALL = np.array([0.3, 0.3, 0.4, 0.25])
+AT_A_KNOT = np.array([0.2, 0.2, 0.2, 0.08])
+BY_COVARIATES = np.array([0.1, 0.3, 0.1, 0])
 FARTHEST = 7.0  # in the fit, so that no row decides
 
 

@@ -35,10 +35,8 @@ def simulated_table(fit: Fitted, design: Any, seed: Any, n_subjects: int | None)
         _own_design(fit, n_subjects, rng) if design is None else _given_design(fit, design, n_subjects)
     )
     drawn, response = draw(fit, rows, rng), fit.model.response
-    truth, values = (
-        response.link.inverse(drawn.truth) * response.exposure(rows.size),
-        in_data_units(fit, drawn),
-    )
+    truth = response.link.inverse(drawn.truth) * response.exposure(rows.size)
+    values = in_data_units(fit, drawn)
     if drawn.censored is not None and columns.censored is None:
         values = _with_signs(values, drawn.censored)
     table = columns.label_columns(labels, rows.subject) | {columns.time: times, columns.value: values}

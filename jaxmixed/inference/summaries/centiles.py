@@ -59,11 +59,9 @@ def centiles(
     extrapolate: bool,
 ) -> pd.DataFrame:
     positions = grid_or_positions(fit, times, checks.flag("extrapolate", extrapolate))
-    probabilities, reshaped, response = (
-        checked_probabilities(probabilities),
-        _shape(fit, shape),
-        fit.model.response,
-    )
+    probabilities = checked_probabilities(probabilities)
+    reshaped = _shape(fit, shape)
+    response = fit.model.response
     if size is not None and response.size_name is None:
         raise DataError("size= gives the trials or the exposure, and this fit has neither.")
     if size is None and fit.description.columns.size is not None:

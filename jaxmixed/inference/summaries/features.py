@@ -71,10 +71,8 @@ class Measurer:
 
     def __init__(self, fit: Fitted, options: Options, n: int, levels: int) -> None:
         self.fit, self.options, self.names = fit, options, _names(options)
-        self.quantile, self.link = (
-            normal_quantile(options.level),
-            View.of(fit, options.scale, "median", options.derivative).link,
-        )
+        self.quantile = normal_quantile(options.level)
+        self.link = View.of(fit, options.scale, "median", options.derivative).link
         check_derivative(fit, options.derivative)
         span, basis, self.many = Span.of(fit, options.over), fit.model.random, n > FEW_CURVES
         self.times, self.weights = span.grid(fit, POINTS[self.many])
@@ -95,10 +93,8 @@ class Measurer:
         )
         self.draws, seed = draws + draws % 2, generator(options.seed).integers(2**63)
         self._normals = cache(lambda size: even_normals(self.draws, size, np.random.default_rng(seed)))
-        self.results, self.notes = (
-            np.empty((n, len(self.names), 3)),
-            np.zeros((n, len(self.names)), dtype=np.int8),
-        )
+        self.results = np.empty((n, len(self.names), 3))
+        self.notes = np.zeros((n, len(self.names)), dtype=np.int8)
 
     def measure(self, places: np.ndarray, coefficients: Curve) -> None:
         """Fills in the results at `places` from these curves."""
@@ -125,10 +121,8 @@ class Measurer:
     def _features(
         self, values: np.ndarray, central: np.ndarray
     ) -> Iterable[tuple[np.ndarray, np.ndarray | int]]:
-        length, area = (
-            self.times[-1] - self.times[0],
-            cache(lambda: self._limits(values @ self.weights.astype(values.dtype))),
-        )
+        length = self.times[-1] - self.times[0]
+        area = cache(lambda: self._limits(values @ self.weights.astype(values.dtype)))
         extreme = cache(lambda sign: peaks(values, self.times, self.cyclic, sign))
         for name in self.names:
             kind = name.removesuffix("_time")
@@ -219,10 +213,8 @@ def _names(options: Options) -> list[str]:
 def subject_features(fit: Fitted, history: Any, within: bool, options: Options) -> pd.DataFrame:
     level_of(fit, within)
     owners_only = fit.model.within is not None and not within
-    record, data = (
-        fit if owners_only else fit.individual,
-        fit.subject_data("features") if history is None else read_history(fit, history),
-    )
+    record = fit if owners_only else fit.individual
+    data = fit.subject_data("features") if history is None else read_history(fit, history)
     check_domain(fit, data.time, None, "history")
     columns, labels = data.level(within)
     measurer = Measurer(record, options, len(labels), 1 + within)
@@ -246,10 +238,8 @@ def mean_features(fit: Fitted, by: Any, at: Setting | None, options: Options) ->
     for setting in settings:
         first, last = group_span(fit, setting)
         over = (first, last) if options.over is None and first < last else options.over
-        measurer, row = (
-            Measurer(fit, replace(options, over=over), 1, 0),
-            averaged_row(fit, held | dict(setting)),
-        )
+        measurer = Measurer(fit, replace(options, over=over), 1, 0)
+        row = averaged_row(fit, held | dict(setting))
         warn_of_unseen_times(fit, [setting], measurer.times[1:-1])
         basis = curve_bases(fit, measurer.times, options.derivative, 0)
         measurer.measure(np.zeros(1, dtype=np.intp), mean_coefficients(fit, row, basis, measurer.quantile))

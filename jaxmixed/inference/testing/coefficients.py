@@ -23,10 +23,8 @@ from jaxmixed.runtime.threads import serial_blas
 def coefficient_table(fit: Fitted, level: float, robust: bool) -> pd.DataFrame:
     from scipy.special import stdtr
 
-    quantile, errors = (
-        normal_quantile(level),
-        robust_errors if checks.flag("robust", robust) else satterthwaite_errors,
-    )
+    quantile = normal_quantile(level)
+    errors = robust_errors if checks.flag("robust", robust) else satterthwaite_errors
     with serial_blas():
         linear = Linearized.as_fitted(fit, "coefficients")
         factor, df = errors(linear, unit_rows(linear.coef_root).T)
@@ -61,10 +59,8 @@ def information_matrix(fit: Fitted) -> np.ndarray:
         unpenalized = replace(fit, model=replace(fit.model, has_custom_penalty=False))
         with serial_blas():
             solution = unpenalized.exact_solution("The information of so large a model")
-        problem, local = (
-            solution.objective.problem,
-            solution.state.deviance.hessian / (2 * fit.description.n_subjects),
-        )
+        problem = solution.objective.problem
+        local = solution.state.deviance.hessian / (2 * fit.description.n_subjects)
         information = Information(
             np.pad(local, (0, int(not response.has_noise_parameter))),
             units.mean_frame(problem),

@@ -93,10 +93,8 @@ def _test(
     if not valid:
         return NO_TEST | {"note": f"no test: {relations[0].obstacle}" if smaller else ""}
     small, nested = valid[0]
-    statistic, df = (
-        max(2 * (large.fit.criteria.loglik - small.fit.criteria.loglik), 0),
-        large.fit.criteria.n_params - small.fit.criteria.n_params,
-    )
+    statistic = max(2 * (large.fit.criteria.loglik - small.fit.criteria.loglik), 0)
+    df = large.fit.criteria.n_params - small.fit.criteria.n_params
     if not nested.on_boundary:
         p_value, note = chdtrc(df, statistic), "chi-squared"
     elif not bootstrap:

@@ -47,10 +47,8 @@ def plot_centiles(
             draw_measurements(
                 fit, ax, shown, "0.3", s=5, alpha=0.6 * canvas.faint(len(shown), 200), zorder=0.5
             )
-            entries, said = (
-                censored_entries(fit),
-                canvas.said_of_sample(len(shown), len(rows), "measurements"),
-            )
+            entries = censored_entries(fit)
+            said = canvas.said_of_sample(len(shown), len(rows), "measurements")
     canvas.time_axis(fit, ax.xaxis)
     canvas.value_axis(fit, ax)
     text.label(ax, y=text.name(fit.description.columns.value))

@@ -12,7 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.curves import difference, mean_curve
+from jaxmixed.inference.curves.calibration import Limits
+from jaxmixed.inference.curves.curves import curve_table, difference_contrast, mean_contrast
 from jaxmixed.inference.curves.scales import Average
 from jaxmixed.inference.summaries.groups import Setting, group_span, settings_for
 from jaxmixed.reporting.plots import canvas, text
@@ -33,29 +34,21 @@ def plot_mean(fit: Fitted, by: Any, derivative: int, ax: Axes | None, level: flo
     spans, basis = [group_span(fit, setting) for setting in settings], fit.model.mean.basis
     for number, (setting, span) in enumerate(zip(settings, spans, strict=True)):
         (turn, place), (times, seen) = divmod(number, len(COLOURS)), grid_through(fit, span)
-        curve, x = (
-            mean_curve(fit, times, level, derivative, at=setting, average=average),
-            canvas.placed(fit, times),
-        )
+        contrast = mean_contrast(fit, setting, derivative, average=average)
+        curve, x = curve_table(contrast, times, Limits(level)), canvas.placed(fit, times)
         if crowded:  # many fills blend into mud, so each group has bars at times of its own
             marks = (np.arange(BARS) + 0.1 + 0.8 * (number + 0.5) / len(settings)) / BARS
             marks = basis.low + marks * (basis.high - basis.low)
             marks = marks[(span[0] <= marks) & (marks <= span[1])]
             marks = marks if len(marks) else np.array([np.mean(span)])
-            bars = mean_curve(fit, marks, level, derivative, at=setting, average=average)
+            bars = curve_table(contrast, marks, Limits(level))
             for prefix, width in (("", THICK), ("band_", THIN)):
                 ends = bars[f"{prefix}lower"], bars[f"{prefix}upper"]
                 ax.vlines(canvas.placed(fit, marks), *ends, color=COLOURS[place], linewidth=width, alpha=0.75)
         else:
             _fill(ax, x[seen], curve[seen], COLOURS[place])
-        line = draw_curve(
-            ax,
-            x,
-            curve["estimate"].to_numpy(),
-            seen,
-            color=COLOURS[place],
-            linestyle=DASHES[turn % len(DASHES)],
-        )
+        style = {"color": COLOURS[place], "linestyle": DASHES[turn % len(DASHES)]}
+        line = draw_curve(ax, x, curve["estimate"].to_numpy(), seen, **style)
         entries.append((line, name if by is None else describe(setting, with_columns=not one_column)))
     if derivative:
         ax.axhline(0, color="0.4", linewidth=0.8, zorder=1)
@@ -72,7 +65,7 @@ def plot_difference(
     fit: Fitted, first: Setting, second: Setting, ax: Axes | None, derivative: int, level: float
 ) -> Axes:
     times, seen = grid_through(fit, span := group_span(fit, first, second))
-    curve = difference(fit, first, second, times, level, derivative)
+    curve = curve_table(difference_contrast(fit, first, second, derivative), times, Limits(level))
     ax, x, measure = canvas.one_axes(ax), canvas.placed(fit, times), curve.attrs.get("measure", "difference")
     no_effect, name = float(measure != "difference"), canvas.value_name(fit, derivative)
     _fill(ax, x[seen], curve[seen], COLOURS[0])

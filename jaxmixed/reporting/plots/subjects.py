@@ -17,10 +17,11 @@ from jaxmixed.data.labels import match_labels
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import has_sound_average
+from jaxmixed.inference.curves.calibration import Limits
 from jaxmixed.inference.curves.components import level_of
-from jaxmixed.inference.curves.curves import mean_curve
+from jaxmixed.inference.curves.curves import mean_values
 from jaxmixed.inference.curves.spans import time_spans
-from jaxmixed.inference.curves.subject_curves import owner_curves, subject_curves, visits
+from jaxmixed.inference.curves.subject_curves import subject_curves, visits
 from jaxmixed.inference.curves.tables import normal_quantile
 from jaxmixed.inference.curves.times import before_the_seam
 from jaxmixed.inference.summaries.groups import group_span, main_factor, settings_for
@@ -30,6 +31,7 @@ from jaxmixed.reporting.plots.groups import describe, held_fixed
 from jaxmixed.reporting.plots.means import beyond_entries, draw_curve, grid_through
 from jaxmixed.reporting.plots.measurements import censored_entries, draw_measurements
 from jaxmixed.reporting.plots.outliers import ring_outliers
+from jaxmixed.reporting.wording import curves_name
 
 MAX_CURVES, MAX_OWNERS, MAX_SIBLINGS = 400, 40, 30
 MAX_PANELS = 100
@@ -44,33 +46,26 @@ def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
     with_average = fit.model.response.family is not None and has_sound_average(fit)
     for setting, span, colour in zip(settings, spans, COLOURS if factor else ("black",), strict=False):
         times, seen = grid_through(fit, span)
-        x, mean = canvas.placed(fit, times), mean_curve(fit, times, at=setting)["estimate"].to_numpy()
+        x, mean = canvas.placed(fit, times), mean_values(fit, times, setting)
         outline = [withStroke(linewidth=4.5, foreground="white")]
         line = draw_curve(ax, x, mean, seen, color=colour, linewidth=2.5, zorder=4, path_effects=outline)
         entries.append((line, canvas.mean_name(fit) + f", {describe(setting)}" * bool(factor)))
         if with_average:
-            average = mean_curve(fit, times, at=setting, average="mean")["estimate"].to_numpy()
+            average = mean_values(fit, times, setting, average="mean")
             ax.plot(x[seen], average[seen], "--", color=colour, linewidth=2, zorder=4, path_effects=outline)
         if fit.data is None:
-            half = normal_quantile(0.95) * np.linalg.norm(
-                fit.estimates.loadings(fit.model, before_the_seam(fit, times)), axis=1
-            )
-            centre = mean_curve(fit, times, at=setting, scale="model")["estimate"].to_numpy()
+            loadings = fit.estimates.loadings(fit.model, before_the_seam(fit, times))
+            half = normal_quantile(0.95) * np.linalg.norm(loadings, axis=1)
+            centre = mean_values(fit, times, setting, scale="model")
             low, high = map(fit.model.response.link.inverse, (centre - half, centre + half))
             ax.fill_between(x, low, high, color=colour, alpha=0.12, linewidth=0)
     if with_average:
-        entries.append(
-            (Line2D([], [], color="0.3" if factor else "black", linestyle="--"), "population's average")
-        )
+        dashed = Line2D([], [], color="0.3" if factor else "black", linestyle="--")
+        entries.append((dashed, "population's average"))
     entries += beyond_entries(fit, spans)
     if fit.data is None:
-        said = ""
-        entries.append(
-            (
-                Patch(color="black", alpha=0.12, linewidth=0),
-                "95% of curves" if fit.model.within else "95% of subjects' curves",
-            )
-        )
+        said, shade = "", Patch(color="black", alpha=0.12, linewidth=0)
+        entries.append((shade, "95% of curves" if fit.model.within else "95% of subjects' curves"))
     else:
         said = _draw_subjects(fit, ax, factor)
         thin = Line2D([], [], color="0.5" if factor else COLOURS[0], linewidth=0.8)
@@ -99,13 +94,14 @@ def _draw_thin_curves(
     """Subjects' curves, or inner ones, each over its own times. Returns their key."""
     first, last = time_spans(fit, owners)
     times = fit.model.mean.basis.grid(canvas.GRID_POINTS, first[codes], last[codes])
-    estimates = (owner_curves if owners else subject_curves)(fit, codes, times, uncertainty="plugin")[
-        "estimate"
-    ]
     style["alpha"] = canvas.faint(len(codes), 6)
-    lines = np.stack([canvas.placed(fit, times), estimates], axis=-1)
-    ax.add_collection(LineCollection(list(lines), zorder=zorder, **style))
+    ax.add_collection(LineCollection(_lines(fit, codes, times, not owners), zorder=zorder, **style))
     return Line2D([], [], **style)
+
+
+def _lines(fit: Fitted, codes: np.ndarray, times: np.ndarray, within: bool) -> list[np.ndarray]:
+    estimates = subject_curves(fit, codes, times, within, Limits(uncertainty="plugin"))["estimate"]
+    return list(np.stack([canvas.placed(fit, times), estimates], axis=-1))
 
 
 def _draw_subjects(fit: Fitted, ax: Axes, factor: str | None) -> str:
@@ -126,22 +122,17 @@ def _draw_subjects(fit: Fitted, ax: Axes, factor: str | None) -> str:
         places = match_labels(pd.Index(encoding.levels[factor], dtype=object), pd.Index(found, dtype=object))
         return np.array(COLOURS)[places[codes]].tolist()
 
-    estimates = subject_curves(fit, subjects, times, uncertainty="plugin")["estimate"]
-    lines = np.stack([canvas.placed(fit, times), estimates], axis=-1)
     overlap = np.sum(times[:, -1] - times[:, 0]) / (fit.model.random.high - fit.model.random.low)
     style: dict[str, Any] = {"linewidths": 0.7, "alpha": canvas.faint(int(overlap), 12), "zorder": 2}
-    ax.add_collection(LineCollection(list(lines), colors=colours(first, COLOURS[0]), **style))
+    ax.add_collection(
+        LineCollection(_lines(fit, subjects, times, True), colors=colours(first, COLOURS[0]), **style)
+    )
     draw_measurements(
         fit, ax, shown, colours(shown, "0.3"), s=6, alpha=canvas.faint(len(shown), 200), zorder=1
     )
-    return " ".join(
-        [
-            canvas.said_of_sample(
-                len(subjects), data.n_subjects, "curves" if fit.model.within else "subjects"
-            ),
-            canvas.said_of_sample(len(shown), data.n_obs, "measurements") * (len(shown) < len(rows)),
-        ]
-    ).strip()
+    of_curves = canvas.said_of_sample(len(subjects), data.n_subjects, f"{curves_name(fit)}s")
+    of_rows = canvas.said_of_sample(len(shown), data.n_obs, "measurements") * (len(shown) < len(rows))
+    return f"{of_curves} {of_rows}".strip()
 
 
 def plot_subjects(
@@ -160,9 +151,9 @@ def plot_subjects(
     times, (first, last) = canvas.grid(fit), time_spans(fit, owners=not within)
     # Each subject's ends join its grid, so that the solid line stops exactly at them.
     grids = np.sort(np.column_stack([np.tile(times, (len(codes), 1)), first[codes], last[codes]]))
-    curves = (subject_curves if within else owner_curves)(fit, codes, grids, level=level)
+    curves = subject_curves(fit, codes, grids, within, Limits(level))
     axes = canvas.panels(ax, len(codes), (2.4, 1.9), shared=True)
-    mean = None if fit.model.mean.encoding else mean_curve(fit, times)["estimate"].to_numpy()
+    mean = None if fit.model.mean.encoding else mean_values(fit, times, None)
     rings: list[tuple[Any, str]] = []
     for k, (code, at) in enumerate(zip(codes, grids, strict=True)):
         rows = np.flatnonzero((data.subject if within else fit.rows.owner) == code)
@@ -174,11 +165,8 @@ def plot_subjects(
         (beyond,) = panel.plot(x, estimate, color=COLOURS[0], linewidth=1, linestyle=":")
         (curve,) = panel.plot(x, np.where(seen, estimate, np.nan), color=COLOURS[0], linewidth=1.8)
         siblings = _draw_siblings(fit, panel, code) if data.owners is not None and not within else []
-        style = (
-            {"s": 11}
-            if len(shown) < 100
-            else {"s": 3, "alpha": canvas.faint(len(shown), 60 if siblings else 600)}
-        )
+        faint = {"s": 3, "alpha": canvas.faint(len(shown), 60 if siblings else 600)}
+        style = {"s": 11} if len(shown) < 100 else faint
         draw_measurements(fit, panel, shown, "black", zorder=1 if siblings else 3, **style)
         rings = ring_outliers(fit, panel, rows) or rings
         entries = [
@@ -188,12 +176,8 @@ def plot_subjects(
             *siblings,
         ]
         if mean is not None:
-            entries += [
-                (
-                    panel.plot(canvas.placed(fit, times), mean, "--", color="0.45", linewidth=1)[0],
-                    canvas.mean_name(fit),
-                )
-            ]
+            (dashed,) = panel.plot(canvas.placed(fit, times), mean, "--", color="0.45", linewidth=1)
+            entries.append((dashed, canvas.mean_name(fit)))
         canvas.time_axis(fit, panel.xaxis, ticks=5)
         said = canvas.said_of_sample(len(shown), len(rows), "rows")
         title = text.name(columns.name_subject(labels[code])) + f"\n{said}" * bool(said)
@@ -201,12 +185,8 @@ def plot_subjects(
     for panel in axes.flat[: len(codes)]:
         canvas.value_axis(fit, panel)
     if ax is None:
-        _finish_figure(
-            axes,
-            entries + censored_entries(fit) + rings,
-            canvas.said_of_sample(len(codes), len(labels), "curves" if within else "subjects")
-            * (subjects is None),
-        )
+        said = canvas.said_of_sample(len(codes), len(labels), "curves" if within else "subjects")
+        _finish_figure(axes, entries + censored_entries(fit) + rings, said * (subjects is None))
     return axes
 
 
@@ -239,17 +219,9 @@ def _finish_figure(axes: np.ndarray, entries: list[tuple[Any, str]], said: str) 
     for panel in axes:
         panel.xaxis.label.set_visible(False)
         panel.yaxis.label.set_visible(False)
-    style = {
-        "frameon": False,
-        "title_fontsize": "small",
-        "ncols": min(len(axes), 4),
-    }
+    style = {"frameon": False, "title_fontsize": "small", "ncols": min(len(axes), 4), "title": said or None}
     box = figure.legend(
-        [key for key, _ in entries],
-        ["x"] * len(entries),
-        loc="outside upper center",
-        title=said or None,
-        **style,
+        [key for key, _ in entries], ["x"] * len(entries), loc="outside upper center", **style
     )
     for artist, (_, words) in zip(box.get_texts(), entries, strict=True):
         text.write(artist, words)

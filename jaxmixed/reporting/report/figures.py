@@ -20,7 +20,7 @@ from jaxmixed.api.fit import Fit, record_of
 from jaxmixed.api.selection import choice_of
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import has_sound_average
-from jaxmixed.inference.curves.curves import difference
+from jaxmixed.inference.curves.curves import curve_table, difference_contrast
 from jaxmixed.inference.curves.predictive import has_distribution
 from jaxmixed.inference.curves.times import highest_derivative
 from jaxmixed.inference.summaries.groups import Setting, main_factor, settings_for
@@ -130,7 +130,7 @@ def _comparisons(fit: Fitted) -> list[tuple[Setting, Setting]]:
         assert encoding is not None
         first, *others = settings_for(fit, column)
         for other in others if column in encoding.levels else others[-1:]:
-            se = difference(fit, other, first, scale="model")["se"].to_numpy()
+            se = curve_table(difference_contrast(fit, other, first, scale="model"), None)["se"].to_numpy()
             if np.ptp(se) > 1e-9 * se.max():  # constant effects are in the table
                 pairs.append((other, first))
     return pairs

@@ -12,11 +12,11 @@ from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import has_sound_average
 from jaxmixed.inference.curves.components import principal_components
-from jaxmixed.inference.curves.curves import mean_curve
+from jaxmixed.inference.curves.curves import curve_table, mean_contrast
 from jaxmixed.inference.curves.predictive import has_distribution
 from jaxmixed.inference.curves.scales import values_at_rows
 from jaxmixed.inference.curves.spans import time_spans
-from jaxmixed.inference.curves.subject_curves import owner_curves, predicted, subject_curves
+from jaxmixed.inference.curves.subject_curves import predicted, subject_curves
 from jaxmixed.inference.curves.tables import table_with_keys
 from jaxmixed.inference.summaries.groups import main_factor, settings_for
 from jaxmixed.reporting.report.findings import Findings, has_centiles, to_json
@@ -91,9 +91,9 @@ def _mean_curves(fit: Fitted) -> pd.DataFrame:
     times, encoding, curves = _grid(fit, MEAN_POINTS), fit.model.mean.encoding, []
     for setting in settings_for(fit, main_factor(fit)):
         keys = _time_column(fit, times) | (encoding.reference if encoding else {}) | dict(setting)
-        results = dict(mean_curve(fit, times, at=setting).iloc[:, 1:])
+        results = dict(curve_table(mean_contrast(fit, setting), times).iloc[:, 1:])
         if has_sound_average(fit):
-            average = mean_curve(fit, times, at=setting, average="mean")
+            average = curve_table(mean_contrast(fit, setting, average="mean"), times)
             results |= {f"population_{name}": average[name] for name in ("estimate", "lower", "upper")}
         curves.append(table_with_keys(keys, results))
     return pd.concat(curves, ignore_index=True)
@@ -108,12 +108,14 @@ def _scores(fit: Fitted, within: bool = False) -> pd.DataFrame:
 def _subject_curves(fit: Fitted, within: bool) -> Iterator[pd.DataFrame]:
     data = fit.subject_data("--out")
     columns, labels = data.level(within)
-    (first, last), curves_of = time_spans(fit, owners=not within), subject_curves if within else owner_curves
+    first, last = time_spans(fit, owners=not within)
     times = _grid(fit, int(np.clip(SPREADSHEET_ROWS // len(labels), FEWEST_POINTS, MOST_POINTS)))
     step = ROWS_AT_ONCE // len(times)
     for start in range(0, len(labels), step):
         subjects = np.arange(start, min(start + step, len(labels)))
-        results = {name: curves.ravel() for name, curves in curves_of(fit, subjects, times).items()}
+        results = {
+            name: curves.ravel() for name, curves in subject_curves(fit, subjects, times, within).items()
+        }
         seen = (first[subjects, None] <= times) & (times <= last[subjects, None])
         keys = columns.label_columns(labels, subjects.repeat(len(times)))
         keys |= _time_column(fit, np.tile(times, len(subjects)))

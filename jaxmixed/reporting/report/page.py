@@ -83,7 +83,7 @@ def render_report(findings: Findings) -> bytes:
             encoding=fit.model.mean.encoding,
             response=fit.model.response,
             model_scale=None if link == IDENTITY else link.of(str(fit.description.columns.value)),
-            smoothed=fit.model.cov_prior is not None,
+            smoothed=bool(fit.model.priors),
             domain=[fit.description.axis.show(end) for end in (fit.model.random.low, fit.model.random.high)],
             time_label=fit.description.axis.label(fit.description.columns.time),
             visits=None if visits is None else (visits.min(), f"{np.median(visits):g}", visits.max()),

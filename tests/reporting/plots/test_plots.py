@@ -76,7 +76,7 @@ def test_a_changing_covariate_is_carried_forward():
     times = np.append(fit.domain[0], own["time"] + 1e-3)
     expected = fit.predict({"subject": 1, "time": times, "age": np.append(own["age"].iloc[0], own["age"])})
     np.testing.assert_allclose(
-        subject_curves(record_of(fit), np.array([0]), times)["estimate"][0], expected["estimate"]
+        subject_curves(record_of(fit), np.array([0]), times, True)["estimate"][0], expected["estimate"]
     )
 
 
@@ -86,7 +86,7 @@ def test_curves_in_time_since_the_first_visit(as_dates):
     if as_dates:
         data["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data["time"] * 100, "D")
     fit = jm.fit(data, **SIZES, since_first=True)
-    curves = subject_curves(record_of(fit), np.array([0]), record_of(fit).data.time[:7])
+    curves = subject_curves(record_of(fit), np.array([0]), record_of(fit).data.time[:7], True)
     np.testing.assert_allclose(curves["estimate"][0], fit.fitted[:7])
 
 
