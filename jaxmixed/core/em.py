@@ -1,4 +1,7 @@
-"""One subject's posterior, and the EM step of the paper's Appendix A as a `vmap` of it."""
+"""One subject's posterior, and the EM step of the paper's Appendix A as a `vmap` of it.
+
+It uses the elementwise algebra of `subject_sum`. Through `Elimination` a step takes over twice as long.
+"""
 
 from __future__ import annotations
 

@@ -17,7 +17,7 @@ from jaxmixed.selection.study import Study
 
 # Two dozen hyperparameters are well determined long before these are reached.
 MOST_SUBJECTS, MOST_ROWS, FEWEST_SUBJECTS = 2000, 30_000, 200
-FEWEST_INNER_CURVES, SIBLINGS, LONG_SIBLING = 300, 3, 100
+FEWEST_INNER_CURVES, SIBLINGS, LONG_SIBLING = 300, 3, 50
 LEAST_SPREAD = 1e-3  # of the mean's range, for values that hardly differ from it
 ROUNDING = 1e-15  # 100 x / x is not always 100
 
