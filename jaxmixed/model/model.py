@@ -35,10 +35,6 @@ class NoisePrior:
     target: float
     posterior_var: float  # of a typical row's log noise variance
 
-    @property
-    def doubt(self) -> float:
-        return self.posterior_var
-
     @classmethod
     def holding(cls, noise_var: float, n_obs: int) -> NoisePrior:
         """A prior so strong that `n_obs` rows cannot move σ²."""

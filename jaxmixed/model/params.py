@@ -23,16 +23,6 @@ class FactoredParams:
     dispersion: float = field(default=1.0, kw_only=True)  # a family's
 
     @property
-    def cov_factor(self) -> np.ndarray:
-        """The factor of Γ."""
-        return self.factors[0]
-
-    @property
-    def within_factor(self) -> np.ndarray | None:
-        """The factor of Δ, if there are two levels."""
-        return self.factors[1] if len(self.factors) > 1 else None
-
-    @property
     def covariances(self) -> tuple[np.ndarray, ...]:
         return tuple(factor @ factor.T for factor in self.factors)
 
@@ -43,7 +33,7 @@ class FactoredParams:
 
     @property
     def random_cov(self) -> np.ndarray:
-        return self.cov_factor @ self.cov_factor.T
+        return self.covariances[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,16 +45,6 @@ class Estimates(FactoredParams):
     ranks: tuple[int, ...]  # of each level's covariance, as fitted
     # Unless the response is plain: a factor of the covariance of (β, vech Γ, log σ²).
     joint_root: np.ndarray | None = None
-
-    @property
-    def fitted_rank(self) -> int:
-        """The rank of Γ."""
-        return self.ranks[0]
-
-    @property
-    def within_rank(self) -> int:
-        """The rank of Δ; 0 with one level."""
-        return sum(self.ranks[1:])
 
 
 def start_parameters(start: Any, model: Model) -> FactoredParams | None:

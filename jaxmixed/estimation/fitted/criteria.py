@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxmixed.core.trust_region import FLAT
 from jaxmixed.core.vech import congruence, vech_size
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.identification import NO_INFORMATION
-from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
+from jaxmixed.estimation.problem.point import Expansion
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.solvers.coordinates import Coordinates
 from jaxmixed.estimation.solvers.solution import Solution
@@ -177,11 +176,6 @@ def _change_of_coordinates(problem: Problem, coordinates: Coordinates, informed:
     if point.family is not None:
         log_response += np.log(point.family / problem.sample.scale**2).sum()
     return float(-2 * (problem.mean.log_det + log_cov + log_response))
-
-
-def scores_of(problem: Problem, point: WhitenedPoint) -> Iterable[tuple[np.ndarray, np.ndarray]]:
-    """`subject_scores` for every kind of problem."""
-    return problem.subject_scores(point)
 
 
 def score_trace(solution: Solution, model: Model) -> float:
