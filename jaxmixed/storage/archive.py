@@ -1,7 +1,7 @@
 """The container: an uncompressed ZIP of one JSON document and NumPy arrays.
 
-Nothing is compressed, so reading never takes more than eight times the file's size in memory. A large array
-of floats leaves out its zeros, half of it if it is symmetric, and digits that single precision holds anyway.
+Nothing is compressed, so the memory that reading takes is in proportion to the file's size. A large array of
+floats leaves out its zeros, half of it if it is symmetric, and digits that single precision holds anyway.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from numpy.lib import format as npy
 from jaxmixed.stored import require
 
 DOCUMENT = "jaxmixed.json"
-DTYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
+DTYPES = {"f": "<f8", "i": "<i8", "b": "|b1", "u": "|u1"}
 SINGLE = "<f4"
 LARGEST_PLAIN = 1024  # entries
 
@@ -39,11 +39,12 @@ def members_of(arrays: Mapping[str, np.ndarray | None]) -> dict[str, np.ndarray]
             continue
         array = np.ascontiguousarray(given, DTYPES[given.dtype.kind])
         if array.dtype.kind == "f" and array.ndim > 1 and array.size > LARGEST_PLAIN:
-            if np.array_equal(array, array.mT):
-                members[f"{name}.upper"] = kept = np.triu(array) != 0
-                array = array[kept]
-            elif np.count_nonzero(array) < 0.75 * array.size:
-                members[f"{name}.nonzero"] = kept = array != 0
+            form = "upper" if np.array_equal(array, array.mT) else "nonzero"
+            if (kept := (np.triu(array) if form == "upper" else array) != 0).mean() < 0.9:
+                members[f"{name}.shape"], members[f"{name}.{form}"] = (
+                    np.array(array.shape, "<i8"),
+                    np.packbits(kept),
+                )
                 array = array[kept]
             with np.errstate(over="ignore"):
                 array = single if np.array_equal(single := array.astype(SINGLE), array) else array
@@ -57,6 +58,11 @@ def write_archive(path: Path, document: dict[str, Any], arrays: Mapping[str, np.
         for name, array in members_of(arrays).items():
             with archive.open(_entry(f"{name}.npy"), "w", force_zip64=True) as member:
                 npy.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def _fits(found: tuple[int, ...], shape: tuple[int | range, ...]) -> bool:
+    allowed = [length if isinstance(length, range) else (length,) for length in shape]
+    return len(found) == len(allowed) and all(n in ok for n, ok in zip(found, allowed, strict=True))
 
 
 class Archive:
@@ -84,12 +90,13 @@ class Archive:
 
     def array(self, name: str, *shape: int | range, kind: str = "f", finite: bool = True) -> np.ndarray:
         """`shape` gives each axis's length, or the range that it may lie in."""
-        if form := next((form for form in ("upper", "nonzero") if self.has(f"{name}.{form}")), None):
-            kept = self._member(f"{name}.{form}", shape, "b")
-            require(
-                kept.ndim > 1 and (form == "nonzero" or kept.shape[-1] == kept.shape[-2]), f"form of {name}"
-            )
-            array = np.zeros(kept.shape)
+        if self.has(f"{name}.shape"):
+            form = "upper" if self.has(f"{name}.upper") else "nonzero"
+            found = tuple(self._member(f"{name}.shape", (len(shape),), "i").tolist())
+            require(_fits(found, shape) and len(found) > 1, f"shape {found} of {name}")
+            require(form == "nonzero" or found[-1] == found[-2], f"form of {name}")
+            bits = self._member(f"{name}.{form}", (-(-math.prod(found) // 8),), "u")
+            kept, array = np.unpackbits(bits, count=math.prod(found)).reshape(found) > 0, np.zeros(found)
             array[kept] = self._member(name, (int(kept.sum()),), kind)
             array = np.triu(array) + np.triu(array, 1).mT if form == "upper" else array
         else:
@@ -111,9 +118,7 @@ class Archive:
             found, fortran, dtype = npy.read_array_header_1_0(member)
             known = dtype == DTYPES[kind] or (kind == "f" and dtype == SINGLE)
             require(known and not fortran, f"type of {name}")
-            allowed = [length if isinstance(length, range) else (length,) for length in shape]
-            fits = len(found) == len(allowed) and all(n in ok for n, ok in zip(found, allowed, strict=True))
-            require(fits, f"shape {found} of {name}")
+            require(_fits(found, shape), f"shape {found} of {name}")
             require(math.prod(found) * dtype.itemsize == entry.file_size - member.tell(), f"size of {name}")
             member.seek(0)
             return npy.read_array(member, allow_pickle=False).astype(DTYPES[kind], copy=False)

@@ -15,12 +15,11 @@ from jaxmixed.estimation.fitted.record import Fitted, remembered
 from jaxmixed.estimation.sites.propagation import stood_in
 from jaxmixed.inference.curves.curve import Curve
 from jaxmixed.inference.curves.evidence import as_measured
-from jaxmixed.inference.curves.posterior import new_noise
+from jaxmixed.inference.curves.posterior import new_noise, uncorrected_values
 from jaxmixed.inference.curves.replicates import MAX_REPLICATES, Replicates, require_refittable
-from jaxmixed.inference.curves.request import Request
 from jaxmixed.inference.curves.simulation import draw, generator
 from jaxmixed.model.params import Estimates
-from jaxmixed.model.rows import Rows
+from jaxmixed.model.rows import Rows, Schedule
 
 Uncertainty = Literal["corrected", "plugin", "full"]
 
@@ -95,24 +94,29 @@ class Calibration:
     def of_band(self, curve: Curve) -> float:
         return float(self._quantile(self._ratios(curve).max(axis=1)))
 
-    def of_subjects(self, request: Request, with_noise: bool) -> np.ndarray:
+    def of_subjects(
+        self, evidence: Rows | None, rows: Schedule, derivative: int, with_noise: bool
+    ) -> np.ndarray:
         """Given a replicate's data, the true curve is normal. So no curve is drawn, and few replicates do."""
-        fit, rows, n = self._fit, request.rows, len(self._refits.seeds)
+        fit, n = self._fit, len(self._refits.seeds)
         if n * len(rows.time) > MAX_NUMBERS:
             raise DataError(
                 f"With uncertainty='full' and {n} replicates, predict at most {MAX_NUMBERS // n:,} rows at a "
                 "time. Calls with the same seed share their refits."
             )
         oracle = Conditioner(fit.model, replace(fit.estimates, mean_root=0 * fit.estimates.mean_root))
-        ((_, evidence, _),) = request.groups
         noise = new_noise(fit, evidence, rows) if with_noise else 0.0
-        true_sd = np.sqrt(request.answer(oracle)[1] + noise) + TINY
+        true_sd = np.sqrt(uncorrected_values(oracle, evidence, rows, derivative)[1] + noise) + TINY
         misses, sds = np.empty((2, n, len(true_sd)))
         for j, (own, seed) in enumerate(zip(self._refits.estimates, self._refits.seeds, strict=True)):
-            groups = [(at, self._redrawn(known, seed), to) for at, known, to in request.groups]
-            again = replace(request, groups=groups)
-            estimate, variance = _answer(again, Conditioner(fit.model, own))
-            misses[j] = estimate - _answer(again, oracle)[0]
+            known = self._redrawn(evidence, seed)
+            (estimate, variance), (best, _) = (
+                uncorrected_values(
+                    each, known and stood_in(fit.model, each.estimates, known), rows, derivative
+                )
+                for each in (Conditioner(fit.model, own), oracle)
+            )
+            misses[j] = estimate - best
             sds[j] = np.sqrt(variance + noise * own.noise_var / fit.estimates.noise_var)
         multipliers = np.empty(len(true_sd))
         for start in range(0, len(true_sd), ROWS_AT_ONCE):
@@ -144,13 +148,6 @@ class Calibration:
 
     def _quantile(self, ratios: np.ndarray) -> np.ndarray:
         return np.sort(ratios, axis=0)[math.ceil((len(ratios) + 1) * self._level - 1e-9) - 1]
-
-
-def _answer(request: Request, conditioner: Conditioner) -> tuple[np.ndarray, np.ndarray]:
-    """The estimates and variances for a request whose evidence is the rows as they were measured."""
-    model, estimates = conditioner.model, conditioner.estimates
-    groups = [(at, known and stood_in(model, estimates, known), to) for at, known, to in request.groups]
-    return replace(request, groups=groups).answer(conditioner)
 
 
 def _covering(misses: np.ndarray, sds: np.ndarray, true_sd: np.ndarray, level: float) -> np.ndarray:

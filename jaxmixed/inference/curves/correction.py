@@ -103,10 +103,15 @@ def mean_errors(fit: Fitted) -> MeanErrors | None:
             pool.add(own)
     pooled = [pool.result() / np.sqrt(share) for pool in pools]
     excess = excess / share + errors.shortfall[-1] * np.eye(q)
-    step = max(1, NUMBERS_AT_ONCE // max(q * q, *(own.size for own in pooled)))
+    # The pooled matrices of a large mean model span few of its directions, and the sum is taken within those.
+    span = np.linalg.qr(np.vstack([own.reshape(-1, q) for own in pooled]).T)[0]
+    narrow, step = (
+        [own @ span for own in pooled],
+        max(1, NUMBERS_AT_ONCE // max(span.size, *(own.size for own in pooled))),
+    )
     for directions in np.split(errors.root.T, range(step, len(errors.root), step)):
-        changes = _sandwiches(pooled, places, directions).reshape(-1, q)
-        excess -= changes.T @ changes
+        changes = _sandwiches(narrow, places, directions).reshape(-1, span.shape[1])
+        excess -= span @ (changes.T @ changes) @ span.T
     to_root = np.linalg.solve(fit.estimates.mean_root, _root_given_variances(fit))
     excess = to_root @ excess @ to_root.T
     return MeanErrors(

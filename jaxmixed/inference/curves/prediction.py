@@ -17,13 +17,13 @@ from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import warn_of_stray_average
 from jaxmixed.inference.curves.calibration import Limits
 from jaxmixed.inference.curves.curve import Pointwise
-from jaxmixed.inference.curves.posterior import new_noise, subject_values
+from jaxmixed.inference.curves.posterior import new_noise, subject_values, uncorrected_values
 from jaxmixed.inference.curves.predictive import quantiles, spread
-from jaxmixed.inference.curves.request import SOURCES, Request, make_request
+from jaxmixed.inference.curves.request import SOURCES, Part, Request, make_request
 from jaxmixed.inference.curves.scales import View, chain_rule
 from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
 from jaxmixed.inference.curves.times import positions_of
-from jaxmixed.model.links import IDENTITY, Link
+from jaxmixed.model.links import IDENTITY
 from jaxmixed.model.rows import Schedule
 
 
@@ -58,40 +58,37 @@ def predict(
     if view.mean:
         warn_of_stray_average(fit)
     results = np.empty((4, len(request.source)))
-    for at, part in request.parts():
-        record, rate = part.record(fit), None
+    for part in request.groups:
+        (at, evidence, targets), record, rate = part, part.record(fit), None
         if derivative and view.link != IDENTITY:
-            rate, part = _linearized(record, part, view.link)
-        ((_, evidence, targets),), noisy = part.groups, with_noise and not counted
-        values, se = subject_values(record, evidence, targets, derivative, noisy, z)
+            # A derivative in the data's units has the errors of a linear blend of those on the model's scale.
+            curves = [
+                uncorrected_values(record.conditioner, evidence, targets, k)[0] for k in range(derivative + 1)
+            ]
+            rate, blend = chain_rule(view.link, curves)
+            targets = replace(targets, blend=blend)
+        values, se = subject_values(record, evidence, targets, derivative, with_noise and not counted, z)
         eta, half_width = values.estimate, values.half_width(quantile)
         if (calibrated := calibration(record)) is not None:
-            half_width = np.maximum(half_width, se * calibrated.of_subjects(part, noisy))
+            half_width = np.maximum(
+                half_width,
+                se * calibrated.of_subjects(evidence, targets, derivative, with_noise and not counted),
+            )
         if rate is not None or view.link == IDENTITY:
             eta = eta if rate is None else rate
             results[:, at] = eta, se, eta - half_width, eta + half_width
         else:
             results[:, at] = _carried_back(record, part, view, with_noise, eta, se, half_width)
-        if scale == "data" and part.rows.size is not None:
-            results[:, at] *= fit.model.response.exposure(part.rows.size)
+        if scale == "data" and targets.size is not None:
+            results[:, at] *= fit.model.response.exposure(targets.size)
         if counted:
-            results[1:, at] = _of_measurements(record, part, eta, half_width / quantile, quantile)
+            results[1:, at] = _of_measurements(record, targets.size, eta, half_width / quantile, quantile)
     return _prediction_table(fit, request, *results)
-
-
-def _linearized(fit: Fitted, request: Request, link: Link) -> tuple[np.ndarray, Request]:
-    """A derivative in the data's units, and a request for the linear blend that has its errors."""
-    orders = range(request.derivative + 1)
-    rate, blend = chain_rule(
-        link, [replace(request, derivative=k).answer(fit.conditioner)[0] for k in orders]
-    )
-    ((at, evidence, targets),) = request.groups
-    return rate, replace(request, groups=[(at, evidence, replace(targets, blend=blend))])
 
 
 def _carried_back(
     fit: Fitted,
-    request: Request,
+    part: Part,
     view: View,
     with_noise: bool,
     eta: np.ndarray,
@@ -103,17 +100,18 @@ def _carried_back(
         return tuple(Pointwise(eta, se, np.inf).columns(half, link).values())
     # The noise is either averaged over or, for a new measurement, within the limits already.
     noise = (
-        0.0 if with_noise or not fit.model.response.has_noise_var else new_noise(fit, *request.groups[0][1:])
+        0.0
+        if with_noise or not fit.model.response.has_noise_var
+        else new_noise(fit, part.evidence, part.targets)
     )
     estimate, slope = (link.average(eta, se**2 + noise, order) for order in (0, 1))
     return estimate, se * slope, link.average(eta - half, noise), link.average(eta + half, noise)
 
 
 def _of_measurements(
-    fit: Fitted, request: Request, eta: np.ndarray, sd: np.ndarray, quantile: float
+    fit: Fitted, size: np.ndarray | None, eta: np.ndarray, sd: np.ndarray, quantile: float
 ) -> tuple[np.ndarray, ...]:
     """A standard deviation and limits, under a family. Successes are a share of their trials."""
-    size = request.rows.size
     assert size is not None
     per = size if fit.model.response.size_name == "trials" else 1.0
     lower, upper = (

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,10 +14,8 @@ from jaxmixed.data.prepare import PredictionRows, observe_history, prediction_ro
 from jaxmixed.data.readers.frames import has_column
 from jaxmixed.data.readers.source import locator
 from jaxmixed.errors import DataError, warn_user
-from jaxmixed.estimation.fitted.conditioning import Conditioner
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.evidence import Evidence
-from jaxmixed.inference.curves.posterior import uncorrected_values
 from jaxmixed.inference.curves.times import check_derivative, check_domain
 from jaxmixed.model.design import encode_covariates
 from jaxmixed.model.possible import check_possible, check_sizes
@@ -28,30 +25,25 @@ from jaxmixed.model.rows import Rows, Schedule
 SOURCES = ("fit", "history", "mean", "subject")
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    """Rows to predict and the evidence on their subjects, which can be answered for any estimates."""
+class Part(NamedTuple):
+    """The rows of a request that rest on one source of evidence, or on none."""
+
+    at: np.ndarray | slice  # among the request's rows
+    evidence: Rows | None
+    targets: Schedule
+
+    def record(self, fit: Fitted) -> Fitted:
+        """The fit that answers it: the robust one for curves that have rows."""
+        return fit if self.evidence is None or self.targets.owners_only else fit.individual
+
+
+class Request(NamedTuple):
+    """Rows to predict, and the evidence on their subjects."""
 
     frame: pd.DataFrame  # as the user gave it
     rows: Schedule
     source: np.ndarray  # positions in SOURCES
-    groups: list[tuple[np.ndarray | slice, Rows | None, Schedule]]
-    derivative: int
-
-    def record(self, fit: Fitted) -> Fitted:
-        """The fit that answers a request with one group: the robust one for subjects with rows."""
-        return fit if self.groups[0][1] is None or self.rows.owners_only else fit.individual
-
-    def parts(self) -> Iterator[tuple[np.ndarray | slice, Request]]:
-        """Each group's positions, and a request for it alone."""
-        for at, evidence, targets in self.groups:
-            alone = replace(self, rows=targets, source=self.source[at])
-            yield at, replace(alone, groups=[(slice(None), evidence, targets)])
-
-    def answer(self, conditioner: Conditioner) -> tuple[np.ndarray, np.ndarray]:
-        """The estimates and error variances of a request with one group."""
-        ((_, evidence, targets),) = self.groups
-        return uncorrected_values(conditioner, evidence, targets, self.derivative)
+    groups: list[Part]
 
 
 def make_request(
@@ -96,9 +88,9 @@ def make_request(
             given_rows = evidence[name].rows if name in evidence else None
             n_subjects = 1 if given_rows is None else given_rows.n_subjects
             targets = replace(schedule.take(at), subject=code[rows.subject[at]], n_subjects=n_subjects)
-            groups.append((at, given_rows, targets))
+            groups.append(Part(at, given_rows, targets))
     source[is_new[rows.subject]] = SOURCES.index("subject")
-    return Request(rows.frame, schedule, source, groups, derivative)
+    return Request(rows.frame, schedule, source, groups)
 
 
 def schedule_of(fit: Fitted, rows: PredictionRows) -> Schedule:
