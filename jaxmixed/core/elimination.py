@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmixed.core.elementwise import cross, decorrelate, inverse_factor, orthonormal_basis  # noqa: F401
+from jaxmixed.core.elementwise import inverse_factor, orthonormal_basis
 from jaxmixed.core.linalg import lower_inverse
 from jaxmixed.core.params import Array
 from jaxmixed.runtime.lazy import lazy

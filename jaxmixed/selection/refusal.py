@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from jaxmixed.estimation.problem.identification import count_unidentified
-from jaxmixed.estimation.problem.problem import make_problem
+from jaxmixed.estimation.problem.one_level import make_problem
 from jaxmixed.estimation.problem.spaces import Unsupported, mean_space, random_space
 from jaxmixed.model.basis import Polynomials
 from jaxmixed.model.design import MeanDesign

@@ -10,7 +10,7 @@ from public_data import public_table
 
 import jaxmixed as jm
 from jaxmixed import core
-from jaxmixed.core.elimination import inverse_factor
+from jaxmixed.core.elementwise import inverse_factor
 from jaxmixed.core.subject_sum import plain_derivatives, subject_sum
 
 Q, M = 5, 4

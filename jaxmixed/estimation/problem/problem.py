@@ -2,44 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from itertools import groupby
 
 import numpy as np
 
-from jaxmixed.core.compressed import Blocks
-from jaxmixed.core.vech import vech_indices, vech_positions
+from jaxmixed.core.derivatives import gradient_sums
+from jaxmixed.core.elimination import Elimination, on_right
+from jaxmixed.core.linalg import block_diagonal
 from jaxmixed.estimation.problem.batches import Batch
-from jaxmixed.estimation.problem.compression import Entries, compress_batch, mean_columns, most_entries, pack
-from jaxmixed.estimation.problem.kernel import Shape, kernel, place
+from jaxmixed.estimation.problem.compression import Entries
+from jaxmixed.estimation.problem.nests import Nest, groups_of, joint_design, make_nest
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
-from jaxmixed.estimation.problem.sample import Sample, thin
-from jaxmixed.estimation.problem.scores import padded_scores
+from jaxmixed.estimation.problem.sample import Sample
 from jaxmixed.estimation.problem.spaces import MeanSpace, RandomSpace
-from jaxmixed.estimation.problem.wide_compression import wide_chunks
-from jaxmixed.estimation.problem.wide_kernel import wide_expansion, wide_shape
-from jaxmixed.runtime.lazy import lazy
-from jaxmixed.runtime.threads import parallel_map
+from jaxmixed.model.noise import CONSTANT_NOISE
 
-# Mean models are compressed together, sharing the QR, while their chunks fit in this many bytes.
+# Mean models are compressed together, sharing the QR, while their rows fit in this many bytes.
 SHARED_BYTES = 1 << 27
-# On a CPU, subjects whose chunks would exceed this are compressed anew in each pass.
-HELD_BYTES = 5 << 28
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(ABC):
+    """What solvers ask of the data. Subclasses hold the rows in the form that makes `expand` quickest."""
+
     sample: Sample
     mean: MeanSpace
-    random: RandomSpace
-    shape: Shape
-    chunks: list[Blocks]  # this process's subjects, but for those in `unheld`
-    unheld: list[Batch]
-    leftover: np.ndarray  # of this process, padded
+    spaces: tuple[RandomSpace, ...]  # of each level
     spanned: np.ndarray  # (m, m): subjects of all processes seen under both of two basis functions
-    common: Entries | None  # when all subjects share one design: its entries, for this mean model alone
 
     @property
     def q(self) -> int:
@@ -47,86 +38,28 @@ class Problem:
 
     @property
     def m(self) -> int:
-        return self.random.basis.size
+        return self.spaces[0].basis.size
 
     @property
-    def spaces(self) -> tuple[RandomSpace, ...]:
-        """Of each level."""
-        return (self.random,)
+    def common(self) -> Entries | None:
+        """The kernel's entries for the one design that all subjects share, if they do."""
+        return None
 
-    def on(self, sample: Sample) -> Problem:
-        """The same model, in the same coordinates, on a sample with other values and weights."""
-        return make_problem(sample, self.mean, self.random)
+    @property
+    def thinned(self) -> Problem | None:
+        """For a large problem, the same on a fraction of its subjects: a cheap source of start values."""
+        return None
 
     def point(self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_var: float) -> WhitenedPoint:
         return WhitenedPoint.from_factor(mean, factors[0], noise_var)
 
-    @lazy
-    def thinned(self) -> Problem | None:
-        """For a large problem, the same on a fraction of its subjects: a cheap source of start values."""
-        if (
-            self.sample.placed
-            and self.sample.cluster.sum(len(self.chunks) > len(self.sample.placed.devices)) == 0
-        ):
-            return None  # each device has one block already, and a pass over fewer subjects costs the same
-        sample = thin(self.sample)
-        # This shape too, so that nothing more is compiled.
-        return None if sample is None else _compress(sample, [self.mean], self.random, self.shape)[0]
-
-    def padded(self, point: WhitenedPoint) -> tuple[np.ndarray, np.ndarray]:
-        """The point as the kernel takes it: the frame, and θ in that frame."""
-        shape = self.shape
-        frame = np.zeros((shape.random, shape.random))
-        frame[: self.m, : self.m] = self.random.whiten @ point.frame
-        layout = shape.layout
-        theta = np.zeros(layout.size)
-        theta[: self.q], theta[layout.noise] = point.mean, point.noise_var
-        theta[layout.cov][vech_positions(shape.random).diagonal()[: self.m]] = point.local_spread**2
-        return frame, theta
-
+    @abstractmethod
     def expand(self, point: WhitenedPoint, *, response: float = 1.0) -> Expansion:
         """The deviance to second order. `response=0` takes the responses as zero."""
-        shape, cluster, (frame, theta) = self.shape, self.sample.cluster, self.padded(point)
-        n_obs = self.sample.local_obs
-        packed = np.concatenate([frame.ravel(), self.leftover.ravel(), [n_obs, response], theta])
-        unpooled = packed.copy()
-        unpooled[frame.size : frame.size + self.leftover.size + 1] = 0
-        total = self._sum_of([(packed, self.chunks[0]), *((unpooled, chunk) for chunk in self.chunks[1:])])
 
-        def of_unheld(batch: Batch) -> np.ndarray:
-            return self._sum_of([(unpooled, chunk) for chunk in self.chunks_of(batch)])
-
-        if self.unheld:
-            total = total + sum(parallel_map(of_unheld, self.unheld, threads=cluster.threads))
-        real = unpadded(self.q, self.m, shape)
-        at = point.mean, point.axes, point.spread, point.noise_var, response
-        total = np.array(cluster.sum(total.take(real, axis=0).take(real, axis=1), at))
-        gradient, hessian, noise = total[0, 1:], total[1:, 1:], point.layout.noise.start
-        gradient[noise] *= point.noise_var
-        hessian[noise] *= point.noise_var
-        hessian[:, noise] *= point.noise_var
-        return Expansion(point, float(total[0, 0]), gradient, hessian)
-
-    def chunks_of(self, batch: Batch) -> list[Blocks]:
-        entries = compress_batch(batch, self.random, mean_columns(batch, [self.mean], self.shape.mean))
-        return _narrow_chunks(iter([entries]), self.shape, 1, self.sample.cluster.devices)[0]
-
-    def _sum_of(self, calls: list[tuple[np.ndarray, Blocks]]) -> np.ndarray:
-        if self.sample.placed is not None:
-            return wide_expansion(self.shape, calls)
-        cluster = self.sample.cluster
-        run = kernel(self.shape, cluster.devices)
-        if len(calls) == 1:
-            return run(*calls[0])
-        return np.sum(list(parallel_map(lambda call: run(*call), calls, threads=cluster.threads)), axis=0)
-
-    def subject_scores(self, point: WhitenedPoint) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Pairs of this process's subjects' codes, (k,), and their deviances' gradients, (k, p)."""
-        (frame, theta), real = self.padded(point), unpadded(self.q, self.m, self.shape)[1:] - 1
-        for subjects, padded in padded_scores(self, theta, frame):
-            scores = padded[: len(subjects), real]
-            scores[:, point.layout.noise] *= point.noise_var
-            yield subjects, scores
+    @abstractmethod
+    def on(self, sample: Sample) -> Problem:
+        """The same model, in the same coordinates, on a sample with other values and weights."""
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
         """The expectation of the deviance's Hessian under the model at `point`."""
@@ -141,101 +74,66 @@ class Problem:
         Returns A's first derivatives, (q, q, r), and the second derivatives of its trace, (r, r). With zero
         responses the deviance at β = c exceeds that at 0 by cᵀ C c, so the likelihood's Hessian gives both.
         """
-        layout = point.layout
-        base = self.expand(replace(point, mean=np.zeros(self.q)), response=0.0).hessian[layout.variance_block]
-        slopes, curvature = [], np.zeros_like(base)
+        layout, block = point.layout, point.layout.variance_block
+        base = self.expand(replace(point, mean=np.zeros(self.q)), response=0.0).hessian[block]
+        first, second = [], np.zeros_like(base)
         for column in root.T:
             hessian = self.expand(replace(point, mean=column), response=0.0).hessian
-            slopes.append(root.T @ hessian[layout.mean, layout.variances] / 2)
-            curvature += hessian[layout.variance_block] - base
-        return np.array(slopes), curvature
+            first.append(root.T @ hessian[layout.mean, layout.variances] / 2)
+            second += hessian[block] - base
+        return np.array(first), second
+
+    def subject_scores(self, point: WhitenedPoint) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Pairs of this process's subjects' codes, (k,), and their deviances' gradients, (k, p)."""
+        rows, jacobian = self.sample.rows, argument_jacobian(point)
+        sizes, n_obs = [space.basis.size for space in self.spaces], np.bincount(rows.owner)
+        for group in groups_of(rows, (sum(sizes) + self.q) ** 2):
+            nest = make_nest(rows, CONSTANT_NOISE, group, sizes, whitened_design([self.mean], self.spaces))
+            own = self.eliminated(nest, point, with_residual(point))
+            in_covs = gradient_sums(own, own.solved(np.eye(self.q + 1)[:, -1:]), each=True)
+            in_w = 2 * np.einsum("sr,src->sc", own.white[..., -1], own.white)
+            scores = np.hstack([in_covs, in_w]) @ jacobian
+            scores[:, -1] += n_obs[group.subjects]
+            yield group.subjects, scores
+
+    def local(self, point: WhitenedPoint) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Each level's local frame, in units of the noise, and the factor of its covariance there."""
+        pairs = zip(self.spaces, point.levels, strict=True)
+        frames = [space.whiten @ level.frame / np.sqrt(point.noise_var) for space, level in pairs]
+        return frames, [np.diag(level.local_spread) for level in point.levels]
+
+    def eliminated(self, nest: Nest, point: WhitenedPoint, to_columns: np.ndarray) -> Elimination:
+        """A nest of `whitened_design` at this point, in its local frames and with C times `to_columns`."""
+        frames, factors = self.local(point)
+        return Elimination(nest.transformed(frames, to_columns).rows, factors=factors)
 
 
-@cache
-def unpadded(q: int, m: int, shape: Shape) -> np.ndarray:
-    """Positions of the value and of the real parameters in the kernel's result."""
-    layout = shape.layout
-    padded = 1 + np.arange(layout.size)
-    cov = padded[layout.cov][vech_positions(shape.random)[vech_indices(m)]]
-    return np.append(0, layout.join(padded[layout.mean][:q], cov, padded[layout.noise]))
+def with_residual(point: WhitenedPoint, response: float = 1.0) -> np.ndarray:
+    """The matrix from a nest's C to the mean's columns and the residual, in units of the noise."""
+    q = len(point.mean)
+    return np.column_stack([np.eye(q + 1, q), np.append(-point.mean, response)]) / np.sqrt(point.noise_var)
 
 
-def make_problems(sample: Sample, means: Sequence[MeanSpace], random: RandomSpace) -> Iterator[Problem]:
-    """A problem for each mean space, in order, built only as they are asked for."""
-    m = random.basis.size
-    entries = most_entries(sample, m)
-
-    def shape_of(mean: MeanSpace) -> Shape:
-        shape = Shape.of(m, mean.design.size, sample.longest, entries)
-        return shape if sample.placed is None else wide_shape(shape, entries, sample.cluster.devices)
-
-    for shape, alike in groupby(means, shape_of):
-        group = list(alike)
-        step = max(1, SHARED_BYTES // (8 * shape.rows * shape.mean * max(entries, 1)))
-        if sample.cluster.distributed:
-            step = 1  # shapes differ between processes, and all must exchange their sums in one order
-        for start in range(0, len(group), step):
-            yield from _compress(sample, group[start : start + step], random, shape)
+def argument_jacobian(point: WhitenedPoint) -> np.ndarray:
+    """The derivatives of φ's arguments, the covariances over σ² and w, in an Expansion's coordinates."""
+    q, jacobian = len(point.mean), np.roll(np.eye(point.size - 1, point.size), -len(point.mean), axis=0)
+    jacobian[-q:] *= -1
+    jacobian[:-q, -1] = -point.local_theta[point.layout.cov]
+    return np.vstack([jacobian, -np.eye(point.size)[-1] / 2])
 
 
-def make_problem(sample: Sample, mean: MeanSpace, random: RandomSpace) -> Problem:
-    return next(make_problems(sample, [mean], random))
+def whitened_design(
+    means: Sequence[MeanSpace], spaces: Sequence[RandomSpace]
+) -> Callable[[Batch], np.ndarray]:
+    """A design for `make_nest`: the bases as they are, then each mean's whitened columns and residual."""
+    bases, n_random = [space.basis for space in spaces], sum(space.basis.size for space in spaces)
+    whiten = block_diagonal([mean.transform(mean.design.size + 1) for mean in means])
+    of_values = n_random + np.cumsum([mean.design.size + 1 for mean in means]) - 1
 
+    def design(batch: Batch) -> np.ndarray:
+        columns = joint_design(bases, [mean.design for mean in means], batch, spare=len(means))
+        columns[..., n_random:] = on_right(columns[..., n_random : -len(means)], whiten)
+        columns[..., of_values] += batch.value[..., None]
+        return columns
 
-def _compress(sample: Sample, means: list[MeanSpace], random: RandomSpace, shape: Shape) -> list[Problem]:
-    m, devices = random.basis.size, sample.cluster.devices
-    leftover, spanned = np.zeros((len(means), shape.mean, shape.mean)), np.zeros((m, m))
-    common: list[Entries] = []
-    batches, each = sample.host_batches, 8 * shape.rows * (shape.random + shape.mean)
-    n_held = len(batches)
-    if sample.placed is None:
-        n_held = 1 + int(np.sum(np.cumsum([len(batch.time) for batch in batches]) * each < HELD_BYTES))
-
-    def of_batch(batch: Batch) -> Entries:
-        key = (id(batch), shape.mean, *means)
-        if (columns := sample.mean_columns.get(key)) is None:
-            columns = mean_columns(batch, means, shape.mean)
-            if len(means) > 1 and 8 * sample.n_obs * len(means) * shape.mean < SHARED_BYTES / 4:
-                sample.mean_columns[key] = columns
-        return compress_batch(batch, random, columns)
-
-    def pieces() -> Iterator[Entries]:
-        for number, piece in enumerate(parallel_map(of_batch, batches, threads=sample.n_obs > 50_000)):
-            leftover[...] += piece.leftover
-            spanned[...] += piece.spanned
-            if sample.is_common:
-                common.append(piece)
-            if number < n_held:
-                yield piece
-
-    if sample.placed is None:
-        chunks = _narrow_chunks(pieces(), shape, len(means), devices)
-    else:
-        chunks, more_leftover, more_spanned = wide_chunks(sample, list(pieces()), means, random, shape)
-        leftover, spanned = leftover + more_leftover, spanned + more_spanned
-    spanned = sample.cluster.sum(spanned)
-    return [
-        Problem(
-            sample,
-            mean,
-            random,
-            shape,
-            chunks[j],
-            batches[n_held:],
-            leftover[j],
-            spanned,
-            common[0]._replace(mean=common[0].mean[:, :, j], leftover=leftover[j]) if common else None,
-        )
-        for j, mean in enumerate(means)
-    ]
-
-
-def _narrow_chunks(
-    pieces: Iterator[Entries], shape: Shape, n_models: int, devices: tuple
-) -> list[list[Blocks]]:
-    chunks: list[list[Blocks]] = [[] for _ in range(n_models)]
-    for random_part, mean_parts, count, used in pack(pieces, shape, n_models, max(1, len(devices))):
-        random_part, count, used, *placed = place([random_part, count, used, *mean_parts], devices)
-        for of_model, mean_part in zip(chunks, placed, strict=True):
-            of_model.append(Blocks(random_part, mean_part, count, used))
-    return chunks
+    return design

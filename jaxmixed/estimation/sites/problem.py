@@ -6,16 +6,17 @@ At each point the sites are settled, and the weighted normal model does the rest
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxmixed.core.vech import vech_indices, vech_multiplicity
 from jaxmixed.estimation.problem import units
+from jaxmixed.estimation.problem.compression import Entries
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
-from jaxmixed.estimation.problem.spaces import RandomSpace
+from jaxmixed.estimation.problem.sample import Sample
 from jaxmixed.estimation.sites.blocks import SiteBlocks
 from jaxmixed.estimation.sites.importance import shortfall
 from jaxmixed.estimation.sites.propagation import Propagation, Settled, dispersion_of, matching_sites
@@ -72,7 +73,7 @@ class Latest:
 
 @dataclass(frozen=True, eq=False)
 class SiteProblem(Problem):
-    """The inherited fields are those of the first sites, which fix the coordinates."""
+    """The problem of rows that sites stand in for. That of the `first` sites fixes the coordinates."""
 
     first: Problem
     propagation: Propagation
@@ -86,12 +87,15 @@ class SiteProblem(Problem):
         assert sample.measured is not None
         noise_var = problem.mean.residual_var / 2 * units.noise_unit(problem)
         propagation = Propagation.of(model, sample.measured, noise_var)
-        inherited = {field.name: getattr(problem, field.name) for field in fields(Problem)}
-        return cls(**inherited, first=problem, propagation=propagation, latest=Latest(propagation.first))
+        latest = Latest(propagation.first)
+        return cls(sample, problem.mean, problem.spaces, problem.spanned, problem, propagation, latest)
 
     @property
-    def spaces(self) -> tuple[RandomSpace, ...]:
-        return self.first.spaces
+    def common(self) -> Entries | None:
+        return self.first.common
+
+    def on(self, sample: Sample) -> Problem:
+        return self.first.on(sample)
 
     @property
     def first_family(self) -> np.ndarray | None:
@@ -191,7 +195,7 @@ class SiteProblem(Problem):
         sample = self.sample
         value = (sites.value - sample.offset) / sample.scale
         weights = sites.precision * (point.noise_var * sample.scale**2)
-        return self.first.on(sample.reweighted(value, weights))
+        return self.on(sample.reweighted(value, weights))
 
     def corrected(self, point: WhitenedPoint, error: float) -> SiteProblem:
         """Exact at this point, with about this standard error in the log-likelihood."""

@@ -84,7 +84,7 @@ def common_grid_start(problem: Problem, entries: Entries) -> WhitenedPoint:
     grid = _Grid(design, leftover, deviations.T @ deviations, problem.sample.n_subjects, problem.sample.n_obs)
     best = _descend(_Profile(grid, np.where(real < 0, 1.0, 0.0)))
     # Whitening makes the average subject's design orthonormal, and here that is every subject's.
-    axes = (entries.random[0] @ problem.random.whiten).T @ best.axes
+    axes = (entries.random[0] @ problem.spaces[0].whiten).T @ best.axes
     spread = np.sqrt(best.totals - best.noise_var)
     return WhitenedPoint(-best.v[:-1], axes[:, ::-1], spread[::-1], best.noise_var)
 

@@ -10,6 +10,7 @@ from jaxmixed.core.compressed import Compressed
 from jaxmixed.core.em import em_step
 from jaxmixed.core.likelihood import log_likelihood
 from jaxmixed.core.params import Array, Params
+from jaxmixed.estimation.problem.one_level import on_kernel
 from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.solvers.objective import Objective
 from jaxmixed.estimation.solvers.solution import Solution, has_no_noise, judge
@@ -32,7 +33,7 @@ def _run(params: Params, data: Compressed, steps: Array) -> tuple[Params, Array]
 
 
 def em(objective: Objective, start: WhitenedPoint, *, tol: float, max_steps: int = MAX_STEPS) -> Solution:
-    problem = objective.problem
+    problem = on_kernel(objective.problem)
     trace = [problem.expand(start).value]
     solution = None
     with own_jax(problem.sample.cluster.devices):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from jaxmixed.estimation.nested.problem import nested_problems
-from jaxmixed.estimation.problem.problem import Problem, make_problems
+from jaxmixed.estimation.problem.nested import nested_problems
+from jaxmixed.estimation.problem.one_level import make_problems
+from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.problem.sample import Sample
 from jaxmixed.estimation.problem.spaces import MeanSpace, mean_space, random_space
 from jaxmixed.estimation.problem.units import cov_frame, noise_unit

@@ -15,6 +15,7 @@ from jaxmixed.core.likelihood import log_likelihood
 from jaxmixed.core.params import Array, Params
 from jaxmixed.core.theta import theta_blocks
 from jaxmixed.core.vech import n_cov_params, vech_indices
+from jaxmixed.estimation.problem.one_level import on_kernel
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.solvers.objective import Objective
 from jaxmixed.estimation.solvers.terms.ridge import Ridge
@@ -37,7 +38,7 @@ class PaddedChart(NamedTuple):
 
         That holds only nearby. Otherwise just its three diagonal blocks are brought to a size of about 1.
         """
-        problem, point, rank = objective.problem, total.point, objective.rank
+        problem, point, rank = on_kernel(objective.problem), total.point, objective.rank
         q, m, size = problem.q, problem.m, problem.shape.random
         coordinates = objective.coordinates(point)
         real, padded = coordinates.layout, theta_blocks(problem.shape.mean - 1, (size * size,))
@@ -72,7 +73,7 @@ class PaddedChart(NamedTuple):
 
     def point(self, z: np.ndarray, objective: Objective) -> WhitenedPoint:
         mean, factor, log_noise = self._parts(z)
-        problem = objective.problem
+        problem = on_kernel(objective.problem)
         return WhitenedPoint.from_factor(
             mean[: problem.q], factor[: problem.m, : objective.rank], np.exp(log_noise)
         )
@@ -96,7 +97,7 @@ class Traced:
 
     @classmethod
     def of(cls, objective: Objective) -> Traced:
-        problem = objective.problem
+        problem = on_kernel(objective.problem)
         # A ridge of zero, unless a real one replaces it, so that plain and penalized fits compile as one.
         terms = {term.traced: term.padded(problem) for term in (Ridge.zero(problem.q), *objective.terms)}
         return jax.device_put(cls(whitened_data(problem), tuple(terms.values()), tuple(terms)))

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxmixed.core.compressed import Blocks, Compressed
 from jaxmixed.core.params import Array, Params
+from jaxmixed.estimation.problem.one_level import KernelProblem
 from jaxmixed.estimation.problem.point import WhitenedPoint
-from jaxmixed.estimation.problem.problem import Problem
 
 
 @jax.jit
@@ -17,7 +17,7 @@ def _whiten(random: Array, whiten: Array) -> Array:
     return jnp.einsum("jk,bjrs->bkrs", whiten, random)
 
 
-def whitened_data(problem: Problem) -> Compressed:
+def whitened_data(problem: KernelProblem) -> Compressed:
     """The data in the coordinates of a WhitenedPoint, padded like the kernel's."""
     shape = problem.shape
     chunks = problem.chunks + [chunk for batch in problem.unheld for chunk in problem.chunks_of(batch)]
@@ -33,12 +33,12 @@ def whitened_data(problem: Problem) -> Compressed:
     )
 
 
-def padded_params(problem: Problem, point: WhitenedPoint) -> Params:
+def padded_params(problem: KernelProblem, point: WhitenedPoint) -> Params:
     shape = problem.shape
     mean = np.pad(point.mean, (0, shape.mean - 1 - problem.q))
     return Params(mean, np.pad(point.cov, (0, shape.random - problem.m)), np.float64(point.noise_var))
 
 
-def unpadded_point(problem: Problem, params: Params) -> WhitenedPoint:
+def unpadded_point(problem: KernelProblem, params: Params) -> WhitenedPoint:
     mean, cov, noise_var = (np.asarray(part) for part in params)
     return WhitenedPoint.from_cov(mean[: problem.q], cov[: problem.m, : problem.m], float(noise_var))

@@ -106,7 +106,7 @@ def test_predictions_and_scores(device):
         return [fit.gic, fit.caic, *(found[["estimate", "se", "upper"]] for found in tables)]
 
     assert_same(device, call)
-    assert_lowers_for_cuda(device, "_factor_tile", "_compress_tile", "_tile_scores", "_solve", "_predict")
+    assert_lowers_for_cuda(device, "_factor_tile", "_compress_tile", "_solve", "_predict")
 
 
 def test_shared_designs_beside_a_very_long_subject(device):

@@ -96,7 +96,7 @@ def test_subjects_beyond_the_memory_budget_are_compressed_anew(monkeypatch, meth
     table = irregular(n=60, rows=(2, 14))
     options = dict(mean_basis=5, random_basis=4, method=method)
     held = jm.fit(table, **options)
-    monkeypatch.setattr("jaxmixed.estimation.problem.problem.HELD_BYTES", 20_000)
+    monkeypatch.setattr("jaxmixed.estimation.problem.one_level.HELD_BYTES", 20_000)
     fit = jm.fit(table, **options)
     assert len(record_of(fit).solution("the test").objective.problem.unheld) > 1
     assert fit.loglik == pytest.approx(held.loglik, abs=1e-6)

@@ -14,6 +14,7 @@ from jaxmixed.core.local_model import second_order
 from jaxmixed.core.params import Array, NestedParams, Params, from_vector
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.problem import units
+from jaxmixed.estimation.problem.one_level import KernelProblem
 from jaxmixed.estimation.problem.point import Expansion
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.solvers.terms.term import Term
@@ -57,7 +58,7 @@ class CustomPenalty(Term):
         self._derivatives = jax.jit(self._to_second_order)
         self._started = False
 
-    def padded(self, problem: Problem) -> UserUnits:
+    def padded(self, problem: KernelProblem) -> UserUnits:
         return UserUnits.of(problem)
 
     def traced(self, arrays: UserUnits, params: Params, data: Compressed) -> Array:

@@ -14,6 +14,7 @@ from jaxmixed.core.elementwise import decorrelate, inverse_factor
 from jaxmixed.core.linalg import inverse_root
 from jaxmixed.core.params import Array, Params
 from jaxmixed.estimation.problem import units
+from jaxmixed.estimation.problem.one_level import KernelProblem
 from jaxmixed.estimation.problem.point import Expansion
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.solvers.terms.ridge import Ridge
@@ -38,7 +39,7 @@ class Restriction(Term):
             point, point.layout.variances, value, np.trace(first), second - flat.T @ flat
         )
 
-    def padded(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    def padded(self, problem: KernelProblem) -> tuple[np.ndarray, np.ndarray]:
         """1 for each real entry of b, and the ridge's weights."""
         weight = (self.ridge or Ridge.zero(problem.q)).padded(problem)[0]
         return (np.arange(len(weight)) < problem.q).astype(np.float64), weight

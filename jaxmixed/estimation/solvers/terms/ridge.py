@@ -11,6 +11,7 @@ import numpy as np
 from jaxmixed.core.compressed import Compressed
 from jaxmixed.core.linalg import log_volume
 from jaxmixed.core.params import Array, Params
+from jaxmixed.estimation.problem.one_level import KernelProblem
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.problem.sample import Sample
@@ -36,7 +37,7 @@ class Ridge(Term):
         derivatives = 2 * self.weight * residual, np.diag(2 * self.weight**2)
         return Expansion.in_block(point, point.layout.mean, residual @ residual, *derivatives)
 
-    def padded(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    def padded(self, problem: KernelProblem) -> tuple[np.ndarray, np.ndarray]:
         spare = (0, problem.shape.mean - 1 - problem.q)
         return np.pad(self.weight, spare), np.pad(self.offset, spare)
 

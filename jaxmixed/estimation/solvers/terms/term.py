@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmixed.core.compressed import Compressed
 from jaxmixed.core.params import Array, Params
+from jaxmixed.estimation.problem.one_level import KernelProblem
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
 
@@ -39,7 +40,7 @@ class Term(ABC):
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
         """The term at `so_far.point`; `so_far` is the deviance with the terms before this one."""
 
-    def padded(self, problem: Problem) -> Any:
+    def padded(self, problem: KernelProblem) -> Any:
         """The arrays that `traced` needs, padded like the kernel's."""
         raise TypeError(f"{type(self).__name__} has no form for optax.")
 

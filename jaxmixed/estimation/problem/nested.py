@@ -12,19 +12,21 @@ import numpy as np
 from jaxmixed.core.derivatives import (
     deviance_sums,
     first_order,
-    gradient_sums,
     hessian_sums,
     summed,
 )
 from jaxmixed.core.elimination import Elimination, on_right
-from jaxmixed.core.linalg import block_diagonal
-from jaxmixed.estimation.problem.batches import Batch
 from jaxmixed.estimation.problem.compression import UNSEEN
-from jaxmixed.estimation.problem.kernel import Shape
-from jaxmixed.estimation.problem.nests import Nest, groups_of, joint_design, make_nest
+from jaxmixed.estimation.problem.nests import Nest, groups_of, make_nest
 from jaxmixed.estimation.problem.placed_nests import PlacedNests
 from jaxmixed.estimation.problem.point import Expansion, NestedPoint, WhitenedPoint
-from jaxmixed.estimation.problem.problem import SHARED_BYTES, Problem
+from jaxmixed.estimation.problem.problem import (
+    SHARED_BYTES,
+    Problem,
+    argument_jacobian,
+    whitened_design,
+    with_residual,
+)
 from jaxmixed.estimation.problem.sample import Sample, thin_nested
 from jaxmixed.estimation.problem.spaces import MeanSpace, RandomSpace
 from jaxmixed.model.noise import CONSTANT_NOISE
@@ -36,13 +38,8 @@ from jaxmixed.runtime.threads import parallel_map
 class NestedProblem(Problem):
     """A problem of two levels. The host runs it unless devices were named or the plan is an accelerator's."""
 
-    within: RandomSpace
     nests: list[Nest]  # compressed; C is the mean's whitened columns and the least-squares residual
     overlap: np.ndarray  # of `NestedPoint`
-
-    @property
-    def spaces(self) -> tuple[RandomSpace, ...]:
-        return self.random, self.within
 
     @lazy
     def thinned(self) -> Problem | None:
@@ -60,26 +57,16 @@ class NestedProblem(Problem):
         )
 
     def on(self, sample: Sample) -> NestedProblem:
-        return next(nested_problems(sample, [self.mean], self.random, self.within))
+        return next(nested_problems(sample, [self.mean], *self.spaces))
 
     def point(self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_var: float) -> WhitenedPoint:
         return NestedPoint.of(mean, factors, noise_var, self.overlap)
-
-    def _local(self, point: WhitenedPoint) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """Each level's local frame, in units of the noise, and the factor of its covariance there."""
-        pairs = zip(self.spaces, point.levels, strict=True)
-        frames = [space.whiten @ level.frame / np.sqrt(point.noise_var) for space, level in pairs]
-        return frames, [np.diag(level.local_spread) for level in point.levels]
-
-    def _eliminated(self, nest: Nest, point: WhitenedPoint, to_columns: np.ndarray) -> Elimination:
-        frames, factors = self._local(point)
-        return Elimination(nest.transformed(frames, to_columns).rows, factors=factors)
 
     def _sums(
         self, point: WhitenedPoint, to_columns: np.ndarray, of: Callable[[Elimination], tuple]
     ) -> list[Any]:
         """The totals of `of` over this process's subjects."""
-        return summed(parallel_map(lambda nest: of(self._eliminated(nest, point, to_columns)), self.nests))
+        return summed(parallel_map(lambda nest: of(self.eliminated(nest, point, to_columns)), self.nests))
 
     @lazy
     def _leftover(self) -> np.ndarray:
@@ -87,16 +74,16 @@ class NestedProblem(Problem):
 
     def expand(self, point: WhitenedPoint, *, response: float = 1.0) -> Expansion:
         # The last column is the residual, so that its small squares are no difference of large ones.
-        to_columns, w = _with_residual(point, response), np.eye(self.q + 1)[-1]
+        to_columns, w = with_residual(point, response), np.eye(self.q + 1)[-1]
         if self._placed is None:
             value, gradient, hessian = self._sums(point, to_columns, lambda own: deviance_sums(2, own, w))
         else:
-            value, gradient, hessian = self._placed.deviance_sums(*self._local(point), to_columns)
+            value, gradient, hessian = self._placed.deviance_sums(*self.local(point), to_columns)
         leftover, in_w = to_columns.T @ self._leftover @ to_columns, slice(-len(w), None)
         gradient[in_w] += 2 * leftover[-1]
         hessian[in_w, in_w] += 2 * leftover
 
-        n_obs, noise, jacobian = self.sample.local_obs, point.layout.noise.start, _jacobian(point)
+        n_obs, noise, jacobian = self.sample.local_obs, point.layout.noise.start, argument_jacobian(point)
         value += leftover[-1, -1] + n_obs * np.log(2 * np.pi * point.noise_var)
         of_theta, hessian = gradient @ jacobian, jacobian.T @ hessian @ jacobian
         # The arguments of φ fall as 1 / σ² and 1 / σ, and so have second derivatives of their own.
@@ -110,6 +97,8 @@ class NestedProblem(Problem):
         return Expansion(point, float(total[0, 0]), total[1], total[2:])
 
     def precision_derivatives(self, point: WhitenedPoint, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The base class's derivatives, in one pass where it takes one for each column."""
+
         def of_subjects(own: Elimination) -> tuple:
             return (
                 own.products,
@@ -121,53 +110,10 @@ class NestedProblem(Problem):
         products, first, second = self._sums(point, to_columns, of_subjects)
         first = np.dstack([first, products + to_columns.T @ self._leftover @ to_columns])
         # A change in σ² alone is a factor on all of W, less what that does to the covariances.
-        to_scale, edge = _jacobian(point)[: -self.q, self.q :], 2 * np.trace(first)
+        to_scale, edge = argument_jacobian(point)[: -self.q, self.q :], 2 * np.trace(first)
         to_scale[-1, -1] = 1
         second = to_scale.T @ np.block([[second, edge[:-1, None]], [edge]]) @ to_scale
         return -self.sample.cluster.sum(on_right(first, to_scale)), self.sample.cluster.sum(second)
-
-    def subject_scores(self, point: WhitenedPoint) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        rows, jacobian = self.sample.rows, _jacobian(point)
-        sizes, n_obs = [space.basis.size for space in self.spaces], np.bincount(rows.owner)
-        for group in groups_of(rows, (sum(sizes) + self.q) ** 2):
-            nest = make_nest(rows, CONSTANT_NOISE, group, sizes, _design([self.mean], self.spaces))
-            own = self._eliminated(nest, point, _with_residual(point, 1.0))
-            in_covs = gradient_sums(own, own.solved(np.eye(self.q + 1)[:, -1:]), each=True)
-            scores = (
-                np.hstack([in_covs, 2 * np.einsum("sr,src->sc", own.white[..., -1], own.white)]) @ jacobian
-            )
-            scores[:, -1] += n_obs[group.subjects]
-            yield group.subjects, scores
-
-
-def _with_residual(point: WhitenedPoint, response: float) -> np.ndarray:
-    """The matrix from a nest's C to the mean's columns and the residual, in units of the noise."""
-    q = len(point.mean)
-    return np.column_stack([np.eye(q + 1, q), np.append(-point.mean, response)]) / np.sqrt(point.noise_var)
-
-
-def _jacobian(point: WhitenedPoint) -> np.ndarray:
-    """The derivatives of φ's arguments, the covariances over σ² and w, in an Expansion's coordinates."""
-    layout, q = point.layout, len(point.mean)
-    jacobian = np.roll(np.eye(point.size - 1, point.size), -q, axis=0)
-    jacobian[-q:] *= -1
-    jacobian[:-q, -1] = -point.local_theta[layout.cov]
-    return np.vstack([jacobian, -np.eye(point.size)[-1] / 2])
-
-
-def _design(means: Sequence[MeanSpace], spaces: Sequence[RandomSpace]) -> Callable[[Batch], np.ndarray]:
-    """`make_nest`'s design: the bases as they are, then each mean's whitened columns and residual."""
-    bases, n_random = [space.basis for space in spaces], sum(space.basis.size for space in spaces)
-    whiten = block_diagonal([mean.transform(mean.design.size + 1) for mean in means])
-    of_values = n_random + np.cumsum([mean.design.size + 1 for mean in means]) - 1
-
-    def design(batch: Batch) -> np.ndarray:
-        columns = joint_design(bases, [mean.design for mean in means], batch, spare=len(means))
-        columns[..., n_random:] = on_right(columns[..., n_random : -len(means)], whiten)
-        columns[..., of_values] += batch.value[..., None]
-        return columns
-
-    return design
 
 
 def nested_problems(
@@ -179,7 +125,7 @@ def nested_problems(
     for some in (means[start : start + step] for start in range(0, len(means), step)):
         ends, design = (
             np.cumsum([0, *(mean.design.size + 1 for mean in some)]),
-            _design(some, (random, within)),
+            whitened_design(some, (random, within)),
         )
         of_group = partial(make_nest, rows, CONSTANT_NOISE, sizes=(m, k), design=design, compress=True)
         nests = list(parallel_map(of_group, groups_of(rows, k * (k + m + widest))))
@@ -189,8 +135,7 @@ def nested_problems(
         overlap = random.whiten.T @ overlap @ within.whiten / np.sqrt(sample.n_subjects * sample.n_curves)
         for mean, first, last in zip(some, ends, ends[1:], strict=False):
             own = nests if len(some) == 1 else [nest.with_columns(slice(first, last)) for nest in nests]
-            unused: tuple[Shape, list, list, np.ndarray] = Shape(0, 0, 0, 0, 0), [], [], np.zeros(0)
-            yield NestedProblem(sample, mean, random, *unused, spanned, None, within, own, overlap)
+            yield NestedProblem(sample, mean, (random, within), spanned, own, overlap)
 
 
 def _design_sums(nest: Nest, m: int, k: int) -> tuple[np.ndarray, np.ndarray]:
