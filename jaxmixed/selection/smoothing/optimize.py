@@ -28,14 +28,16 @@ class _Iterate:
     state: State
     steps: int = 0
     settled: bool = False
-    hessian: np.ndarray | None = None  # that of an earlier state, if it still serves
+    earlier: np.ndarray | None = None  # the deviance's Hessian at an earlier state, if that still serves
+
+    @property
+    def deviance_hessian(self) -> np.ndarray:
+        return self.state.deviance_hessian if self.earlier is None else self.earlier
 
     @lazy
     def model(self) -> QuadraticModel:
-        gradient = self.state.gradient()
-        if self.hessian is not None:
-            return QuadraticModel(gradient, self.hessian)
-        return QuadraticModel(gradient, self.state.hessian() + RIDGE * np.eye(len(gradient)))
+        hessian = self.state.hessian(self.deviance_hessian)
+        return QuadraticModel(self.state.gradient(), hessian + RIDGE * np.eye(len(hessian)))
 
     @lazy
     def scales(self) -> Scales:
@@ -45,23 +47,19 @@ class _Iterate:
 
 def minimize(state: State, tol: float, max_steps: int) -> State:
     """Steps until one takes less than `tol` off the cost. Each renews the scales too."""
-
     failures = 0
 
     def attempt(at: _Iterate, radius: float) -> tuple[_Iterate, Trial]:
         nonlocal failures
         step = at.model.step(radius)
         # A new df need not lower the cost, so it cannot be allowed to block every step.
-        expected, reached = (
-            at.model.decrease(step),
-            at.state.moved(step, at.scales if failures < 2 else at.state.scales),
-        )
-        achieved = at.state.cost - _cost(reached)
+        reached = at.state.moved(step, at.scales if failures < 2 else at.state.scales)
+        expected, achieved = at.model.decrease(step), at.state.cost - _cost(reached)
         failures = 0 if achieved > 0 else failures + 1
         trial = Trial(
             np.linalg.norm(step), expected, achieved, below_rounding=achieved <= 0 and expected < tol
         )
-        kept = at.model.hessian if achieved > expected / 2 and trial.length < SHORT_STEP else None
+        kept = at.deviance_hessian if achieved > expected / 2 and trial.length < SHORT_STEP else None
         return _Iterate(reached, at.steps + 1, achieved < tol and expected < 3 * tol, kept), trial
 
     def done(at: _Iterate) -> bool:

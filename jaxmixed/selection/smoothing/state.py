@@ -167,13 +167,9 @@ class State:
         of_priors = [*(level.penalty[1] for level in self.levels), 2 * self.noise[: self.n_noise]]
         return np.concatenate([of_rows + np.concatenate(of_priors), *self._in_curves[0]])
 
-    def hessian(self) -> np.ndarray:
-        """A positive definite approximation of the cost's Hessian in the parameters."""
-        of_rows = (
-            self.deviance_hessian
-            if self._chain is None
-            else self._chain.T @ self.deviance_hessian @ self._chain
-        )
+    def hessian(self, of_rows: np.ndarray) -> np.ndarray:
+        """A positive definite approximation of the cost's Hessian, given a `deviance_hessian`."""
+        of_rows = of_rows if self._chain is None else self._chain.T @ of_rows @ self._chain
         of_priors = [*(level.penalty[2] for level in self.levels), np.full(self.n_noise, 2.0)]
         return block_diagonal([of_rows + np.diag(np.concatenate(of_priors)), *self._in_curves[1]])
 

@@ -31,11 +31,8 @@ def with_noise_change(state: State) -> tuple[State, float]:
     if state.n_noise == 1:
         return state, 0.0
     size, changes = state.levels[0].n_params + state.n_noise, state.noise[1:]
-    gradient, hessian, own = (
-        state.gradient()[:size],
-        state.hessian()[:size, :size],
-        np.arange(size)[-len(changes) :],
-    )
+    gradient, hessian = state.gradient()[:size], state.hessian(state.deviance_hessian)[:size, :size]
+    own = np.arange(size)[-len(changes) :]
     gradient[own] -= 2 * changes
     hessian[own, own] -= 2
     precisions = (state.noise_change / CHANGE_GRID) ** 2

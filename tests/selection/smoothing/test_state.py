@@ -102,7 +102,7 @@ def test_the_cost_changes_as_its_gradient_says(state, kind):
             state, sites=TuningSites(value + 0.1, rng.random(len(value)) * (value < 0), True, 1.0)
         )
     state = freed(state) if kind == "free" else state
-    gradient, hessian = state.gradient(), state.hessian()
+    gradient, hessian = state.gradient(), state.hessian(state.deviance_hessian)
     assert np.linalg.eigvalsh(hessian)[0] > 0
     ends = np.cumsum(
         [*(level.n_params for level in state.levels), state.n_noise, len(state.curves[0].standard)]
