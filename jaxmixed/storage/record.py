@@ -43,7 +43,7 @@ from jaxmixed.stored import LARGEST_COUNT, any_number, count, flag, number, requ
 
 STORED_CRITERIA = ("loglik", "n_params", "edf", "aic", "bic", "bic_i", "bic_i_scaled")
 COUNTS = ("n_subjects", "n_obs", "n_dropped", "unidentified")
-MOST_BYTES_WITH_INFORMATION = 900_000
+SMALL_INFORMATION, SMALL_FILE = 100_000, 900_000  # bytes; I(θ) is saved if it or the whole file is small
 
 
 class LevelNames(NamedTuple):
@@ -70,13 +70,11 @@ def write_fit(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np
     arrays["scale_limits"] = None if fit.scale_limits is None else np.array(fit.scale_limits)
     document["robust"] = None
     if fit.robust is not None:
-        document["robust"], own = _write_record(fit.robust, subjects, means=False)
-        arrays |= {f"robust/{name}": array for name, array in own.items()}
+        document["robust"], of_robust = _write_record(fit.robust, subjects, means=False)
+        arrays |= {f"robust/{name}": array for name, array in of_robust.items()}
     information = {"information": fit.information.local, "information_mean_frame": fit.information.mean_frame}
-    if (
-        sum(member.nbytes for member in members_of(arrays | information).values())
-        <= MOST_BYTES_WITH_INFORMATION
-    ):
+    own, rest = (sum(member.nbytes for member in members_of(part).values()) for part in (information, arrays))
+    if own <= max(SMALL_INFORMATION, SMALL_FILE - rest):
         arrays |= information
     return document, arrays
 
@@ -87,9 +85,8 @@ def _without_refitting(model: Model) -> Model:
         model = replace(model, mean_penalty=replace(penalty, root=penalty.root[:0]))
     for level, covariance in enumerate(model.covariances):
         if isinstance(covariance, Unstructured) and covariance.prior is not None:
-            model = model.with_covariance(
-                replace(covariance, prior=replace(covariance.prior, tangents=None)), level
-            )
+            prior = replace(covariance.prior, tangents=None)
+            model = model.with_covariance(replace(covariance, prior=prior), level)
     return model
 
 
@@ -145,11 +142,8 @@ def _write_record(
 
 def _anonymous_notes(fit: Fitted) -> list[Note]:
     # Any note on the input may name a label, a row or a file.
-    on_input = (
-        set()
-        if fit.data is None
-        else set(fit.data.notes) - {fit.description.axis.describe(fit.data.columns.nested)}
-    )
+    on_input = set(() if fit.data is None else fit.data.notes)
+    on_input.discard(fit.description.axis.describe(fit.description.columns.nested))
     return [note for note in fit.notes if not (note.names_subjects or note in on_input)]
 
 

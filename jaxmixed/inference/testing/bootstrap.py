@@ -126,9 +126,9 @@ def bootstrap(
     level: float,
     progress: bool | None,
 ) -> Bootstrap:
-    """`wrap` makes of a record what `statistic` takes."""
+    """The bootstrap of `statistic`, which takes what `wrap` makes of a record."""
     if not callable(statistic):
-        raise DataError("statistic must be a function of a fit, such as lambda fit: fit.estimates.noise_var.")
+        raise DataError("statistic must be a function of a fit, such as lambda fit: fit.noise_var.")
     n, level = checks.integer("n", n, 2, MAX_REPLICATES), checks.level(level)
     by_subject = checks.choice("kind", kind, ("parametric", "subject")) == "subject"
     show = None if progress is None else checks.flag("progress", progress)
