@@ -102,7 +102,6 @@ def _mean_penalty(state: State, to_user: np.ndarray, gaps: list[Gap]) -> MeanPen
             blocks[-1][:, design.curve(curve)] = (contrasts @ axes / sds).T
     root, curves = np.vstack(blocks), slice(design.basis.size * design.n_curves)
     root[:, curves] = root[:, curves] @ np.linalg.inv(to_user[curves, curves])
-    root = triangular_factor(root)  # which halves it in a saved file
     return MeanPenalty(strength, root, _tested_shapes(state) if design.n_curves > 1 else None)
 
 
