@@ -27,17 +27,13 @@ def unequal_ranges(grouping: Grouping, rows: SampledRows, fit: Fitted) -> Note |
     starts, ends = -grouping.maxima(-first), grouping.maxima(last)
     missed = 1 - (ends - starts) / (ends.max() - starts.min() or 1)
     group_rows = grouping.sums(np.bincount(rows.subject))
-    short = []
+    short, n_tests = [], 2 * len(missed)
     for group in np.flatnonzero(missed >= SMALLEST_SHARE):
         start, end = starts[group], ends[group]
         counts = [np.sum((rows.time < start) | (rows.time > end)), np.sum(first < start), np.sum(last > end)]
         outside, earlier, later = fit.cluster.sum(np.array(counts))
-        chance = (
-            2
-            * len(missed)
-            * _chance_of_none(max(earlier, later), grouping.sizes[group], grouping.sizes.sum())
-        )
-        if outside >= SMALLEST_SHARE * (group_rows.sum() - group_rows[group]) and chance < LEVEL:
+        chance = _chance_of_none(max(earlier, later), grouping.sizes[group], grouping.sizes.sum())
+        if outside >= SMALLEST_SHARE * (group_rows.sum() - group_rows[group]) and n_tests * chance < LEVEL:
             short.append(group)
     if not short:
         return None

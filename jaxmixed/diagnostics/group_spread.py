@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmixed.diagnostics.evidence import LEVEL
 from jaxmixed.diagnostics.groups import Grouping
-from jaxmixed.diagnostics.residuals import SampledResiduals
+from jaxmixed.diagnostics.sample import SampledResiduals
 from jaxmixed.notes import Note
 
 # Twice the variance in a group of a sixth of the subjects makes a test's statistic half as large again.
@@ -21,9 +21,8 @@ def unequal_spread(grouping: Grouping, subject: np.ndarray, residuals: SampledRe
     deviations, errors = residuals.from_mean / noise_sd, residuals.from_curve / noise_sd
     whole = np.bincount(subject, deviations * errors) / np.bincount(subject)
     # With many rows a subject, the noise would drown the part of the distance that is the curve's.
-    of_curve = np.bincount(subject, (deviations - errors) * errors) / np.maximum(
-        np.bincount(subject, residuals.leverage), 1e-12
-    )
+    leverage = np.maximum(np.bincount(subject, residuals.leverage), 1e-12)
+    of_curve = np.bincount(subject, (deviations - errors) * errors) / leverage
     found = [*_departures(grouping, whole), *_departures(grouping, of_curve)]
     if not found:
         return None
@@ -40,7 +39,7 @@ def unequal_spread(grouping: Grouping, subject: np.ndarray, residuals: SampledRe
 
 
 def _departures(grouping: Grouping, distances: np.ndarray) -> list[tuple[float, float, int]]:
-    """For each group that stands out from the rest: |t|, the ratio of variances, its number."""
+    """The |t|, the ratio of variances and the number of each group that stands out from the rest."""
     sizes = grouping.sizes
     # A group's own mean takes up one subject's worth, and a cube root makes χ² nearly normal.
     roots = np.cbrt(np.maximum(distances, 0) * (sizes / np.maximum(sizes - 1, 1))[grouping.of_subject])

@@ -9,8 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxmixed.diagnostics.evidence import LEVEL
-from jaxmixed.diagnostics.residuals import SampledResiduals
-from jaxmixed.diagnostics.sample import scattered
+from jaxmixed.diagnostics.sample import SampledResiduals, scattered
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.notes import Note
 
@@ -58,7 +57,7 @@ def _blocks(visits: np.ndarray, subject: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _variances(residuals: SampledResiduals) -> np.ndarray:
-    """Within each visit. They are not standardized, since a fitted scale would even out the subjects."""
+    """The variance within each visit, not standardized: a fitted scale would even out the subjects."""
     rows, sizes = residuals.rows, residuals.rows.visit_sizes
     # Rounded values would give exactly equal variances, so they are spread over their step again.
     steps = np.diff(rows.value)[np.diff(rows.visit) == 0]

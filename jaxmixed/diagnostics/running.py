@@ -15,8 +15,7 @@ from jaxmixed.diagnostics.group_ranges import unequal_ranges
 from jaxmixed.diagnostics.group_spread import unequal_spread
 from jaxmixed.diagnostics.groups import groupings
 from jaxmixed.diagnostics.repeated_times import pooled_series
-from jaxmixed.diagnostics.residuals import SampledResiduals
-from jaxmixed.diagnostics.sample import SampledRows
+from jaxmixed.diagnostics.sample import SampledResiduals, SampledRows
 from jaxmixed.diagnostics.scale import better_model
 from jaxmixed.diagnostics.split_subjects import split_subjects
 from jaxmixed.estimation.fitted.record import Fitted
@@ -37,17 +36,8 @@ def notes_on_data(data: Observations, cluster: Cluster, *, periodic: bool) -> li
 def diagnosed(fit: Fitted, table: pd.DataFrame | None) -> Fitted:
     """The fit with notes on its residuals and groups. `table` is the input, with its unused columns."""
     residuals = SampledResiduals.of(fit, SampledRows.of(fit.subject_data("This")))
-    notes: list[Note] = []
-    # One cause shows in several ways, so only the most specific is told.
-    if not any(note.code in ("duplicated_rows", "no_noise") for note in fit.notes):
-        found = (
-            split_subjects(fit, residuals, table)
-            or (None if fit.model.response.approximate else pooled_series(fit, residuals))
-            or correlated_in_time(fit, residuals)
-            or correlated_within_visits(fit, residuals)
-        )
-        notes += [found] if found else []
-    notes += filter(None, [better_model(fit, residuals)])
+    found = [_on_dependence(fit, residuals, table), better_model(fit, residuals)]
+    notes = [note for note in found if note]
     if encoding := fit.model.mean.encoding:
         notes += _notes_on_groups(fit, residuals, encoding.columns)
     return replace(fit, notes=(*fit.notes, *notes)) if notes else fit
@@ -60,16 +50,23 @@ def notes_on_test(fit: Fitted, columns: Iterable[str], robust: bool) -> list[Not
     return [note for note in notes if not (robust and note.code == "unequal_spread")]
 
 
+def _on_dependence(fit: Fitted, residuals: SampledResiduals, table: pd.DataFrame | None) -> Note | None:
+    """One cause shows in several ways, so only the most specific is told."""
+    if any(note.code in ("duplicated_rows", "no_noise") for note in fit.notes):
+        return None
+    return (
+        split_subjects(fit, residuals, table)
+        or (None if fit.model.response.approximate else pooled_series(fit, residuals))
+        or correlated_in_time(fit, residuals)
+        or correlated_within_visits(fit, residuals)
+    )
+
+
 def _notes_on_groups(fit: Fitted, residuals: SampledResiduals, columns: Iterable[str]) -> list[Note]:
-    return [
-        note
-        for grouping in groupings(fit, residuals.rows, columns)
-        for note in (
-            # A family's sites are far from normal, and their spread follows the group's level.
-            None
-            if fit.model.response.family
-            else unequal_spread(*grouping.of_owners(fit, residuals.rows), residuals),
-            unequal_ranges(grouping, residuals.rows, fit),
-        )
-        if note
-    ]
+    found = []
+    for grouping in groupings(fit, residuals.rows, columns):
+        # A family's sites are far from normal, and their spread follows the group's level.
+        if not fit.model.response.family:
+            found.append(unequal_spread(*grouping.of_owners(fit, residuals.rows), residuals))
+        found.append(unequal_ranges(grouping, residuals.rows, fit))
+    return [note for note in found if note]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxmixed.diagnostics.evidence import is_significant
-from jaxmixed.diagnostics.residuals import SampledResiduals
+from jaxmixed.diagnostics.sample import SampledResiduals
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.notes import Note
 

@@ -15,15 +15,14 @@ import pandas as pd
 
 from jaxmixed.data.observations import Observations
 from jaxmixed.diagnostics.evidence import STRONG_CORRELATION, is_significant
-from jaxmixed.diagnostics.residuals import SampledResiduals
-from jaxmixed.diagnostics.sample import SampledRows, scattered
+from jaxmixed.diagnostics.sample import SampledResiduals, SampledRows, scattered
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.notes import Note
 
 MOST_COLUMNS = 40
 TIME_BINS = 12
 SMALLEST_SHARE = 0.1  # triples for each row
-# Of the outer distance's share in a triple of like rows, raised by half because triples overlap.
+# The variance of the outer distance's share in a triple of like rows, raised by half as triples overlap.
 NULL_VARIANCE = 1.5 / 36
 
 
@@ -117,7 +116,7 @@ def _shortfall(distances: np.ndarray) -> float:
 
 
 def _centred(values: np.ndarray, levels: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """Less the mean of their level around their time, where enough rows give one."""
+    """The values less the mean of their level around their time, where enough rows give one."""
     cells = levels * TIME_BINS + np.searchsorted(np.sort(time), time) * TIME_BINS // len(time)
     sizes = np.bincount(cells)[cells]
     return values - np.where(sizes > 2, np.bincount(cells, values)[cells] / sizes, 0)
