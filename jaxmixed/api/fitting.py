@@ -27,13 +27,12 @@ from jaxmixed.model.params import start_parameters
 from jaxmixed.notes import warn_of
 from jaxmixed.runtime.threads import serial_blas
 from jaxmixed.selection.candidates import CRITERIA
-from jaxmixed.selection.gaps import gaps_of
+from jaxmixed.selection.gaps import gaps_of, with_swing_note
 from jaxmixed.selection.mean_penalty import choose_strength, penalized, penalty_root
 from jaxmixed.selection.outcome import run_search
 from jaxmixed.selection.refusal import refusal
 from jaxmixed.selection.search import Search
 from jaxmixed.selection.study import Study
-from jaxmixed.selection.swing_notes import with_swing_note
 from jaxmixed.selection.transforms import on_best_scale
 
 

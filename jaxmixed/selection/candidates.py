@@ -60,7 +60,7 @@ class Choice:
 
 
 def ranked(candidates: tuple[Candidate, ...], criterion: str) -> list[Candidate]:
-    """Those that may be chosen, best first: whose curves the data determine, or failing any, the calmest."""
+    """The eligible candidates, best first: those whose curves the data determine, or else the calmest."""
     scored = [candidate for candidate in candidates if np.isfinite(candidate.score(criterion))]
     eligible = [candidate for candidate in scored if not candidate.swing.undetermined]
     if scored and not eligible:

@@ -16,6 +16,7 @@ import numpy as np
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.design import MeanDesign
+from jaxmixed.notes import Note
 from jaxmixed.runtime.lazy import lazy
 from jaxmixed.selection.study import Study
 
@@ -132,7 +133,7 @@ def gaps_of(study: Study, largest_size: int) -> Gaps:
 
 
 def _reach(subject: np.ndarray, cell: np.ndarray, cells: int, periodic: bool) -> np.ndarray:
-    """For each cell, the farthest cell in which a subject seen there is seen next."""
+    """The farthest cell, from each cell, in which a subject seen there is seen next."""
     # Rows mostly come by subject, and the stable sort is the one that gains from that.
     keys = np.sort(subject.astype(np.int64) * cells + cell, kind="stable")
     subject = keys // cells
@@ -151,3 +152,26 @@ def _largest(at_visits: np.ndarray, gaps: np.ndarray) -> np.ndarray:
 
 def _squares(rows: np.ndarray) -> np.ndarray:
     return np.einsum("rk,rk->r", rows, rows)
+
+
+def remedy_for_swings(study: Study) -> str:
+    if study.kind != "bspline":
+        return 'Use B-splines with knots="visits", smaller bases, or smooth'
+    if study.knots == "equal":
+        return 'Use knots="visits", smaller bases, or smooth'
+    if study.knots == "visits":
+        return 'Use smooth, or smaller bases or a lower degree with knots="visits"'
+    return 'Use fewer knots in the gaps, knots="visits", or smooth'
+
+
+def with_swing_note(fit: Fitted, swing: Swing, study: Study) -> Fitted:
+    if not swing.undetermined:
+        return fit
+    near = fit.description.axis.show(float(fit.model.random.wrap(np.array(swing.time))), digits=3)
+    curves = "the mean curve" if swing.in_mean else "the subjects' curves"
+    note = Note(
+        "mean_undetermined" if swing.in_mean else "subjects_undetermined",
+        f"The data hardly determine {curves} near {fit.description.columns.time} = {near}, so the curves "
+        f"may swing wildly between the visits. {remedy_for_swings(study)}.",
+    )
+    return fit.with_note(note)

@@ -81,17 +81,14 @@ def choose_strength(
             sample, candidate, Method(), nearest and replace(nearest, mean_coef=None)
         )
         value = _score(study, solution, candidate, unidentified, criterion)
-        tried[log_strength] = (
-            value if np.isfinite(value) else np.inf,
-            units.to_user(solution.objective.problem, solution.point),
-        )
+        params = units.to_user(solution.objective.problem, solution.point)
+        tried[log_strength] = value if np.isfinite(value) else np.inf, params
         return tried[log_strength][0]
 
     # From no smoothing to the penalty's null space, a step of the grid is a factor of ten.
-    ratios = _penalty_to_data(
-        estimate(sample, penalized(plain, root, reference_strength(study, root)), Method(), start)[0]
-    )
-    low, high = np.log(reference_strength(study, root) * np.array([1e-2 / ratios.max(), 1e3 / ratios.min()]))
+    reference = reference_strength(study, root)
+    ratios = _penalty_to_data(estimate(sample, penalized(plain, root, reference), Method(), start)[0])
+    low, high = np.log(reference * np.array([1e-2 / ratios.max(), 1e3 / ratios.min()]))
     grid = np.linspace(low, high, int(np.ceil((high - low) / np.log(10))) + 1)
     best = int(np.argmin([score(float(point)) for point in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
@@ -104,9 +101,8 @@ def _penalty_to_data(solution: Solution) -> np.ndarray:
     """The penalty's curvature over the data's, along each penalized direction of β."""
     deviance, point = solution.state.deviance, solution.point
     data = deviance.mean_hessian.diagonal()
-    penalty = solution.objective.with_terms(np.zeros_like(deviance.hessian), point).diagonal()[
-        point.layout.mean
-    ]
+    terms = solution.objective.with_terms(np.zeros_like(deviance.hessian), point)
+    penalty = terms.diagonal()[point.layout.mean]
     return (penalty / np.maximum(data, 1e-4 * np.median(data)))[penalty > 0]
 
 

@@ -28,10 +28,9 @@ from jaxmixed.model.params import start_parameters
 from jaxmixed.runtime.lockstep import lockstep_map
 from jaxmixed.runtime.threads import parallel_map
 from jaxmixed.selection.candidates import DEFAULT_CRITERION, Candidate
-from jaxmixed.selection.gaps import Gaps, gaps_of
+from jaxmixed.selection.gaps import Gaps, gaps_of, with_swing_note
 from jaxmixed.selection.mean_penalty import choose_strength, penalized, penalty_root, reference_strength
 from jaxmixed.selection.study import Study
-from jaxmixed.selection.swing_notes import with_swing_note
 
 # With more rows, threads work inside one candidate instead, and only one is held in memory.
 ROWS_FOR_PARALLEL_CANDIDATES = 100_000
@@ -94,9 +93,8 @@ class Search:
 
         for found in self._map(column, columns if means else []):
             candidates += found
-        return tuple(
-            sorted(candidates, key=lambda c: (c.mean_basis, c.random_basis, c.within_basis, c.rank))
-        ), residual_var
+        candidates.sort(key=lambda c: (c.mean_basis, c.random_basis, c.within_basis, c.rank))
+        return tuple(candidates), residual_var
 
     def _map(
         self, column: Callable[[Sizes], list[Candidate]], sizes: list[Sizes]
@@ -109,9 +107,8 @@ class Search:
         if together and sample.placed is not None and self.method.is_newton and len(sizes) > 1:
             return lockstep_map(column, sizes)
         # On a common grid the time goes to Python, where threads only wait for each other.
-        return parallel_map(
-            column, sizes, threads=together and not (sample.is_common and self.method.is_exact)
-        )
+        threads = together and not (sample.is_common and self.method.is_exact)
+        return parallel_map(column, sizes, threads=threads)
 
     def _mean(self, size: int) -> Mean:
         design = self.study.design(size)
@@ -119,9 +116,8 @@ class Search:
         model = Model(design, (), response=self.study.response)
         if root is not None:
             given = self.mean_penalty
-            model = penalized(
-                model, root, reference_strength(self.study, root) if isinstance(given, str) else given
-            )
+            strength = reference_strength(self.study, root) if isinstance(given, str) else given
+            model = penalized(model, root, strength)
         space, ridge = penalized_space(self.study.sample, design, model.mean_penalty)
         return Mean(model, root, space, ridge, has_heavy_tails(self.study.sample, space, FOR_A_SEARCH))
 
@@ -184,12 +180,8 @@ class Search:
         elif neighbour is not None and self.method.is_exact and problem.common is None:
             start = replace(neighbour, mean=np.zeros(problem.q))
         method = replace(self.method, error=CANDIDATE_ERROR)
-        full, may_restart = solve(objective, method, start, restarts=False), not model.response.approximate
-        if (
-            given is None
-            and may_restart
-            and method.is_newton
-            and (mean.heavy_tails or has_few_subjects(problem))
-        ):
+        full = solve(objective, method, start, restarts=False)
+        may_restart = given is None and method.is_newton and not model.response.approximate
+        if may_restart and (mean.heavy_tails or has_few_subjects(problem)):
             full = restarted(full, method.max_steps, default_too=start is not None)
         return descend_ranks(objective.with_rank(min(self.grid[problem.m])), method, full)

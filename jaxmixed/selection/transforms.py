@@ -60,11 +60,11 @@ def _note(chosen: Link, scores: dict[Link, float], lowest: float) -> Note:
     behind = [
         f"{score - scores[chosen]:.1f} for {name(link)}" for link, score in scores.items() if link != chosen
     ]
-    text = f"The likelihood chose {name(chosen)}" + f": AIC is higher by {' and '.join(behind)}" * bool(
-        behind
-    )
-    if lowest <= 0:
-        text += (
-            ". Negative values rule out a root and a logarithm" if lowest else ". Zeros rule out a logarithm"
-        )
+    text = f"The likelihood chose {name(chosen)}"
+    if behind:
+        text += f": AIC is higher by {' and '.join(behind)}"
+    if lowest < 0:
+        text += ". Negative values rule out a root and a logarithm"
+    elif lowest == 0:
+        text += ". Zeros rule out a logarithm"
     return Note("remark", f"{text}.")
