@@ -100,7 +100,7 @@ def model_scale_name(fit: Fitted) -> str:
 
 
 def value_axis(fit: Fitted, ax: Axes, derivative: int = 0) -> None:
-    """Names it. Values that are modelled as logarithms are spaced as such."""
+    """Names the vertical axis. Values that are modelled as logarithms are spaced as such."""
     text.label(ax, y=value_name(fit, derivative))
     if fit.model.response.transform == TRANSFORMS["log"] and not derivative:
         logarithmic(ax)

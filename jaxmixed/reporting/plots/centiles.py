@@ -16,7 +16,6 @@ from jaxmixed.inference.summaries.centiles import centiles, checked_probabilitie
 from jaxmixed.inference.summaries.groups import Setting, group_rows, group_span
 from jaxmixed.reporting.plots import canvas, text
 from jaxmixed.reporting.plots.canvas import COLOURS, MAX_POINTS
-from jaxmixed.reporting.plots.groups import describe, held_fixed
 from jaxmixed.reporting.plots.measurements import censored_entries, draw_measurements
 
 MOST_FOLLOWED = 6
@@ -28,11 +27,8 @@ def plot_centiles(
     given = None if new is None else read_history(fit, new, "new")
     setting, levels = _group(fit, at, given), np.sort(checked_probabilities(probabilities))
     times = fit.model.mean.basis.grid(canvas.GRID_POINTS, *group_span(fit, setting))
-    curves = (
-        centiles(fit, times, levels, None, setting, size, shape, False)["estimate"]
-        .to_numpy()
-        .reshape(len(times), -1)
-    )
+    table = centiles(fit, times, levels, None, setting, size, shape, False)
+    curves = table["estimate"].to_numpy().reshape(len(times), -1)
     ax, x, entries, said = canvas.one_axes(ax), canvas.placed(fit, times), [], ""
     for outer in range(len(levels) // 2):
         ax.fill_between(x, curves[:, outer], curves[:, -1 - outer], color=COLOURS[0], alpha=0.07, linewidth=0)
@@ -44,21 +40,16 @@ def plot_centiles(
         rows = np.flatnonzero(group_rows(fit, setting))
         shown, trials = rows[canvas.sample(len(rows), MAX_POINTS)], fit.model.response.size
         if trials in (None, 1):
-            draw_measurements(
-                fit, ax, shown, "0.3", s=5, alpha=0.6 * canvas.faint(len(shown), 200), zorder=0.5
-            )
+            opacity = 0.6 * canvas.faint(len(shown), 200)
+            draw_measurements(fit, ax, shown, "0.3", s=5, alpha=opacity, zorder=0.5)
             entries = censored_entries(fit)
             said = canvas.said_of_sample(len(shown), len(rows), "measurements")
     canvas.time_axis(fit, ax.xaxis)
     canvas.value_axis(fit, ax)
     text.label(ax, y=text.name(fit.description.columns.value))
     _name_curves(ax, x[-1], curves[-1], levels)
-    text.remark(
-        ax,
-        f"Centiles{f' for {describe(setting)}' * bool(setting)}.",
-        held_fixed(fit, [setting], "Held at"),
-        said,
-    )
+    title = f"Centiles for {text.describe(setting)}." if setting else "Centiles."
+    text.remark(ax, title, text.held_fixed(fit, [setting], "Held at"), said)
     if entries:
         text.legend(ax, entries)
     return ax
@@ -82,9 +73,8 @@ def _follow(fit: Fitted, ax: Axes, given: Observations) -> list[tuple[Any, str]]
         rows = np.flatnonzero(given.subject == code)
         rows = rows[np.argsort(fit.model.random.wrap(given.time[rows]))]
         colour = COLOURS[1 + code] if given.n_subjects <= MOST_FOLLOWED else COLOURS[1]
-        (line,) = ax.plot(
-            canvas.placed_rows(fit, given.time[rows]), given.value[rows], "o-", color=colour, markersize=4
-        )
+        x = canvas.placed_rows(fit, given.time[rows])
+        (line,) = ax.plot(x, given.value[rows], "o-", color=colour, markersize=4)
         entries.append((line, text.name(given.columns.name_subject(label))))
     return entries if len(entries) <= MOST_FOLLOWED else []
 
@@ -92,9 +82,8 @@ def _follow(fit: Fitted, ax: Axes, given: Observations) -> list[tuple[Any, str]]
 def _name_curves(ax: Axes, end: float, values: np.ndarray, levels: np.ndarray) -> None:
     """Labels the curves at their right ends, the outer ones first, unless a label would cover another."""
     ax.autoscale_view()
-    heights = (ax.transData + ax.transAxes.inverted()).transform(
-        np.column_stack([np.full(len(values), end), values])
-    )[:, 1]
+    ends = np.column_stack([np.full(len(values), end), values])
+    heights = (ax.transData + ax.transAxes.inverted()).transform(ends)[:, 1]
     named: list[int] = []
     for k in dict.fromkeys([0, len(levels) - 1, len(levels) // 2, *range(len(levels))]):
         if all(abs(heights[k] - heights[other]) > 0.05 for other in named):

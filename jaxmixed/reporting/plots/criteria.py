@@ -32,6 +32,7 @@ def plot_criterion(choice: Choice, criterion: str | None, ax: Axes | None) -> Ax
     ranked = any(c.rank < c.random_basis or c.within_basis != best.within_basis for c in candidates)
     sides = ["random_basis", "mean_basis"]
     single = [side for side in sides if len({getattr(candidate, side) for candidate in candidates}) == 1]
+    hides_third = ranked and not single
     if ranked and single:
         sides[sides.index(single[0])] = third
     across, up = (sorted({getattr(candidate, side) for candidate in candidates}) for side in sides)
@@ -59,9 +60,8 @@ def plot_criterion(choice: Choice, criterion: str | None, ax: Axes | None) -> Ax
             used.add(mark)
         if max(excess.shape) <= MAX_LABELLED and np.isfinite(excess[j, i]):
             number = f"{excess[j, i]:.{int(excess[j, i] < 100)}f}"
-            number += f"\n{third.removesuffix('_basis')} {getattr(candidate, third)}" * (
-                ranked and not single
-            )
+            if hides_third:
+                number += f"\n{third.removesuffix('_basis')} {getattr(candidate, third)}"
             colour = "white" if norm(excess[j, i]) > 0.55 else "black"
             size = "small" if len(across) <= 8 and len(number) < 7 else "x-small"
             ax.text(i, j, number, ha="center", va="center", color=colour, fontsize=size)
@@ -73,8 +73,7 @@ def plot_criterion(choice: Choice, criterion: str | None, ax: Axes | None) -> Ax
     text.label(ax.figure.colorbar(mesh, ax=ax, ticks=ticks, format="%g").ax, y=f"{criterion} above the best")
     names = {"chosen": "chosen" if criterion == choice.criterion else f"best by {criterion}"}
     entries = [(Patch(**MARKS[mark]), names.get(mark, mark)) for mark in reversed(MARKS) if mark in used]
-    title = f"Each cell shows its best {third}." if ranked and not single else ""
-    text.remark(ax, title)
+    text.remark(ax, f"Each cell shows its best {third}." if hides_third else "")
     text.legend(ax, entries)
     return ax
 

@@ -18,13 +18,11 @@ from jaxmixed.inference.curves.scales import Average
 from jaxmixed.inference.summaries.groups import Setting, group_span, settings_for
 from jaxmixed.reporting.plots import canvas, text
 from jaxmixed.reporting.plots.canvas import COLOURS
-from jaxmixed.reporting.plots.groups import describe, held_fixed
 
 DASHES = ("-", "--", "-.")
 INNER, OUTER = 0.22, 0.12  # the opacities of the pointwise interval and of the band beneath it
 THICK, THIN = 3.5, 1.0  # the same two as bars
 BARS = 7
-BEYOND = "beyond the group's own times"
 
 
 def plot_mean(fit: Fitted, by: Any, derivative: int, ax: Axes | None, level: float, average: Average) -> Axes:
@@ -49,13 +47,13 @@ def plot_mean(fit: Fitted, by: Any, derivative: int, ax: Axes | None, level: flo
             _fill(ax, x[seen], curve[seen], COLOURS[place])
         style = {"color": COLOURS[place], "linestyle": DASHES[turn % len(DASHES)]}
         line = draw_curve(ax, x, curve["estimate"].to_numpy(), seen, **style)
-        entries.append((line, name if by is None else describe(setting, with_columns=not one_column)))
+        entries.append((line, name if by is None else text.describe(setting, with_columns=not one_column)))
     if derivative:
         ax.axhline(0, color="0.4", linewidth=0.8, zorder=1)
     canvas.time_axis(fit, ax.xaxis)
     canvas.value_axis(fit, ax, derivative)
     said = {"median": "The typical subject (median).", "mean": "The population's average."}[average]
-    text.remark(ax, said * (canvas.mean_name(fit) != "mean"), held_fixed(fit, settings))
+    text.remark(ax, said * (canvas.mean_name(fit) != "mean"), text.held_fixed(fit, settings))
     entries += _band_entries(COLOURS[: len(settings)], level) + beyond_entries(fit, spans)
     text.legend(ax, entries, text.name(next(iter(settings[0]))) if one_column else None)
     return ax
@@ -81,10 +79,10 @@ def plot_difference(
     canvas.time_axis(fit, ax.xaxis)
     if no_effect:
         canvas.logarithmic(ax)
-    text.label(
-        ax, y=f"{measure} of {name.removeprefix('probability of ')}" if no_effect else f"difference in {name}"
-    )
-    text.remark(ax, f"({describe(first)}) {'over' if no_effect else 'minus'} ({describe(second)})")
+        text.label(ax, y=f"{measure} of {name.removeprefix('probability of ')}")
+    else:
+        text.label(ax, y=f"difference in {name}")
+    text.remark(ax, f"({text.describe(first)}) {'over' if no_effect else 'minus'} ({text.describe(second)})")
     text.legend(ax, entries)
     return ax
 
@@ -96,7 +94,7 @@ def grid_through(fit: Fitted, span: tuple[float, float]) -> tuple[np.ndarray, np
 
 
 def draw_curve(ax: Axes, x: np.ndarray, values: np.ndarray, seen: np.ndarray, **style: Any) -> Line2D:
-    """Dotted where the group was not seen. That part may be anything, so it does not set the axis."""
+    """Draws a curve, dotted where the group was not seen. That part may be anything, so it sets no axis."""
     if not seen.all():
         ax.add_artist(Line2D(x, values, color=style["color"], linestyle=":", linewidth=1.2, zorder=3))
         ax.update_datalim([(x[0], 0), (x[-1], 0)], updatey=False)
@@ -105,7 +103,7 @@ def draw_curve(ax: Axes, x: np.ndarray, values: np.ndarray, seen: np.ndarray, **
 
 
 def beyond_entries(
-    fit: Fitted, spans: list[tuple[float, float]], words: str = BEYOND
+    fit: Fitted, spans: list[tuple[float, float]], words: str = "beyond the group's own times"
 ) -> list[tuple[Any, str]]:
     is_short = any(span != (fit.model.random.low, fit.model.random.high) for span in spans)
     return [(Line2D([], [], color="0.3", linestyle=":", linewidth=1.2), words)] * is_short

@@ -29,9 +29,8 @@ def left_out(fit: Fitted) -> tuple[np.ndarray, np.ndarray]:
     predicted = rows.value - residuals * noise / variance
     if rows.measured is None:
         return predicted, residuals / np.sqrt(variance)
-    return predicted, Tails.of(
-        fit, rows.measured, predicted, error * noise / variance, "plot_residuals"
-    ).random_z()
+    tails = Tails.of(fit, rows.measured, predicted, error * noise / variance, "plot_residuals")
+    return predicted, tails.random_z()
 
 
 def plot_residuals(fit: Fitted, ax: Any) -> np.ndarray:
@@ -61,10 +60,9 @@ def _scatter(ax: Axes, x: np.ndarray, residuals: np.ndarray) -> None:
         centre, mean, square = (np.bincount(bins, terms) / sizes for terms in (x, residuals, residuals**2))
         spread = 2 * np.sqrt(np.maximum(square - mean**2, 0))
         (line,) = ax.plot(centre, mean, color=COLOURS[1], linewidth=1.5)
-        limits = ax.plot(
-            centre, np.column_stack([mean - spread, mean + spread]), "--", color=COLOURS[1], linewidth=1
-        )
-        text.legend(ax, [(line, "local mean"), (limits[0], "± 2 local sd")])
+        limits = np.column_stack([mean - spread, mean + spread])
+        dashed, _ = ax.plot(centre, limits, "--", color=COLOURS[1], linewidth=1)
+        text.legend(ax, [(line, "local mean"), (dashed, "± 2 local sd")])
     text.remark(ax, canvas.said_of_sample(len(shown), len(x), "rows"))
 
 

@@ -27,10 +27,8 @@ from jaxmixed.inference.curves.times import before_the_seam
 from jaxmixed.inference.summaries.groups import group_span, main_factor, settings_for
 from jaxmixed.reporting.plots import canvas, text
 from jaxmixed.reporting.plots.canvas import COLOURS, MAX_POINTS
-from jaxmixed.reporting.plots.groups import describe, held_fixed
 from jaxmixed.reporting.plots.means import beyond_entries, draw_curve, grid_through
-from jaxmixed.reporting.plots.measurements import censored_entries, draw_measurements
-from jaxmixed.reporting.plots.outliers import ring_outliers
+from jaxmixed.reporting.plots.measurements import censored_entries, draw_measurements, ring_outliers
 from jaxmixed.reporting.wording import curves_name
 
 MAX_CURVES, MAX_OWNERS, MAX_SIBLINGS = 400, 40, 30
@@ -49,7 +47,7 @@ def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
         x, mean = canvas.placed(fit, times), mean_values(fit, times, setting)
         outline = [withStroke(linewidth=4.5, foreground="white")]
         line = draw_curve(ax, x, mean, seen, color=colour, linewidth=2.5, zorder=4, path_effects=outline)
-        entries.append((line, canvas.mean_name(fit) + f", {describe(setting)}" * bool(factor)))
+        entries.append((line, canvas.mean_name(fit) + f", {text.describe(setting)}" * bool(factor)))
         if with_average:
             average = mean_values(fit, times, setting, average="mean")
             ax.plot(x[seen], average[seen], "--", color=colour, linewidth=2, zorder=4, path_effects=outline)
@@ -72,13 +70,13 @@ def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
         dots = Line2D([], [], color="0.4", linestyle="", marker="o", markersize=2.5)
         if fit.model.within is not None:
             shown = canvas.sample(fit.description.n_subjects, MAX_OWNERS)
-            key = _draw_thin_curves(fit, ax, shown, owners=True, zorder=3, color="0.2", linewidth=1.0)
+            key = _draw_thin_curves(fit, ax, shown, within=False, zorder=3, color="0.2", linewidth=1.0)
             entries.append((key, "subjects' curves"))
         entries += [(thin, _lowest_name(fit)), (dots, "measurements"), *censored_entries(fit)]
         entries += ring_outliers(fit, ax)
     canvas.time_axis(fit, ax.xaxis)
     canvas.value_axis(fit, ax)
-    text.remark(ax, said, held_fixed(fit, settings))
+    text.remark(ax, said, text.held_fixed(fit, settings))
     text.legend(ax, entries)
     return ax
 
@@ -89,19 +87,19 @@ def _lowest_name(fit: Fitted) -> str:
 
 
 def _draw_thin_curves(
-    fit: Fitted, ax: Axes, codes: np.ndarray, owners: bool, zorder: float, **style: Any
+    fit: Fitted, ax: Axes, codes: np.ndarray, within: bool, zorder: float, **style: Any
 ) -> Line2D:
-    """Subjects' curves, or inner ones, each over its own times. Returns their key."""
-    first, last = time_spans(fit, owners)
+    """Draws subjects' curves, or inner ones, each over its own times. Returns their key."""
+    first, last = time_spans(fit, owners=not within)
     times = fit.model.mean.basis.grid(canvas.GRID_POINTS, first[codes], last[codes])
     style["alpha"] = canvas.faint(len(codes), 6)
-    ax.add_collection(LineCollection(_lines(fit, codes, times, not owners), zorder=zorder, **style))
+    ax.add_collection(_lines(fit, codes, times, within, zorder=zorder, **style))
     return Line2D([], [], **style)
 
 
-def _lines(fit: Fitted, codes: np.ndarray, times: np.ndarray, within: bool) -> list[np.ndarray]:
+def _lines(fit: Fitted, codes: np.ndarray, times: np.ndarray, within: bool, **style: Any) -> LineCollection:
     estimates = subject_curves(fit, codes, times, within, Limits(uncertainty="plugin"))["estimate"]
-    return list(np.stack([canvas.placed(fit, times), estimates], axis=-1))
+    return LineCollection(list(np.stack([canvas.placed(fit, times), estimates], axis=-1)), **style)
 
 
 def _draw_subjects(fit: Fitted, ax: Axes, factor: str | None) -> str:
@@ -124,12 +122,9 @@ def _draw_subjects(fit: Fitted, ax: Axes, factor: str | None) -> str:
 
     overlap = np.sum(times[:, -1] - times[:, 0]) / (fit.model.random.high - fit.model.random.low)
     style: dict[str, Any] = {"linewidths": 0.7, "alpha": canvas.faint(int(overlap), 12), "zorder": 2}
-    ax.add_collection(
-        LineCollection(_lines(fit, subjects, times, True), colors=colours(first, COLOURS[0]), **style)
-    )
-    draw_measurements(
-        fit, ax, shown, colours(shown, "0.3"), s=6, alpha=canvas.faint(len(shown), 200), zorder=1
-    )
+    ax.add_collection(_lines(fit, subjects, times, True, colors=colours(first, COLOURS[0]), **style))
+    opacity = canvas.faint(len(shown), 200)
+    draw_measurements(fit, ax, shown, colours(shown, "0.3"), s=6, alpha=opacity, zorder=1)
     of_curves = canvas.said_of_sample(len(subjects), data.n_subjects, f"{curves_name(fit)}s")
     of_rows = canvas.said_of_sample(len(shown), data.n_obs, "measurements") * (len(shown) < len(rows))
     return f"{of_curves} {of_rows}".strip()
@@ -144,10 +139,8 @@ def plot_subjects(
         n = (PANELS if ax is None else np.size(ax)) if n is None else n
         codes = canvas.sample(len(labels), checks.integer("n", n, 1, MAX_PANELS))
     else:
-        one_of_parts = (
-            columns.subject_parts and isinstance(subjects, tuple) and tuple not in map(type, subjects)
-        )
-        codes = _codes(labels, [subjects] if one_of_parts else subjects)
+        is_one = columns.subject_parts and isinstance(subjects, tuple) and tuple not in map(type, subjects)
+        codes = _codes(labels, [subjects] if is_one else subjects)
     times, (first, last) = canvas.grid(fit), time_spans(fit, owners=not within)
     # Each subject's ends join its grid, so that the solid line stops exactly at them.
     grids = np.sort(np.column_stack([np.tile(times, (len(codes), 1)), first[codes], last[codes]]))
@@ -194,7 +187,7 @@ def _draw_siblings(fit: Fitted, ax: Axes, owner: int) -> list[tuple[Any, str]]:
     """Some of a subject's inner curves, each over its own times."""
     curves = np.flatnonzero(fit.subject_data("This").owners == owner)
     curves = curves[canvas.sample(len(curves), MAX_SIBLINGS)]
-    key = _draw_thin_curves(fit, ax, curves, owners=False, zorder=1.5, color=COLOURS[4], linewidth=0.8)
+    key = _draw_thin_curves(fit, ax, curves, within=True, zorder=1.5, color=COLOURS[4], linewidth=0.8)
     return [(key, _lowest_name(fit))]
 
 

@@ -16,6 +16,10 @@ from matplotlib.legend_handler import HandlerTuple
 from matplotlib.text import Text
 from matplotlib.transforms import ScaledTranslation
 
+from jaxmixed.data.readers.names import matching_names
+from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.inference.summaries.groups import Setting
+
 LONGEST_NAME = 40
 BELOW_AXIS = 3.9  # font sizes, for the ticks and the axis's title
 
@@ -25,6 +29,28 @@ def name(value: Any) -> str:
     text = " ".join(str(value).split())
     half = LONGEST_NAME // 2
     return text if len(text) <= LONGEST_NAME else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def describe(setting: Setting, *, with_columns: bool = True) -> str:
+    """A group's covariate values, such as "arm = drug, age = 40"."""
+
+    def spelled(value: Any) -> str:
+        return f"{value:.6g}" if isinstance(value, float) else name(value)
+
+    parts = (f"{name(column)} = " * with_columns + spelled(value) for column, value in setting.items())
+    return ", ".join(parts) or "reference"
+
+
+def held_fixed(fit: Fitted, settings: list[Setting], start: str = "Mean at") -> str:
+    """A sentence on the covariates that the settings leave at their reference values."""
+    encoding = fit.model.mean.encoding
+    fixed = {
+        column: float(f"{value:.4g}") if isinstance(value, float) else value
+        for column, value in (encoding.reference if encoding else {}).items()
+        if not all(matching_names(setting, column) for setting in settings)
+    }
+    more = f" and {len(fixed) - 4} more" if len(fixed) > 4 else ""
+    return f"{start} {describe(dict(list(fixed.items())[:4]))}{more}." if fixed else ""
 
 
 def write(artist: Text, text: str) -> None:
@@ -60,25 +86,26 @@ def remark(ax: Axes, *sentences: str) -> None:
 
 
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = None) -> None:
-    """Beneath the axes, where it covers nothing, in as many columns as there is room for."""
+    """Puts a legend beneath the axes, where it covers nothing, in as many columns as there is room for."""
     drop = ScaledTranslation(0, -BELOW_AXIS * mpl.rcParams["font.size"] / 72, ax.figure.dpi_scale_trans)
-    place: dict[str, Any] = {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.5, 0),
-        "bbox_transform": ax.transAxes + drop,
-    }
-    style: dict[str, Any] = {
-        "frameon": False,
-        "borderaxespad": 0,
-        "borderpad": 0,
-        "columnspacing": 1.2,
-        "handlelength": 1.6,
-    }
-    style["handler_map"] = {tuple: HandlerTuple(ndivide=None, pad=0)}
     for rows in range(1, len(entries) + 1):
+        ncols = -(-len(entries) // rows)
         # The texts go in afterwards, since matplotlib drops those that start with an underscore.
-        handles, ncols = [handle for handle, _ in entries], -(-len(entries) // rows)
-        box = ax.legend(handles, ["x"] * len(entries), title=title and "x", ncols=ncols, **place, **style)
+        box = ax.legend(
+            [handle for handle, _ in entries],
+            ["x"] * len(entries),
+            title=title and "x",
+            ncols=ncols,
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=ax.transAxes + drop,
+            frameon=False,
+            borderaxespad=0,
+            borderpad=0,
+            columnspacing=1.2,
+            handlelength=1.6,
+            handler_map={tuple: HandlerTuple(ndivide=None, pad=0)},
+        )
         for artist, (_, text) in zip(box.get_texts(), entries, strict=True):
             write(artist, text)
         if title:
@@ -88,14 +115,8 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = Non
     figure = ax.figure.figure
     if figure.get_layout_engine() is None:  # nothing else will make room
         position, room = ax.get_position(), max(extent.height, 4 - extent.y0) / figure.bbox.height
-        ax.set_position(
-            (
-                position.x0,
-                position.y0 + room,
-                position.width,
-                max(position.height - room, position.height / 3),
-            )
-        )
+        height = max(position.height - room, position.height / 3)
+        ax.set_position((position.x0, position.y0 + room, position.width, height))
         ax.set_in_layout(True)
 
 

@@ -19,17 +19,13 @@ UNSPANNED = "No subject spans some pairs of times, so these shapes rest partly o
 
 
 def _on_level(fit: Fitted, within: bool) -> str:
-    if level_of(fit, within).rank == 0:
-        return (
-            "A subject's curves do not differ."
-            if within
-            else "The subjects' curves do not differ from the mean."
-        )
-    if fit.model.within is None:
-        return ""
-    return (
-        f"From one {text.name(fit.description.columns.within)} to another." if within else "Between subjects."
-    )
+    varies = level_of(fit, within).rank > 0
+    if within:
+        inner = text.name(fit.description.columns.within)
+        return f"From one {inner} to another." if varies else "A subject's curves do not differ."
+    if not varies:
+        return "The subjects' curves do not differ from the mean."
+    return "Between subjects." if len(fit.model.levels) > 1 else ""
 
 
 def plot_variance_shares(fit: Fitted, ax: Axes | None, level: float) -> Axes:
@@ -89,9 +85,7 @@ def plot_covariance(fit: Fitted, correlation: bool, ax: Axes | None, within: boo
     ax.set(xlim=x[[0, -1]], ylim=x[[0, -1]], aspect="equal")
     canvas.time_axis(fit, ax.xaxis, ticks=6)
     canvas.time_axis(fit, ax.yaxis, ticks=6)
-    bar = ax.figure.colorbar(mesh, ax=ax)
-    text.label(
-        bar.ax, y=f"{'correlation' if correlation else 'covariance'} of {canvas.model_scale_name(fit)}"
-    )
+    name = f"{'correlation' if correlation else 'covariance'} of {canvas.model_scale_name(fit)}"
+    text.label(ax.figure.colorbar(mesh, ax=ax).ax, y=name)
     text.remark(ax, _on_level(fit, within))
     return ax

@@ -24,7 +24,7 @@ from jaxmixed.inference.curves.curves import curve_table, difference_contrast
 from jaxmixed.inference.curves.predictive import has_distribution
 from jaxmixed.inference.curves.times import highest_derivative
 from jaxmixed.inference.summaries.groups import Setting, main_factor, settings_for
-from jaxmixed.reporting.plots.groups import describe
+from jaxmixed.reporting.plots.text import describe
 from jaxmixed.reporting.report.findings import Findings, has_centiles
 
 # A phone shows a picture about 3.6 inches wide, so only the first has a wider form for other screens.
