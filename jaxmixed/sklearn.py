@@ -148,7 +148,7 @@ def _column(frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def _labels(frame: pd.DataFrame, subject: str) -> pd.Index:
-    """In the order of pandas' groupby."""
+    """The subjects' labels, in the order of pandas' groupby."""
     if (missing := _column(frame, subject).isna()).any():
         raise DataError(f"Column {subject!r} is missing in row {missing.idxmax()}. Fill it in or remove it.")
     return frame.groupby(subject, observed=True).size().index

@@ -31,12 +31,11 @@ POINTS = 401
 def findings(fit: Fitted) -> tuple[str, ...]:
     encoding, factor = fit.model.mean.encoding, main_factor(fit)
     changes = encoding is not None and any(factor in used for used in encoding.varying_sources.values())
-    means = settings_for(
-        fit, factor if changes and encoding and len(encoding.levels[str(factor)]) <= MOST_MEANS else None
-    )
-    sentences = [_on_mean(fit, setting) for setting in means]
+    by = factor if changes and encoding and len(encoding.levels[str(factor)]) <= MOST_MEANS else None
+    sentences = [_on_mean(fit, setting) for setting in settings_for(fit, by)]
     for column in compared_columns(fit):
-        sentences += _on_groups(fit, column)
+        pairs = _compared_pairs(fit, column)
+        sentences += [_on_pair(fit, *pair, 1 - (1 - LEVEL) / len(pairs)) for pair in pairs]
     return tuple(filter(None, [*sentences, on_drop_out(fit), on_variation(fit), *on_unusual(fit)]))
 
 
@@ -98,18 +97,13 @@ def _on_mean(fit: Fitted, setting: Setting) -> str:
     return text
 
 
-def compared_pairs(fit: Fitted, column: str) -> list[tuple[Setting, Setting]]:
+def _compared_pairs(fit: Fitted, column: str) -> list[tuple[Setting, Setting]]:
     """All pairs of a few groups, or each against the first. For a number, a high value against a low one."""
     settings, encoding = settings_for(fit, column), fit.model.mean.encoding
     if encoding is None or column not in encoding.levels:
         return [(settings[-1], settings[0])] if len(settings) > 1 else []
     pairs = [(later, earlier) for earlier, later in combinations(settings, 2)]
     return pairs if len(settings) <= ALL_PAIRS_UP_TO else pairs[: len(settings) - 1]
-
-
-def _on_groups(fit: Fitted, column: str) -> list[str]:
-    pairs = compared_pairs(fit, column)
-    return [_on_pair(fit, *pair, 1 - (1 - LEVEL) / len(pairs)) for pair in pairs]
 
 
 def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
@@ -139,11 +133,10 @@ def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
             f"{start} does not clearly differ from {other} at any one time. "
             f"The {name} is {average} on average."
         )
+    found = [(side, word) for side, word in ((1, "above"), (-1, "below")) if side in sides]
     clauses = [
-        f"{word} {other if not count else 'it'} {_stretches(fit, times, sides == side)}"
-        for count, (side, word) in enumerate(
-            pair for pair in ((1, "above"), (-1, "below")) if pair[0] in sides
-        )
+        f"{word} {whom} {_stretches(fit, times, sides == side)}"
+        for (side, word), whom in zip(found, (other, "it"), strict=False)
     ]
     widest = int(np.abs(values * sides).argmax())
     return (
@@ -155,11 +148,8 @@ def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
 def _stretches(fit: Fitted, times: np.ndarray, chosen: np.ndarray) -> str:
     if chosen.all():
         basis = fit.model.random
-        return (
-            "throughout"
-            if np.allclose(times[[0, -1]], [basis.low, basis.high])
-            else "at all the times that they share"
-        )
+        is_whole = np.allclose(times[[0, -1]], [basis.low, basis.high])
+        return "throughout" if is_whole else "at all the times that they share"
     edges = np.flatnonzero(np.diff(np.r_[False, chosen, False])).reshape(-1, 2)
     ends = [(times[first], times[last - 1]) for first, last in edges]
     if fit.model.random.periodic and chosen[0] and chosen[-1]:

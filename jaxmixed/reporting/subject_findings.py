@@ -91,11 +91,10 @@ def on_unusual(fit: Fitted) -> list[str]:
     if len(found.rows):
         row, label = found.rows[0], data.labels[data.subject[found.rows[0]]]
         when = pd.Index(data.given_times(found.rows[:1]))[0]
-        when = (
-            f"{data.columns.time} {when:.10g}"
-            if isinstance(when, float)
-            else str(when).removesuffix(" 00:00:00")
-        )
+        if isinstance(when, float):
+            when = f"{data.columns.time} {when:.10g}"
+        else:
+            when = str(when).removesuffix(" 00:00:00")
         verb, which = ("lie", "The farthest") if len(found.rows) > 1 else ("lies", "It")
         sentences.append(
             f"{count(len(found.rows), 'measurement')} of {data.n_obs:,} {verb} far from the subject's "

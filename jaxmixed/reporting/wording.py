@@ -13,7 +13,7 @@ from jaxmixed.inference.summaries.groups import Setting
 
 
 def figure(value: float, error: float | None = None) -> str:
-    """To the second digit of its error, or to three digits."""
+    """A number to the second digit of its error, or to three digits."""
     if not math.isfinite(value):
         return str(value)
     size = error if error and math.isfinite(error) and error > 1e-7 * abs(value) else abs(value) / 10
@@ -29,7 +29,7 @@ def with_interval(estimate: float, lower: float, upper: float) -> str:
 
 
 def moment(fit: Fitted, time: float, named: bool = True) -> str:
-    """Such as "age 11.5", "08:30" or "2024-03-01"."""
+    """A time in words, such as "age 11.5", "08:30" or "2024-03-01"."""
     axis, basis = fit.description.axis, fit.model.random
     if axis.on_clock and axis.unit == "hours":
         return "{:02}:{:02}".format(*divmod(round(time * 12) * 5 % 1440, 60))

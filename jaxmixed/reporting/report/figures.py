@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import matplotlib.style
@@ -46,41 +45,32 @@ class Picture:
 def draw_pictures(findings: Findings) -> dict[str, list[Picture]]:
     """The pictures of each section; an empty list for one that does not apply."""
     fit, record, selection = findings.fit, findings.fitted, findings.selection
-    pictures: dict[str, list[Picture]] = {"subjects": [], "residuals": [], "criterion": []}
+    pictures: dict[str, list[Picture]] = {"within": [], "subjects": [], "residuals": [], "criterion": []}
     # The page should look the same whatever style the caller has set; the context restores that style.
     with matplotlib.style.context("default"):
-        wide, narrow = (
-            _picture(fit.plot, size, "Measurements, subjects' curves and the mean") for size in (WIDE, NARROW)
-        )
+        caption = "Measurements, subjects' curves and the mean"
+        wide, narrow = (_save(fit.plot(_axes(size)), caption) for size in (WIDE, NARROW))
         pictures["overview"] = [replace(wide, for_phones=narrow.source)]
         pictures["centiles"] = [
-            _picture(partial(fit.plot_centiles, at=setting), HALF, "Centiles of the measurements")
+            _save(fit.plot_centiles(at=setting, ax=_axes()), "Centiles of the measurements")
             for setting in settings_for(record, main_factor(record))
             if has_centiles(record)
         ]
-        pictures["mean"] = _means(fit)
+        pictures["mean"] = list(_means(fit))
         pictures["differences"] = [
-            _picture(
-                fit.plot_difference, HALF, f"{describe(first)} against {describe(second)}", first, second
-            )
-            for first, second in _comparisons(record)[:MAX_DIFFERENCES]
+            _save(fit.plot_difference(one, other, ax=_axes()), f"{describe(one)} against {describe(other)}")
+            for one, other in _comparisons(record)[:MAX_DIFFERENCES]
         ]
         pictures["variation"] = [
-            _picture(fit.plot_components, HALF, "The main ways in which subjects differ"),
-            _picture(fit.plot_covariance, HALF, "The correlation between two times", True),
+            _save(fit.plot_components(_axes()), "The main ways in which subjects differ"),
+            _save(fit.plot_covariance(True, _axes()), "The correlation between two times"),
         ]
-        pictures["within"] = (
-            []
-            if record.model.within is None
-            else [
-                _picture(fit.plot_variance_shares, HALF, "The share of variation that is between subjects"),
-                _picture(
-                    partial(fit.plot_components, within=True),
-                    HALF,
-                    "The main ways in which a subject's curves differ",
-                ),
+        if record.model.within is not None:
+            shares, components = fit.plot_variance_shares(_axes()), fit.plot_components(_axes(), within=True)
+            pictures["within"] = [
+                _save(shares, "The share of variation that is between subjects"),
+                _save(components, "The main ways in which a subject's curves differ"),
             ]
-        )
         if record.data is not None:
             pictures["subjects"] = _subjects(fit, min(SUBJECT_PANELS, len(record.data.outer[1])))
         if record.data is not None and has_distribution(record):
@@ -90,31 +80,27 @@ def draw_pictures(findings: Findings) -> dict[str, list[Picture]]:
                 _save(ax, f"Residuals against {x}") for ax, x in zip(axes, against, strict=True)
             ]
         if selection is not None and len(choice_of(selection).candidates) > 1:
-            pictures["criterion"] = [_picture(selection.plot, (5.0, 4.6), "The candidates' scores")]
+            pictures["criterion"] = [_save(selection.plot(ax=_axes((5.0, 4.6))), "The candidates' scores")]
     return pictures
 
 
-def _means(fit: Fit) -> list[Picture]:
+def _means(fit: Fit) -> Iterator[Picture]:
     record = record_of(fit)
     factor = main_factor(record)
-    pictures = [_picture(fit.plot_mean, HALF, "The mean curve", factor)]
+    yield _save(fit.plot_mean(factor, ax=_axes()), "The mean curve")
     if has_sound_average(record):
-        pictures.append(
-            _picture(partial(fit.plot_mean, average="mean"), HALF, "The population's average", factor)
-        )
+        yield _save(fit.plot_mean(factor, average="mean", ax=_axes()), "The population's average")
     if highest_derivative(record) > 0 and record.model.mean.basis.size > 1:
         encoding = record.model.mean.encoding  # groups that differ by a constant change at the same rate
         by = factor if encoding and encoding.varying_names else None
-        pictures.append(_picture(fit.plot_mean, HALF, "The mean curve's rate of change", by, 1))
-    others = [column for column in _plotted_covariates(record) if column != factor]
-    return pictures + [
-        _picture(fit.plot_mean, HALF, f"The mean curve by {column}", column) for column in others
-    ]
+        yield _save(fit.plot_mean(by, derivative=1, ax=_axes()), "The mean curve's rate of change")
+    for column in _plotted_covariates(record):
+        if column != factor:
+            yield _save(fit.plot_mean(column, ax=_axes()), f"The mean curve by {column}")
 
 
 def _plotted_covariates(fit: Fitted) -> list[str]:
-    encoding = fit.model.mean.encoding
-    if encoding is None:
+    if (encoding := fit.model.mean.encoding) is None:
         return []
     levels = encoding.levels
     usable = [
@@ -154,13 +140,7 @@ def _subjects(fit: Fit, count: int) -> list[Picture]:
     return pictures
 
 
-def _picture(
-    plot: Callable[..., Axes], size: tuple[float, float], description: str, *arguments: Any
-) -> Picture:
-    return _save(plot(*arguments, ax=_axes(size)), description)
-
-
-def _axes(size: tuple[float, float]) -> Axes:
+def _axes(size: tuple[float, float] = HALF) -> Axes:
     figure = Figure(figsize=size, dpi=DOTS_PER_INCH, layout="constrained")
     FigureCanvasAgg(figure)  # without pyplot, so no window opens
     return figure.subplots()

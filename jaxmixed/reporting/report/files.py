@@ -36,13 +36,7 @@ def write_files(findings: Findings, name: str, force: bool, inputs: Sequence[str
     tables = {"criteria": findings.criteria, "mean_curve": _mean_curves(fit), "scores": _scores(fit)}
     if nested := fit.model.within is not None:
         tables |= {"within_scores": _scores(fit, True), "variance_shares": findings.fit.variance_shares()}
-    tables |= _answers(findings)
-    for table_name, key, table in (
-        ("coefficients", "name", findings.coefficients),
-        ("tests", "term", findings.tests),
-    ):
-        if table is not None:
-            tables[table_name] = table.reset_index(names=key)
+    tables |= _answers(findings) | findings.term_tables
     with staged(name, force, inputs) as folder:
         try:
             findings.fit.save(folder / MODEL)
@@ -78,7 +72,7 @@ def _time_column(fit: Fitted, times: np.ndarray) -> dict[str, Any]:
 
 
 def _grid(fit: Fitted, points: int) -> np.ndarray:
-    """Even over the domain, on whole days where the data have dates and there are enough days."""
+    """Even times over the domain, on whole days where the data have dates and there are enough days."""
     times, axis = np.linspace(fit.model.random.low, fit.model.random.high, points), fit.description.axis
     if axis.kind != "date" or not axis.shows_dates:
         return times
@@ -127,11 +121,10 @@ def _fitted(fit: Fitted) -> Iterator[pd.DataFrame]:
     for start in range(0, data.n_obs, ROWS_AT_ONCE):
         rows = np.arange(start, min(start + ROWS_AT_ONCE, data.n_obs))
         keys = data.columns.label_columns(data.labels, data.subject[rows])
-        keys |= (
-            {data.columns.time: data.given_times(rows)}
-            if data.axis.on_clock
-            else _time_column(fit, data.time[rows])
-        )
+        if data.axis.on_clock:
+            keys[data.columns.time] = data.given_times(rows)
+        else:
+            keys |= _time_column(fit, data.time[rows])
         results, values = predicted(fit, rows, data.time[rows]), data.value[rows]
         exposure = fit.model.response.exposure(fit.rows.take(rows).size)
         results = {name: column * exposure for name, column in results.items()}

@@ -69,17 +69,22 @@ class Findings:
         """A row for each candidate; a single fit is its own only candidate."""
         if self.selection is not None:
             return self.selection.table
-        return pd.DataFrame(
-            [self._attributes(_IDENTITY[:3] + _CRITERIA) | {"note": self.fitted.criteria.note}]
-        )
+        row = self._attributes(_IDENTITY[:3] + _CRITERIA) | {"note": self.fitted.criteria.note}
+        return pd.DataFrame([row])
 
     @cached_property
     def coefficients(self) -> pd.DataFrame | None:
-        return self._inference("coefficient table", lambda: self.fit.coefficients())
+        return self._inference("coefficient table", self.fit.coefficients)
 
     @cached_property
     def tests(self) -> pd.DataFrame | None:
-        return self._inference("tests", lambda: self.fit.test())
+        return self._inference("tests", self.fit.test)
+
+    @property
+    def term_tables(self) -> dict[str, pd.DataFrame]:
+        """The coefficients and the tests, where there are any, with their names in a column."""
+        tables = ("coefficients", "name", self.coefficients), ("tests", "term", self.tests)
+        return {name: table.reset_index(names=key) for name, key, table in tables if table is not None}
 
     @property
     def sentences(self) -> tuple[str, ...]:
@@ -87,7 +92,7 @@ class Findings:
 
     @cached_property
     def contrasts(self) -> pd.DataFrame | None:
-        """Between the groups of each factor, over their shared times: summaries, then a few times."""
+        """Contrasts between each factor's groups, over their shared times: summaries, then a few times."""
         fit, encoding = self.fitted, self.fitted.model.mean.encoding
         factors = [column for column in compared_columns(fit) if encoding and column in encoding.levels]
         spans = {column: group_span(fit, *settings_for(fit, column)) for column in factors}
@@ -123,10 +128,7 @@ class Findings:
             record |= self._attributes(("within_basis", "n_within", "within_cov"))
         if self.selection is not None:
             record |= {"criterion": self.selection.criterion, "table": self.selection.table}
-        if self.coefficients is not None:
-            record["coefficients"] = self.coefficients.reset_index(names="name")
-        if self.tests is not None:
-            record["tests"] = self.tests.reset_index(names="term")
+        record |= self.term_tables
         return record | {
             "findings": self.sentences,
             "notes": texts_of(self.notes),

@@ -13,13 +13,12 @@ from typing import Any
 import pandas as pd
 
 from jaxmixed.data.readers.protected_text import protect
+from jaxmixed.runtime.atomic import atomic_path
 
 _ROWS_AT_ONCE = 100_000
 
 
 def write_csv(path: Path, tables: Iterable[pd.DataFrame], later_text: Iterable[Any] = ()) -> None:
-    from jaxmixed.runtime.atomic import atomic_path
-
     with atomic_path(path) as temporary, open(temporary, "wb") as file:
         file.writelines(csv_bytes(tables, later_text))
 
