@@ -21,6 +21,7 @@ from jaxmixed.inference.curves.reference import reference_shape
 from jaxmixed.inference.curves.reference_shape import KNOTS
 from jaxmixed.inference.curves.spans import N_CELLS, reach_of
 from jaxmixed.inference.curves.times import check_domain
+from jaxmixed.inference.testing.coefficients import information_of
 from jaxmixed.model.covariance import Unstructured
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
@@ -43,7 +44,7 @@ from jaxmixed.stored import LARGEST_COUNT, any_number, count, flag, number, requ
 
 STORED_CRITERIA = ("loglik", "n_params", "edf", "aic", "bic", "bic_i", "bic_i_scaled")
 COUNTS = ("n_subjects", "n_obs", "n_dropped", "unidentified")
-SMALL_INFORMATION, SMALL_FILE = 100_000, 900_000  # bytes; I(θ) is saved if it or the whole file is small
+SMALL_INFORMATION, SMALL_FILE = 100_000, 900_000  # bytes; I(θ) is saved whole if it or the file is small
 
 
 class LevelNames(NamedTuple):
@@ -72,11 +73,22 @@ def write_fit(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np
     if fit.robust is not None:
         document["robust"], of_robust = _write_record(fit.robust, subjects, means=False)
         arrays |= {f"robust/{name}": array for name, array in of_robust.items()}
-    information = {"information": fit.information.local, "information_mean_frame": fit.information.mean_frame}
-    own, rest = (sum(member.nbytes for member in members_of(part).values()) for part in (information, arrays))
-    if own <= max(SMALL_INFORMATION, SMALL_FILE - rest):
-        arrays |= information
-    return document, arrays
+    return document, arrays | _information_arrays(fit, subjects, _size(arrays))
+
+
+def _size(arrays: dict[str, np.ndarray | None]) -> int:
+    return sum(member.nbytes for member in members_of(arrays).values())
+
+
+def _information_arrays(fit: Fitted, subjects: bool, rest: int) -> dict[str, np.ndarray | None]:
+    """I(θ) beside `rest` bytes. A large one is left to the rows or, without them, kept to seven digits."""
+    information = fit.information if subjects else information_of(fit)
+    if (local := information.local) is None:
+        return {}
+    arrays = {"information": local, "information_mean_frame": information.mean_frame}
+    if _size(arrays) <= max(SMALL_INFORMATION, SMALL_FILE - rest):
+        return arrays
+    return {} if subjects else arrays | {"information": local.astype(np.float32).astype(float)}
 
 
 def _without_refitting(model: Model) -> Model:

@@ -195,14 +195,14 @@ def test_a_smooth_of_a_few_hundred_rows_is_under_a_megabyte_and_answers_as_befor
 
     for subjects in (False, True):
         fit.save(path, subjects=subjects)
-        assert path.stat().st_size < 1e6
+        # Without the rows, a file must hold one triangle of I(θ), in single precision at least.
+        assert path.stat().st_size < 1e6 + (0 if subjects else 2 * fit.information().size)
         assert_allclose(answers(loaded := jm.load(path)), answers(fit), rtol=1e-11)
-    if kind == "groups":
+    if kind == "large":
         assert record_of(loaded).information.local is None
         assert_close(loaded.information(), fit.information(), 1e-8)
-        fit.save(path, subjects=False)
-        with pytest.raises(jm.DataError, match="information of so large a model needs the subjects' rows"):
-            jm.load(path).information()
+        loaded.save(path, subjects=False)
+        assert_close(jm.load(path).information(), fit.information(), 1e-6)
 
 
 def test_large_arrays_are_packed_without_loss(path):

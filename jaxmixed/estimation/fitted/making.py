@@ -67,6 +67,13 @@ def _with_last_entry(matrix: np.ndarray, point: WhitenedPoint, *axes: int) -> np
     return np.pad(matrix, [(0, int(axis in axes)) for axis in range(2)])
 
 
+def local_information(solution: Solution) -> Information:
+    problem, point = solution.objective.problem, solution.point
+    hessian = solution.state.deviance.hessian
+    local = _with_last_entry((hessian + hessian.T) / (4 * problem.sample.n_subjects), point, 0, 1)
+    return Information(local, units.mean_frame(problem), *units.local_frames(problem, point))
+
+
 def make_record(
     solution: Solution,
     model: Model,
@@ -82,11 +89,6 @@ def make_record(
         raise Unsupported("the likelihood is not finite at the start values")
     sample, estimates = problem.sample, estimates_of(solution, model)
     criteria = criteria_of(solution, model, residual_var or problem.mean.residual_var, unidentified)
-    information = Information(
-        _with_last_entry(solution.state.deviance.hessian / (2 * sample.n_subjects), point, 0, 1),
-        units.mean_frame(problem),
-        *units.local_frames(problem, point),
-    )
     n_dropped = data.n_dropped if n_dropped is None else n_dropped
     spanned = problem.spanned > 0
     if model.cov_prior is not None and model.cov_prior.tangents is not None:
@@ -102,8 +104,8 @@ def make_record(
     weighing = None if trust is None or scales is None else Weighing(trust, scales)
     sites = problem.propagated(point).sites if isinstance(problem, SiteProblem) else None
     return Fitted(
-        model, estimates, criteria, information, description, data, convergence, notes, sample.cluster,
-        weighing=weighing, sites=sites,
+        model, estimates, criteria, local_information(solution), description, data, convergence, notes,
+        sample.cluster, weighing=weighing, sites=sites,
     )  # fmt: skip
 
 

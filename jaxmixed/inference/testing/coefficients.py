@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
+from jaxmixed.estimation.fitted.making import local_information
 from jaxmixed.estimation.fitted.parts import Information
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.estimation.problem import units
 from jaxmixed.inference.curves.correction import unit_rows
 from jaxmixed.inference.curves.curve import Pointwise
 from jaxmixed.inference.curves.tables import normal_quantile
@@ -51,21 +51,19 @@ def _shrunk(fit: Fitted) -> np.ndarray:
     return np.asarray(fit.model.mean_penalty.root.any(axis=0))
 
 
+def information_of(fit: Fitted) -> Information:
+    """I(θ) in local coordinates. Where a file left it out, it is computed from the rows again."""
+    if fit.information.local is not None:
+        return fit.information
+    # It is the likelihood's alone, so it does not need the code of a penalty.
+    unpenalized = replace(fit, model=replace(fit.model, has_custom_penalty=False))
+    with serial_blas():
+        return local_information(unpenalized.exact_solution("The information"))
+
+
 def information_matrix(fit: Fitted) -> np.ndarray:
-    """I(θ) in the user's units. Where a file left it out, it is computed from the rows again."""
-    information, response = fit.information, fit.model.response
-    if information.local is None:
-        # It is the likelihood's alone, so it does not need the code of a penalty.
-        unpenalized = replace(fit, model=replace(fit.model, has_custom_penalty=False))
-        with serial_blas():
-            solution = unpenalized.exact_solution("The information of so large a model")
-        problem = solution.objective.problem
-        local = solution.state.deviance.hessian / (2 * fit.description.n_subjects)
-        information = Information(
-            np.pad(local, (0, int(not response.has_noise_parameter))),
-            units.mean_frame(problem),
-            *units.local_frames(problem, solution.point),
-        )
+    """I(θ) in the user's units."""
+    information, response = information_of(fit), fit.model.response
     matrix = information.in_user_units(
         fit.estimates.noise_var if response.has_noise_var else fit.estimates.dispersion
     )
