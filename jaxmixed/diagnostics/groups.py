@@ -25,7 +25,8 @@ class Grouping:
         owner = np.unique(fit.rows.owner[rows.positions], return_inverse=True)[1]
         groups = np.zeros(owner.max(initial=-1) + 1, dtype=np.intp)
         groups[owner] = self.of_subject[rows.subject]
-        if fit.model.within is None or np.any(groups[owner] != self.of_subject[rows.subject]):
+        changes = np.sum(groups[owner] != self.of_subject[rows.subject], dtype=float)
+        if fit.model.within is None or fit.cluster.sum(changes):
             return self, rows.subject
         return Grouping(self.column, self.names, groups, fit), owner
 

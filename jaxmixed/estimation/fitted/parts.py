@@ -70,6 +70,14 @@ class Information:
         """For each level, the K with which the user's covariance is K × the local one × Kᵀ."""
         return (self.cov_frame,) if self.within_frame is None else (self.cov_frame, self.within_frame)
 
+    def in_frames(self, frames: tuple[np.ndarray, ...]) -> Information:
+        """The same information with other frames for the covariances."""
+        assert self.local is not None and self.mean_frame is not None
+        covs = map(congruence, map(np.linalg.solve, self.frames, frames))
+        change = block_diagonal([np.eye(len(self.mean_frame)), *covs, np.eye(1)])
+        local = change.T @ self.local @ change
+        return Information((local + local.T) / 2, self.mean_frame, *frames)
+
     def in_user_units(self, noise_var: float) -> np.ndarray:
         assert self.local is not None and self.mean_frame is not None
         covs = [congruence(np.linalg.inv(frame)) for frame in self.frames]

@@ -58,7 +58,8 @@ def information_of(fit: Fitted) -> Information:
     # It is the likelihood's alone, so it does not need the code of a penalty.
     unpenalized = replace(fit, model=replace(fit.model, has_custom_penalty=False))
     with serial_blas():
-        return local_information(unpenalized.exact_solution("The information"))
+        solution = unpenalized.exact_solution("The information")
+    return local_information(solution).in_frames(fit.information.frames)
 
 
 def information_matrix(fit: Fitted) -> np.ndarray:
