@@ -15,6 +15,8 @@ from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.notes import Note
 from jaxmixed.runtime.lazy import lazy
 
+READINGS = ("numbers", "yes_no", "limits")
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -29,7 +31,7 @@ class Columns:
     subject_parts: tuple[str, ...] = ()
     size: str | None = None  # the trials or the exposure
     censored: str | None = None
-    reading: str = "numbers"  # of the values; one of `outcomes.READINGS`
+    reading: str = "numbers"  # of the values; one of `READINGS`
     nested: bool = False  # the last of `subject_parts` names the curves within a subject
     cycles: Cycles | None = None  # how to read timestamps under a period
 

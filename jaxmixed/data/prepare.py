@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmixed.data.arrays import from_arrays
 from jaxmixed.data.cycles import Cycles
-from jaxmixed.data.dose_records import dose_records
+from jaxmixed.data.doubts import dose_records
 from jaxmixed.data.labels import drop_unused, match_labels
 from jaxmixed.data.observations import Columns, Observations
 from jaxmixed.data.orientation import wide_advice

@@ -11,14 +11,19 @@ import pandas as pd
 from jaxmixed.data import doubts
 from jaxmixed.data.labels import code_labels, combine_labels
 from jaxmixed.data.observations import Columns
-from jaxmixed.data.outcomes import read_sides, read_values
-from jaxmixed.data.readers.convert import as_series, to_numbers, to_times
+from jaxmixed.data.readers.convert import as_series, to_numbers, to_text, to_times
 from jaxmixed.data.readers.frames import get_column, has_column, resolve_column
-from jaxmixed.data.readers.source import Locate, Source, locator
+from jaxmixed.data.readers.source import Locate, Source, locator, show
 from jaxmixed.data.readers.time_text import ParsedTimes
 from jaxmixed.data.time_axis import Times
 from jaxmixed.errors import DataError
 from jaxmixed.notes import Note, Severity
+
+_YES_NO = {
+    "yes": "no", "y": "n", "true": "false", "t": "f", "positive": "negative", "pos": "neg",
+    "present": "absent",
+}  # fmt: skip
+_SIGN = r"^\s*[<>≤≥]=?\s*"
 
 
 @dataclass
@@ -147,7 +152,7 @@ def read_rows(
     codes, labels = combine_labels(all_parts) if all_parts else (np.full(len(frame), -1), pd.Index([]))
     value, sides = np.empty(0), None
     if columns.value is not None:
-        value, sides = read_values(column(columns.value), columns.value, columns.reading, source, locate)
+        value, sides = _read_values(column(columns.value), columns.value, columns.reading, source, locate)
     dayfirst = dayfirst if times.dayfirst is None else times.dayfirst
     rows = ConvertedRows(
         labels,
@@ -186,7 +191,7 @@ def read_rows(
         rows.mark(name, np.isnan(rows.weights))
     rows.censored = sides
     if columns.censored is not None:
-        rows.censored = read_sides(column(columns.censored), columns.censored, source, locate)
+        rows.censored = _read_sides(column(columns.censored), columns.censored, source, locate)
         if (unknown := np.isnan(rows.censored) & ~np.isnan(value)).any():
             raise DataError(
                 f"Column {columns.censored!r} is empty at {locate(int(unknown.argmax()))}, which has a "
@@ -225,6 +230,52 @@ def _labels(column: pd.Series, name: str, source: Source) -> tuple[np.ndarray, p
             "subjects may have merged. Format the column as text and enter them again."
         )
     return code_labels(column, name)
+
+
+def _read_values(
+    column: pd.Series, name: str, reading: str, source: Source, locate: Locate
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The numbers; and for "limits", −1 where one stood after <, and 1 after >."""
+    if reading == "numbers" or column.dtype.kind not in "OU":
+        return to_numbers(column, name, source, locate), np.zeros(
+            len(column)
+        ) if reading == "limits" else None
+    column = column.astype(object)
+    text = pd.Series(to_text(column).to_pandas().to_numpy(dtype=object), column.index, dtype=object)
+    if reading == "yes_no":
+        return _yes_or_no(column, text, name, source, locate), None
+    side = text.str[0].map({"<": -1.0, "≤": -1.0, ">": 1.0, "≥": 1.0}).fillna(0.0).to_numpy(dtype=np.float64)
+    limits = text.str.replace(_SIGN, "", regex=True)
+    if (unnumbered := (side != 0) & ~limits.str.contains(r"\d", na=False).to_numpy(dtype=bool)).any():
+        row = int(unnumbered.argmax())
+        raise DataError(
+            f"Column {name!r} has {show(text.iloc[row])} at {locate(row)}. Write the limit itself, as in <50."
+        )
+    return to_numbers(column.mask(side != 0, limits), name, source, locate), side
+
+
+def _yes_or_no(column: pd.Series, text: pd.Series, name: str, source: Source, locate: Locate) -> np.ndarray:
+    words = text.str.lower()
+    codes = words.map(dict.fromkeys(_YES_NO, 1.0) | dict.fromkeys(_YES_NO.values(), 0.0))
+    if (other := (codes.isna() & ~words.str.contains(r"\d", na=True)).to_numpy(dtype=bool)).any():
+        row = int(other.argmax())
+        raise DataError(
+            f"Column {name!r} has {show(text.iloc[row])} at {locate(row)}, and it is not clear whether that "
+            "is a yes or a no. Code the column as 1 and 0, or as yes and no."
+        )
+    return np.where(codes.isna(), to_numbers(column.mask(codes.notna()), name, source, locate), codes)
+
+
+def _read_sides(column: pd.Series, name: str, source: Source, locate: Locate) -> np.ndarray:
+    """A column that says which values are censored. True would not say on which side."""
+    meaning = "-1 where the truth is below the value, 1 where it is above, and otherwise 0"
+    if pd.api.types.infer_dtype(column) == "boolean":
+        raise DataError(f"Column {name!r} holds true and false, which do not tell the side. Write {meaning}.")
+    sides = to_numbers(column, name, source, locate)
+    if (wrong := ~(np.isin(sides, (-1, 0, 1)) | np.isnan(sides))).any():
+        row = int(wrong.argmax())
+        raise DataError(f"Column {name!r} has {sides[row]:g} at {locate(row)}. It must hold {meaning}.")
+    return sides
 
 
 def _weights_column(weights: Any, frame: pd.DataFrame) -> pd.Series:

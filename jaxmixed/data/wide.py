@@ -11,7 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.data.arrays import from_matrix
-from jaxmixed.data.orientation import BY_COLUMNS, has_subjects_in_columns, is_reading_of_instrument
+from jaxmixed.data.orientation import (
+    BY_COLUMNS,
+    has_subjects_in_columns,
+    header_times,
+    is_reading_of_instrument,
+)
 from jaxmixed.data.readers.convert import as_series, to_numbers
 from jaxmixed.data.readers.frames import (
     as_frame,
@@ -24,7 +29,6 @@ from jaxmixed.data.readers.frames import (
 from jaxmixed.data.readers.names import names_of
 from jaxmixed.data.readers.source import ROW_NAMES, Locate, Source, count, locator, show
 from jaxmixed.data.subject_columns import unstack_columns
-from jaxmixed.data.wide_headers import header_times
 from jaxmixed.errors import DataError
 
 _SUBJECT_LIKE = re.compile(rf"(?i:subj|patient|participant|\bid\b|_id$|^id_|^{ROW_NAMES}$)|[a-z]I[Dd]$")

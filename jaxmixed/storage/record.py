@@ -11,8 +11,7 @@ import pandas as pd
 
 from jaxmixed.data.cycles import Cycles
 from jaxmixed.data.json_values import labels_from_json, labels_to_json
-from jaxmixed.data.observations import Columns, Observations
-from jaxmixed.data.outcomes import READINGS
+from jaxmixed.data.observations import READINGS, Columns, Observations
 from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.estimation.fitted.criteria import Criteria
 from jaxmixed.estimation.fitted.parts import Convergence, Description, Information, RowSummaries, Weighing

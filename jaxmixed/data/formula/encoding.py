@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmixed.core.linalg import triangular_factor
 from jaxmixed.data.formula import stored
 from jaxmixed.data.formula.frozen import FrozenTerm
 from jaxmixed.data.formula.parse import FormulaLike, parse
@@ -19,6 +20,8 @@ from jaxmixed.errors import DataError, warn_user
 from jaxmixed.notes import Note
 
 _BLOCK_ROWS = 50_000
+_TOLERANCE = 1e-9  # of a column's spread
+_ROUNDING = 1e-13  # of its size
 
 
 def formula_columns(
@@ -85,12 +88,10 @@ class Encoding:
 
         `gather` stacks an array with those of the other processes that hold rows.
         """
-        from jaxmixed.data.formula.redundancy import redundant_columns, triangle_of
-
         names = ("", *self.varying_names, *self.constant_names)
         parts = (frame.iloc[start : start + _BLOCK_ROWS] for start in range(0, len(frame), _BLOCK_ROWS))
         blocks = (np.hstack([np.ones((len(part), 1)), *self.encode(part)[::-1]]) for part in parts)
-        redundant = redundant_columns(triangle_of(gather(triangle_of(blocks, len(names))), len(names)))
+        redundant = _redundant_columns(_triangle_of(gather(_triangle_of(blocks, len(names))), len(names)))
         if not redundant:
             return self
         start, kept, notes = 1, [], list(self.notes)
@@ -199,6 +200,34 @@ class Encoding:
         return cls(
             texts[0], texts[1], columns, constant, varying, tuple(levels.items()), tuple(means.items())
         )
+
+
+def _triangle_of(blocks: Iterable[np.ndarray], width: int) -> np.ndarray:
+    """The square R of the stacked blocks' QR decomposition. A stack of such triangles stands for all rows."""
+    triangle = np.zeros((width, width))
+    for block in blocks:
+        triangle = triangular_factor(np.vstack([triangle, block]))
+    return triangle
+
+
+def _redundant_columns(triangle: np.ndarray) -> dict[int, list[int]]:
+    """Each redundant column, with the earlier ones that make it up. Column 0 is the intercept."""
+    from scipy.linalg import solve_triangular
+
+    largest = np.abs(triangle).max(axis=0)
+    columns = triangle / np.where(largest > 0, largest, 1)  # so that no square overflows
+    spreads = np.linalg.norm(columns[1:], axis=0)
+    kept, redundant = [0], {}
+    for j in range(1, len(columns)):
+        own = triangular_factor(columns[:, [*kept, j]])
+        if abs(own[-1, -1]) > _TOLERANCE * spreads[j] + _ROUNDING:
+            kept.append(j)
+            continue
+        shares = np.abs(solve_triangular(own[:-1, :-1], own[:-1, -1]))[1:] * spreads[kept[1:]]
+        redundant[j] = [
+            k for k, share in zip(kept[1:], shares, strict=True) if share > 1e-6 * spreads[j] + _ROUNDING
+        ]
+    return redundant
 
 
 def _redundancy_note(term: FrozenTerm, dropped: tuple[int, ...], role: str, others: list[str]) -> Note:

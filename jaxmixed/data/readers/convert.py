@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from jaxmixed.data.readers.number_text import blank_out, parse_numbers
 from jaxmixed.data.readers.source import Locate, Source, show
 from jaxmixed.data.readers.time_text import ParsedTimes, parse_times
 from jaxmixed.errors import DataError
@@ -26,8 +29,6 @@ def as_series(values: Any, name: str) -> pd.Series:
     if hasattr(values, "to_arrow"):
         values = values.to_arrow()
     if hasattr(values, "null_count"):
-        import pyarrow as pa
-
         return arrow_to_pandas(pa.table({"values": values}))["values"]
     if hasattr(values, "__array__"):
         return _array_to_series(np.atleast_1d(np.asanyarray(values)), name)
@@ -56,8 +57,6 @@ def _array_to_series(array: np.ndarray, name: str) -> pd.Series:
 
 def arrow_to_pandas(table: Any) -> pd.DataFrame:
     """Integers with gaps stay integers: pandas would make them floats and merge long labels."""
-    import pyarrow as pa
-
     for i, field in enumerate(table.schema):  # polars' categories, which older Arrow cannot convert
         if pa.types.is_dictionary(kind := field.type) and pa.types.is_unsigned_integer(kind.index_type):
             signed = pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
@@ -125,11 +124,6 @@ def to_times(
 
 def to_text(column: pd.Series) -> Any:
     """Trimmed Arrow text, null for the usual spellings of a missing value."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    from jaxmixed.data.readers.number_text import blank_out
-
     return blank_out(pc.utf8_trim_whitespace(pa.array(column.astype("string[pyarrow]"))))
 
 
@@ -139,8 +133,6 @@ def _plain(column: pd.Series) -> pd.Series:
     if isinstance(dtype, np.dtype):
         return column
     if isinstance(dtype, pd.ArrowDtype):
-        import pyarrow as pa
-
         return _plain(as_series(pa.array(column), ""))
     if isinstance(dtype, pd.CategoricalDtype):
         categories = dtype.categories
@@ -153,8 +145,6 @@ def _plain(column: pd.Series) -> pd.Series:
 
 
 def _mixed_to_numbers(column: pd.Series, name: str, source: Source, locate: Locate) -> np.ndarray:
-    from jaxmixed.data.readers.number_text import parse_numbers
-
     if column.dtype != object or pd.api.types.infer_dtype(column) == "string":
         return np.asarray(parse_numbers(to_text(column), name, source, locate))
     cells = column.to_numpy()

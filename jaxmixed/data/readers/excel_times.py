@@ -7,7 +7,10 @@ A cell holds a number of days, and its format says how to show them. Under h:mm 
 from __future__ import annotations
 
 import datetime as dt
+import io
 import re
+import shutil
+import zipfile
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,6 +36,22 @@ def restore_elapsed(rows: Cells, serial_numbers: Callable[[], Cells] | None) -> 
             rows[i][j] = dt.timedelta(milliseconds=round(days * 86_400_000))
         else:
             rows[i][j] = days
+
+
+def restyled(workbook: bytes, edit: Callable[[bytes], bytes] | None) -> bytes:
+    """An Excel workbook with its cell formats edited, or with none."""
+    copy = io.BytesIO()
+    with (
+        zipfile.ZipFile(io.BytesIO(workbook)) as old,
+        zipfile.ZipFile(copy, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as new,
+    ):
+        for name in dict.fromkeys(old.namelist()):
+            if not name.lower().startswith("xl/styles."):
+                with old.open(name) as origin, new.open(name, "w", force_zip64=True) as target:
+                    shutil.copyfileobj(origin, target)
+            elif edit is not None:
+                new.writestr(name, edit(old.read(name)))
+    return copy.getvalue()
 
 
 def durations_as_clocks(styles: bytes) -> bytes:

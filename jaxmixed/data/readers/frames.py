@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxmixed.data.readers.convert import arrow_to_pandas, as_series
 from jaxmixed.data.readers.names import matching_names, names_of, resolve_name
@@ -101,7 +102,6 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
 
 def _from_other_library(data: Any) -> pd.DataFrame:
     import narwhals as nw
-    import pyarrow as pa
 
     if isinstance(data, pa.Table):
         return arrow_to_pandas(data)

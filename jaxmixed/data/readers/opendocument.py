@@ -11,8 +11,7 @@ from typing import Any
 from xml.parsers import expat
 
 from jaxmixed.data.readers.durations import amounts_in, nanoseconds
-from jaxmixed.data.readers.unpack import check_size
-from jaxmixed.data.readers.zip_files import CELL_BYTES, check_rectangle
+from jaxmixed.data.readers.unpack import CELL_BYTES, check_rectangle, check_size
 from jaxmixed.errors import DataError
 
 Range = tuple[tuple[int, int], tuple[int, int]]  # the first and the last cell, as row and column from 0

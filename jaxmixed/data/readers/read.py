@@ -11,7 +11,7 @@ import pandas as pd
 from jaxmixed.data.readers.names import names_of
 from jaxmixed.data.readers.protected_text import restore_text
 from jaxmixed.data.readers.source import Source, count, show
-from jaxmixed.data.readers.unpack import MAX_BYTES, load
+from jaxmixed.data.readers.unpack import MAX_BYTES, load, open_zip
 from jaxmixed.errors import DataError
 from jaxmixed.notes import Note
 
@@ -98,8 +98,6 @@ def read_with_labels(
     data, name = load(path, max_bytes)
     source = Source(name, decimal=decimal, thousands=thousands, dayfirst=dayfirst)
     if data.startswith(_ZIP):
-        from jaxmixed.data.readers.zip_files import open_zip
-
         inner = open_zip(data, name, max_bytes)
         if inner is not None and inner.startswith(_ZIP) and open_zip(inner, name, max_bytes) is not None:
             raise DataError(f"{name} holds another zip file. Unpack it and give the table itself.")

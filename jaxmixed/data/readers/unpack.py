@@ -1,4 +1,4 @@
-"""A local file's bytes, unpacked, within a limit on their size."""
+"""A local file's bytes, unpacked from gzip, zip or the like, within a limit on their size."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import io
 import os
 import re
 import sys
+import zipfile
 import zlib
 from importlib import import_module
 from pathlib import Path
@@ -17,6 +18,8 @@ MAX_BYTES = 2**31
 _CHUNK = 2**22
 _HOLD = 2**26  # a stream that unpacks to more than this is measured before it is kept
 _PACKERS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
+CELL_BYTES = 40  # what the reader takes for each cell of a sheet's rectangle, filled or not
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
 
 
 def check_size(size: int, name: str, max_bytes: int) -> None:
@@ -95,3 +98,45 @@ def _decompress(data: bytes, module: str, name: str, max_bytes: int) -> bytes:
             return file.read(size)
     except (OSError, EOFError, zlib.error, getattr(library, "LZMAError", OSError)) as error:
         raise DataError(f"{name} is damaged or cut short ({error}). Copy or save it again.") from None
+
+
+def open_zip(data: bytes, name: str, max_bytes: int) -> bytes | None:
+    """Checks a zip file's unpacked size. Returns the one file in it, or None if it is a workbook."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
+            check_size(sum(member.file_size for member in members), name, max_bytes)
+            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+                for member in members:
+                    _check_member(archive, member, name, max_bytes)
+                return None
+            if len(members) != 1:
+                raise DataError(f"{name} holds {len(members)} files. Unpack it and give the one to read.")
+            with archive.open(members[0]) as file:
+                return file.read(members[0].file_size)
+    except DataError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError) as error:
+        raise DataError(f"{name} is damaged or locked ({error}). Save it again, with no password.") from None
+
+
+def _check_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str, max_bytes: int) -> None:
+    """Reading to the end verifies the stated size. One stray cell far away makes a small sheet huge."""
+    width = height = 0
+    tail = b""
+    with archive.open(member) as file:
+        while chunk := file.read(2**20):
+            if cells := _FILLED_CELL.findall(tail + chunk):
+                for letters in {letters for letters, _ in cells}:
+                    width = max(width, sum((c - 64) * 26**k for k, c in enumerate(reversed(letters))))
+                height = max(height, *(int(row[:12]) for _, row in cells))
+            tail = chunk[-200:]
+    check_rectangle(height, width, name, max_bytes)
+
+
+def check_rectangle(height: int, width: int, name: str, max_bytes: int) -> None:
+    if width * height * CELL_BYTES > max_bytes:
+        raise DataError(
+            f"A sheet of {name} spans {height:,} rows and {width:,} columns, which passes the limit of "
+            f"{max_bytes:,} bytes. Delete stray cells far from the table, or raise max_bytes= (--max-bytes)."
+        )

@@ -15,7 +15,6 @@ from jaxmixed.data.readers import excel_times, opendocument
 from jaxmixed.data.readers.layout import SAMPLE_ROWS, find_header, is_datum
 from jaxmixed.data.readers.names import matching_names
 from jaxmixed.data.readers.source import Source, show
-from jaxmixed.data.readers.zip_files import restyled
 from jaxmixed.errors import DataError
 
 
@@ -73,7 +72,7 @@ def _read_sheet(
         return title, page, page.to_python(skip_empty_area=False)
 
     def serial_numbers() -> list[list[Any]]:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(restyled(data, None)))
+        book = CalamineWorkbook.from_filelike(io.BytesIO(excel_times.restyled(data, None)))
         return book.get_sheet_by_name(title).to_python(skip_empty_area=False)
 
     is_zip = data.startswith(b"PK")
@@ -87,7 +86,7 @@ def _read_sheet(
     except OverflowError:
         if not is_zip:
             raise
-        title, page, rows = read(restyled(data, excel_times.durations_as_clocks))
+        title, page, rows = read(excel_times.restyled(data, excel_times.durations_as_clocks))
     excel_times.restore_elapsed(rows, serial_numbers if is_zip else None)
     return title, rows, page.merged_cell_ranges or []
 
