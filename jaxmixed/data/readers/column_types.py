@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +14,7 @@ import pyarrow.compute as pc
 from jaxmixed.data.readers.convert import EXACT_INTEGERS, as_series
 from jaxmixed.data.readers.date_text import is_date
 from jaxmixed.data.readers.filler import drop_filler_rows, name_columns
-from jaxmixed.data.readers.names import matching_names, names_of, resolve_name
+from jaxmixed.data.readers.names import matching_names, resolve_name
 from jaxmixed.data.readers.number_text import (
     MISSING,
     blank_out,
@@ -29,6 +27,7 @@ from jaxmixed.data.readers.number_text import (
     shown_decimal,
     some,
 )
+from jaxmixed.data.readers.options import ReadOptions
 from jaxmixed.data.readers.source import Source, by_position, show
 from jaxmixed.data.readers.time_text import parse_times
 from jaxmixed.errors import DataError
@@ -42,31 +41,16 @@ _WITH_OFFSET = r"\d:\d\d.*[+-]\d\d(:?\d\d)?$"
 _ROUNDED = r"^\d[.,]\d+[eE]\+[1-9]\d$"  # how a spreadsheet saves a long integer
 
 
-@dataclass(frozen=True)
-class ColumnOptions:
-    text: Sequence[str] = ()  # always text; must exist
-    labels: Sequence[str] = ()  # as typed, so text or plain integers; may be absent
-    missing: Any = None
-    keep_offsets: bool = False  # timestamps with offsets from UTC stay text, since each has its own clock
-
-    def codes(self, name: str, names: Sequence[str], source: Source) -> list[str] | None:
-        """The user's codes for a missing value in this column."""
-        missing = self.missing
-        if isinstance(missing, Mapping):
-            missing = {resolve_name(names, key, source): codes for key, codes in missing.items()}.get(name)
-        return None if missing is None else [str(code).strip() for code in names_of(missing)]
-
-
 def build_frame(
-    names: list[str], columns: list[Any], lines: np.ndarray, options: ColumnOptions, source: Source
+    names: list[str], columns: list[Any], lines: np.ndarray, options: ReadOptions, source: Source
 ) -> pd.DataFrame:
-    """Empties `columns` as it goes, to free their memory."""
+    """The typed frame. `columns` is emptied on the way, to free their memory."""
     for i, column in enumerate(columns):
         columns[i] = pc.utf8_trim_whitespace(column)
     source.set_lines(drop_filler_rows(names, columns, lines, options.labels, source))
     del lines, column
-    names = name_columns(names, columns, (*options.labels, *options.text), source)
-    as_text = {resolve_name(names, name, source) for name in options.text}
+    names = name_columns(names, columns, options.expected, source)
+    as_text = {resolve_name(names, name, source) for name in options.text_columns}
     labels = as_text | {found for name in options.labels for found in matching_names(names, name)}
     shown = {
         shown_decimal(blank_out(column[:_SAMPLE]))
@@ -78,27 +62,25 @@ def build_frame(
         source.note("Numbers have decimal commas.")
     typed = {}
     for i, name in enumerate(names):
-        text, codes = columns.pop(0), options.codes(name, names, source)
-        if name in labels - as_text and not codes and (integers := exact_integers(text)) is not None:
+        cells, codes = columns.pop(0), options.codes(name, names, source)
+        if name in labels - as_text and not codes and (integers := exact_integers(cells)) is not None:
             typed[i] = as_series(integers, name)
             continue
-        if some(pc.match_substring_regex(text if name in labels else text[:_SAMPLE], _ROUNDED)):
+        if some(pc.match_substring_regex(cells if name in labels else cells[:_SAMPLE], _ROUNDED)):
             source.rounded.append(name)
-        if name in labels:
-            text = _blank_words(text, name, codes, source)
-            column = None if name in as_text else exact_integers(text)
-            if (
-                column is None
-                and name not in as_text
-                and every(looks_like_number(text[:_SAMPLE]))
-                and not _is_code(text)
-            ):
+        if name in as_text:
+            cells = _blank_words(cells, name, codes, source)
+        elif name in labels:
+            cells = _blank_words(cells, name, codes, source)
+            if (integers := exact_integers(cells)) is not None:
+                cells = integers
+            elif every(looks_like_number(cells[:_SAMPLE])) and not _is_code(cells):
                 source.number_text.append(name)  # a dose may be part of a subject's label and a covariate
-            typed[i] = as_series(text if column is None else column, name)
-        elif options.keep_offsets and some(pc.match_substring_regex(text[:_SAMPLE], _WITH_OFFSET)):
-            typed[i] = as_series(_blank_words(text, name, codes, source), name)
+        elif options.keep_offsets and some(pc.match_substring_regex(cells[:_SAMPLE], _WITH_OFFSET)):
+            cells = _blank_words(cells, name, codes, source)
         else:
-            typed[i] = as_series(_convert(text, name, codes, source, may_be_labels=not labels), name)
+            cells = _convert(cells, name, codes, source, may_be_labels=not labels)
+        typed[i] = as_series(cells, name)
     frame = pd.DataFrame(typed, copy=False)
     frame.columns = pd.Index(names)
     return frame
@@ -149,7 +131,7 @@ def _convert(text: Any, name: str, codes: list[str] | None, source: Source, may_
 
 
 def _is_code(text: Any) -> bool:
-    """007 or 01.2"""
+    """Whether any cell has a leading zero, as 007 and 01.2 do."""
     return some(pc.match_substring_regex(text.filter(pc.starts_with(text, "0")), r"^0\d"))
 
 

@@ -97,9 +97,8 @@ def _fixed_order_to_iso(cell: str) -> str | None:
     for pattern in _ONE_ORDER:
         if match := pattern.fullmatch(cell):
             parts = match.groupdict()
-            month = (
-                int(parts["month"]) if parts["month"].isdigit() else _MONTH_NUMBER.get(parts["month"].lower())
-            )
+            written = parts["month"].lower()
+            month = int(written) if written.isdigit() else _MONTH_NUMBER.get(written)
             if month is not None:
                 return _iso(parts["year"], month, int(parts.get("day", 1)), parts.get("clock"))
     return None

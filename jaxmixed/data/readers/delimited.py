@@ -6,7 +6,6 @@ import csv
 import io
 import re
 from array import array
-from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
@@ -25,6 +24,7 @@ from jaxmixed.data.readers.layout import (
     sample_records,
 )
 from jaxmixed.data.readers.number_text import looks_like_number, some
+from jaxmixed.data.readers.options import ReadOptions
 from jaxmixed.data.readers.source import Source, count, show
 from jaxmixed.errors import DataError
 
@@ -32,9 +32,10 @@ _BATCH = 50_000
 
 
 def read_delimited(
-    data: bytes, sep: str | None, header_row: int | None, expected: Sequence[str], source: Source
+    data: bytes, options: ReadOptions, source: Source
 ) -> tuple[list[str], list[Any], np.ndarray]:
     """UTF-8 text to headers, a text column for each, and each row's line number."""
+    sep, header_row = options.sep, options.header_row
     limit = SAMPLE_ROWS + (header_row or 0)
     raw = list(islice(io.BytesIO(data), limit))
     lines = [line.decode() for line in raw]
@@ -51,7 +52,7 @@ def read_delimited(
         raise DataError(f"Line {header_row} of {source.name} is empty. Check header_row= (--header-row).")
     if not any(map(any, rows)):
         raise DataError(f"{source.name} has no table in its first {SAMPLE_ROWS} lines, or is empty.")
-    at = find_header(rows, expected) if header_row is None else header_row - 1
+    at = find_header(rows, options.expected) if header_row is None else header_row - 1
     start, end, names = sample[at]
     source.note(f"Cells are separated by {SEPARATORS.get(sep, repr(sep))}.")
     if any(map(any, rows[:at])):
@@ -121,13 +122,10 @@ def _read_row_by_row(
                     _check_quotes(cells, start, width, source)
                 if len(cells) != width:
                     if any(cell.strip() for cell in cells[width:]):
-                        is_header = names[0] and cells[0].strip().casefold() == names[0].casefold()
-                        raise (
-                            _wider_table(start, source)
-                            if is_header
-                            else _ragged(start, len(cells), width, source)
-                        )
-                    if len(cells) < len(names) + (width > len(names)) and any(map(str.strip, cells)):
+                        if names[0] and cells[0].strip().casefold() == names[0].casefold():
+                            raise _wider_table(start, source)
+                        raise _ragged(start, len(cells), width, source)
+                    if len(cells) < width and any(map(str.strip, cells)):
                         short.setdefault(len(cells), start)
                         n_short += 1
                     cells = (cells + [""] * width)[:width]

@@ -3,11 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from decimal import Decimal
-
-import numpy as np
-import pandas as pd
 
 _DAY = 86_400 * 10**9
 NANOSECONDS = {
@@ -44,19 +40,15 @@ _PART = re.compile(rf"({_AMOUNT}) ?({'|'.join(sorted(UNIT_WORDS, key=len, revers
 _WORDS = re.compile(rf"(?:{_PART.pattern}(?:,? (?=\d))?)+", re.I)
 _SECONDS = r"(?P<seconds>[0-5]\d(?:[.,]\d{1,20})?)"
 _CLOCK = rf"(?P<hours>\d{{1,20}}):(?P<minutes>[0-5]\d)(?::{_SECONDS})?"
+_ISO_DATE, _ISO_TIME = (
+    "".join(f"(?:(?P<{unit}>{_AMOUNT}){unit[0].upper()})?" for unit in units)
+    for units in (("years", "months", "weeks", "days"), ("hours", "minutes", "seconds"))
+)
 _BY_POSITION = [
     re.compile(_CLOCK),
     re.compile(rf"(?P<days>\d{{1,9}})\.(?=\d\d:\d\d:){_CLOCK}"),  # as .NET, and so many instruments, write
     re.compile(rf"(?P<minutes>\d{{1,20}}):(?=\d\d[.,]){_SECONDS}"),  # only seconds have a fraction
-    re.compile(  # ISO 8601
-        "P(?=.*\\d)"
-        + "".join(
-            f"(?:(?P<{unit}>{_AMOUNT}){unit[0].upper()})?" for unit in ("years", "months", "weeks", "days")
-        )
-        + "(?:T"
-        + "".join(f"(?:(?P<{unit}>{_AMOUNT}){unit[0].upper()})?" for unit in ("hours", "minutes", "seconds"))
-        + ")?"
-    ),
+    re.compile(rf"P(?=.*\d){_ISO_DATE}(?:T{_ISO_TIME})?"),  # ISO 8601
 ]
 # As Python and pandas print it: the sign belongs to the days alone.
 _DAYS_AND_CLOCK = re.compile(rf"(?P<days>-?\d{{1,20}}) days?,? \+?{_CLOCK}")
@@ -89,13 +81,6 @@ def is_duration(cell: str) -> bool:
 
 def nanoseconds(amounts: Amounts) -> int:
     return round(sum(amount * NANOSECONDS[unit] for unit, amount in amounts))
-
-
-def as_durations(lengths: Sequence[int]) -> pd.TimedeltaIndex:
-    """From nanoseconds, which 64 bits hold for only 292 years. Raises OverflowError beyond microseconds."""
-    if any(length % 1000 for length in lengths) and max(map(abs, lengths)) < 2**63:
-        return pd.TimedeltaIndex(np.array(lengths, dtype=np.int64).view("m8[ns]"))
-    return pd.TimedeltaIndex(np.array([length // 1000 for length in lengths], dtype=np.int64).view("m8[us]"))
 
 
 def _named_amounts(match: re.Match[str]) -> Amounts:

@@ -22,7 +22,7 @@ _HEADER_ROWS = 300
 
 
 def restore_elapsed(rows: Cells, serial_numbers: Callable[[], Cells] | None) -> None:
-    """Makes durations of them, in place. `serial_numbers` reads the stored days, where the format allows."""
+    """Turns elapsed times into durations, in place. `serial_numbers`, if given, reads the stored days."""
     places = {(i, j) for j, column in enumerate(zip(*rows, strict=True)) for i in _elapsed(column)}
     places |= {(i, j) for i, row in enumerate(rows[:_HEADER_ROWS]) for j in _elapsed(row) if _is_header(row)}
     stored = serial_numbers() if places and serial_numbers else None
@@ -55,7 +55,7 @@ def restyled(workbook: bytes, edit: Callable[[bytes], bytes] | None) -> bytes:
 
 
 def durations_as_clocks(styles: bytes) -> bytes:
-    """For a workbook with a number too large for a duration, at which the reader gives up the whole sheet."""
+    """Turns formats of durations into clocks: at a duration too large, the reader gives up the sheet."""
     styles = re.sub(rb"\[(h+|m+|s+)\]", rb"\1", styles, flags=re.I)
     return styles.replace(b'numFmtId="46"', b'numFmtId="21"')
 
@@ -66,15 +66,14 @@ def _elapsed(line: Sequence[Any]) -> list[int]:
     clocks = any(isinstance(cell, dt.time | dt.timedelta) for cell in line)
     if not all(cell.year in (1900, 1901, 1904, 1905) for cell in dates):
         return []
-    if not clocks and not (
-        any(isinstance(cell, dt.datetime) for cell in dates) and min(map(_since_day_zero, dates)).days < 3
-    ):
+    has_time_of_day = any(isinstance(cell, dt.datetime) for cell in dates)
+    if not clocks and not (has_time_of_day and min(map(_since_day_zero, dates)).days < 3):
         return []
     return [k for k, cell in enumerate(line) if isinstance(cell, dt.date | dt.time)]
 
 
 def _is_header(row: Sequence[Any]) -> bool:
-    """Of a wide table, whose times run across."""
+    """Whether a row is the header of a wide table, whose times run across."""
     times = sum(isinstance(cell, dt.date | dt.time | dt.timedelta) for cell in row)
     return times > 2 and not any(isinstance(cell, float) for cell in row)
 

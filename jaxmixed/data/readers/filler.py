@@ -19,7 +19,7 @@ from jaxmixed.data.readers.summaries import closing_summary, summaries_between
 def drop_filler_rows(
     names: list[str], columns: list[Any], lines: np.ndarray, labels: Sequence[str], source: Source
 ) -> np.ndarray:
-    """Empty rows, units under the header, later headers, and summaries. `labels` name columns."""
+    """Drops empty rows, units under the header, later headers, and summaries. `labels` name columns."""
     empty = rows_equal_to([""] * len(names), columns)
     keep = ~(empty | join_tables(names, columns, lines, empty, source))
     if keep.any() and _gives_units(columns, row := int(keep.argmax())):

@@ -18,18 +18,16 @@ from jaxmixed.errors import DataError
 
 
 def as_frame(
-    data: Any, *, text_columns: Sequence[str] = (), keep_offsets: bool = False, **read_options: Any
+    data: Any, *, text_columns: Sequence[str] = (), keep_offsets: bool = False, dayfirst: bool | None = None
 ) -> pd.DataFrame:
     """A pandas frame that may share memory with `data`.
 
     If `data` is a file, those of `text_columns` that it has are read as labels: exactly as typed, which for
     plain integers means as integers. An entry may be a list of names, as `subject` may.
     """
-    if is_file(data):
+    if isinstance(data, str | os.PathLike) or hasattr(type(data), "read"):
         labels = [name for names in text_columns for name in names_of(names)]
-        return read_with_labels(data, labels, keep_offsets=keep_offsets, **read_options)
-    if given := [name for name, option in read_options.items() if option is not None and name != "dayfirst"]:
-        raise DataError(f"{', '.join(given)} can be set only when the data is a file.")
+        return read_with_labels(data, labels, keep_offsets=keep_offsets, dayfirst=dayfirst)
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, Mapping):
@@ -40,10 +38,6 @@ def as_frame(
         names = dict.fromkeys(name for row in data for name in row)
         return _from_mapping({name: [row.get(name) for row in data] for name in names})
     return _from_other_library(data)
-
-
-def is_file(data: Any) -> bool:
-    return isinstance(data, str | os.PathLike) or hasattr(type(data), "read")
 
 
 def is_matrix(data: Any) -> bool:

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmixed.data.readers.layout import is_datum
+from jaxmixed.data.readers.number_text import rises, some
 from jaxmixed.data.readers.source import Source, count, show
 from jaxmixed.errors import DataError
 
@@ -25,18 +26,15 @@ def join_tables(
     is_header = rows_equal_to(names, columns)
     headers = {}
     for row in _candidates(names, columns, empty, is_header):
-        cells = [column[row].as_py() for column in columns]
-        if _is_header(
-            cells, names, opens_block=row > 0 and bool(empty[row - 1]), below=_row(columns, row + 1)
-        ):
+        cells, opens_block = _row(columns, row), row > 0 and bool(empty[row - 1])
+        if _is_header(cells, names, opens_block, below=_row(columns, row + 1)):
             headers[row] = cells
     is_header[list(headers)] = True
-    if any(_key(cells[1:]) != _key(names[1:]) for cells in headers.values()):
-        first = next(row for row, cells in headers.items() if _key(cells[1:]) != _key(names[1:]))
+    if differing := [row for row, cells in headers.items() if _key(cells[1:]) != _key(names[1:])]:
+        first = differing[0]
         place = f"{source.line_word} {lines[first]} of {source.name}"
-        starts = {0: list(names)} | {
-            row + 1: headers.get(row, list(names)) for row in np.flatnonzero(is_header).tolist()
-        }
+        rows = np.flatnonzero(is_header).tolist()
+        starts = {0: list(names)} | {row + 1: headers.get(row, list(names)) for row in rows}
         _align(starts, names, columns, place)
         source.note(
             f"Another table starts at {place}, with the headers "
@@ -67,12 +65,8 @@ def _key(cells: Sequence[str]) -> list[str]:
 
 def _candidates(names: list[str], columns: list[Any], empty: np.ndarray, repeats: np.ndarray) -> list[int]:
     """Rows that start with a header's word, have the header's first time, or follow an empty row."""
-    words = {
-        spell(name)
-        for name in names
-        if not is_datum(name)
-        for spell in (str, str.lower, str.upper, str.title)
-    }
+    spellings = (str, str.lower, str.upper, str.title)
+    words = {spell(name) for name in names if not is_datum(name) for spell in spellings}
     words = words - {""} if names[0] else words
     named = np.asarray(pc.is_in(columns[0], pa.array(words, pa.string())), dtype=bool) & ~empty & ~repeats
     if 2 * named.sum() > (~empty).sum():  # the word is a value of that column
@@ -93,17 +87,14 @@ def _is_header(cells: list[str], names: list[str], opens_block: bool, below: lis
         shapes = {_shape(name) for name in words}
         return sum(_shape(cell) in shapes for cell in filled) > max(1, len(filled) / 2)
     times, own = ([cell for cell in row[1:] if is_datum(cell)] for row in (names, cells))
-    if (
-        len(times) < 2
-        or len(own) < 2
-        or not {c.casefold() for c in cells[1:] if c and not is_datum(c)} <= words
-    ):
+    own_words = {cell.casefold() for cell in cells[1:] if cell and not is_datum(cell)}
+    if len(times) < 2 or len(own) < 2 or not own_words <= words:
         return False
     if cells[0].casefold() == names[0].casefold() and (names[0] or own[0] == times[0]):
-        return _rising(own) or not _rising(times)
+        return rises(own) or not rises(times)
     # Under another title, such as a group's name, it must start as the header does and unlike the data.
     values = [cell for cell in below[1:] if is_datum(cell)]
-    if not (len(own) > 2 and _rising(own) and own[0] == times[0] and values[:1] not in ([], own[:1])):
+    if not (len(own) > 2 and rises(own) and own[0] == times[0] and values[:1] not in ([], own[:1])):
         return False
     if _shape(cells[0]) == _shape(below[0]) or (_whole(times) and not _whole(own)):
         return False
@@ -120,15 +111,8 @@ def _shape(cell: str) -> str:
     return re.sub(r"\d+([.,]\d+)?", "0", cell.casefold())
 
 
-def _rising(cells: list[str]) -> bool:
-    try:
-        return all(a < b for a, b in pairwise(float(cell.replace(",", ".")) for cell in cells))
-    except ValueError:  # dates or clock times
-        return False
-
-
 def _align(starts: dict[int, list[str]], names: list[str], columns: list[Any], place: str) -> None:
-    """`starts` has the headers of each block, by its first row."""
+    """Puts each block's cells under their headers, in place. `starts` has those, by the block's first row."""
     n_rows, known = len(columns[0]), _key(names)
     blocks = []
     for (start, end), headers in zip(pairwise([*starts, n_rows]), starts.values(), strict=True):
@@ -136,7 +120,7 @@ def _align(starts: dict[int, list[str]], names: list[str], columns: list[Any], p
         for j, (header, column) in enumerate(zip(headers, columns, strict=True)):
             if j == 0 and header.casefold() not in filter(None, known):
                 target = 0
-            elif not header and not pc.any(pc.not_equal(column[start:last], "")).as_py():
+            elif not header and not some(pc.not_equal(column[start:last], "")):
                 continue
             elif not header or known.count(header.casefold()) > 1:
                 raise DataError(

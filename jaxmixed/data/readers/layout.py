@@ -11,7 +11,7 @@ from statistics import median_high
 
 from jaxmixed.data.readers.durations import UNIT_WORDS
 from jaxmixed.data.readers.names import matching_names
-from jaxmixed.data.readers.number_text import MISSING
+from jaxmixed.data.readers.number_text import MISSING, rises
 
 SAMPLE_ROWS = 300
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}  # by priority
@@ -61,7 +61,7 @@ def sample_records(lines: Sequence[str], sep: str, limit: int = SAMPLE_ROWS) -> 
 
 
 def find_separator(lines: Sequence[str]) -> str:
-    """The one that frees most numbers and dates. A later one must win clearly: commas also mark decimals."""
+    """The separator that frees most numbers and dates. A later one must win clearly: commas mark decimals."""
     top = [line.strip() for line in lines if line.strip()]
     if top and not re.search("[,;|\t]", top[0]) and all(is_datum(line) for line in top[1:]):
         return ";" if any("," in line for line in top) else ","  # one column, such as times to predict
@@ -85,7 +85,7 @@ def find_separator(lines: Sequence[str]) -> str:
 
 
 def _holds_separator(cell: str) -> bool:
-    """Other than a decimal comma or the commas of thousands."""
+    """Whether a cell has a separator in it, other than a decimal comma or the commas of thousands."""
     return bool(re.search("[,;|]", cell)) and not _COMMA_NUMBER.fullmatch(cell)
 
 
@@ -99,9 +99,8 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str] = ()) -> 
     usual = median_high(len(filled[i]) for i in order[len(order) // 2 :])
     order = [i for i in order if not _is_comment(filled[i])] or order
     for i in order:
-        if len(filled[i]) >= max(usual - 1, min(usual, 3)) and any(
-            matching_names(filled[i], n) for n in expected
-        ):
+        is_full = len(filled[i]) >= max(usual - 1, min(usual, 3))
+        if is_full and any(matching_names(filled[i], name) for name in expected):
             return i
     at = next((k for k, i in enumerate(order) if len(filled[i]) >= usual), 0)
     if (first := _first_of_tables([filled[i] for i in order[: at + 1]])) is not None:
@@ -159,7 +158,7 @@ def _below_titles(rows: Sequence[Sequence[str]], at: int, usual: int) -> int:
 
 
 def _is_comment(cells: Sequence[str]) -> bool:
-    return cells[0].startswith("# ") or cells[0].startswith("##")
+    return cells[0].startswith(("# ", "##"))
 
 
 def _has_data(cells: Sequence[str]) -> bool:
@@ -168,8 +167,5 @@ def _has_data(cells: Sequence[str]) -> bool:
 
 def _is_wide_header(cells: Sequence[str]) -> bool:
     """Rising times after a first cell that has no digit in it or is the first time."""
-    try:
-        times = [float(cell.replace(",", ".")) for cell in cells if is_datum(cell)]
-    except ValueError:
-        return False
-    return len(times) > 2 and times == sorted(set(times)) and not re.search(r"\D\d", cells[0])
+    times = [cell for cell in cells if is_datum(cell)]
+    return len(times) > 2 and rises(times) and not re.search(r"\D\d", cells[0])

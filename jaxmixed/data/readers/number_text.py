@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import pyarrow as pa
@@ -36,6 +37,14 @@ def every(mask: Any) -> bool:
 
 def some(mask: Any) -> bool:
     return pc.any(mask, min_count=0).as_py()
+
+
+def rises(cells: Iterable[str]) -> bool:
+    """Whether each cell is a larger number than the one before."""
+    try:
+        return all(a < b for a, b in pairwise(float(cell.replace(",", ".")) for cell in cells))
+    except ValueError:  # dates or clock times
+        return False
 
 
 def blank_out(text: Any, spellings: Iterable[str] = MISSING, *, any_case: bool = True) -> Any:
@@ -137,7 +146,7 @@ def _ungroup(text: Any, decimal: str) -> Any:
 
 
 def _point_is_decimal(text: Any, source: Source) -> bool:
-    """False only if every point could separate thousands and the file gives a reason to suspect it."""
+    """A point is decimal unless every one could separate thousands and the file gives cause to think so."""
     if source.seen_decimal == "." or (source.seen_decimal is None and source.sep in (None, ",")):
         return True
     if not all(every(pc.match_substring_regex(part, _COULD_BE_GROUPED)) for part in (text[:100], text)):

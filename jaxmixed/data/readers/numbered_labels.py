@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from itertools import pairwise
 
 from jaxmixed.data.readers.durations import UNIT_WORDS
+from jaxmixed.data.readers.number_text import rises
 
 _NUMBER = re.compile(r"(\d+(?:[.,]\d+)?)")
 _DASHES = ("-", "−")
@@ -50,17 +50,13 @@ def _pattern(parts: list[str]) -> list[str]:
     return [UNIT_WORDS.get(word, word.removesuffix("s") if k else word) for k, word in enumerate(words)]
 
 
-def _rises(numbers: Sequence[str]) -> bool:
-    return all(a < b for a, b in pairwise(float(number.replace(",", ".")) for number in numbers))
-
-
 def _without_digit_of_name(label: str, before: str, numbers: list[str]) -> list[str]:
     """R calls the columns of cd4 at 6 and 12 months cd4.6 and cd4.12."""
     wholes, points, fractions = zip(*(number.partition(".") for number in numbers), strict=True)
     shared_whole = len(numbers) > 1 and all(points) and len(set(wholes)) == 1 and int(wholes[0]) > 0
     if not (shared_whole and before[-1:].isalpha() and before != "X"):
         return numbers
-    if _rises(fractions) and not _rises(numbers):
+    if rises(fractions) and not rises(numbers):
         return list(fractions)
     raise UnclearLabel(label, f"could stand for {numbers[0]} or for {fractions[0]}")
 
@@ -69,6 +65,6 @@ def _signs(label: str, before: list[str], numbers: list[str], starts_label: bool
     """A dash that joins the word to the number in every label, as in visit-1, is not a minus."""
     joined = all(re.search(r"[^\s_(=][-−]$", text if starts_label else f"0{text}") for text in before)
     # R writes -1 as X.1; falling numbers after a dash may be negative too.
-    if before[0].casefold() in (".", "x.") or (joined and not (len(numbers) > 1 and _rises(numbers))):
+    if before[0].casefold() in (".", "x.") or (joined and not (len(numbers) > 1 and rises(numbers))):
         raise UnclearLabel(label, "could be a negative time or a positive one")
     return ["-" if text.endswith(_DASHES) and not joined else "" for text in before]

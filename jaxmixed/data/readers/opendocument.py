@@ -17,6 +17,7 @@ from jaxmixed.errors import DataError
 Range = tuple[tuple[int, int], tuple[int, int]]  # the first and the last cell, as row and column from 0
 
 _CELLS = ("table:table-cell", "table:covered-table-cell")
+_TIME_OF_DAY = re.compile(r"PT([01]\d|2[0-3])H\d\dM\d\d[.S]")
 _ERROR = re.compile(r"#[A-Z][A-Z/0]+[!?]?|Err:\d+")
 
 
@@ -110,9 +111,7 @@ class _Surveyor:
             "table:formula" in cell and _ERROR.fullmatch(self.text)
         ):
             self.sheet.errors.append(cells)
-        elif (time := cell.get("office:time-value")) and not re.match(
-            r"PT([01]\d|2[0-3])H\d\dM\d\d[.S]", time
-        ):
+        elif (time := cell.get("office:time-value")) and not _TIME_OF_DAY.match(time):
             self.sheet.durations.append((cells, time))
 
 

@@ -12,18 +12,19 @@ import pandas as pd
 
 from jaxmixed.data.readers.durations import NANOSECONDS, UNIT_WORDS
 from jaxmixed.data.readers.names import matching_names
+from jaxmixed.data.readers.options import ReadOptions
 from jaxmixed.data.readers.source import ROW_NAMES, Source, show
 from jaxmixed.data.readers.stats_times import Scale, to_moments
-from jaxmixed.data.readers.unpack import check_size
+from jaxmixed.data.readers.unpack import check_size, import_reader
 from jaxmixed.errors import DataError
 
 MAGIC = rb"(RD[XAB][23]\r?\n)?(X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n)"
 _1970 = np.datetime64("1970-01-01", "us")
 
 
-def read_r(data: bytes, sheet: Any, encoding: str | None, max_bytes: int, source: Source) -> pd.DataFrame:
-    """The file's data frame. `sheet` chooses among several."""
-    content = _load(data, encoding, max_bytes, str(source.name))
+def read_r(data: bytes, options: ReadOptions, source: Source) -> pd.DataFrame:
+    """The file's data frame. The option `sheet` chooses among several."""
+    content = _load(data, options.encoding, options.max_bytes, str(source.name))
     objects = content if isinstance(content, Mapping) else {"": content}
     tables = {str(name): table for name, table in objects.items() if isinstance(table, pd.DataFrame)}
     if not tables:
@@ -32,7 +33,7 @@ def read_r(data: bytes, sheet: Any, encoding: str | None, max_bytes: int, source
             "saveRDS(as.data.frame(x), file)."
         )
     names = list(tables)
-    if sheet is not None:
+    if (sheet := options.sheet) is not None:
         by_number = names[int(sheet) - 1 : int(sheet)] if str(sheet).isdecimal() and int(sheet) else []
         names = matching_names(names, sheet) or by_number
     if len(names) != 1:
@@ -46,13 +47,7 @@ def read_r(data: bytes, sheet: Any, encoding: str | None, max_bytes: int, source
 
 
 def _load(data: bytes, encoding: str | None, max_bytes: int, name: str) -> Any:
-    try:
-        import rdata
-    except ImportError:
-        raise DataError(
-            f"{name} is an R file. To read it, install jaxmixed with its extra r-files, or run: pip install "
-            "rdata"
-        ) from None
+    rdata = import_reader("rdata", "r-files", f"{name} is an R file")
     size = len(data)
 
     def within_limit(expand: Any) -> Any:
@@ -120,7 +115,7 @@ def _duration(amounts: Any, attributes: Mapping[str, Any]) -> np.ndarray:
 
 
 def _long_integers(values: Any, attributes: Mapping[str, Any]) -> Any:
-    """The bit64 package keeps them in the bits of doubles."""
+    """The bit64 package keeps 64-bit integers in the bits of doubles."""
     integers = np.asarray(values, dtype=np.float64).view(np.int64)
     return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
 
@@ -132,7 +127,7 @@ def _text(cell: Any) -> str:
 
 
 def _column(values: Any) -> Any:
-    """None for a matrix or a list, which no fit could use."""
+    """An R vector as an array; None for a matrix or a list, which no fit could use."""
     if isinstance(values, pd.api.extensions.ExtensionArray):
         return values
     if isinstance(values, pd.DataFrame) or not hasattr(values, "ndim"):

@@ -12,38 +12,13 @@ _DAY = 86_400 * _SECOND
 _1960, _1582 = np.datetime64("1960-01-01", "us"), np.datetime64("1582-10-14", "us")
 _FIRST, _LAST = np.datetime64("0001-01-01", "us"), np.datetime64("9999-12-31T23:59:59.999999", "us")
 _LONGEST = 10_000 * 365 * _DAY
-# The months whose first day followed a leap second. Stata's %tC counts those seconds.
+# The years whose 1 January or 1 July followed a leap second. Stata's %tC counts those seconds.
+_AFTER_LEAP = {
+    "01": (1973, 1974, 1975, 1976, 1977, 1978, 1979, 1980, 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017),
+    "07": (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015),
+}
 _LEAPS = np.array(
-    [
-        "1972-07",
-        "1973-01",
-        "1974-01",
-        "1975-01",
-        "1976-01",
-        "1977-01",
-        "1978-01",
-        "1979-01",
-        "1980-01",
-        "1981-07",
-        "1982-07",
-        "1983-07",
-        "1985-07",
-        "1988-01",
-        "1990-01",
-        "1991-01",
-        "1992-07",
-        "1993-07",
-        "1994-07",
-        "1996-01",
-        "1997-07",
-        "1999-01",
-        "2006-01",
-        "2009-01",
-        "2012-07",
-        "2015-07",
-        "2017-01",
-    ],
-    dtype="M8[us]",
+    sorted(f"{year}-{month}" for month, years in _AFTER_LEAP.items() for year in years), "M8[us]"
 )
 
 
@@ -78,7 +53,7 @@ _STATA = {  # %ty holds the year itself, and %tb and %tg count steps that the fi
 
 
 def scale_of(display_format: str | None, kind: str) -> Scale | None:
-    """None for a format of plain numbers. `kind` is the file's: sav, dta, sas7bdat or xport."""
+    """A format's scale; None for plain numbers. `kind` is the file's: sav, dta, sas7bdat or xport."""
     if kind == "dta":
         name, scales = (display_format or "").lstrip("%-"), _STATA
     else:

@@ -35,7 +35,7 @@ _DIGIT = re.compile(r"\d")
 
 
 def is_summary(label: str) -> bool:
-    """Beyond reasonable doubt."""
+    """Whether a label names a statistic, beyond reasonable doubt."""
     words = _words(label)
     return bool(_SUMMARY.fullmatch(words) and re.search(rf"\b(?:{_STATISTIC})\b", words))
 
@@ -82,7 +82,7 @@ def _numbered(labels: Iterable[str]) -> bool:
 
 
 def _words(label: str) -> str:
-    """Without punctuation, or a remark in brackets such as (n = 8)."""
+    """A label's words, without punctuation or a remark in brackets such as (n = 8)."""
     plain = re.sub(r"(?<=\w)\s*[(\[].*[)\]]", "", label[:100].casefold())
     return " ".join(re.findall(r"[^\W_]+", plain))
 

@@ -10,14 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.data.readers.date_text import Fail, is_date, parse_dates
-from jaxmixed.data.readers.durations import (
-    NANOSECONDS,
-    Amounts,
-    amounts_in,
-    as_durations,
-    is_duration,
-    nanoseconds,
-)
+from jaxmixed.data.readers.durations import NANOSECONDS, Amounts, amounts_in, is_duration, nanoseconds
 from jaxmixed.data.readers.numbered_labels import UnclearLabel, numbers_in_labels
 from jaxmixed.data.readers.source import Locate, show
 from jaxmixed.errors import DataError
@@ -36,13 +29,11 @@ class ParsedTimes(NamedTuple):
 
 
 def parse_times(text: pd.Series, name: str, dayfirst: bool | None, locate: Locate) -> ParsedTimes | None:
-    """From trimmed text. None if most of it is not times, and so may be plain numbers."""
+    """The times in trimmed text. None if most of it is not times, and so may be plain numbers."""
     sample = text.dropna()[:_SAMPLE].tolist()
     sample = [cell for cell in sample if not _is_baseline(cell)] or text.dropna().unique()[:_SAMPLE].tolist()
-    kinds = (is_date, is_duration, _NUMBERED.fullmatch)
-    kind = next(
-        (test for test in kinds if 2 * sum(bool(test(c)) for c in sample) >= max(len(sample), 1)), None
-    )
+    kinds, needed = (is_date, is_duration, _NUMBERED.fullmatch), max(len(sample), 1) / 2
+    kind = next((test for test in kinds if sum(bool(test(cell)) for cell in sample) >= needed), None)
     if kind is None:
         return None
     codes, distinct = pd.factorize(text)
@@ -113,7 +104,7 @@ def _visits(cells: list[str], name: str, fail: Fail) -> ParsedTimes:
 def _each_with_its_unit(
     labels: list[str], unclear: UnclearLabel, fail: Fail
 ) -> tuple[list[str], list[str | None]]:
-    """Such as Day 3 beside Week 2."""
+    """The numbers and units of labels that differ in unit, such as Day 3 beside Week 2."""
     texts, units = [], []
     for label in labels:
         try:
@@ -135,7 +126,14 @@ def _lengths(cells: list[str], amounts: dict[str, Amounts], fail: Fail) -> tuple
             raise fail(baseline, f"which may or may not be the same time as {show(zero)}. Give its time.")
         remark = f" {show(baseline)} was taken as time 0."
     try:
-        return as_durations([lengths.get(cell, 0) for cell in cells]), remark
+        return _as_durations([lengths.get(cell, 0) for cell in cells]), remark
     except OverflowError:
         longest = max(lengths, key=lambda cell: abs(lengths[cell]))
         raise fail(longest, "which is too long for a duration. Correct it.") from None
+
+
+def _as_durations(lengths: list[int]) -> pd.TimedeltaIndex:
+    """Durations from nanoseconds, which 64 bits hold for only 292 years. OverflowError beyond microseconds."""
+    if any(length % 1000 for length in lengths) and max(map(abs, lengths)) < 2**63:
+        return pd.TimedeltaIndex(np.array(lengths, dtype=np.int64).view("m8[ns]"))
+    return pd.TimedeltaIndex(np.array([length // 1000 for length in lengths], dtype=np.int64).view("m8[us]"))

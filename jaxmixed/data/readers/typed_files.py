@@ -11,12 +11,12 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxmixed.data.readers import r_files
-from jaxmixed.data.readers.column_types import ColumnOptions
 from jaxmixed.data.readers.convert import EXACT_INTEGERS, arrow_to_pandas
 from jaxmixed.data.readers.names import resolve_name
+from jaxmixed.data.readers.options import ReadOptions
 from jaxmixed.data.readers.source import Source, count
 from jaxmixed.data.readers.stats_times import Scale, scale_of, to_moments
-from jaxmixed.data.readers.unpack import check_size
+from jaxmixed.data.readers.unpack import check_size, import_reader
 from jaxmixed.errors import DataError
 
 _MAGIC = {
@@ -33,23 +33,15 @@ def typed_format(data: bytes) -> str | None:
     return next((kind for kind, magic in _MAGIC.items() if re.match(magic, data)), None)
 
 
-def read_typed(
-    data: bytes,
-    kind: str,
-    sheet: Any,
-    encoding: str | None,
-    options: ColumnOptions,
-    max_bytes: int,
-    source: Source,
-) -> pd.DataFrame:
+def read_typed(data: bytes, kind: str, options: ReadOptions, source: Source) -> pd.DataFrame:
     name = str(source.name)
     formats: dict[str, str] = {}
     if kind == "parquet":
-        frame = _read_parquet(data, name, max_bytes)
+        frame = _read_parquet(data, name, options.max_bytes)
     elif kind == "r":
-        frame = r_files.read_r(data, sheet, encoding, max_bytes, source)
+        frame = r_files.read_r(data, options, source)
     else:
-        frame, formats = _read_stats(data, kind, encoding, name, max_bytes)
+        frame, formats = _read_stats(data, kind, name, options)
     names = frame.columns.tolist()
     for column in dict.fromkeys(names):
         if codes := options.codes(column, names, source):
@@ -59,7 +51,7 @@ def read_typed(
             frame[column] = _as_times(frame[column], scale, source)
         elif kind != "parquet":
             frame[column] = _whole_numbers_as_integers(frame[column])
-    for column in (resolve_name(names, wanted, source) for wanted in options.text):
+    for column in (resolve_name(names, wanted, source) for wanted in options.text_columns):
         frame[column] = frame[column].astype("string")
     return frame
 
@@ -92,21 +84,15 @@ def _read_parquet(data: bytes, name: str, max_bytes: int) -> pd.DataFrame:
 
 
 def _read_stats(
-    data: bytes, kind: str, encoding: str | None, name: str, max_bytes: int
+    data: bytes, kind: str, name: str, options: ReadOptions
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """The stored numbers and each column's format. pyreadstat's own times wrap at 24 hours."""
-    try:
-        import pyreadstat
-    except ImportError:
-        raise DataError(
-            f"{name} is a SAS, SPSS or Stata file. To read it, install jaxmixed with its extra stats-files, "
-            "or run: pip install pyreadstat"
-        ) from None
+    pyreadstat = import_reader("pyreadstat", "stats-files", f"{name} is a SAS, SPSS or Stata file")
     read = getattr(pyreadstat, f"read_{kind}")
     try:
-        _, meta = read(io.BytesIO(data), metadataonly=True, encoding=encoding)
-        check_size(8 * (meta.number_rows or 0) * meta.number_columns, name, max_bytes)
-        frame, meta = read(io.BytesIO(data), encoding=encoding, disable_datetime_conversion=True)
+        _, meta = read(io.BytesIO(data), metadataonly=True, encoding=options.encoding)
+        check_size(8 * (meta.number_rows or 0) * meta.number_columns, name, options.max_bytes)
+        frame, meta = read(io.BytesIO(data), encoding=options.encoding, disable_datetime_conversion=True)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
         raise DataError(
             f"{name} cannot be read ({error}). Save it again, or set encoding= (--encoding)."
@@ -115,7 +101,7 @@ def _read_stats(
 
 
 def _whole_numbers_as_integers(column: pd.Series) -> Any:
-    """These programs store the label 7 as 7.0."""
+    """Integers where all numbers are whole, since statistics programs store the label 7 as 7.0."""
     if column.dtype.kind != "f":
         return column
     known = column.dropna().to_numpy()

@@ -30,6 +30,16 @@ def check_size(size: int, name: str, max_bytes: int) -> None:
         )
 
 
+def import_reader(package: str, extra: str, what: str) -> Any:
+    """An optional package. `what` says which kind of file needs it."""
+    try:
+        return import_module(package)
+    except ImportError:
+        raise DataError(
+            f"{what}. To read it, install jaxmixed with its extra {extra}, or run: pip install {package}"
+        ) from None
+
+
 def load(path: Any, max_bytes: int) -> tuple[bytes, str]:
     """The content and the name that messages use. `path` may also be "-" or an open file."""
     if hasattr(path, "read"):

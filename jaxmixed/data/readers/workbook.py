@@ -14,23 +14,19 @@ import pyarrow as pa
 from jaxmixed.data.readers import excel_times, opendocument
 from jaxmixed.data.readers.layout import SAMPLE_ROWS, find_header, is_datum
 from jaxmixed.data.readers.names import matching_names
+from jaxmixed.data.readers.options import ReadOptions
 from jaxmixed.data.readers.source import Source, show
 from jaxmixed.errors import DataError
 
 
 def read_workbook(
-    data: bytes,
-    sheet: str | int | None,
-    header_row: int | None,
-    expected: Sequence[str],
-    max_bytes: int,
-    source: Source,
+    data: bytes, options: ReadOptions, source: Source
 ) -> tuple[list[str], list[Any], np.ndarray]:
     """Headers, a text column for each, and each row's number in the sheet."""
     from python_calamine import CalamineError
 
     try:
-        title, rows, merged = _read_sheet(data, sheet, expected, max_bytes, source)
+        title, rows, merged = _read_sheet(data, options, source)
     except BaseException as error:
         # The reader's own faults arrive under a class that cannot be imported.
         if not isinstance(error, CalamineError | OverflowError) and type(error).__name__ != "PanicException":
@@ -38,14 +34,14 @@ def read_workbook(
         raise DataError(
             f"{source.name} cannot be read as a workbook ({error}). Save it again as .xlsx."
         ) from None
-    source.line_word = "row"
+    source.line_word, header_row = "row", options.header_row
     decimal = source.decimal or ("," if source.thousands == "." else ".")
     top = [[_text(cell, decimal) for cell in row] for row in rows[: SAMPLE_ROWS + (header_row or 0)]]
     if not any(map(any, top)):
         raise DataError(f"Sheet {title!r} of {source.name} is empty. Choose another with sheet= (--sheet).")
     if header_row is not None and not (header_row <= len(top) and any(top[header_row - 1])):
         raise DataError(f"Row {header_row} of {source.name} is empty. Check header_row= (--header-row).")
-    at = find_header(top, expected) if header_row is None else header_row - 1
+    at = find_header(top, options.expected) if header_row is None else header_row - 1
     if any(map(any, top[:at])):
         source.note(f"The header is in row {at + 1}; the rows above it were skipped.")
     for (first, left), (last, right) in merged:
@@ -60,14 +56,14 @@ def read_workbook(
 
 
 def _read_sheet(
-    data: bytes, sheet: str | int | None, expected: Sequence[str], max_bytes: int, source: Source
+    data: bytes, options: ReadOptions, source: Source
 ) -> tuple[str, list[list[Any]], list[opendocument.Range]]:
     """The sheet's title, its cells and its merged ranges."""
     from python_calamine import CalamineWorkbook
 
     def read(content: bytes) -> tuple[str, Any, list[list[Any]]]:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        title = _choose_sheet(book, sheet, expected, source)
+        title = _choose_sheet(book, options.sheet, options.expected, source)
         page = book.get_sheet_by_name(title)
         return title, page, page.to_python(skip_empty_area=False)
 
@@ -76,7 +72,7 @@ def _read_sheet(
         return book.get_sheet_by_name(title).to_python(skip_empty_area=False)
 
     is_zip = data.startswith(b"PK")
-    if is_zip and (surveys := opendocument.survey(data, str(source.name), max_bytes)) is not None:
+    if is_zip and (surveys := opendocument.survey(data, str(source.name), options.max_bytes)) is not None:
         title, _, rows = read(data)
         found = surveys.get(title, opendocument.Sheet())
         found.mend(rows)
@@ -127,7 +123,7 @@ def _choose_sheet(book: Any, sheet: str | int | None, expected: Sequence[str], s
 
 
 def _holds_table(page: Any, expected: Sequence[str]) -> bool:
-    """False for a cover or a page of notes, and for a sheet without the expected names."""
+    """Whether a sheet is more than a cover or a page of notes, and has one of any expected names."""
     rows = page.to_python(nrows=SAMPLE_ROWS) if page.height else []
     numeric = sum(sum(is_datum(_text(cell, ".")) for cell in row) > 1 for row in rows)
     return numeric > 1 and (not expected or any(matching_names(row, n) for row in rows for n in expected))
