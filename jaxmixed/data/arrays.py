@@ -19,7 +19,7 @@ def from_lists(times: Any, values: Any, *, subjects: Any = None) -> pd.DataFrame
 
     Args:
         times: A sequence for each subject, or a mapping from label to sequence.
-        values: The same for the measurements.
+        values: Each subject's measurements, in either of those forms.
         subjects: The labels; by default the mapping's keys, or 0, 1, 2, ...
     """
     if subjects is None and isinstance(values, Mapping):

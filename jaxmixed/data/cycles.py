@@ -47,7 +47,7 @@ class Cycles:
 
     @property
     def keeps_step_with_days(self) -> bool:
-        """Unlike the tides, which take no notice of daylight saving."""
+        """Whether cycles follow the local clock. The tides do not: they ignore daylight saving."""
         return not (self.length % DAY and DAY % self.length)
 
     def without_offsets(self, column: pd.Series) -> pd.Series:
@@ -72,5 +72,5 @@ class Cycles:
             raise DataError(f"{name!r} has a date that cannot be placed in time ({error}).") from None
 
     def first_days(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
-        """For each local time, the start of its cycle, less `start`: for days, the date."""
+        """The start of each local time's cycle, less `start`: for days, the date."""
         return (times - self.start - _MONDAY).floor(self.length) + _MONDAY

@@ -105,10 +105,8 @@ def _clock(hours: float) -> str:
 def _texts(labels: pd.Index) -> pd.Index:
     if isinstance(labels.dtype, pd.StringDtype):
         return labels
-    return pd.Index(
-        [label for label in labels if isinstance(label, str)] if labels.dtype == object else [],
-        dtype="string",
-    )
+    objects = labels if labels.dtype == object else []
+    return pd.Index([label for label in objects if isinstance(label, str)], dtype="string")
 
 
 def dose_records(frame: pd.DataFrame, name: Any, value: np.ndarray) -> tuple[np.ndarray, Note] | None:
@@ -125,17 +123,13 @@ def dose_records(frame: pd.DataFrame, name: Any, value: np.ndarray) -> tuple[np.
         return None
     events = np.logical_or.reduce(list(flags.values()))
     rows = f"{count(int(events.sum()), 'row')} where {' or '.join(map(str, flags))} is not 0"
-    if (
-        is_dv
-        and (found := _only(frame, "C", name))
-        and (commented := frame[found].isin(["C"]).to_numpy()).any()
-    ):
+    found = _only(frame, "C", name) if is_dv else None
+    if found and (commented := frame[found].isin(["C"]).to_numpy()).any():
         events = events | commented
         rows += f", and {count(int(commented.sum()), 'row')} marked C"
     if is_dv or not np.nan_to_num(value[events]).any():
-        return events, Note(
-            "rows_dropped", f"Left out {rows}: in NONMEM's layout these are not measurements."
-        )
+        text = f"Left out {rows}: in NONMEM's layout these are not measurements."
+        return events, Note("rows_dropped", text)
     if all(str(found).casefold() == "amt" for found in flags):
         return None
     doubt = (
@@ -152,7 +146,5 @@ def _only(frame: pd.DataFrame, item: str, value_name: Any) -> Any:
 
 def _is_set(column: pd.Series) -> np.ndarray:
     """NONMEM reads a point, or nothing, as 0."""
-    numbers = pd.to_numeric(
-        column.astype(object) if column.dtype.kind not in "fiu" else column, errors="coerce"
-    )
+    numbers = pd.to_numeric(column if column.dtype.kind in "fiu" else column.astype(object), errors="coerce")
     return np.nan_to_num(numbers.to_numpy(dtype=np.float64, na_value=np.nan)) != 0

@@ -36,13 +36,8 @@ _READERS: dict[str, Callable[[Any], Any]] = {
 def labels_to_json(index: pd.Index) -> dict[str, Any]:
     dtype = index.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        categories, codes = labels_to_json(dtype.categories), index.codes.tolist()
-        return {
-            "dtype": "category",
-            "categories": categories,
-            "ordered": bool(dtype.ordered),
-            "values": codes,
-        }
+        stored = {"dtype": "category", "categories": labels_to_json(dtype.categories)}
+        return stored | {"ordered": bool(dtype.ordered), "values": index.codes.tolist()}
     if str(dtype) in (*_NUMBERS, "object"):
         name = str(dtype)
     else:

@@ -52,12 +52,12 @@ def combine_labels(parts: Sequence[tuple[np.ndarray, pd.Index]]) -> tuple[np.nda
 
 
 def position_of(label: Any, known: Iterable[Any]) -> int:
-    """As `match_labels`, for one label."""
+    """The position of one label in `known`, or -1, by the rules of `match_labels`."""
     return int(match_labels(pd.Index(known, dtype=object), pd.Index([label], dtype=object))[0])
 
 
 def outer_labels(labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
-    """From inner curves' labels: each one's subject, numbered as they come, and the subjects' labels."""
+    """The subject of each of these inner curves, numbered as they come, and the subjects' labels."""
     codes: dict[Any, int] = {}
     owners = [codes.setdefault(label[:-1] if len(label) > 2 else label[0], len(codes)) for label in labels]
     return np.array(owners, dtype=np.intp), pd.Index(list(codes), tupleize_cols=False)
@@ -112,9 +112,8 @@ def _spellings(label: Any) -> set[str]:
 def _code_integers(values: np.ndarray) -> tuple[np.ndarray, pd.Index]:
     if (values[1:] >= values[:-1]).all():
         starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
-        return np.repeat(np.arange(len(starts)), np.diff(starts, append=len(values))), pd.Index(
-            values[starts]
-        )
+        lengths = np.diff(starts, append=len(values))
+        return np.repeat(np.arange(len(starts)), lengths), pd.Index(values[starts])
     low, high = int(values.min()), int(values.max())
     if values.dtype == np.int64 and high - low < 2 * len(values):  # a look-up table beats hashing
         return drop_unused(values - low, pd.Index(np.arange(high - low + 1) + low))

@@ -41,7 +41,7 @@ class Columns:
 
     @property
     def outer(self) -> Columns:
-        """Those of the subjects alone."""
+        """The columns of the subjects alone, without the inner curves."""
         return replace(self, nested=False).with_subject(self.subject_parts[:-1]) if self.nested else self
 
     @property
@@ -55,7 +55,7 @@ class Columns:
 
     @property
     def own_subject_names(self) -> tuple[str, ...]:
-        """Those of them that are not also covariates, if any."""
+        """The subject's columns that are not also covariates; all of them if each is one."""
         return tuple(name for name in self.subject_names if name not in self.covariates) or self.subject_names
 
     def with_subject(self, names: Sequence[Any]) -> Columns:
@@ -64,13 +64,13 @@ class Columns:
         return replace(self, subject=", ".join(map(str, names)), subject_parts=tuple(names))
 
     def label_index(self, labels: pd.Index) -> pd.Index:
-        """For a table with a row for each subject: a level for each of the subject's columns."""
+        """The index of a table with a row for each subject, with a level for each column that names one."""
         if not self.subject_parts:
             return labels.copy(deep=True).set_names([self.subject])
         return pd.MultiIndex.from_tuples(labels.tolist(), names=self.subject_parts)
 
     def name_subject(self, label: Any) -> str:
-        """For a title, such as "group a, id 7"."""
+        """A subject as a title names it, such as "group a, id 7"."""
         parts = label if self.subject_parts else (label,)
         return ", ".join(
             f"{name} {str(part).removesuffix(' 00:00:00')}"
@@ -111,10 +111,10 @@ class Observations:
 
     @lazy
     def outer(self) -> tuple[np.ndarray, pd.Index]:
-        """For each of `labels` the code of its independent subject, and the labels of those."""
-        return (
-            outer_labels(self.labels) if self.columns.nested else (np.arange(len(self.labels)), self.labels)
-        )
+        """The code of each label's independent subject, and the labels of those subjects."""
+        if self.columns.nested:
+            return outer_labels(self.labels)
+        return np.arange(len(self.labels)), self.labels
 
     def level(self, within: bool) -> tuple[Columns, pd.Index]:
         """The columns and the labels of the independent subjects, or of the inner curves."""
@@ -129,7 +129,7 @@ class Observations:
         return pd.Index(positions) if self.index is None else self.index.take(positions)
 
     def given_times(self, rows: np.ndarray | slice) -> Any:
-        """As the input had them, and not counted from the first visit."""
+        """These rows' times as the input had them, and not counted from the first visit."""
         origins = 0.0 if self.first_visit is None else self.first_visit[self.subject[rows]]
         return replace(self.axis, since_first=False, on_clock=False).decode(self.time[rows] + origins)
 

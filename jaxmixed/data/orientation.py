@@ -41,15 +41,11 @@ _WELL = re.compile(r"[A-P](0?[1-9]|1\d|2[0-4])")
 
 
 def names_time(name: Any) -> bool:
-    """Time, "Time [s]", "Days after treatment", "t (h)"; but not "day 7" or "visit_id"."""
+    """Whether a header names times: "Time [s]", "Days after dose" and "t (h)"; not "day 7" or "visit_id"."""
     words = _words(name)
-    if (
-        not words
-        or _ID_WORDS & set(words)
-        or (re.search(r"\d", str(name)) and not _TIME_WORDS & set(words[:1]))
-    ):
+    if not words or _ID_WORDS & set(words):
         return False
-    if re.search(r"\d\s*$", str(name)):
+    if re.search(r"\d\s*$" if words[0] in _TIME_WORDS else r"\d", str(name)):
         return False
     if words[0] in ("t", "x", "h"):
         return all(word in UNIT_WORDS for word in words[1:])
@@ -69,13 +65,12 @@ def time_column(frame: pd.DataFrame, names: Sequence[Any], source: Source) -> An
     if not leading or _ID_WORDS & set(_words(leading[0])) or not _holds_times(frame, leading[0], source):
         return None
     # Instruments put a cycle's number or the date before the time.
-    return next(
-        (name for name in leading if names_time(name) and _TIME_WORDS & set(_words(name))), leading[0]
-    )
+    named = (name for name in leading if names_time(name) and _TIME_WORDS & set(_words(name)))
+    return next(named, leading[0])
 
 
 def has_subjects_in_columns(frame: pd.DataFrame, names: Sequence[Any], subject: Any, source: Source) -> bool:
-    """`names` are those of a named index and the columns, less the kept ones. Says so if it is unsure."""
+    """Whether each column is a subject; notes any doubt. `names`: a named index and the columns not kept."""
     down = time_column(frame, names, source)
     headers = [name for name in names if name != down and not names_time(name)]
     if len(headers) < 2:
@@ -102,7 +97,7 @@ def has_subjects_in_columns(frame: pd.DataFrame, names: Sequence[Any], subject: 
 
 
 def wide_advice(frame: pd.DataFrame) -> str:
-    """For the end of an error about a missing column; empty if the table does not look wide."""
+    """Advice to end an error about a missing column with; empty if the table does not look wide."""
     source, names = Source.of(frame), list(frame.columns)
     measured = [
         name for name, dtype in frame.dtypes.items() if dtype.kind in "fiu" or name in source.number_text
@@ -111,21 +106,16 @@ def wide_advice(frame: pd.DataFrame) -> str:
         if len(headers) >= 3 and _kind_of_headers(headers, source) != "other":
             break
     else:
-        if (
-            len(measured) < 4
-            or (down := time_column(frame, names, source)) is None
-            or not frame[down].is_unique
-        ):
+        down = time_column(frame, names, source) if len(measured) >= 4 else None
+        if down is None or not frame[down].is_unique:
             return ""
     return " The table seems to have a column for each time or subject: read it with from_wide (--wide)."
 
 
 def _words(name: Any) -> list[str]:
-    return (
-        re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
-        if isinstance(name, str)
-        else []
-    )
+    if not isinstance(name, str):
+        return []
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
 def _holds_times(frame: pd.DataFrame, name: Any, source: Source) -> bool:
@@ -142,10 +132,8 @@ def _holds_times(frame: pd.DataFrame, name: Any, source: Source) -> bool:
             return False
         return bool((numbers % 1 != 0).any() or (numbers[0] == 0 and steps.max() > 1))
     # D1, W-2 and 1h may be labels; Day 1 and 1 h are not.
-    return not (
-        column.dtype.kind == "O"
-        and column.astype(str).str.fullmatch(r"[A-Za-z]{1,2}[\W_]*\d+|\d+[A-Za-z]").all()
-    )
+    label = r"[A-Za-z]{1,2}[\W_]*\d+|\d+[A-Za-z]"
+    return not (column.dtype.kind == "O" and column.astype(str).str.fullmatch(label).all())
 
 
 def _could_be_days(frame: pd.DataFrame, name: Any, headers: Sequence[Any], across: str) -> bool:
@@ -170,11 +158,8 @@ def _kind_of_headers(headers: Sequence[Any], source: Source) -> str:
     except DataError:
         return "other"
     words = set(_words(texts[0]))
-    if (
-        not isinstance(times, np.ndarray)
-        or words & (_TIME_WORDS | _PERIOD_WORDS | {"wk", "hr", "mo", "yr"})
-        or all(map(is_duration, texts))
-    ):
+    has_unit = words & (_TIME_WORDS | _PERIOD_WORDS | {"wk", "hr", "mo", "yr"})
+    if not isinstance(times, np.ndarray) or has_unit or all(map(is_duration, texts)):
         return "times"
     return "numbered" if words else "numbers"
 
@@ -185,14 +170,12 @@ def header_times(headers: Sequence[Any], source: Source) -> Times:
     if all(isinstance(cell, str) for cell in cells):
         cells = _without_words(cells)
     try:
-        times = to_times(
-            pd.Series(cells), "headers", source, lambda i: f"header {i + 1}", source.dayfirst
-        ).values
+        times = to_times(pd.Series(cells), "headers", source, lambda i: f"header {i + 1}", source.dayfirst)
     except DataError as error:
         raise DataError(f"The headers are not all times. {error} {_REMEDY}") from None
-    if (unclear := pd.isna(times) | pd.Index(times).duplicated()).any():
+    if (unclear := pd.isna(times.values) | pd.Index(times.values).duplicated()).any():
         raise DataError(f"The header {show(headers[unclear.argmax()])} gives no time of its own. {_REMEDY}")
-    return times
+    return times.values
 
 
 def _without_words(headers: list[str]) -> list[str]:

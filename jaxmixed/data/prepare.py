@@ -99,10 +99,9 @@ def observe(
         is_long = has_column(frame, names.value) and has_column(frame, names.time)
         raise DataError(f"{error}{'' if is_long else wide_advice(frame)}") from None
     weights = weights if names.weights is None else None
-    rows = read_rows(
-        frame, columns, dayfirst=dayfirst, weights=weights, periodic=periodic and not since_first
-    )
-    rows, kept, n_dropped = _drop_unusable(rows, frame, columns)
+    periodic = periodic and not since_first
+    rows = read_rows(frame, columns, dayfirst=dayfirst, weights=weights, periodic=periodic)
+    _drop_unusable(rows, frame, columns)
     if not len(rows.subject):
         raise NoRows(f"No usable rows are left. {' '.join(rows.warnings)}")
     unit = rows.unit if time_unit is None and (check or rows.counted) else time_unit
@@ -115,7 +114,7 @@ def observe(
         origin = cycles.first_days(pd.DatetimeIndex([rows.time.min()]))[0].isoformat()
         unit = axis.unit if time_unit else "hours" if counts_hours else "days"
         axis = replace(axis, kind="datetime", unit=unit, origin=origin, on_clock=True)
-    observations = _assemble(rows, columns, axis, kept, n_dropped)
+    observations = _assemble(rows, columns, axis)
     if not frame.index.equals(pd.RangeIndex(len(frame))):
         observations = replace(observations, index=frame.index.copy(deep=True))
     if check:
@@ -138,11 +137,11 @@ def observe_history(data: Any, columns: Columns, axis: TimeAxis, periodic: bool 
         frame = pd.DataFrame(columns=list(dict.fromkeys(names)), dtype=float)
     found, periodic = _resolve_again(frame, columns), periodic and not axis.since_first
     rows = read_rows(frame, found, fitted=columns, fitted_dayfirst=axis.dayfirst, periodic=periodic)
-    rows, kept, n_dropped = _drop_unusable(rows, frame, columns)
+    _drop_unusable(rows, frame, columns)
     if columns.weights is not None and rows.weights is None:
         rows.weights = np.ones(len(rows.subject))
     _warn(rows)
-    return _assemble(rows, columns, axis, kept, n_dropped)
+    return _assemble(rows, columns, axis)
 
 
 def prediction_rows(
@@ -170,7 +169,8 @@ def prediction_rows(
             f"The weight at {locate(int(zero.argmax()))} is 0. Rows to predict need positive ones."
         )
     time = axis.measure(rows.time, columns.time)
-    as_at_fit = isinstance(rows.time, _TYPE_OF_KIND[axis.kind]) or (rows.counted and axis.kind == "number")
+    fitted_type = {"number": np.ndarray, "duration": pd.TimedeltaIndex}.get(axis.kind, pd.DatetimeIndex)
+    as_at_fit = isinstance(rows.time, fitted_type) or (rows.counted and axis.kind == "number")
     # A subject's own curve has no first visit, so its numbers are taken to count from one already.
     if axis.since_first and as_at_fit and not (owners_only and axis.origin is None):
         origins = np.full(len(rows.labels) + 1, np.nan)
@@ -199,13 +199,12 @@ def has_subject(frame: pd.DataFrame, columns: Columns) -> bool:
 
 
 def _names_inner_curves(frame: pd.DataFrame, columns: Columns, axis: TimeAxis) -> bool:
-    if has_column(frame, columns.within) or not columns.labels_from_times:
-        return has_column(frame, columns.within)
+    if (is_named := has_column(frame, columns.within)) or not columns.labels_from_times:
+        return is_named
     name, source = resolve_column(frame, columns.time), Source.of(frame)
     sample = get_column(frame, name, source).dropna()[:25]
-    return isinstance(
-        to_times(sample, name, source, locator(frame), bool(axis.dayfirst)).values, pd.DatetimeIndex
-    )
+    times = to_times(sample, name, source, locator(frame), bool(axis.dayfirst))
+    return isinstance(times.values, pd.DatetimeIndex)
 
 
 def _subject_names(subject: Any, frame: pd.DataFrame) -> tuple[Any, ...]:
@@ -215,23 +214,13 @@ def _subject_names(subject: Any, frame: pd.DataFrame) -> tuple[Any, ...]:
     return names
 
 
-_TYPE_OF_KIND = {
-    "number": np.ndarray,
-    "date": pd.DatetimeIndex,
-    "datetime": pd.DatetimeIndex,
-    "duration": pd.TimedeltaIndex,
-}
-
-
 def _resolve_again(frame: pd.DataFrame, columns: Columns) -> Columns:
     if columns.weights is not None and not has_column(frame, columns.weights):
         columns = replace(columns, weights=None)
     return resolve_roles(frame, columns)
 
 
-def _drop_unusable(
-    rows: ConvertedRows, frame: pd.DataFrame, columns: Columns
-) -> tuple[ConvertedRows, np.ndarray | None, int]:
+def _drop_unusable(rows: ConvertedRows, frame: pd.DataFrame, columns: Columns) -> None:
     drop = np.zeros(len(frame), dtype=bool)
     locate = locator(frame)
     if events := dose_records(frame, resolve_column(frame, columns.value), rows.value):
@@ -253,8 +242,9 @@ def _drop_unusable(
         rows.note("rows_dropped", f"Dropped {count(int(empty.sum()), 'row')} with 0 in {columns.size!r}.")
         drop |= empty
     if not drop.any():
-        return rows, None, 0
-    kept = np.flatnonzero(~drop)
+        return
+    rows.kept = kept = np.flatnonzero(~drop)
+    rows.n_dropped = len(frame) - len(kept)
     n_labels = len(rows.labels)
     rows.subject, rows.labels = drop_unused(rows.subject[kept], rows.labels)
     if len(rows.labels) < n_labels and len(kept):
@@ -265,19 +255,16 @@ def _drop_unusable(
     )
     if rows.covariates is not None:
         rows.covariates = rows.covariates.iloc[kept].reset_index(drop=True)
-    return rows, kept, len(frame) - len(kept)
 
 
-def _assemble(
-    rows: ConvertedRows, columns: Columns, axis: TimeAxis, kept: np.ndarray | None, n: int
-) -> Observations:
+def _assemble(rows: ConvertedRows, columns: Columns, axis: TimeAxis) -> Observations:
     time, first_visit = axis.measure(rows.time, columns.time), None
     if axis.since_first:
         first_visit = np.full(len(rows.labels), np.inf)
         np.minimum.at(first_visit, rows.subject, time)
         time = axis.shift(time, first_visit[rows.subject])
     value, weights, covariates = rows.value, rows.weights, rows.covariates
-    if kept is None:  # dropping rows has otherwise made the copies
+    if rows.kept is None:  # dropping rows has otherwise made the copies
         value, weights = value.copy(), None if weights is None else weights.copy()
     if covariates is not None:
         for name in covariates.select_dtypes("category"):
@@ -292,8 +279,8 @@ def _assemble(
         value,
         weights,
         covariates,
-        kept,
-        n,
+        rows.kept,
+        rows.n_dropped,
         first_visit,
         notes,
         size=None if rows.size is None else rows.size.copy(),

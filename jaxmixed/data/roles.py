@@ -28,7 +28,7 @@ _SIGN = r"^\s*[<>≤≥]=?\s*"
 
 @dataclass
 class ConvertedRows:
-    """Every row of a table, converted. The arrays may be views of it."""
+    """The rows of a table, converted. The arrays may be views of it."""
 
     labels: pd.Index
     subject: np.ndarray
@@ -37,11 +37,13 @@ class ConvertedRows:
     dayfirst: bool | None
     unit: str | None = None  # as in `ParsedTimes`
     counted: bool = False
-    zone: str | None = None
+    zone: str | None = None  # of the timestamps, under a period
     weights: np.ndarray | None = None
     size: np.ndarray | None = None
     censored: np.ndarray | None = None
     covariates: pd.DataFrame | None = None
+    kept: np.ndarray | None = None  # as in `Observations`
+    n_dropped: int = 0
     missing: dict[str, np.ndarray] = field(default_factory=dict)  # only the columns that have gaps
     notes: list[Note] = field(default_factory=list)
     warnings: list[Note] = field(default_factory=list)  # those of the notes that are not yet warned of
@@ -94,28 +96,25 @@ def _is_derived(frame: pd.DataFrame, columns: Columns) -> bool:
 def _local_times(
     frame: pd.DataFrame, columns: Columns, dayfirst: bool | None, check_zone: bool
 ) -> tuple[ParsedTimes, str | None, Note | None]:
-    """Also the zone that they came in."""
+    """The times, on the local clock if there are cycles; then also their zone, and any note on it."""
     source, cycles, name = Source.of(frame), columns.cycles, columns.time
     column = get_column(frame, name, source)
-    times = to_times(
-        cycles.without_offsets(column) if cycles else column, name, source, locator(frame), dayfirst
-    )
-    is_dated = isinstance(times.values, pd.DatetimeIndex)
-    zone = str(times.values.tz) if isinstance(times.values, pd.DatetimeIndex) and times.values.tz else None
-    if cycles is not None and check_zone and cycles.timezone and not zone:
+    column = column if cycles is None else cycles.without_offsets(column)
+    times = to_times(column, name, source, locator(frame), dayfirst)
+    if cycles is None:
+        return times, None, None
+    zone = None
+    if isinstance(dates := times.values, pd.DatetimeIndex):
+        zone = str(dates.tz) if dates.tz else None
+        times = times._replace(values=cycles.local(dates, name))
+    if check_zone and cycles.timezone and not zone:
         raise DataError(
             f"Column {name!r} has no time zone for timezone= to convert from. Leave that out if the times "
             "are local already; if they are in UTC, add a Z to each, or use .dt.tz_localize('UTC')."
         )
-    if cycles is None or not is_dated:
-        return times, zone, None
     text = f"The times in {name!r} are in UTC, and so are the days. For a local clock, give timezone=."
     in_utc = zone == "UTC" and not cycles.timezone and cycles.keeps_step_with_days and check_zone
-    return (
-        times._replace(values=cycles.local(times.values, name)),
-        zone,
-        Note("in_utc", text) if in_utc else None,
-    )
+    return times, zone, Note("in_utc", text) if in_utc else None
 
 
 def read_rows(
@@ -128,8 +127,9 @@ def read_rows(
     fitted_dayfirst: bool | None = None,
     periodic: bool = False,
 ) -> ConvertedRows:
-    """`weights` is an array in place of a column. `fitted` gives the names that covariates had at the fit.
+    """Every row, with each column converted for its role.
 
+    `weights` is an array in place of a column. `fitted` gives the names that covariates had at the fit.
     `periodic` says that times are taken modulo a period, so clock times may pass midnight.
     """
     source, locate = Source.of(frame), locator(frame)
@@ -154,21 +154,11 @@ def read_rows(
     if columns.value is not None:
         value, sides = _read_values(column(columns.value), columns.value, columns.reading, source, locate)
     dayfirst = dayfirst if times.dayfirst is None else times.dayfirst
-    rows = ConvertedRows(
-        labels,
-        codes,
-        times.values,
-        value,
-        dayfirst,
-        times.unit,
-        times.counted,
-        zone,
-        notes=list(source.notes),
-    )
+    rows = ConvertedRows(labels, codes, times.values, value, dayfirst, times.unit, times.counted, zone)
+    rows.notes += source.notes
     if times.dayfirst is not None:
-        rows.note(
-            "reading", f"Dates in {columns.time!r} were read with the {'day' if dayfirst else 'month'} first."
-        )
+        first = "day" if dayfirst else "month"
+        rows.note("reading", f"Dates in {columns.time!r} were read with the {first} first.")
     for note in filter(None, (times.note, on_zone)):
         rows.note(note.code, note)
     for name, (own_codes, own_labels) in parts.items():
@@ -209,14 +199,7 @@ def read_rows(
             if levels is not None and name not in parts:
                 rows.note("doubtful_reading", doubts.twin_labels(levels, name))
         rows.covariates = pd.DataFrame(covariates, copy=True)
-    used: tuple[Any, ...] = (
-        *parts,
-        columns.time,
-        columns.value,
-        columns.weights,
-        columns.size,
-        *columns.covariates,
-    )
+    used: Any = [*parts, columns.time, columns.value, columns.weights, columns.size, *columns.covariates]
     for name in dict.fromkeys(used):
         rows.note("reading", source.remarks.get(name))
         rows.note("doubtful_reading", source.doubts.get(name))
@@ -237,9 +220,8 @@ def _read_values(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The numbers; and for "limits", −1 where one stood after <, and 1 after >."""
     if reading == "numbers" or column.dtype.kind not in "OU":
-        return to_numbers(column, name, source, locate), np.zeros(
-            len(column)
-        ) if reading == "limits" else None
+        sides = np.zeros(len(column)) if reading == "limits" else None
+        return to_numbers(column, name, source, locate), sides
     column = column.astype(object)
     text = pd.Series(to_text(column).to_pandas().to_numpy(dtype=object), column.index, dtype=object)
     if reading == "yes_no":
@@ -305,7 +287,7 @@ def _covariate(
 
 
 def _holds_numbers(column: pd.Series, name: str, source: Source) -> bool:
-    """True for numbers in a column of objects or text, which would otherwise pass for a factor's levels."""
+    """Whether a column of objects or text holds numbers, which would pass for a factor's levels."""
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
         return False
     if name in source.number_text:

@@ -22,12 +22,7 @@ _SPREAD = re.compile(r"s\.?d\.?|s\.?e\.?m\.?|n|%?cv%?", re.I)  # beside a column
 
 
 def unstack_columns(
-    frame: pd.DataFrame,
-    names: Sequence[Any],
-    times: Any,
-    kept: Sequence[Any],
-    new: Sequence[Any],
-    source: Source,
+    frame: pd.DataFrame, names: list[Any], times: Any, kept: list[Any], new: list[Any], source: Source
 ) -> dict[Any, Any]:
     """The long table's columns, of which `new` names the first three. `names` are the table's less `kept`."""
     down, grid = _times(frame, names, times, new[1], source)
@@ -65,7 +60,7 @@ def _is_beside(name: Any) -> bool:
 
 
 def _holds_words(column: pd.Series) -> bool:
-    """Such as remarks. A well that overflowed throughout is left out too, and is named in the note."""
+    """Whether a column has only words, as remarks do, and as a well that overflowed throughout does."""
     return (
         column.dtype.kind == "O" and not column.dropna().astype(str).str.contains(r"^[<>≤≥ +\-−.,]*\d").any()
     )
@@ -75,11 +70,8 @@ def _times(
     frame: pd.DataFrame, names: Sequence[Any], times: Any, time_name: Any, source: Source
 ) -> tuple[Any, pd.Series]:
     """The column of times, if there is one, and each row's time."""
-    down = (
-        resolve_column(frame, time_name)
-        if has_column(frame, time_name)
-        else time_column(frame, names, source)
-    )
+    is_named = has_column(frame, time_name)
+    down = resolve_column(frame, time_name) if is_named else time_column(frame, names, source)
     if times is not None:
         grid = None if isinstance(times, Mapping) else as_series(times, "times")
         if grid is None or len(grid) != len(frame):

@@ -121,11 +121,8 @@ class TimeAxis:
     def describe(self, nested: bool = False) -> Note | None:
         """A sentence for the notes; None for plain numbers."""
         if self.since_first:
-            unit = f"{self.unit} " if self.unit else ""
-            return Note(
-                "reading",
-                f"Time counts {unit}from each {'inner curve' if nested else 'subject'}'s first visit.",
-            )
+            unit, who = f"{self.unit} " if self.unit else "", "inner curve" if nested else "subject"
+            return Note("reading", f"Time counts {unit}from each {who}'s first visit.")
         if self.on_clock:
             start = "midnight" if self.unit == "hours" else "the cycle's start"
             return Note("reading", f"Time counts {self.unit} from {start} on the local clock.")

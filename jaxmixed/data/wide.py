@@ -88,19 +88,14 @@ def from_wide(
         _check_distinct([*new, *kept])
         columns = unstack_columns(frame, names, times, kept, new, source)
     else:
-        columns = _unstack_rows(frame, subject, times, kept, time_name, value_name, source)
+        columns = _unstack_rows(frame, subject, times, kept, [time_name, value_name], source)
     return replace(source, name=None, lines="").attach(pd.DataFrame(columns, copy=False))
 
 
 def _unstack_rows(
-    frame: pd.DataFrame,
-    subject: Any,
-    times: Any,
-    kept: list[Any],
-    time_name: str,
-    value_name: str,
-    source: Source,
+    frame: pd.DataFrame, subject: Any, times: Any, kept: list[Any], new: list[str], source: Source
 ) -> dict[Any, Any]:
+    """The long table's columns. `new` names those of the times and the values."""
     locate = locator(frame)
     if subject is None:
         subject = _find_subject(frame, kept)
@@ -108,13 +103,13 @@ def _unstack_rows(
     labels = {name: get_column(frame, name, source) for name in names} or {"subject": pd.Series(frame.index)}
     kept = [name for name in kept if len(names) < 2 or name not in names]
     headers, grid = _time_columns(frame, times, [*names, *kept], source)
-    _check_distinct([*labels, time_name, value_name, *kept])
+    _check_distinct([*labels, *new, *kept])
     values = np.column_stack([to_numbers(get_column(frame, h, source), h, source, locate) for h in headers])
     not_subjects = _rows_of_instrument(next(iter(labels.values())), locate, source)
     values[not_subjects] = np.nan
     row, column = np.nonzero(~np.isnan(values))
     long = {name: part.array.take(row) for name, part in labels.items()}
-    long |= {time_name: grid.array.take(column), value_name: values[row, column]}
+    long |= {new[0]: grid.array.take(column), new[1]: values[row, column]}
     long |= {name: get_column(frame, name, source).array.take(row) for name in kept}
     source.note(f"The wide table has {count(len(headers), 'time')} and {count(len(row), 'value')}.")
     who = pd.DataFrame({k: part.array for k, part in enumerate(labels.values())})

@@ -75,12 +75,9 @@ class Encoding:
         for formula, frozen, role in ((first, terms[0], "covariates"), (second, terms[1], "varying")):
             if spanned := [name for t in formula.terms if (name := term_name(t)) not in _positions(frozen)]:
                 text = f"Left {listing(spanned)} out of {role}: the other terms already span it."
-                why = (
-                    " An effect that varies with time includes a constant one."
-                    if formula is first and second.terms
-                    else ""
-                )
-                notes.append(Note("left_out", text + why))
+                if formula is first and second.terms:
+                    text += " An effect that varies with time includes a constant one."
+                notes.append(Note("left_out", text))
         return cls(first.text, second.text, columns, *terms, tuple(levels.items()), means, tuple(notes))
 
     def without_redundant(self, frame: pd.DataFrame, gather: Callable[[np.ndarray], np.ndarray]) -> Encoding:
@@ -110,13 +107,11 @@ class Encoding:
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The constant (N, c) and varying (N, v) columns. Each row's values depend on that row alone."""
-
-        def matrix(terms: tuple[FrozenTerm, ...]) -> np.ndarray:
-            return np.hstack(
-                [np.empty((len(frame), 0)), *(term.encode(frame, self.levels) for term in terms)]
-            )
-
-        return matrix(self._constant), matrix(self._varying)
+        constant, varying = (
+            np.hstack([np.empty((len(frame), 0)), *(term.encode(frame, self.levels) for term in terms)])
+            for terms in (self._constant, self._varying)
+        )
+        return constant, varying
 
     def averaged(self, values: Mapping[str, Any]) -> np.ndarray:
         """One row of the varying and then the constant columns, at these values.

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -67,10 +67,7 @@ def evaluate(expression: Expression, frame: pd.DataFrame, label: str) -> np.ndar
 class Number:
     label: str
     expression: Expression
-
-    @property
-    def width(self) -> int:
-        return 1
+    width: ClassVar[int] = 1
 
     def encode(self, frame: pd.DataFrame, levels: Levels) -> np.ndarray:
         return evaluate(self.expression, frame, self.label)[:, None]

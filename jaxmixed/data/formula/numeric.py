@@ -65,10 +65,8 @@ def freeze_numeric(factor: Factor, frame: pd.DataFrame) -> tuple[frozen.Part, li
             first, state = call_with_literals(factor, _polynomial, tree, x)
             part = frozen.Polynomial(factor.label, expression, *state)
         else:
-            first, part = (
-                1,
-                frozen.Spline(factor.label, expression, *call_with_literals(factor, _spline, tree, x)),
-            )
+            first, state = 1, call_with_literals(factor, _spline, tree, x)
+            part = frozen.Spline(factor.label, expression, *state)
         return part, [f"{factor.label}[{first + k}]" for k in range(part.width)]
     return frozen.Number(factor.label, _expression(tree, factor, frame)), [factor.label]
 

@@ -19,7 +19,7 @@ _SPECIAL = re.compile(r"""'[^']*'|"[^"]*"|`(?P<name>[^`]*)`|(?P<caret>\^)""")
 _R_CONVERSION = re.compile(r"\bas\.(?=(factor|ordered|character|numeric)\()")  # "as" would be a syntax error
 _ARITHMETIC = "Put arithmetic inside I(), as in I(age / 10) or I(after - before)."
 _SYNTAX = "Write terms such as 'age + sex', with backticks around unusual names: 'log(`body mass`)'."
-_TRANSFORMS = ("C", "I", "Q", "center", "scale", "poly", "bs")
+_CALLABLE = ("C", "I", "Q", "center", "scale", "poly", "bs", *FUNCTIONS)
 _INSTEAD = {  # for what R's formulas have
     **dict.fromkeys(("factor", "ordered", "character"), "To treat a column as groups, write C(column)."),
     **dict.fromkeys(("ns", "s", "cr", "rcs"), "For a spline, write bs(column, df=4)."),
@@ -52,7 +52,7 @@ class Parsed:
 
 
 def parse(formula: FormulaLike, available: Sequence[str], role: str) -> Parsed:
-    """`role` is the argument's name, for messages."""
+    """The terms of a formula or a list of columns. `role` is the argument's name, for messages."""
     if formula is None or (isinstance(formula, str) and not formula.strip()):
         return Parsed(None, ())
     if isinstance(formula, str):
@@ -134,12 +134,11 @@ def _hide_names(formula: str, available: Sequence[str]) -> tuple[str, dict[str, 
         return alias
 
     def is_odd_name(piece: str) -> bool:
-        return not (piece.isidentifier() or NUMERAL.fullmatch(piece)) and bool(
-            matching_names(available, piece)
-        )
+        is_plain = not piece or piece.isidentifier() or NUMERAL.fullmatch(piece)
+        return not is_plain and bool(matching_names(available, piece))
 
     pieces = _R_CONVERSION.sub("", formula.strip().removeprefix("~")).split("+")
-    text = "+".join(f"`{p.strip()}`" if p.strip() and is_odd_name(p.strip()) else p for p in pieces)
+    text = "+".join(f"`{p.strip()}`" if is_odd_name(p.strip()) else p for p in pieces)
     return _SPECIAL.sub(swap, text), aliases
 
 
@@ -155,10 +154,8 @@ def _unknown_function(node: ast.AST) -> str | None:
     children = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Call):
         name = dotted(node.func) or ast.unparse(node.func)
-        if name.removeprefix("np.") not in (*_TRANSFORMS, *FUNCTIONS):
-            known = (
-                f"Formulas can use {', '.join((*_TRANSFORMS, *FUNCTIONS))}; or compute it as a column first."
-            )
+        if name.removeprefix("np.") not in _CALLABLE:
+            known = f"Formulas can use {', '.join(_CALLABLE)}; or compute it as a column first."
             return f"The function {name}() is unknown. {_INSTEAD.get(name, known)}"
         children = list(node.args[:1] if name == "C" else node.args)  # a contrast is checked later
     return next(filter(None, map(_unknown_function, children)), None)

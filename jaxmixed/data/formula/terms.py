@@ -20,13 +20,15 @@ from jaxmixed.errors import DataError
 _TREATMENT = ("contr.treatment", "Treatment")
 _OTHER_CONTRASTS = ("contr.sum", "contr.helmert", "contr.diff", "contr.poly")
 
+_Named = tuple[frozen.Part, list[str]]  # a part and the names of its columns
+
 
 @dataclass(frozen=True)
 class _Coding:
     """A factor's columns and their names: in full, and without what the intercept spans."""
 
-    full: tuple[frozen.Part, list[str]]
-    reduced: tuple[frozen.Part, list[str]] | None = None
+    full: _Named
+    reduced: _Named | None = None
 
 
 def freeze_terms(
@@ -46,9 +48,8 @@ def freeze_terms(
     }
     _check_width(len(parsed.terms), role, "The formula")
     for factors in parsed.terms:
-        _check_width(
-            math.prod(codings[f].full[0].width for f in factors) - 1, role, f"The term {term_name(factors)}"
-        )
+        width = math.prod(codings[f].full[0].width for f in factors) - 1
+        _check_width(width, role, f"The term {term_name(factors)}")
     terms = []
     for factors, products in zip(parsed.terms, _products(parsed.terms, earlier, codings), strict=True):
         names = [
@@ -78,9 +79,7 @@ def _check_width(width: int, role: str, what: str) -> None:
         )
 
 
-def _products(
-    terms: Terms, earlier: Terms, codings: dict[Factor, _Coding]
-) -> list[list[list[tuple[frozen.Part, list[str]]]]]:
+def _products(terms: Terms, earlier: Terms, codings: dict[Factor, _Coding]) -> list[list[list[_Named]]]:
     """Each term's coding depends only on which factors are groups, so two stand-in rows are enough."""
     from formulaic import Formula
 
@@ -93,7 +92,7 @@ def _products(
     )
     structure = formula.get_model_matrix(pd.DataFrame(stand_in), context={}).model_spec.structure
 
-    def chosen(scoped: Any) -> tuple[frozen.Part, list[str]]:
+    def chosen(scoped: Any) -> _Named:
         coding = by_alias[scoped.factor.expr]
         return coding.reduced if scoped.reduced and coding.reduced else coding.full
 
@@ -130,7 +129,7 @@ def _code(factor: Factor, frame: pd.DataFrame, role: str, levels: dict[str, tupl
     table = levels.setdefault(name, (base, *(level for level in order if level != base)))
     rows = [order.index(level) for level in table]
 
-    def coded(reduced: bool) -> tuple[frozen.Part, list[str]]:
+    def coded(reduced: bool) -> _Named:
         matrix = np.asarray(contrasts.get_coding_matrix(list(order), reduced_rank=reduced), dtype=float)
         template = contrasts.get_factor_format(order, reduced_rank=reduced)
         fields = contrasts.get_coding_column_names(list(order), reduced_rank=reduced)

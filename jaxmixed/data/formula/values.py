@@ -65,9 +65,7 @@ def as_numbers(column: pd.Series) -> np.ndarray:
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=np.float64)
     codes, values = _distinct(column)
-    if all(
-        isinstance(value, str) and value.endswith("%") for value in values
-    ):  # too few for the reader to tell
+    if all(isinstance(v, str) and v.endswith("%") for v in values):  # too few for the reader to tell
         values = [str(value)[:-1] for value in values]
     bad = ~np.array([_is_number(value) for value in values], dtype=bool)[codes]
     if bad.any():

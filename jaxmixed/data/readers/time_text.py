@@ -133,7 +133,7 @@ def _lengths(cells: list[str], amounts: dict[str, Amounts], fail: Fail) -> tuple
 
 
 def _as_durations(lengths: list[int]) -> pd.TimedeltaIndex:
-    """Durations from nanoseconds, which 64 bits hold for only 292 years. OverflowError beyond microseconds."""
+    """Durations from nanoseconds, which 64 bits hold for only 292 years. OverflowError past microseconds."""
     if any(length % 1000 for length in lengths) and max(map(abs, lengths)) < 2**63:
         return pd.TimedeltaIndex(np.array(lengths, dtype=np.int64).view("m8[ns]"))
     return pd.TimedeltaIndex(np.array([length // 1000 for length in lengths], dtype=np.int64).view("m8[us]"))
