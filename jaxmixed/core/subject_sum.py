@@ -4,7 +4,7 @@
 
 The argument is the vector (vech Λ, w). With P = Rᵀ M⁻¹ R, U = Rᵀ M⁻¹ D and u = U w, the gradient in Λ is
 Σ (P − u uᵀ) and the second derivative is one matrix product over subjects. XLA vectorizes this layout, which
-makes it several times faster than the general elimination (benchmarks/paths.py).
+makes it over twice as fast as the general elimination (benchmarks/paths.py).
 """
 
 from __future__ import annotations

@@ -98,6 +98,12 @@ def test_a_covariance_structure_is_fitted_counted_and_saved(kind, n_own, added, 
     assert loaded.gic == pytest.approx(fit.gic) and loaded.predict(DAYS).equals(fit.predict(DAYS))
 
 
+@pytest.mark.parametrize("name", ["diagonal", "growing_noise", "gamma"])
+def test_the_docs_show_the_files_that_are_tested(name):
+    page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    assert Path(EXTENSIONS, f"{name}.py").read_text(encoding="utf-8") in page
+
+
 def test_a_structure_serves_at_either_level(added):
     diagonal, free = added(model_folder, "diagonal").Diagonal(), jm.fit(DAYS, within="day", **THREE)
     fit = refitted(free, lambda model: model.with_covariance(diagonal, 1))
