@@ -42,7 +42,9 @@ def damped_step(
 
     step = (_while if xp is np else lax.while_loop)(too_long, damp, (0, 0 * sizes[0], -gradient / sizes))[2]
     # At a saddle the gradient is zero, so Newton's step alone would stay there.
-    escape = (curvatures[0] < saddle) * xp.minimum(radius / 2, 2 * (sizes[0] / sizes.max()) ** 0.5)
+    escape = xp.where(
+        curvatures[0] < saddle, xp.minimum(radius / 2, 2 * (sizes[0] / sizes.max()) ** 0.5), 0.0
+    )
     return xp.concatenate([xp.copysign(xp.maximum(xp.abs(step[:1]), escape), step[:1]), step[1:]])
 
 
@@ -70,7 +72,7 @@ class Trial(NamedTuple):
 
     def next_radius(self, radius: Array, xp: Any = np) -> Array:
         _, good, poor = self.verdict(xp)
-        return xp.where(poor, self.length / 2.5, xp.maximum(radius, 2 * self.length * good))
+        return xp.where(poor, self.length / 2.5, xp.maximum(radius, xp.where(good, 2 * self.length, 0.0)))
 
 
 def descend(

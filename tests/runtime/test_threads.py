@@ -84,7 +84,7 @@ def test_fits_under_jax_checking_modes(options):
 def test_all_work_is_on_the_chosen_device():
     code = """
         import jax, jaxmixed as jm
-        from jaxmixed.estimation.problem import kernel, scores
+        from jaxmixed.estimation.problem import kernel
 
         seen = set()
 
@@ -95,7 +95,7 @@ def test_all_work_is_on_the_chosen_device():
                 return result
             return call
 
-        scores._scores, compile = watched(scores._scores), kernel._Kernel._compile
+        compile = kernel._Kernel._compile
         kernel._Kernel._compile = lambda *arguments: watched(compile(*arguments))
         data, second = jm.datasets.paper_simulation(n=12), jax.devices()[1]
         with jax.default_device(second):

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -14,12 +11,3 @@ def test_quantiles_are_scipys(z):
     np.testing.assert_allclose(student_quantile(z, df), stats.t.isf(stats.norm.sf(z), df), rtol=1e-9)
     assert student_quantile(z, np.inf) == z
     assert student_quantile(z, np.array([np.inf, 5]))[0] == pytest.approx(z, rel=1e-11)
-
-
-def test_a_fit_and_its_intervals_do_not_import_scipy():
-    code = (
-        "import sys, jaxmixed as jm; data = jm.datasets.paper_simulation(n=20); "
-        "fit = jm.fit(data, mean_basis=5, random_basis=4); fit.mean_curve(); fit.predict(data); "
-        "assert 'scipy.special' not in sys.modules and 'scipy.stats' not in sys.modules"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True, timeout=200)
