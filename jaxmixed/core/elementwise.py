@@ -15,6 +15,8 @@ from jaxmixed.core.vech import vech_indices, vech_positions
 
 # A column of which other columns leave less than this share is a combination of them.
 DEPENDENT = 1e-12
+# A sum of squares below this has lost digits to underflow, and its column counts as zero.
+UNDERFLOW = 1e-280
 
 
 def cross(left: Array, right: Array) -> Array:
@@ -83,3 +85,23 @@ def orthonormal_basis(design: Array) -> Array:
 
     steps = jnp.eye(design.shape[-1]), jnp.moveaxis(design, -1, 0)[..., None]
     return lax.scan(add, jnp.zeros_like(design), steps)[0]
+
+
+def orthogonalize(columns: Array, k: int) -> tuple[Array, Array]:
+    """The first k rows of QR's R, (k, columns, ...), and what they leave of `columns`, (columns, rows, ...).
+
+    Modified Gram–Schmidt keeps the cross-products right to rounding, also where the columns are dependent.
+    """
+    index = np.arange(len(columns)).reshape(-1, *(1,) * (columns.ndim - 2))
+
+    def remove(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
+        # The next column is carried apart, so that XLA can update all of them in place.
+        rest, column = carry
+        products = jnp.where(index >= j, jnp.sum(rest * column, axis=1), 0.0)
+        squares = lax.dynamic_index_in_dim(products, j)
+        shares = products * jnp.where(squares > UNDERFLOW, 1 / squares, 0.0)
+        rest = rest - shares[:, None] * column
+        return (rest, lax.dynamic_index_in_dim(rest, j + 1)), shares * jnp.sqrt(squares)
+
+    (rest, _), factor = lax.scan(remove, (columns, columns[:1]), np.arange(k))
+    return factor, rest

@@ -13,7 +13,7 @@ from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.making import make_record
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.problem.sample import Sample
-from jaxmixed.estimation.sites.sample import first_sample
+from jaxmixed.estimation.sites.problem import first_sample
 from jaxmixed.estimation.solvers.solution import Solution
 from jaxmixed.model.basis import BASES, Basis, PeriodicFourierBasis, Polynomials
 from jaxmixed.model.clock import Clock

@@ -7,11 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmixed.core.linalg import triangular_factor
-from jaxmixed.core.vech import vech_size
+from jaxmixed.core.vech import congruence, vech_size
 from jaxmixed.data.observations import Observations
 from jaxmixed.estimation.fitted.conditioning import Conditioner
 from jaxmixed.estimation.fitted.criteria import criteria_of
-from jaxmixed.estimation.fitted.joint import joint_root
 from jaxmixed.estimation.fitted.parts import Convergence, Description, Information, Weighing, read_only
 from jaxmixed.estimation.fitted.population import NEARLY_NORMAL, even_scales, for_population
 from jaxmixed.estimation.fitted.record import Fitted
@@ -20,8 +19,7 @@ from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.problem.sample import sample_under
 from jaxmixed.estimation.problem.spaces import Unsupported
-from jaxmixed.estimation.sites.problem import SiteProblem
-from jaxmixed.estimation.sites.sample import sample_to_fit
+from jaxmixed.estimation.sites.problem import SiteProblem, sample_to_fit
 from jaxmixed.estimation.solvers.approximate import is_held
 from jaxmixed.estimation.solvers.driver import Method
 from jaxmixed.estimation.solvers.estimate import estimate
@@ -185,3 +183,26 @@ def refit(fit: Fitted, data: Observations) -> Fitted:
     with serial_blas():
         model, (solution, unidentified) = with_best_noise(estimator, fit.model, fit.estimates)
         return make_record(solution, model, data, unidentified=unidentified)
+
+
+def joint_root(solution: Solution) -> np.ndarray:
+    """A factor of the covariance of the user's θ, from the observed information.
+
+    σ² or a family's dispersion is on the scale of its logarithm. The first q columns are
+    the errors that β would have if the variances were known.
+    """
+    objective, state, point = solution.objective, solution.state, solution.point
+    problem, layout = objective.problem, point.layout
+    # A prior's own Hessian would take a target that was fitted to the data for a known one.
+    hessian = objective.with_terms(state.deviance.hessian, point).copy()
+    hessian[layout.mean_block] = state.total.mean_hessian
+    model = objective.quadratic(replace(state.total, hessian=hessian))
+    curvatures, directions = np.linalg.eigh(model.hessian / 2)
+    # One imagined subject keeps the errors in entries without information to the size of Γ itself.
+    local = model.errors(directions / np.sqrt(np.abs(curvatures) + 2))
+    local[layout.mean] = units.mean_frame(problem) @ local[layout.mean]
+    for block, frame in zip(layout.covs, units.local_frames(problem, point), strict=True):
+        local[block] = congruence(frame) @ local[block]
+    given_variances = np.zeros((len(hessian), problem.q))
+    given_variances[layout.mean] = units.mean_root(problem, state.total)
+    return np.hstack([given_variances, local])

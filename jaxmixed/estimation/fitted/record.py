@@ -30,8 +30,8 @@ from jaxmixed.estimation.fitted.population import evened_scales, scale_limits
 from jaxmixed.estimation.fitted.weighing import rescaled, weighed
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.sample import sample_under
+from jaxmixed.estimation.sites.problem import sample_to_fit
 from jaxmixed.estimation.sites.propagation import log_densities, sites_of, stood_in
-from jaxmixed.estimation.sites.sample import sample_to_fit
 from jaxmixed.estimation.solvers.approximate import restored
 from jaxmixed.estimation.solvers.setup import make_objective
 from jaxmixed.estimation.solvers.solution import Solution, judge

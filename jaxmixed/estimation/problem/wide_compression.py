@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 
 from jaxmixed.core.compressed import Blocks
+from jaxmixed.core.elementwise import orthogonalize
 from jaxmixed.core.params import Array
 from jaxmixed.estimation.problem.compression import UNSEEN, Entries, pack
-from jaxmixed.estimation.problem.gram_schmidt import orthogonalize
 from jaxmixed.estimation.problem.kernel import Shape
 from jaxmixed.estimation.problem.sample import Sample
 from jaxmixed.estimation.problem.spaces import MeanSpace, RandomSpace

@@ -5,8 +5,8 @@ from __future__ import annotations
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmixed.core.elementwise import orthogonalize
 from jaxmixed.core.params import Array
-from jaxmixed.estimation.problem.gram_schmidt import orthogonalize
 from jaxmixed.estimation.problem.kernel import mean_width
 from jaxmixed.estimation.problem.sample import THINNING
 from jaxmixed.estimation.problem.tiles import FlatRows, Lanes, PlacedRows

@@ -12,17 +12,28 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jaxmixed.core.vech import vech_indices, vech_multiplicity
+from jaxmixed.errors import DataError
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.compression import Entries
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
-from jaxmixed.estimation.problem.sample import Sample
+from jaxmixed.estimation.problem.sample import Sample, sample_under, standardize
 from jaxmixed.estimation.sites.blocks import SiteBlocks
 from jaxmixed.estimation.sites.importance import shortfall
-from jaxmixed.estimation.sites.propagation import Propagation, Settled, dispersion_of, matching_sites
+from jaxmixed.estimation.sites.propagation import (
+    Propagation,
+    Settled,
+    dispersion_of,
+    first_sites,
+    matching_sites,
+    measured,
+)
 from jaxmixed.estimation.sites.sensitivity import added_hessian
 from jaxmixed.model.model import Model
-from jaxmixed.model.rows import Sites
+from jaxmixed.model.noise import Noise
+from jaxmixed.model.response import Response
+from jaxmixed.model.rows import Rows, Sites
+from jaxmixed.runtime.cluster import Cluster
 
 Result = TypeVar("Result")
 
@@ -227,3 +238,25 @@ class SiteProblem(Problem):
             scores = scores[:, : point.size]
             scores[:, point.layout.response] = in_dispersion[subjects, None]
             yield subjects, scores
+
+
+def first_sample(response: Response, rows: Rows, noise: Noise, cluster: Cluster, name: str) -> Sample:
+    """`name` is for messages."""
+    if not response.approximate:
+        return standardize(rows, noise, cluster, name)
+    first = rows
+    if response.family is not None:
+        value, precision = first_sites(response, measured(response, rows))
+        if not (usable := np.isfinite(value) & np.isfinite(precision)).all():
+            raise DataError(
+                f"The family {response.family.name} gives no finite log-density or start for the value "
+                f"{rows.value[usable.argmin()]:g} of {name}."
+            )
+        first = replace(rows, value=value, weights=precision)
+    return replace(standardize(first, noise, cluster, name), measured=rows)
+
+
+def sample_to_fit(model: Model, rows: Rows, cluster: Cluster) -> Sample:
+    if model.response.approximate:
+        return first_sample(model.response, rows, model.noise, cluster, "the response")
+    return sample_under(model, rows, cluster)

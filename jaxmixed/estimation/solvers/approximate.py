@@ -22,7 +22,7 @@ from jaxmixed.estimation.solvers.newton import newton
 from jaxmixed.estimation.solvers.objective import Objective, State
 from jaxmixed.estimation.solvers.solution import CONVERGED_GAIN, Solution, judge
 from jaxmixed.estimation.solvers.start import ecme_steps, even_start
-from jaxmixed.estimation.solvers.terms.noise import NoiseShrinkage
+from jaxmixed.estimation.solvers.terms.shrinkage import NoiseShrinkage
 from jaxmixed.estimation.solvers.terms.weak_prior import WeakPrior
 from jaxmixed.model.model import NoisePrior
 

@@ -14,7 +14,7 @@ from jaxmixed.estimation.problem.one_level import on_kernel
 from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.solvers.objective import Objective
 from jaxmixed.estimation.solvers.solution import Solution, has_no_noise, judge
-from jaxmixed.estimation.solvers.whitened import padded_params, unpadded_point, whitened_data
+from jaxmixed.estimation.solvers.traced import padded_params, unpadded_point, whitened_data
 from jaxmixed.runtime.threads import own_jax
 
 MAX_STEPS = 10_000

@@ -13,10 +13,9 @@ from jaxmixed.estimation.problem.units import cov_frame, noise_unit
 from jaxmixed.estimation.sites.problem import SiteProblem
 from jaxmixed.estimation.solvers.objective import Objective
 from jaxmixed.estimation.solvers.terms.custom import CustomPenalty
-from jaxmixed.estimation.solvers.terms.noise import NoiseShrinkage
 from jaxmixed.estimation.solvers.terms.restriction import Restriction
 from jaxmixed.estimation.solvers.terms.ridge import Ridge, with_ridge
-from jaxmixed.estimation.solvers.terms.shrinkage import Shrinkage
+from jaxmixed.estimation.solvers.terms.shrinkage import NoiseShrinkage, Shrinkage
 from jaxmixed.estimation.solvers.terms.term import Term
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.model import MeanPenalty, Model

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxmixed.core.vech import vech_indices, vech_multiplicity, vech_positions, vech_size
-from jaxmixed.model.divergence import divergence
+from jaxmixed.model.covariance import divergence
 from jaxmixed.runtime.lazy import lazy
 from jaxmixed.selection.smoothing.priors import CEILING, Places, cov_and_jacobian
 

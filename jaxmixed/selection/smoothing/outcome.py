@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmixed.estimation.fitted.making import rows_to_fit
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.estimation.sites.sample import sample_to_fit
+from jaxmixed.estimation.sites.problem import sample_to_fit
 from jaxmixed.estimation.solvers.driver import Method
 from jaxmixed.estimation.solvers.estimate import estimate
 from jaxmixed.model.clock import Clock

@@ -8,7 +8,7 @@ import jaxmixed as jm
 from jaxmixed import core
 from jaxmixed.api.fit import record_of
 from jaxmixed.estimation.problem.kernel import deviance_expansion
-from jaxmixed.estimation.solvers.whitened import padded_params, whitened_data
+from jaxmixed.estimation.solvers.traced import padded_params, whitened_data
 
 
 @pytest.mark.parametrize("name", ["likelihood", "hessian kernel", "em step"])

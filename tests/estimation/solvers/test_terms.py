@@ -14,7 +14,7 @@ from jaxmixed.api.fit import record_of
 from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.solvers.setup import make_objective
 from jaxmixed.estimation.solvers.terms.term import Term
-from jaxmixed.estimation.solvers.whitened import whitened_data
+from jaxmixed.estimation.solvers.traced import whitened_data
 from jaxmixed.model.covariance import CovariancePrior, Unstructured
 from jaxmixed.model.model import NoisePrior
 

@@ -1,4 +1,4 @@
-"""The prior that shrinks a level's covariance toward a target."""
+"""The priors that shrink a level's covariance, or σ², toward a target."""
 
 from __future__ import annotations
 
@@ -11,8 +11,7 @@ from jaxmixed.core.vech import trace_form, vech_indices, vech_multiplicity, vech
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.solvers.terms.term import LOG_2PI, Prior, Term
-from jaxmixed.model.covariance import CovariancePrior
-from jaxmixed.model.divergence import divergence
+from jaxmixed.model.covariance import CovariancePrior, divergence
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,3 +69,21 @@ class Shrinkage(Term):
         log_target = 2 * (np.linalg.slogdet(self.factor)[1] + problem.spaces[self.level].log_det)
         log_det = n_cov * (np.log(self.strength) - LOG_2PI) - m * np.log(2) - (m + 1) * log_target
         return Prior(float(log_det), n_cov=n_cov)
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseShrinkage(Term):
+    """strength × (r − log r − 1), where r is the target over σ², both on the standard scale."""
+
+    strength: float
+    target: float
+
+    def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
+        point, ratio = so_far.point, self.target / so_far.point.noise_var
+        value, gradient, hessian = self.strength * np.array(
+            [ratio - np.log(ratio) - 1, 1 - ratio, 2 * ratio - 1]
+        )
+        return Expansion.in_block(point, point.layout.noise, value, gradient[None], hessian[None, None])
+
+    def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
+        return point.layout.embedded(point.layout.noise, np.array([[self.strength]]))

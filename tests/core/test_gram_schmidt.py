@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxmixed.estimation.problem.gram_schmidt import orthogonalize
+from jaxmixed.core.elementwise import orthogonalize
 
 
 def test_cross_products_survive_degenerate_columns():
