@@ -10,7 +10,7 @@ from jaxmixed.api.responses import checked_family
 from jaxmixed.errors import DataError
 from jaxmixed.model.families import Family
 from jaxmixed.storage.file import read_file
-from jaxmixed.storage.response import AbsentFamily, outline
+from jaxmixed.storage.model import AbsentFamily, outline
 
 
 def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Fit:

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import astuple, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
+from jaxmixed.errors import DataError
 from jaxmixed.model.basis import basis_from_stored
 from jaxmixed.model.covariance import Covariance, CovariancePrior, Known, Structured, Unstructured
 from jaxmixed.model.design import MeanDesign
+from jaxmixed.model.families import FAMILIES, Family
 from jaxmixed.model.kinds import stored_class
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS, MAX_SIZE
+from jaxmixed.model.links import LARGEST_POWER, LINKS, TRANSFORMS, BoxCox
 from jaxmixed.model.model import Level, MeanPenalty, Model, NoisePrior
 from jaxmixed.model.noise import noise_from_stored
+from jaxmixed.model.response import NORMAL, Response
 from jaxmixed.model.robustness import Robustness
 from jaxmixed.storage.archive import Archive
-from jaxmixed.storage.response import read_response, write_response
-from jaxmixed.stored import count, flag, number, require
+from jaxmixed.stored import any_number, count, flag, number, require, text, write_number
 
 _NOISE_PRIOR = ("strength", "target", "doubt")  # the fields of a NoisePrior, as files name them
 
@@ -44,7 +48,7 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
         "noise_prior": model.noise_prior
         and dict(zip(_NOISE_PRIOR, map(float, astuple(model.noise_prior)), strict=True)),
         "robustness": model.robustness and {"df": float(model.robustness.df)},
-        "response": write_response(model.response),
+        "response": _write_response(model.response),
         "known_variances": bool(model.known_variances),
         "custom_penalty": bool(model.has_custom_penalty),
     }
@@ -112,5 +116,72 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
         has_custom_penalty=flag(stored, "custom_penalty"),
         noise_prior=noise_prior,
         robustness=robustness,
-        response=read_response(stored.get("response")),
+        response=_read_response(stored.get("response")),
     )
+
+
+class AbsentFamily(Family):
+    """A stand-in for a user's family, which is enough for the curves of the fit's own subjects."""
+
+    def __init__(self, name: str, link: str, size: str | None, dispersion: float | None) -> None:
+        self._name, self.link, self.size, self.dispersion = name, link, size, dispersion
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    def log_density(self, value: Any, eta: Any, size: Any, dispersion: Any) -> NoReturn:
+        raise DataError(
+            f"This needs the family {self.name}, whose code is not saved. Give it as load(path, family=...)."
+        )
+
+    def faults(self, value: np.ndarray, size: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
+        self.log_density(value, value, size, 1.0)
+
+
+def outline(family: Family) -> dict[str, Any]:
+    return {
+        "name": family.name,
+        "link": family.link,
+        "size": family.size,
+        "dispersion": family.dispersion is not None,
+        "own": family is not FAMILIES.get(family.name),
+    }
+
+
+def _write_response(response: Response) -> dict[str, Any] | None:
+    if response.plain:
+        return None
+    limits = response.limits and dict(zip(("low", "high"), map(write_number, response.limits), strict=True))
+    return {
+        "transform": response.transform and response.transform.key,
+        "family": response.family and outline(response.family),
+        "size": response.size,
+        "limits": limits,
+        "least": response.least,
+    }
+
+
+def _read_response(stored: dict[str, Any] | None) -> Response:
+    if stored is None:
+        return NORMAL
+    link, family, limits = LINKS["identity"], None, None
+    if isinstance(stored["transform"], str):
+        link = TRANSFORMS[stored["transform"]]
+    elif stored["transform"] is not None:
+        require(0 < abs(power := number(stored, "transform")) <= LARGEST_POWER, "transform")
+        link = BoxCox(float(power))
+    if (part := stored["family"]) is not None:
+        require(stored["transform"] is stored["limits"] is None, "response")
+        require(part["size"] in (None, "trials", "exposure"), "size of the family")
+        absent = AbsentFamily(
+            text(part, "name"), text(part, "link"), part["size"], flag(part, "dispersion") or None
+        )
+        family = absent if flag(part, "own") else FAMILIES[part["name"]]
+        link = LINKS[family.link]
+    if (part := stored["limits"]) is not None:
+        limits = float(any_number(part, "low")), float(any_number(part, "high"))
+        require(limits[0] < limits[1], "limits")
+    tiny = float(np.finfo(float).tiny)
+    size = None if stored["size"] is None else float(number(stored, "size", tiny))
+    return Response(link, family, size, limits, float(number(stored, "least", tiny)))

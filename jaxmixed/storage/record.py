@@ -28,9 +28,8 @@ from jaxmixed.model.possible import check_possible
 from jaxmixed.model.rows import Sites
 from jaxmixed.notes import Note
 from jaxmixed.storage.archive import Archive, members_of
-from jaxmixed.storage.model import read_model, write_model
+from jaxmixed.storage.model import AbsentFamily, read_model, write_model
 from jaxmixed.storage.notes import read_notes, write_notes
-from jaxmixed.storage.response import AbsentFamily
 from jaxmixed.storage.subjects import read_subjects, write_subjects
 from jaxmixed.storage.uncertainty import (
     n_variances,
