@@ -9,8 +9,8 @@ import numpy as np
 from jaxmixed.core.vech import vech_size
 from jaxmixed.estimation.fitted.parts import MeanErrors, VarianceErrors
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.contrasts import root_for_averages, used_by_averages
 from jaxmixed.inference.curves.correction import mean_errors, variance_errors
+from jaxmixed.inference.curves.curves import root_for_averages, used_by_averages
 from jaxmixed.model.model import Model
 from jaxmixed.storage.archive import Archive
 from jaxmixed.stored import LARGEST_COUNT, flag, require

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -28,23 +28,6 @@ ROWS_AT_ONCE = 1024
 TINY = 1e-300
 
 
-@dataclass(frozen=True, eq=False)
-class Refits:
-    """Each usable replicate's estimates, and the seed from which its data can be drawn again."""
-
-    replicates: Replicates
-    estimates: list[Estimates]
-    seeds: list[Any]
-
-    @classmethod
-    def of(cls, fit: Fitted, n: int, seed: Any) -> Refits:
-        refits = cls(Replicates(fit, n, generator(seed)), [], [])
-        for _, replicate, own_seed in refits.replicates:
-            refits.estimates.append(replicate.estimates)
-            refits.seeds.append(own_seed)
-        return refits
-
-
 class Limits(NamedTuple):
     """How intervals are asked for. `Fit.predict` documents the fields."""
 
@@ -67,8 +50,11 @@ USUAL_LIMITS = Limits()
 
 
 @remembered
-def _latest_refits(fit: Fitted) -> dict[Any, Refits]:
-    """The fit's last bootstrap, so that calls with one seed share their refits."""
+def _latest_refits(fit: Fitted) -> dict[Any, tuple[Replicates, list[tuple[Estimates, Any]]]]:
+    """The fit's last bootstrap, so that calls with one seed share their refits.
+
+    It holds each usable replicate's estimates, and the seed from which its data can be drawn again.
+    """
     return {}
 
 
@@ -80,12 +66,14 @@ class Calibration:
         fewest = math.ceil(level / (1 - level) - 1e-9)
         n = checks.integer(f"At level={level}, replicates", n, fewest, MAX_REPLICATES)
         key, latest = (n, seed if type(seed) is int else object()), _latest_refits(fit)
-        if (refits := latest.get(key)) is None:
-            refits = Refits.of(fit, n, seed)
+        if (found := latest.get(key)) is None:
+            replicates = Replicates(fit, n, generator(seed))
+            found = replicates, [(replicate.estimates, own_seed) for _, replicate, own_seed in replicates]
             latest.clear()
-            latest[key] = refits
-        refits.replicates.report(fewest)
-        self._fit, self._level, self._refits = fit, level, refits
+            latest[key] = found
+        replicates, self._refits = found
+        replicates.report(fewest)
+        self._fit, self._level = fit, level
 
     def of_mean(self, curve: Curve) -> np.ndarray:
         pieces = np.array_split(np.arange(len(curve.estimate)), len(curve.estimate) // ROWS_AT_ONCE + 1)
@@ -98,7 +86,7 @@ class Calibration:
         self, evidence: Rows | None, rows: Schedule, derivative: int, with_noise: bool
     ) -> np.ndarray:
         """Given a replicate's data, the true curve is normal. So no curve is drawn, and few replicates do."""
-        fit, n = self._fit, len(self._refits.seeds)
+        fit, n = self._fit, len(self._refits)
         if n * len(rows.time) > MAX_NUMBERS:
             raise DataError(
                 f"With uncertainty='full' and {n} replicates, predict at most {MAX_NUMBERS // n:,} rows at a "
@@ -108,7 +96,7 @@ class Calibration:
         noise = new_noise(fit, evidence, rows) if with_noise else 0.0
         true_sd = np.sqrt(uncorrected_values(oracle, evidence, rows, derivative)[1] + noise) + TINY
         misses, sds = np.empty((2, n, len(true_sd)))
-        for j, (own, seed) in enumerate(zip(self._refits.estimates, self._refits.seeds, strict=True)):
+        for j, (own, seed) in enumerate(self._refits):
             known = self._redrawn(evidence, seed)
             (estimate, variance), (best, _) = (
                 uncorrected_values(
@@ -137,12 +125,12 @@ class Calibration:
         return replace(known, value=drawn.value, censored=drawn.censored, trust=None)
 
     def _ratios(self, curve: Curve) -> np.ndarray:
-        """(replicates, rows): each replicate's error in its own standard errors."""
+        """Each replicate's error in its own standard errors, as (replicates, rows)."""
         return np.array(
             [
                 np.abs(curve.jacobian @ (own.mean_coef - self._fit.estimates.mean_coef))
                 / (np.linalg.norm(curve.jacobian @ own.mean_root, axis=1) + TINY)
-                for own in self._refits.estimates
+                for own, _ in self._refits
             ]
         )
 

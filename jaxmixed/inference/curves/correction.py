@@ -12,7 +12,6 @@ subjects' curves.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 
@@ -125,7 +124,6 @@ def mean_correction(fit: Fitted) -> Correction:
     if errors is None or of_mean is None:
         return uncorrected
     step = max(1, NUMBERS_AT_ONCE // max(len(errors.root), *(own[..., 0].size for own in of_mean.pooled), 1))
-    variance_of = partial(_variance_of_variance, errors, of_mean)
 
     def correction(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         directions = unit_rows(jacobian @ fit.estimates.mean_root)
@@ -133,7 +131,8 @@ def mean_correction(fit: Fitted) -> Correction:
             np.einsum("rq,rq->r", directions @ of_mean.excess, directions), 0, MAX_MEAN_EXCESS
         )
         pieces = np.split(directions, range(step, len(directions), step))
-        return factor, satterthwaite_df(factor, np.concatenate(list(map(variance_of, pieces))))
+        variances = [_variance_of_variance(errors, of_mean, piece) for piece in pieces]
+        return factor, satterthwaite_df(factor, np.concatenate(variances))
 
     return correction
 
@@ -165,7 +164,8 @@ class _Pool:
         m = int(np.sqrt(2 * len(cov)))
         values, vectors = np.linalg.eigh(expected_sandwich(np.eye(m), cov))
         self._weights = (vectors * np.abs(values) ** 0.25).T
-        self._matrices, self._size = np.zeros((0, m, q)), max(1, POOLED_NUMBERS // (m * q))
+        self._matrices, self._width = np.zeros((0, m, q)), m * q
+        self._size = max(1, POOLED_NUMBERS // self._width)
 
     def add(self, solved: np.ndarray) -> None:
         solved, step = solved.reshape(-1, *solved.shape[-2:]), max(384, NUMBERS_AT_ONCE // self._width)
@@ -177,10 +177,6 @@ class _Pool:
     def result(self) -> np.ndarray:
         """The components. Even where all are kept they mix the units, so that none is one subject's."""
         return self._leading(self._size)
-
-    @property
-    def _width(self) -> int:
-        return int(np.prod(self._matrices.shape[1:]))
 
     def _leading(self, n: int) -> np.ndarray:
         weighted = (self._weights @ self._matrices).reshape(-1, self._width)
@@ -222,7 +218,7 @@ def _squares(solved: list[np.ndarray]) -> np.ndarray:
 
 
 def _sandwiches(solved: list[np.ndarray], places: list[slice], errors: np.ndarray) -> np.ndarray:
-    """(..., q, q): Σ Aᵀ D A over the matrices A in `solved`, for errors of shape (..., r)."""
+    """Σ Aᵀ D A over the matrices A in `solved`, as (..., q, q) for errors of shape (..., r)."""
     total = 0
     for own, at in zip(solved, places, strict=True):
         m, q = own.shape[-2:]

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmixed.inference.curves.bands import band_quantile, path_length
 from jaxmixed.inference.curves.student import student_quantile
 from jaxmixed.model.links import IDENTITY, Link
 
@@ -83,11 +83,27 @@ class Curve:
         return Pointwise(self.estimate, self.plugin_se * np.sqrt(factor), df)
 
     def band_quantile(self, level: float) -> float:
-        """The normal quantile for a band that holds all the values at once. They must be on a fine grid."""
-        return band_quantile(path_length(self.root), level)
+        """The normal quantile for a band that holds all the values at once. They must be on a fine grid.
+
+        This is Hotelling's tube formula. The standardized error is u(t)·e, for a unit vector u(t) and a
+        standard normal e. If u travels a path of length κ, then P(max |u·e| > c) ≤ 2 Φ(−c) + (κ / π)
+        exp(−c² / 2), which is tight at the usual levels. With no simulation, a band is the same in every run.
+        """
+        norms = np.linalg.norm(self.root, axis=1)
+        uncertain = norms > 1e-12 * norms.max()
+        unit = self.root[uncertain] / norms[uncertain, None]
+        # The band has two sides, so u and −u are one point.
+        chords = np.minimum(*(np.linalg.norm(unit[1:] + sign * unit[:-1], axis=1) for sign in (1, -1)))
+        length = float(2 * np.arcsin(chords / 2).sum())
+        low, high = 0.0, 40.0
+        for _ in range(60):
+            middle = (low + high) / 2
+            missed = math.erfc(middle / math.sqrt(2)) + length / math.pi * math.exp(-(middle**2) / 2)
+            low, high = (middle, high) if missed > 1 - level else (low, middle)
+        return high
 
     def draws(self, normals: np.ndarray) -> np.ndarray:
-        """(..., draws, n), for standard normals (draws, k) and in their precision. See `canonical_root`."""
+        """Draws (..., m, n) from standard normals (m, k), in their precision. See `canonical_root`."""
         both = np.concatenate([self.root.mT, self.estimate[..., None, :]], axis=-2, dtype=normals.dtype)
         return np.pad(normals, ((0, 0), (0, 1)), constant_values=1) @ both
 

@@ -19,7 +19,7 @@ from jaxmixed.inference.curves.calibration import Limits
 from jaxmixed.inference.curves.curve import Pointwise
 from jaxmixed.inference.curves.posterior import new_noise, subject_values, uncorrected_values
 from jaxmixed.inference.curves.predictive import quantiles, spread
-from jaxmixed.inference.curves.request import SOURCES, Part, Request, make_request
+from jaxmixed.inference.curves.request import SOURCES, Part, make_request
 from jaxmixed.inference.curves.scales import View, chain_rule
 from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
 from jaxmixed.inference.curves.times import positions_of
@@ -48,6 +48,7 @@ def predict(
     z, calibration = quantile if limits.corrected else None, cache(limits.calibration)
     view, with_noise = View.of(fit, scale, average, derivative), interval == "observation"
     counted = with_noise and not fit.model.response.has_noise_var
+    adds_noise = with_noise and not counted
     if counted and scale == "model":
         raise DataError("A family's measurements have no value on the model's scale. Use scale='data'.")
     if request.rows.owners_only and (with_noise or view.mean):
@@ -67,13 +68,11 @@ def predict(
             ]
             rate, blend = chain_rule(view.link, curves)
             targets = replace(targets, blend=blend)
-        values, se = subject_values(record, evidence, targets, derivative, with_noise and not counted, z)
+        values, se = subject_values(record, evidence, targets, derivative, adds_noise, z)
         eta, half_width = values.estimate, values.half_width(quantile)
         if (calibrated := calibration(record)) is not None:
-            half_width = np.maximum(
-                half_width,
-                se * calibrated.of_subjects(evidence, targets, derivative, with_noise and not counted),
-            )
+            multipliers = calibrated.of_subjects(evidence, targets, derivative, adds_noise)
+            half_width = np.maximum(half_width, se * multipliers)
         if rate is not None or view.link == IDENTITY:
             eta = eta if rate is None else rate
             results[:, at] = eta, se, eta - half_width, eta + half_width
@@ -83,7 +82,10 @@ def predict(
             results[:, at] *= fit.model.response.exposure(targets.size)
         if counted:
             results[1:, at] = _of_measurements(record, targets.size, eta, half_width / quantile, quantile)
-    return _prediction_table(fit, request, *results)
+    frame, columns = request.frame, fit.description.columns
+    named: dict[str, Any] = dict(zip(("estimate", "se", "lower", "upper"), results, strict=True))
+    named["source"] = pd.Categorical.from_codes(request.source, SOURCES[: 3 + columns.nested])
+    return table_with_keys(key_columns(frame, [*columns.subject_names, columns.time]), named, frame.index)
 
 
 def _carried_back(
@@ -99,11 +101,8 @@ def _carried_back(
     if not view.mean:
         return tuple(Pointwise(eta, se, np.inf).columns(half, link).values())
     # The noise is either averaged over or, for a new measurement, within the limits already.
-    noise = (
-        0.0
-        if with_noise or not fit.model.response.has_noise_var
-        else new_noise(fit, part.evidence, part.targets)
-    )
+    averaged = fit.model.response.has_noise_var and not with_noise
+    noise = new_noise(fit, part.evidence, part.targets) if averaged else 0.0
     estimate, slope = (link.average(eta, se**2 + noise, order) for order in (0, 1))
     return estimate, se * slope, link.average(eta - half, noise), link.average(eta + half, noise)
 
@@ -131,18 +130,3 @@ def key_columns(frame: pd.DataFrame, names: Sequence[Any]) -> dict[Any, Any]:
     """Copies of those of the columns that the table has."""
     found = [resolve_column(frame, name) for name in names if has_column(frame, name)]
     return {name: frame[name].array.copy() for name in found if name in frame.columns}
-
-
-def _prediction_table(
-    fit: Fitted, request: Request, estimate: np.ndarray, se: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> pd.DataFrame:
-    frame, columns = request.frame, fit.description.columns
-    keys = key_columns(frame, [*columns.subject_names, columns.time])
-    results = {
-        "estimate": estimate,
-        "se": se,
-        "lower": lower,
-        "upper": upper,
-        "source": pd.Categorical.from_codes(request.source, SOURCES[: 3 + columns.nested]),
-    }
-    return table_with_keys(keys, results, frame.index)

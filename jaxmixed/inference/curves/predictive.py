@@ -88,7 +88,7 @@ class Tails(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fitted, rows: Rows, eta: np.ndarray, variance: np.ndarray, purpose: str) -> Tails:
-        """`rows` are as measured."""
+        """The tails of measured rows, not of sites, whose curves have this mean and variance."""
         from scipy.special import ndtr
 
         if rows.size is None:

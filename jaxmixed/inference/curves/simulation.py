@@ -23,7 +23,7 @@ def generator(seed: Any) -> np.random.Generator:
 
 
 def even_normals(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
-    """(n, size) standard normals, more evenly spread than by chance. One half mirrors the other."""
+    """Standard normals (n, size), more evenly spread than by chance. One half mirrors the other."""
     from scipy.special import ndtri
     from scipy.stats import qmc
 

@@ -15,9 +15,8 @@ from jaxmixed.data.labels import position_of
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import warn_of_stray_average
-from jaxmixed.inference.curves.contrasts import Contrast
 from jaxmixed.inference.curves.curve import Curve, Pointwise
-from jaxmixed.inference.curves.curves import averaged_contrast, averaged_row, named_covariates
+from jaxmixed.inference.curves.curves import Contrast, averaged_contrast, averaged_row, named_covariates
 from jaxmixed.inference.curves.scales import View
 from jaxmixed.inference.curves.tables import table_with_keys
 from jaxmixed.inference.curves.times import check_derivative, grid_or_positions
@@ -35,7 +34,7 @@ MOST_ROWS = 20_000
 
 @dataclass(frozen=True)
 class Options:
-    """`Fit.contrast` documents them."""
+    """The options that contrasts and group means share. `Fit.contrast` documents them."""
 
     times: Any
     over: Any

@@ -18,7 +18,7 @@ from jaxmixed.model.rows import Rows, Schedule
 
 
 def curve_bases(fit: Fitted, times: np.ndarray, derivative: int, levels: int) -> np.ndarray:
-    """(times, coefficients): the bases of so many levels, the lowest first, and then the mean's."""
+    """The bases of so many levels, the lowest first, and then the mean's, with a row for each time."""
     bases = (*fit.model.bases[:levels][::-1], fit.model.mean.basis)
     return np.hstack([basis(times, derivative) for basis in bases])
 

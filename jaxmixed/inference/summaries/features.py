@@ -53,7 +53,7 @@ NUMBERS_AT_ONCE = 1 << 20
 
 @dataclass(frozen=True)
 class Options:
-    """`Fit.features` documents them."""
+    """Which features are wanted, and how they are drawn. `Fit.features` documents the fields."""
 
     names: Any
     over: Any

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-
-import numpy as np
 
 from jaxmixed import checks
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.correction import mean_correction, unit_rows
+from jaxmixed.inference.curves.correction import mean_correction
 from jaxmixed.inference.curves.curve import Correction
+from jaxmixed.inference.testing.coefficients import correction_by
 from jaxmixed.inference.testing.f_tests import kenward_roger_errors, satterthwaite_errors
 from jaxmixed.inference.testing.linearized import Linearized
 from jaxmixed.inference.testing.sandwich import robust_errors
@@ -26,7 +24,7 @@ def named_correction(fit: Fitted, method: str | None, robust: bool) -> tuple[Fit
             raise DataError(
                 "The robust errors have their own degrees of freedom. Give robust=True or method."
             )
-        return fit, _along(Linearized.as_fitted(fit, "robust=True"), robust_errors)
+        return fit, correction_by(robust_errors, Linearized.as_fitted(fit, "robust=True"))
     if method is None:
         return fit, mean_correction(fit)
     if checks.choice("method", method, TEST_METHODS) == "kenward-roger":
@@ -36,15 +34,9 @@ def named_correction(fit: Fitted, method: str | None, robust: bool) -> tuple[Fit
             )
         linear = for_testing(fit, reml=True)
         estimates = replace(fit.estimates, mean_coef=linear.coef, mean_root=linear.coef_root)
-        return replace(fit, estimates=estimates), _along(linear, kenward_roger_errors)
+        return replace(fit, estimates=estimates), correction_by(kenward_roger_errors, linear)
     # lmerTest's version needs all rows, and the observed information of a normal likelihood alone.
     whole = fit.data is not None and len(fit.data.outer[1]) == fit.description.n_subjects
     if whole and not (model.priors or model.response.approximate or model.has_custom_penalty):
-        return fit, _along(Linearized.as_fitted(fit, "method='satterthwaite'"), satterthwaite_errors)
+        return fit, correction_by(satterthwaite_errors, Linearized.as_fitted(fit, "method='satterthwaite'"))
     return fit, mean_correction(fit)
-
-
-def _along(
-    linear: Linearized, errors: Callable[[Linearized, np.ndarray], tuple[np.ndarray, np.ndarray]]
-) -> Correction:
-    return lambda jacobian: errors(linear, unit_rows(jacobian @ linear.coef_root).T)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +13,19 @@ from jaxmixed.estimation.fitted.making import local_information
 from jaxmixed.estimation.fitted.parts import Information
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.correction import unit_rows
-from jaxmixed.inference.curves.curve import Pointwise
+from jaxmixed.inference.curves.curve import Correction, Curve
 from jaxmixed.inference.curves.tables import normal_quantile
 from jaxmixed.inference.testing.f_tests import satterthwaite_errors
 from jaxmixed.inference.testing.linearized import Linearized
 from jaxmixed.inference.testing.sandwich import robust_errors
 from jaxmixed.runtime.threads import serial_blas
+
+
+def correction_by(
+    errors: Callable[[Linearized, np.ndarray], tuple[np.ndarray, np.ndarray]], linear: Linearized
+) -> Correction:
+    """A named method's `errors`, which take unit columns in the coordinates of `linear`, as a correction."""
+    return lambda jacobian: errors(linear, unit_rows(jacobian @ linear.coef_root).T)
 
 
 def coefficient_table(fit: Fitted, level: float, robust: bool) -> pd.DataFrame:
@@ -27,18 +35,14 @@ def coefficient_table(fit: Fitted, level: float, robust: bool) -> pd.DataFrame:
     errors = robust_errors if checks.flag("robust", robust) else satterthwaite_errors
     with serial_blas():
         linear = Linearized.as_fitted(fit, "coefficients")
-        factor, df = errors(linear, unit_rows(linear.coef_root).T)
-    # Under a family, the fit's own root also allows for the errors in the variances.
-    root = linear.coef_root if robust else fit.estimates.mean_root
-    values = Pointwise(fit.estimates.mean_coef, np.linalg.norm(root, axis=1) * np.sqrt(factor), df)
+        # Under a family, the fit's own root also allows for the errors in the variances.
+        root = linear.coef_root if robust else fit.estimates.mean_root
+        curve = Curve(fit.estimates.mean_coef, root, np.eye(len(root)))
+        values = curve.pointwise(correction_by(errors, linear))
     t = np.where(_shrunk(fit), np.nan, values.estimate / values.se)
-    columns = values.columns(values.half_width(quantile)) | {
-        "df": df,
-        "t": t,
-        "p_value": 2 * stdtr(df, -np.abs(t)),
-    }
+    tests = {"df": values.df, "t": t, "p_value": 2 * stdtr(values.df, -np.abs(t))}
     return pd.DataFrame(
-        columns,
+        values.columns(values.half_width(quantile)) | tests,
         columns=["estimate", "se", "df", "t", "p_value", "lower", "upper"],
         index=pd.Index(fit.model.mean.names, name="coefficient"),
     )

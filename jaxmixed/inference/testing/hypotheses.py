@@ -58,7 +58,7 @@ def smooth_part_zero(linear: Linearized, positions: np.ndarray, name: str) -> Hy
 
 
 def _smoothest(linear: Linearized, positions: np.ndarray) -> np.ndarray:
-    """(q, l) coefficients: as many shapes for each of the term's curves, and its constant columns."""
+    """The coefficients (q, l) of a term's constant columns, and of each of its curves' smoothest shapes."""
     design, penalty = linear.model.mean, linear.model.mean_penalty
     assert penalty is not None
     q, state, frame = design.size, linear.solution.state, units.mean_frame(linear.problem)

@@ -45,7 +45,7 @@ class Relation(NamedTuple):
 
 
 def aligned(names: list[str], fits: tuple[Fitted, ...]) -> list[Entry]:
-    """DataError unless all have the same subjects, values and weights, in whatever order."""
+    """The fits' entries. All must have the same subjects, values and weights, in whatever order."""
     observations = [fit.subject_data("compare") for fit in fits]
     first = observations[0]
     if any(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -47,7 +47,11 @@ def term_tests(fit: Fitted, term: str | None, robust: bool, method: str | None) 
             tests = kenward_roger(linear, hypotheses)
         else:
             tests = [satterthwaite(linear, hypothesis) for hypothesis in hypotheses]
-    _warn_of_unlike_groups(fit, terms, robust)
+    encoding = fit.model.mean.encoding
+    assert encoding is not None
+    tested = {column for name in terms for column in encoding.columns_of(name)}
+    for note in notes_on_test(fit, [column for column in encoding.columns if column in tested], robust):
+        warn_user(note)
     if fit.is_held:
         warn_user(
             "The data set no bound on part of this model, as in a group with no events, and there this test "
@@ -55,14 +59,6 @@ def term_tests(fit: Fitted, term: str | None, robust: bool, method: str | None) 
         )
     table = pd.DataFrame(tests, index=pd.Index(list(terms), name="term"))
     return table.assign(p_value=[_upper_tail(test) for test in tests])
-
-
-def _warn_of_unlike_groups(fit: Fitted, terms: Iterable[str], robust: bool) -> None:
-    encoding = fit.model.mean.encoding
-    assert encoding is not None
-    tested = {column for term in terms for column in encoding.columns_of(term)}
-    for note in notes_on_test(fit, [column for column in encoding.columns if column in tested], robust):
-        warn_user(note)
 
 
 def warn_of_unequal_spread(fit: Fitted, columns: Collection[str]) -> None:
