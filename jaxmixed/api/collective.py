@@ -13,6 +13,7 @@ import numpy as np
 from jaxmixed.data.readers.frames import is_matrix
 from jaxmixed.errors import DataError
 from jaxmixed.runtime.cluster import Cluster
+from jaxmixed.runtime.threads import serial_blas
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -23,14 +24,14 @@ _PARAMETERS = ("mean_coef", "random_cov", "noise_var")
 
 
 def collective(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Runs a function on the `devices` among its keywords, in step with the processes that they name."""
+    """Runs a function with one BLAS thread on its `devices` argument, in step with their processes."""
     parameters = inspect.signature(function).parameters.values()
     defaults = {entry.name: entry.default for entry in parameters if entry.default is not entry.empty}
 
     @wraps(function)
     def in_all_processes(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         cluster = Cluster.of(kwargs.get("devices"))  # type: ignore[arg-type]
-        with cluster.together():
+        with cluster.together(), serial_blas():
             if cluster.distributed:
                 data = args[0] if args else kwargs.get("data")
                 has_table = data is not None and not is_matrix(data)

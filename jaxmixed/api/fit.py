@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.api.fit_answers import Answers, on_own_devices
-from jaxmixed.api.summary import Text, summarize
+from jaxmixed.api.summary import Text, on_findings, on_model
 from jaxmixed.estimation.fitted.parts import Convergence, read_only
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves import curves, prediction
@@ -93,7 +93,7 @@ class Fit(Answers):
 
     @property
     def random_cov(self) -> np.ndarray:
-        """Γ."""
+        """Γ, the covariance of the subjects' coefficients."""
         return read_only(self._record.estimates.random_cov)
 
     @property
@@ -603,7 +603,7 @@ class Fit(Answers):
 
     def summary(self) -> Text:
         """The findings in plain words, and then the model."""
-        return summarize(self._record)
+        return Text("\n".join([*on_findings(self._record), "Model", *on_model(self._record)]))
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page that works offline: the data, the model, the plots and what to watch for."""

@@ -25,7 +25,6 @@ from jaxmixed.model.families import Family
 from jaxmixed.model.model import Level, Model
 from jaxmixed.model.params import start_parameters
 from jaxmixed.notes import warn_of
-from jaxmixed.runtime.threads import serial_blas
 from jaxmixed.selection.candidates import CRITERIA
 from jaxmixed.selection.gaps import gaps_of, with_swing_note
 from jaxmixed.selection.mean_penalty import choose_strength, penalized, penalty_root
@@ -145,57 +144,56 @@ def fit(
     levels = Levels.of(within, within_basis, day_start, timezone, **not_newton)
     known = _known_variances(random_cov, within_cov, noise_var, within is not None, outcome.family)
     outcome.refuse_under_auto(start=start is not None, penalty=penalty is not None, random_cov=bool(known))
-    with serial_blas():
-        study = open_study(
-            data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
-            varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,
-            time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices, outcome=outcome,
-            levels=levels,
-        )  # fmt: skip
-        q, m = size_to_fit(study, "mean_basis", mean_basis), size_to_fit(study, "random_basis", random_basis)
-        k = m if within_basis is None else within_basis
-        inner = [] if within is None else [size_to_fit(study, "within_basis", k)]
-        if not (rank is None or (isinstance(rank, str) and rank == "auto")):
-            rank = checks.integer("rank, unless 'auto',", rank, 1, m)
-        strength = checked_strength(mean_penalty)
-        extensions = {
-            "reml": checks.flag("reml", reml),
-            "rank": rank not in (None, m),
-            "penalty": penalty is not None,
-        }
-        solver = make_method(
-            method, tol, max_steps, optimizer, study.cluster, mean_penalty=bool(strength), **extensions
-        )
-        _check_combination(bool(known), start, penalty, extensions, "auto" in (rank, strength))
+    study = open_study(
+        data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
+        varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,
+        time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices, outcome=outcome,
+        levels=levels,
+    )  # fmt: skip
+    q, m = size_to_fit(study, "mean_basis", mean_basis), size_to_fit(study, "random_basis", random_basis)
+    k = m if within_basis is None else within_basis
+    inner = [] if within is None else [size_to_fit(study, "within_basis", k)]
+    if not (rank is None or (isinstance(rank, str) and rank == "auto")):
+        rank = checks.integer("rank, unless 'auto',", rank, 1, m)
+    strength = checked_strength(mean_penalty)
+    extensions = {
+        "reml": checks.flag("reml", reml),
+        "rank": rank not in (None, m),
+        "penalty": penalty is not None,
+    }
+    solver = make_method(
+        method, tol, max_steps, optimizer, study.cluster, mean_penalty=bool(strength), **extensions
+    )
+    _check_combination(bool(known), start, penalty, extensions, "auto" in (rank, strength))
 
-        def run(study: Study, reml: bool) -> Fitted:
-            if rank == "auto":
-                grid = rank_grid([m], rank)
-                search = Search(study, grid, [q], solver, criterion, strength, penalty_matrix, start, inner)
-                return run_search(search, reml, None).best
-            covariance = Known() if known else Unstructured()
-            bases = study.basis(m), *map(study.inner_basis, inner)
-            of_curves = tuple(Level(each, covariance) for each in bases)
-            model = Model(study.design(q), of_curves, reml, response=study.response)
-            if extensions["rank"]:
-                model = model.with_covariance(Unstructured(int(rank or m)))
-            near = start_parameters(known or start, model)
-            if strength and (root := penalty_root(study, model.mean, penalty_matrix)) is not None:
-                if isinstance(strength, str):
-                    model, near = choose_strength(study, model, root, criterion, near)
-                else:
-                    model = penalized(model, root, strength)
-            model = replace(model, has_custom_penalty=penalty is not None, custom_penalty=penalty)
-            solution, unidentified = estimate(study.sample, model, solver, near)
-            result = study.make_record(solution, model, unidentified)
-            result = with_swing_note(result, gaps_of(study, max(q, m, *inner)).swing(result), study)
-            return diagnosed(result, study.table)
+    def run(study: Study, reml: bool) -> Fitted:
+        if rank == "auto":
+            grid = rank_grid([m], rank)
+            search = Search(study, grid, [q], solver, criterion, strength, penalty_matrix, start, inner)
+            return run_search(search, reml, None).best
+        covariance = Known() if known else Unstructured()
+        bases = study.basis(m), *map(study.inner_basis, inner)
+        of_curves = tuple(Level(each, covariance) for each in bases)
+        model = Model(study.design(q), of_curves, reml, response=study.response)
+        if extensions["rank"]:
+            model = model.with_covariance(Unstructured(int(rank or m)))
+        near = start_parameters(known or start, model)
+        if strength and (root := penalty_root(study, model.mean, penalty_matrix)) is not None:
+            if isinstance(strength, str):
+                model, near = choose_strength(study, model, root, criterion, near)
+            else:
+                model = penalized(model, root, strength)
+        model = replace(model, has_custom_penalty=penalty is not None, custom_penalty=penalty)
+        solution, unidentified = estimate(study.sample, model, solver, near)
+        result = study.make_record(solution, model, unidentified)
+        result = with_swing_note(result, gaps_of(study, max(q, m, *inner)).swing(result), study)
+        return diagnosed(result, study.table)
 
-        try:
-            result = on_best_scale(study, run, reml) if outcome.auto else run(study, reml)
-        except Unsupported as error:
-            cause = refusal(study, q, m, error, *inner)
-            raise DataError(f"The data cannot support this model: {cause}") from None
+    try:
+        result = on_best_scale(study, run, reml) if outcome.auto else run(study, reml)
+    except Unsupported as error:
+        cause = refusal(study, q, m, error, *inner)
+        raise DataError(f"The data cannot support this model: {cause}") from None
     warn_of(result.notes_on_result)
     return Fit(result)
 

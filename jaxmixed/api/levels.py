@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import datetime as dt
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmixed.api.responses import refuse_with
-from jaxmixed.api.timeline import read_period
+from jaxmixed.api.timeline import is_number, read_period
 from jaxmixed.data.cycles import DAY, Cycles
 from jaxmixed.data.observations import Observations
 from jaxmixed.data.readers.frames import has_column, resolve_column, subject_names
@@ -25,6 +24,8 @@ CYCLE_NAMES = ("date", "day", "night", "week", "cycle")
 
 @dataclass(frozen=True)
 class Levels:
+    """The options that name the curves within a subject and say how to read the time of day."""
+
     within: Any = None
     day_start: Any = None
     timezone: str | None = None
@@ -50,11 +51,9 @@ class Levels:
         return cls("date" if within is True else within, day_start, timezone and str(timezone))
 
     def roles(self, table: pd.DataFrame | None, period: Any, given: dict[str, Any]) -> dict[str, Any]:
-        """Further arguments of `observe`, whose others are `given`."""
-        within, length = (
-            self.within,
-            _duration(period, given.get("time_unit"), nested=self.within is not None),
-        )
+        """The arguments of `observe` that these options add to those `given`."""
+        within = self.within
+        length = _duration(period, given.get("time_unit"), nested=within is not None)
         if within is not None and table is None:
             raise DataError("within= needs a table as data. Make one with from_wide or from_lists.")
         time = "time" if given["time"] is None else given["time"]
@@ -82,14 +81,14 @@ class Levels:
         return {
             "within": within,
             "cycles": cycles,
-            "counts_hours": not _is_number(period) and length <= 2 * DAY,
+            "counts_hours": not is_number(period) and length <= 2 * DAY,
         }
 
     @property
     def start(self) -> pd.Timedelta:
         given = self.day_start or 0
         try:
-            if _is_number(given):
+            if is_number(given):
                 start = pd.Timedelta(hours=float(given))
             elif isinstance(given, dt.time) or (isinstance(given, str) and ":" in given):
                 start = pd.Timestamp(f"1970-01-01 {given}") - pd.Timestamp(0)
@@ -102,7 +101,7 @@ class Levels:
         raise DataError(f"day_start must be a time of day, such as 4 or '04:00'; got {given!r}.")
 
     def domain(self, axis: TimeAxis, domain: Any, period: float | None) -> Any:
-        """One cycle from the day's start."""
+        """The domain: one cycle from the day's start where times are read by the clock, or else as given."""
         if period is None or not (axis.on_clock or self.day_start is not None):
             return domain
         if axis.unit is None:
@@ -118,13 +117,9 @@ class Levels:
 ONE_LEVEL = Levels()
 
 
-def _is_number(period: Any) -> bool:
-    return isinstance(period, Real | np.ndarray) and not isinstance(period, np.timedelta64)
-
-
 def _duration(period: Any, unit: str | None, nested: bool) -> pd.Timedelta | None:
     """The period, were the times timestamps. A number's unit is not known for a fit of one level."""
-    if period is None or (_is_number(period) and unit is None and not nested):
+    if period is None or (is_number(period) and unit is None and not nested):
         return None
     axis = TimeAxis.for_times(pd.TimedeltaIndex([DAY]), unit or "days", False, None)
     length = read_period(axis, period)

@@ -58,7 +58,7 @@ def open_study(
     levels: Levels = ONE_LEVEL,
     **roles: Any,
 ) -> Study:
-    """`roles` are the arguments of `observe`: the columns, and how to read time.
+    """Reads the data into a study. `roles` are the arguments of `observe`: the columns, and how to read time.
 
     `auto_knots` says that the caller can choose among clocks, and so accepts knots="auto".
     """
@@ -150,7 +150,7 @@ def _notes_on_codes(encoding: Encoding, frame: pd.DataFrame) -> list[Note]:
 
 
 def _looks_like_codes(values: np.ndarray) -> bool:
-    """0, 1, 2, ... or 1, 2, 3, ..., up to a few. Two codes give the same fit as a number or as groups."""
+    """Whether the values count up from 0 or 1 to a few. Two codes fit alike as a number and as groups."""
     low, high = values.min(), values.max()
     return (
         low in (0, 1) and 2 <= high - low < 8 and np.array_equal(np.unique(values), np.arange(low, high + 1))

@@ -32,8 +32,6 @@ def make_method(
 def checked_strength(mean_penalty: Any) -> float | str:
     if isinstance(mean_penalty, str) and mean_penalty == "auto":
         return "auto"
-    return (
-        0.0
-        if mean_penalty is None
-        else checks.number("mean_penalty, unless 'auto',", mean_penalty, zero=True)
-    )
+    if mean_penalty is None:
+        return 0.0
+    return checks.number("mean_penalty, unless 'auto',", mean_penalty, zero=True)

@@ -26,11 +26,12 @@ from jaxmixed.runtime.threads import own_jax
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The options, checked against each other."""
+    """The options that describe the values, checked against each other."""
 
     link: Link = IDENTITY
     family: Family | None = None
     size: Any = None  # a column's name, an array or a number
+    size_name: str = ""  # "trials" or "exposure", if the family takes one
     censored: Any = None  # a column's name, an array or True
     auto: bool = False
 
@@ -51,12 +52,12 @@ class Outcome:
         if chosen is not None:
             others = {"transform": transform is not None, "censored": censored is not None} | others
             refuse_with(f"family={chosen.name!r}", **others)
-            return cls(LINKS[chosen.link], chosen, sizes.get(chosen.size or ""))
+            return cls(LINKS[chosen.link], chosen, sizes.get(chosen.size or ""), chosen.size or "")
         if censored is not None:
             refuse_with(
                 "censored=", **{name: used for name, used in others.items() if name not in _FOR_NORMAL_NOISE}
             )
-        return cls(link, None, None, censored, auto)
+        return cls(link, censored=censored, auto=auto)
 
     @property
     def approximate(self) -> bool:
@@ -72,29 +73,22 @@ class Outcome:
     def with_columns(self, table: pd.DataFrame | None) -> tuple[pd.DataFrame | None, dict[str, Any]]:
         """The table with a column for what was given as an array, and the arguments of `observe`."""
         roles: dict[str, Any] = {}
-        if self.family is not None and self.family.size == "trials":
+        if self.size_name == "trials":
             roles["reading"] = "yes_no"
-        for role, name, given in (
-            ("size", self.family and self.family.size, self.size),
-            ("censored", "censored", self.censored),
-        ):
+        for role, name, given in ("size", self.size_name, self.size), ("censored", "censored", self.censored):
             if role == "censored" and given is True:
                 roles["reading"] = "limits"
             elif given is not None and not (role == "size" and isinstance(given, Real)):
                 if table is None:
                     raise DataError(f"{name}= needs a table as data. Make one with from_wide or from_lists.")
-                table, roles[role] = _as_column(table, str(name), given)
+                table, roles[role] = _as_column(table, name, given)
         return table, roles
 
     def response(self, data: Observations, table: pd.DataFrame | None, cluster: Cluster) -> Response:
         if self.link == IDENTITY and not (self.approximate or self.auto):
             return NORMAL
-        size = (
-            checks.number(str(self.family and self.family.size), self.size)
-            if isinstance(self.size, Real)
-            else None
-        )
-        if size is not None and self.family and self.family.size == "trials" and not size.is_integer():
+        size = checks.number(self.size_name, self.size) if isinstance(self.size, Real) else None
+        if size is not None and self.size_name == "trials" and not size.is_integer():
             raise DataError(f"trials must be a whole number or a column; got {self.size!r}.")
         least = float(cluster.gather(data.value[data.value > 0].min(initial=np.inf)).min())
         response = Response(

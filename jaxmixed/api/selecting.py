@@ -18,7 +18,6 @@ from jaxmixed.estimation.problem.spaces import Unsupported
 from jaxmixed.estimation.solvers.newton import TOLERANCE
 from jaxmixed.model.families import Family
 from jaxmixed.notes import warn_of
-from jaxmixed.runtime.threads import serial_blas
 from jaxmixed.selection.candidates import CRITERIA, Choice
 from jaxmixed.selection.outcome import run_search
 from jaxmixed.selection.refusal import refusal
@@ -92,34 +91,33 @@ def select(
     )
     outcome.refuse_under_auto(start=start is not None)
     levels = Levels.of(within, within_basis, day_start, timezone, **not_newton)
-    with serial_blas():
-        study = open_study(
-            data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
-            varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,
-            time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices, outcome=outcome,
-            levels=levels,
-        )  # fmt: skip
-        strength = checked_strength(mean_penalty)
-        extensions = {
-            "reml": checks.flag("reml", reml),
-            "rank": rank is not None,
-            "mean_penalty": bool(strength),
-        }
-        mean_sizes = sizes_to_search(study, "mean_basis", mean_basis)
-        grid = rank_grid(sizes_to_search(study, "random_basis", random_basis), rank)
-        inner_sizes = [] if within is None else sizes_to_search(study, "within_basis", within_basis)
-        solver = make_method(method, tol, max_steps, optimizer, study.cluster, **extensions)
+    study = open_study(
+        data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
+        varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,
+        time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices, outcome=outcome,
+        levels=levels,
+    )  # fmt: skip
+    strength = checked_strength(mean_penalty)
+    extensions = {
+        "reml": checks.flag("reml", reml),
+        "rank": rank is not None,
+        "mean_penalty": bool(strength),
+    }
+    mean_sizes = sizes_to_search(study, "mean_basis", mean_basis)
+    grid = rank_grid(sizes_to_search(study, "random_basis", random_basis), rank)
+    inner_sizes = [] if within is None else sizes_to_search(study, "within_basis", within_basis)
+    solver = make_method(method, tol, max_steps, optimizer, study.cluster, **extensions)
 
-        def run(study: Study, reml: bool) -> Choice:
-            search = Search(
-                study, grid, mean_sizes, solver, criterion, strength, penalty_matrix, start, inner_sizes
-            )
-            return run_search(search, reml, progress)
+    def run(study: Study, reml: bool) -> Choice:
+        search = Search(
+            study, grid, mean_sizes, solver, criterion, strength, penalty_matrix, start, inner_sizes
+        )
+        return run_search(search, reml, progress)
 
-        try:
-            choice = on_best_scale(study, run, reml) if outcome.auto else run(study, reml)
-        except Unsupported as error:
-            cause = refusal(study, mean_sizes[0], min(grid), error, min(inner_sizes, default=None))
-            raise DataError(f"The data support none of the candidates: {cause}") from None
+    try:
+        choice = on_best_scale(study, run, reml) if outcome.auto else run(study, reml)
+    except Unsupported as error:
+        cause = refusal(study, mean_sizes[0], min(grid), error, min(inner_sizes, default=None))
+        raise DataError(f"The data support none of the candidates: {cause}") from None
     warn_of([*choice.notes, *choice.best.notes_on_result])
     return Selection(choice)

@@ -27,7 +27,7 @@ MOST_LEVELS = max(MAX_COLUMNS.values()) + 2
 def learn_together(
     cluster: Cluster, covariates: Any, varying: Any, own: pd.DataFrame, given: pd.DataFrame
 ) -> Encoding:
-    """`own` has the usable rows' covariates; `given` is the user's table, with its unused categories."""
+    """The common encoding. `own` has the usable rows' covariates, and `given` also the unused categories."""
     formulas = parse(covariates, list(own), "covariates"), parse(varying, list(own), "varying")
     whole = any(_LEARNING.search(factor.label) for f in formulas for term in f.terms for factor in term)
     n_obs = int(cluster.sum(len(own)))

@@ -18,7 +18,7 @@ from jaxmixed.runtime.cluster import Cluster
 
 
 def observe_share(cluster: Cluster, data: Any, covariates: tuple[str, ...], **roles: Any) -> Observations:
-    """`observe` for a share, which may be empty. Every process must call it."""
+    """Reads one process's rows as `observe` does, though there may be none. Every process must call it."""
     try:
         share = observe(data, **roles, covariates=covariates, check=False)
     except NoRows:

@@ -16,7 +16,7 @@ SEARCHED = range(4, 11)
 
 
 def size_to_fit(study: Study, name: str, given: Any) -> int:
-    """`name` is that of the argument. Given knots stand in for it."""
+    """The checked size for the argument `name`. Listed knots imply it where it is not given."""
     implied = study.size_of_knots
     if given is not None:
         return _agreeing_with_knots(study, name, [checks.integer(name, given, 1, MAX_SIZE[name])])[0]

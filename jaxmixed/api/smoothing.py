@@ -22,7 +22,6 @@ from jaxmixed.inference.curves.outliers import outlier_notes
 from jaxmixed.model.families import Family
 from jaxmixed.notes import warn_of
 from jaxmixed.runtime.progress import progress_bar
-from jaxmixed.runtime.threads import serial_blas
 from jaxmixed.selection.smoothing.outcome import STAGES, Sizes, smoothed
 from jaxmixed.selection.study import Study
 from jaxmixed.selection.transforms import on_best_scale
@@ -126,32 +125,29 @@ def smooth(
     )  # fmt: skip
     levels = Levels.of(within, within_basis, day_start, timezone)
     downweight = outliers != "keep" and not outcome.approximate
-    with serial_blas():
-        study = open_study(
-            data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
-            varying=varying, domain=domain, time_unit=time_unit, since_first=since_first, dayfirst=dayfirst,
-            devices=devices, knots=knots, period=period, auto_knots=True, outcome=outcome, levels=levels,
-        )  # fmt: skip
-        if study.sample.longest < 2:
-            raise DataError(
-                f"Every subject in column {study.data.columns.subject!r} has a single row, so differences "
-                "between subjects cannot be told from noise. Check that this column names the subjects."
-            )
-        given = {"mean_basis": mean_basis, "random_basis": random_basis, "within_basis": within_basis}
-        sizes = Sizes(
-            *(None if size is None else size_to_fit(study, name, size) for name, size in given.items())
+    study = open_study(
+        data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
+        varying=varying, domain=domain, time_unit=time_unit, since_first=since_first, dayfirst=dayfirst,
+        devices=devices, knots=knots, period=period, auto_knots=True, outcome=outcome, levels=levels,
+    )  # fmt: skip
+    if study.sample.longest < 2:
+        raise DataError(
+            f"Every subject in column {study.data.columns.subject!r} has a single row, so differences "
+            "between subjects cannot be told from noise. Check that this column names the subjects."
         )
+    given = {"mean_basis": mean_basis, "random_basis": random_basis, "within_basis": within_basis}
+    sizes = Sizes(*(None if size is None else size_to_fit(study, name, size) for name, size in given.items()))
 
-        def run(study: Study, reml: bool) -> Fitted:
-            with progress_bar(STAGES, "Smoothing", progress) as advance:
-                fit = smoothed(study, sizes, noise, downweight, reml, advance)
-            if outliers != "keep":
-                fit = replace(fit, notes=(*fit.notes, *outlier_notes(fit)))
-            return diagnosed(fit, study.table)
+    def run(study: Study, reml: bool) -> Fitted:
+        with progress_bar(STAGES, "Smoothing", progress) as advance:
+            fit = smoothed(study, sizes, noise, downweight, reml, advance)
+        if outliers != "keep":
+            fit = replace(fit, notes=(*fit.notes, *outlier_notes(fit)))
+        return diagnosed(fit, study.table)
 
-        try:
-            fit = with_population(on_best_scale(study, run, reml) if outcome.auto else run(study, reml))
-        except Unsupported as error:
-            raise DataError(f"These data cannot be smoothed: {error}.") from None
+    try:
+        fit = with_population(on_best_scale(study, run, reml) if outcome.auto else run(study, reml))
+    except Unsupported as error:
+        raise DataError(f"These data cannot be smoothed: {error}.") from None
     warn_of(fit.notes_on_result)
     return Fit(fit)

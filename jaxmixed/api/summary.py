@@ -70,6 +70,7 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
         "BIC_I": criteria.bic_i,
         "BIC_I scaled": criteria.bic_i_scaled,
     }
+    covariances = map(_on_covariance, model.levels, fit.estimates.ranks, ("subjects", "curves"))
     robustness = fit.individual.model.robustness
     likelihood = "REML log-lik." if model.reml else "Log-likelihood"
     entries = {
@@ -81,13 +82,7 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
         "Weights": columns.weights,
         "Mean penalty": model.mean_penalty
         and f"{criteria.edf:.1f} effective parameters (ζ = {model.mean_strength:.3g})",
-        **dict(
-            zip(
-                "ΓΔ",
-                map(_on_covariance, model.levels, fit.estimates.ranks, ("subjects", "curves")),
-                strict=False,
-            )
-        ),
+        **dict(zip("ΓΔ", covariances, strict=False)),
         "Subject sd": f"{np.sqrt(between):.4g} on average over time{on_scale}",
         "Within sd": within and f"{np.sqrt(within[0]):.4g} on average over time{on_scale}",
         "Noise sd": model.response.has_noise_var and noise_sd + on_scale,
@@ -132,18 +127,12 @@ def wrapped_notes(notes: Iterable[str]) -> list[str]:
     return [textwrap.fill(f"Note: {note}", WIDTH, subsequent_indent="  ") for note in notes]
 
 
-def _bullets(sentences: Iterable[str]) -> list[str]:
-    return [
-        textwrap.fill(sentence, WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
-        for sentence in sentences
-    ]
-
-
 def on_findings(fit: Fitted) -> list[str]:
     """The findings under a heading, which points to any warning that may undo them."""
     is_warned = any(note.severity is Severity.WARNING for note in fit.notes_on_result)
     heading = f"Findings ({ON_INTERVALS}{'; see the notes below first' * is_warned})"
-    return [heading, *_bullets(findings(fit)), ""]
+    bullet = textwrap.TextWrapper(WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
+    return [heading, *map(bullet.fill, findings(fit)), ""]
 
 
 def on_model(fit: Fitted) -> list[str]:
@@ -153,7 +142,3 @@ def on_model(fit: Fitted) -> list[str]:
     ]
     undefined = [f"{fit.criteria.note}."] if fit.criteria.note else []
     return lines + wrapped_notes([*fit.notes, *undefined])
-
-
-def summarize(fit: Fitted) -> Text:
-    return Text("\n".join([*on_findings(fit), "Model", *on_model(fit)]))

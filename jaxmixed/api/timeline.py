@@ -23,7 +23,7 @@ _SLACK = 1e-9  # of the domain
 
 
 def check_timeline(basis: str, knots: Any, period: Any, auto_knots: bool) -> None:
-    """What can be refused before the data are read."""
+    """Refuses the faults in these options that show before the data are read."""
     rules = ("auto", "equal", "visits") if auto_knots else ("equal", "visits")
     listed = (
         isinstance(knots, Collection)
@@ -41,10 +41,14 @@ def check_timeline(basis: str, knots: Any, period: Any, auto_knots: bool) -> Non
         raise DataError("period needs basis='bspline' or 'fourier': basis='gaussian' does not repeat.")
 
 
+def is_number(length: Any) -> bool:
+    return isinstance(length, Real | np.ndarray) and not isinstance(length, np.timedelta64)
+
+
 def read_period(axis: TimeAxis, period: Any) -> float | None:
     if period is None:
         return None
-    if isinstance(period, Real | np.ndarray) and not isinstance(period, np.timedelta64):
+    if is_number(period):
         return checks.number("period", period)
     refusal = DataError(f"period must be a number above 0, or a duration such as '24h'; got {period!r}.")
     try:

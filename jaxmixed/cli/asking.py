@@ -47,14 +47,7 @@ def run_question(options: dict[str, Any], warned: list[str]) -> None:
         console.tell(f"Each estimate is the {table.attrs['measure']}. For differences, add --no-ratio.")
     if command == "predict":
         explain_sources(fit, table, new)
-    deliver(
-        fit,
-        table,
-        "predictions" if command == "predict" else command.replace("-", "_"),
-        target,
-        options,
-        warned,
-    )
+    deliver(fit, table, target, options, warned)
 
 
 def _answer(fit: Fit, command: str, arguments: dict[str, Any]) -> pd.DataFrame:

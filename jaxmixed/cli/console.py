@@ -16,12 +16,12 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def say(text: str) -> None:
-    """A result."""
+    """Writes a result to standard output."""
     _write(sys.stdout, text)
 
 
 def tell(text: str) -> None:
-    """A message about the run. Failing to deliver it must not cost the result."""
+    """Writes a message about the run to standard error. Failing to deliver it must not cost the result."""
     with contextlib.suppress(OSError):
         _write(sys.stderr, text)
 

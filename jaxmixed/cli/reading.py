@@ -1,4 +1,4 @@
-"""A command's input file as a long table."""
+"""A command's options and its input file as Python's arguments and a long table."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxmixed.data.readers.frames import has_column, resolve_column
 from jaxmixed.data.readers.names import names_of
 from jaxmixed.data.readers.read import read_with_labels
 from jaxmixed.data.readers.source import ROW_NAMES
@@ -24,6 +25,32 @@ def for_python(options: dict[str, Any], without: Iterable[str]) -> dict[str, Any
     """The options that a Python function takes as they are: all but the command's own and `without`."""
     skipped = {*_OWN, *without}
     return {name: value for name, value in options.items() if name not in skipped and name[0] != "_"}
+
+
+def fitting_arguments(options: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `fit`, `select` or `smooth`, with the file read."""
+    arguments, subject = for_python(options, {*READING, *WIDE} - {"dayfirst"}), options.get("subject")
+    table = read_file(options["file"], options, subject, "period" in options)
+    if "wide" not in options:
+        return arguments | {"data": table}
+    used = [name for name in map(options.get, ("weights", "trials", "exposure")) if isinstance(name, str)]
+    if "covariates" in options or "varying" in options:
+        from jaxmixed.data.formula.encoding import formula_columns
+        from jaxmixed.data.subject_columns import GROUP
+
+        # With subjects in columns, their shared headers become a column of the long table.
+        made = [] if has_column(table, GROUP) else [GROUP]
+        named = formula_columns(options.get("covariates"), options.get("varying"), [*table.columns, *made])
+        used += [name for name in named if name not in made]
+    if "within" in options:  # a row of the wide table is then an inner curve
+        arguments["subject"] = subject or "subject"
+        subject = [*names_of(arguments["subject"]), options["within"]]
+    table = lengthen(
+        table, options, subject, options.get("time", "time"), options.get("value", "value"), used
+    )
+    if not isinstance(subject, list):
+        arguments["subject"] = table.columns[0]
+    return arguments | {"data": table}
 
 
 def given(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
@@ -57,7 +84,6 @@ def lengthen(
     used: Sequence[str],
 ) -> pd.DataFrame:
     """A wide table in long form, with the subjects first. `used` are the model's other columns."""
-    from jaxmixed.data.readers.frames import resolve_column
     from jaxmixed.data.wide import from_wide
 
     keep = dict.fromkeys(resolve_column(table, name) for name in (*used, *options.get("keep", ())))

@@ -19,7 +19,7 @@ from jaxmixed.reporting.report.spreadsheet import csv_bytes, write_csv
 
 
 def checked_paths(options: dict[str, Any]) -> tuple[Path, Path | None]:
-    """The model's, and that of --out if it is a file."""
+    """The model's path, and the path of --out if that is a file."""
     model = Path(options["model"]).expanduser()
     model = model / MODEL if model.is_dir() else model
     sources = list(given(options, ("file", "history")).values())
@@ -30,14 +30,15 @@ def checked_paths(options: dict[str, Any]) -> tuple[Path, Path | None]:
 
 
 def deliver(
-    fit: Fit, table: pd.DataFrame, key: str, target: Path | None, options: dict[str, Any], warned: list[str]
+    fit: Fit, table: pd.DataFrame, target: Path | None, options: dict[str, Any], warned: list[str]
 ) -> None:
-    """`key` is the table's in JSON."""
+    """Writes an answer to `target` or to standard output, as the options ask."""
     if target is not None:
         with process.cleaning_up():
             write_csv(target, [table])
         console.tell(f"Wrote {count(len(table), 'row')} to {target}.")
     if "json" in options:
+        key = "predictions" if options["command"] == "predict" else options["command"].replace("-", "_")
         console.say(
             to_json(Findings(fit, warned).identity() | table.attrs | {key: table, "warnings": warned})
         )
@@ -47,15 +48,15 @@ def deliver(
 
 
 def read_for(fit: Fit, path: str, options: dict[str, Any], is_history: bool) -> pd.DataFrame:
-    """With --history, --wide describes that file, since a wide table has only times that were measured."""
+    """A file as a long table in the fit's columns.
+
+    With --history, --wide describes that file, since a wide table has only times that were measured.
+    """
     columns = record_of(fit).description.columns
     subject = list(columns.subject_parts) or columns.subject
     table = read_file(path, options, subject, columns.cycles is not None)
     if "wide" not in options or (not is_history and "history" in options and has_column(table, columns.time)):
         return table
-    used = [
-        name
-        for name in (*columns.covariates, columns.weights, columns.size)
-        if name and has_column(table, name)
-    ]
+    others = (*columns.covariates, columns.weights, columns.size)
+    used = [name for name in others if name and has_column(table, name)]
     return lengthen(table, options, subject, columns.time, columns.value, used)

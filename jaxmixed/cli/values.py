@@ -69,7 +69,7 @@ def matrix(word: str) -> Any:
 
 
 def domain(words: Sequence[str]) -> list[Any]:
-    """Two words, or one with a comma or a colon in the middle."""
+    """Two ends, given as two words or as one with a comma or a colon in the middle."""
     ends = list(words)
     if len(ends) == 1:
         ends = ends[0].split("," if "," in ends[0] else ":")
@@ -86,7 +86,7 @@ def knots(words: Sequence[str]) -> list[Any] | str:
 
 
 def numbers(words: Sequence[str]) -> list[Any]:
-    """Or dates: as words, or as one word with commas."""
+    """Numbers or dates, given as words or as one word with commas."""
     return _numbers_if_all(words[0].split(",") if len(words) == 1 else words)
 
 

@@ -59,7 +59,7 @@ def cache_settings(folder: Path | None) -> dict[str, Any]:
 
 
 def configure_jax(settings: dict[str, Any]) -> dict[str, Any]:
-    """Returns the settings that were replaced."""
+    """Applies these settings to JAX, and returns those that they replaced."""
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 

@@ -31,7 +31,7 @@ _OUT_OF_STEP = (
 
 @dataclass(frozen=True)
 class Cluster:
-    """`devices` are the local ones; none means JAX's default device."""
+    """The devices and processes of a fit. `devices` are the local ones; none means JAX's default device."""
 
     devices: tuple[Any, ...] = ()
     members: tuple[Any, ...] = ()  # one device of each process, when there are several processes
@@ -79,7 +79,7 @@ class Cluster:
         return np.stack([np.frombuffer(message, array.dtype).reshape(array.shape) for message in messages])
 
     def sum(self, array: Any, at: Sequence[Any] = ()) -> np.ndarray:
-        """`at` holds the arrays that the summand is a function of; they must be the same in all processes."""
+        """The sum over processes. `at` holds the arrays that it depends on, which must be the same in all."""
         if not self.distributed:
             return np.asarray(array)
         if not at:

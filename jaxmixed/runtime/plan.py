@@ -49,10 +49,10 @@ def most_lanes(numbers: int, devices: Sequence[Any] = ()) -> int:
 
 @cache
 def _memory(device: Any) -> int:
-    """Its limit and not what is free, so that shapes and results do not depend on other work."""
+    """A device's limit and not its free memory, so that shapes and results do not depend on other work."""
     return (device.memory_stats() or {}).get("bytes_limit") or UNREPORTED_MEMORY
 
 
 def power_of_two(size: int, smallest: int = 1) -> int:
-    """The next one. Each size is compiled for, so there are few."""
+    """The first power of two that reaches `size`. Each size is compiled for, so there are few."""
     return max(smallest, 1 << max(int(size) - 1, 0).bit_length())

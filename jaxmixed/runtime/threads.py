@@ -39,12 +39,12 @@ def n_cores() -> int:
 
 
 def n_workers() -> int:
-    """Two a core, since each spends much of its time waiting for XLA or for the interpreter lock."""
+    """The number of threads: two a core, since each often waits for XLA or for the interpreter lock."""
     return min(2 * n_cores() if n_cores() > 1 else 1, MAX_WORKERS)
 
 
 def default_device() -> Any:
-    """This thread's: a device, a platform's name, or None."""
+    """This thread's default: a device, a platform's name, or None."""
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 

@@ -12,7 +12,7 @@ from jaxmixed.model.covariance import CovariancePrior, Unstructured
 from jaxmixed.model.model import Level, MeanPenalty, Model, NoisePrior
 from jaxmixed.model.noise import CONSTANT_NOISE, AnchoredNoise, ChangingNoise, Noise
 from jaxmixed.model.params import Estimates
-from jaxmixed.model.rows import ROWS_PER_BATCH, Rows
+from jaxmixed.model.rows import ROWS_PER_BATCH
 from jaxmixed.selection.smoothing.gaps import Gap, gap_factor, long_gaps
 from jaxmixed.selection.smoothing.layout import FAINT
 from jaxmixed.selection.smoothing.priors import CEILING, HEIGHT_SDS, LEAST_NOISE
@@ -24,23 +24,19 @@ NOISE_STRENGTH = 2.0
 TESTED_SHAPES = 6
 
 
-def assemble(
-    state: State, uncertainty: Uncertainty, rows: Rows, weight_scale: float, reml: bool
-) -> tuple[Model, Estimates]:
-    """The model of a state whose covariances are free, and that state as its estimates.
-
-    `rows` are all of this process's, and `weight_scale` is the geometric mean of the user's weights.
-    """
+def assemble(state: State, uncertainty: Uncertainty, reml: bool) -> tuple[Model, Estimates]:
+    """The model of a state whose covariances are free, and that state as its estimates."""
     layout, subsample, evidence = state.layout, state.layout.subsample, state.evidence
     # Of a variance at each level. The innermost one and the noise are those of a curve of scale 1.
     units = subsample.spread**2 * np.append(np.ones(len(state.levels) - 1), state.scales.level)
-    noise, log_level, n_obs = _noise(state, uncertainty.noise_dof, rows)
+    noise, log_level, n_obs = _noise(state, uncertainty.noise_dof)
+    weight_scale = subsample.study.sample.weight_scale
     noise_var = float(np.exp(log_level) * units[-1] * weight_scale)
     floor = float(n_obs * LEAST_NOISE**2 * units[-1] * weight_scale / NOISE_STRENGTH)
     # Maximum likelihood takes what the mean uses up for an absence of noise, so the target makes up for that.
     used = 0.0 if reml else float(subsample.cluster.sum(evidence.row_terms.mean_leverage.sum()))
     noise_target = max(noise_var * (1 + used / NOISE_STRENGTH), floor)
-    gaps, to_user = long_gaps(layout, rows), subsample.coding.to_user(layout.mean)
+    gaps, to_user = long_gaps(layout), subsample.coding.to_user(layout.mean)
     levels, factors = [], []
     for level, basis, unit, dof in zip(
         state.levels, layout.bases, units, uncertainty.structure_dofs, strict=True
@@ -59,7 +55,7 @@ def assemble(
         noise=noise,
         noise_prior=NoisePrior(NOISE_STRENGTH, noise_target, uncertainty.log_noise_var),
         robustness=state.scales.robustness,
-        response=subsample.response,
+        response=subsample.study.response,
     )
     mean_coef = subsample.spread * to_user @ evidence.coef + subsample.offset * layout.mean.constant
     mean_root = subsample.spread * to_user @ evidence.root
@@ -69,10 +65,11 @@ def assemble(
     return replace(model, noise_prior=None), replace(start, noise_var=1.0, dispersion=state.sites.dispersion)
 
 
-def _noise(state: State, dof: float, rows: Rows) -> tuple[Noise, float, float]:
+def _noise(state: State, dof: float) -> tuple[Noise, float, float]:
     """The noise, the mean of its log variance over the rows, and their number."""
     layout, coef, subsample = state.layout, state.log_noise[0], state.layout.subsample
-    times = rows.time if subsample.anchor is None else rows.time[rows.time != subsample.anchor]
+    times = subsample.study.rows.time
+    times = times if subsample.anchor is None else times[times != subsample.anchor]
     pieces = np.split(times, range(ROWS_PER_BATCH, len(times), ROWS_PER_BATCH))
     total, n_obs = subsample.cluster.sum([sum(np.sum(layout.noise(at) @ coef) for at in pieces), len(times)])
     noise: Noise = CONSTANT_NOISE
@@ -94,7 +91,7 @@ def _mean_penalty(state: State, to_user: np.ndarray, gaps: list[Gap]) -> MeanPen
         if group == (0,):
             factor = np.column_stack([factor, _height_factor(state)])
         axes, sds, _ = np.linalg.svd(contrasts.T @ factor, full_matrices=False)
-        sds *= subsample.spread * np.sqrt(subsample.n_subjects)
+        sds *= subsample.spread * np.sqrt(subsample.study.sample.n_subjects)
         if group == (0,) and len(sds):
             strength = float(1 / np.sum(sds**2))
         for curve in group:

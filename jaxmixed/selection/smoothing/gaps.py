@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxmixed.estimation.fitted.weighing import in_time_order
 from jaxmixed.model.basis import Basis
-from jaxmixed.model.rows import Rows
 from jaxmixed.selection.smoothing.layout import Layout
 
 CELLS = 512  # of the clock
@@ -35,10 +34,10 @@ class Gap(NamedTuple):
         return float(min(np.linalg.norm(across), np.linalg.norm(across - foretold)))
 
 
-def long_gaps(layout: Layout, rows: Rows) -> list[Gap]:
-    """The stretches without visits that are unusually long. `rows` are all of this process's."""
+def long_gaps(layout: Layout) -> list[Gap]:
+    """The stretches without visits that are unusually long, judged by all the study's rows."""
     clock, total, basis = layout.clock, layout.subsample.cluster.sum, layout.mean.basis
-    edges = clock.times_at(np.linspace(0, 1, CELLS + 1))
+    rows, edges = layout.subsample.study.rows, clock.times_at(np.linspace(0, 1, CELLS + 1))
     times = basis.low + (rows.time - basis.low) % (basis.high - basis.low) if basis.periodic else rows.time
     seen = np.flatnonzero(total(np.histogram(times, edges)[0]))
     wide = np.flatnonzero(np.diff(seen) > CELLS / basis.size)

@@ -49,13 +49,6 @@ class Layout:
     bases: tuple[Basis, ...]  # of each level, from the subjects inward; one alone is the innermost curves'
     noise: Basis
 
-    @classmethod
-    def of(cls, subsample: Subsample, clock: Clock, mean: MeanDesign, random: Basis, noise: Basis) -> Layout:
-        layout = cls(subsample, clock, mean, (random,), noise)
-        if subsample.anchor is None:
-            return layout
-        return replace(layout, mean=replace(mean, onset=tuple(layout.onset(mean.basis))))
-
     @lazy
     def noise_design(self) -> np.ndarray:
         return self.noise(self.subsample.rows.time)
@@ -81,7 +74,7 @@ class Layout:
     def height_row(self) -> np.ndarray:
         """A further row of [F x], with unit noise, which says that the mean is as high as the pilot mean."""
         subsample, row = self.subsample, np.zeros(self.mean.size + 1)
-        if subsample.measured is not None:
+        if subsample.rows.measured is not None:
             return row  # first sites are drawn toward the middle, so their mean is too low
         pilot = subsample.mean(subsample.rows.time)  # it averages to zero
         sums = subsample.cluster.sum(

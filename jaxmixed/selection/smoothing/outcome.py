@@ -50,12 +50,7 @@ class Sizes(NamedTuple):
 
 
 def smoothed(
-    study: Study,
-    sizes: Sizes,
-    noise: str,
-    downweight: bool,
-    reml: bool,
-    advance: Callable[[int], object],
+    study: Study, sizes: Sizes, noise: str, downweight: bool, reml: bool, advance: Callable[[int], object]
 ) -> Fitted:
     # A constant that vanished at an anchor would vanish everywhere.
     anchor, clocks = None if 1 in sizes else find_anchor(study), candidate_clocks(study)
@@ -73,7 +68,7 @@ def smoothed(
         _random_sizes(subsample, clocks[-1], subsample.visits) if random_size is None else [random_size]
     )
     noise = noise if study.response.family is None else "constant"
-    search = Search(study, subsample, clocks, mean_sizes[first:], random_sizes, noise, robust)
+    search = Search(subsample, clocks, mean_sizes[first:], random_sizes, noise, robust)
     pooled = search.run(advance)
     if rows.owners is None:
         state, uncertainty = search.freed(pooled)
@@ -81,7 +76,7 @@ def smoothed(
         state, nested = search.freed(search.nested(pooled, _subject_sizes(search, pooled, sizes.random)))
         uncertainty = with_free_covs(pooled)[1]._replace(structure_dofs=nested.structure_dofs)
     advance(1)
-    model, start = assemble(state, uncertainty, study.rows, study.sample.weight_scale, reml)
+    model, start = assemble(state, uncertainty, reml)
     if anchor is not None:
         start = _through_anchor(study, state.layout.mean, start, anchor)
     sample = sample_to_fit(model, rows_to_fit(model, start, study.rows, study.cluster), study.cluster)
@@ -93,8 +88,9 @@ def smoothed(
 
 def _subject_sizes(search: Search, pooled: State, given: int | None) -> list[int]:
     """The sizes to try for the subjects' basis at two levels."""
-    if given is not None or search.study.size_of_knots is not None:
-        return [given or search.study.largest("random_basis")]
+    study = search.subsample.study
+    if given is not None or study.size_of_knots is not None:
+        return [given or study.largest("random_basis")]
     counts, inner = np.bincount(search.subsample.rows.owner), pooled.layout.bases[0].size
     visits = search.subsample.cluster.sum(counts @ counts) / search.subsample.n_obs
     sizes = _random_sizes(search.subsample, search.clocks[-1], visits)

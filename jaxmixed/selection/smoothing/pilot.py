@@ -72,11 +72,11 @@ def with_pilot(state: State, pilot: State) -> State:
     # The covariance of an unpenalized effect's errors, if all subjects had all the visits.
     of_subjects = before.bases[0](centres) @ pilot.levels[0].factor
     noise_sd = np.exp(before.noise(centres) @ pilot.log_noise[0] / 2)
-    if subsample.response.family is not None:
+    if subsample.study.response.family is not None:
         noise_sd[:] = (subsample.cluster.sum(np.sum(1 / pilot.row_var)) / subsample.n_obs) ** -0.5
     in_visits = distances(places.reading, basis.periodic) * (np.clip(subsample.visits, 4, 16) - 1)
     errors = of_subjects @ of_subjects.T + np.outer(noise_sd, noise_sd) * np.exp(-(in_visits**2))
-    added = EFFECT_ERRORS**2 * errors / subsample.n_subjects
+    added = EFFECT_ERRORS**2 * errors / subsample.study.sample.n_subjects
     curves = (replace(each, places=places, added=added * bool(k)) for k, each in enumerate(state.curves))
     process = replace(state.levels[0].process, places=layout.subject_places(layout.bases[0], mean))
     return replace(state, levels=(LevelCov(process),), curves=tuple(curves))

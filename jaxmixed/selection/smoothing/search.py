@@ -20,7 +20,6 @@ from jaxmixed.selection.smoothing.state import State
 from jaxmixed.selection.smoothing.strengths import Uncertainty, with_free_covs, with_noise_change
 from jaxmixed.selection.smoothing.subsample import Subsample
 from jaxmixed.selection.smoothing.tuning_sites import with_settled_sites
-from jaxmixed.selection.study import Study
 
 SEARCH_STAGES = 3
 NOISE_SIZE = 7
@@ -37,7 +36,6 @@ CROWDED = 0.6  # a mean that uses this share of its basis may need a finer one
 class Search:
     """The choices open to `smooth`. The last clock is most like the visits, and sizes are rising."""
 
-    study: Study
     subsample: Subsample
     clocks: Sequence[Clock]
     mean_sizes: Sequence[int]
@@ -67,7 +65,7 @@ class Search:
         halved = process.standard.copy()
         halved[SIZES] -= np.log(2) / 2 / SUBJECTS[1, SIZES]
         state = replace(pooled, levels=(LevelCov(replace(process, standard=halved)),))
-        first, *finer = (self.study.basis(size, pooled.layout.clock) for size in sizes)
+        first, *finer = (self.subsample.study.basis(size, pooled.layout.clock) for size in sizes)
         tol = COARSE if finer else FINE
         state = minimize(with_settled_sites(with_subjects(state, first, pooled), tol), tol, 40)
         for basis in finer:
@@ -82,15 +80,13 @@ class Search:
         return self._settled(state, FINE, rounds=3), uncertainty
 
     def _layout(self, clock: Clock, mean_size: int, random_size: int) -> Layout:
-        study = self.study
+        study = self.subsample.study
         noise = study.basis(NOISE_SIZE, self.clocks[-1])  # on the visits, so that each function has rows
-        return Layout.of(
-            self.subsample,
-            clock,
-            study.design(mean_size, clock),
-            study.inner_basis(random_size, clock),
-            noise,
-        )
+        mean = study.design(mean_size, clock)
+        layout = Layout(self.subsample, clock, mean, (study.inner_basis(random_size, clock),), noise)
+        if self.subsample.anchor is None:
+            return layout
+        return replace(layout, mean=replace(mean, onset=tuple(layout.onset(mean.basis))))
 
     def first(self) -> State:
         """The priors' means, with the gross errors set aside before they can shape anything."""

@@ -9,7 +9,6 @@ import numpy as np
 from jaxmixed.estimation.fitted.weighing import in_time_order
 from jaxmixed.estimation.sites.propagation import first_sites, measured
 from jaxmixed.model.basis import Basis
-from jaxmixed.model.response import NORMAL, Response
 from jaxmixed.model.rows import Rows
 from jaxmixed.runtime.cluster import Cluster
 from jaxmixed.selection.smoothing.effects import Coding
@@ -26,19 +25,20 @@ ROUNDING = 1e-15  # 100 x / x is not always 100
 class Subsample:
     """The tuning rows on a standard scale, where a value is (the user's − offset) / spread."""
 
+    study: Study
     rows: Rows  # standard, in time order, with standard covariates, and without those at the anchor
-    cluster: Cluster
     coding: Coding
     mean: PilotMean  # standard
     offset: float
     spread: float
     anchor: float | None
-    n_subjects: int  # of the whole study
     n_obs: int  # of `rows`, in all processes
     visits: float  # the rows of a typical row's subject
-    response: Response = NORMAL
-    measured: Rows | None = None  # in the order of `rows`, if those are their first sites
-    first_variance: np.ndarray | None = None  # of a family's first sites; standard
+    first_variance: np.ndarray | None  # of a family's first sites; standard
+
+    @property
+    def cluster(self) -> Cluster:
+        return self.study.cluster
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,9 +156,7 @@ def subsample_of(study: Study, rows: Rows, mean: PilotMean, anchor: float | None
         weights=None if rows.weights is None else rows.weights / study.sample.weight_scale,
         covariates=coding.standard(rows.covariates),
     )
-    n_subjects = study.sample.n_subjects
     mean = replace(mean, coef=(mean.coef - offset * mean.basis.constant) / spread, spread=1.0)
     return Subsample(
-        standard, cluster, coding, mean, offset, spread, anchor, n_subjects, int(n_obs), squares / n_obs,
-        study.response, rows.measured, first_variance,
-    )  # fmt: skip
+        study, standard, coding, mean, offset, spread, anchor, int(n_obs), squares / n_obs, first_variance
+    )

@@ -19,9 +19,9 @@ SETTLED = 0.1  # the squared change of all sites together, in their standard dev
 
 
 def first_tuning_sites(subsample: Subsample) -> TuningSites | None:
-    if subsample.measured is None:
+    if subsample.rows.measured is None:
         return None
-    rows, family = subsample.rows, subsample.response.family
+    rows, family = subsample.rows, subsample.study.response.family
     if family is None:
         return TuningSites(rows.value, np.zeros(len(rows.value)), True, 1.0)
     assert subsample.first_variance is not None
@@ -46,14 +46,14 @@ def with_settled_sites(state: State, tol: float) -> State:
 def _renewed(state: State) -> tuple[State, float]:
     """One update of all sites and of the dispersion, given the mean; and how much that changed."""
     subsample, old = state.layout.subsample, state.sites
-    assert old is not None and subsample.measured is not None
+    assert old is not None and subsample.rows.measured is not None
     terms, variance, total = state.evidence.row_terms, state.row_var, subsample.cluster.sum
     errors, free = terms.residual * np.sqrt(variance), np.clip(terms.precision, 1e-12, 1)
     # On the model's scale, where a family's density is.
-    offset, spread, family = subsample.offset, subsample.spread, subsample.response.family
+    offset, spread, family = subsample.offset, subsample.spread, subsample.study.response.family
     sites = Sites(offset + spread * old.value, 1 / (spread**2 * variance))
     cavity = sites.value - spread * errors / free, (1 / free - 1) / sites.precision
-    rows, unit = measured(subsample.response, subsample.measured), spread**2
+    rows, unit = measured(subsample.study.response, subsample.rows.measured), spread**2
     if family is None:
         rows = rows._replace(size=1 / (spread**2 * state.noise_var))
     found = tilted(

@@ -28,7 +28,7 @@ def test_intervals_hold_the_visits_in_a_gap(study, times):
 
 def test_the_variance_added_in_a_gap_leaves_the_visits_alone(monkeypatch):
     wide = without(*SPRUCE, 469, 528)[0]
-    monkeypatch.setattr("jaxmixed.selection.smoothing.assembly.long_gaps", lambda layout, rows: [])
+    monkeypatch.setattr("jaxmixed.selection.smoothing.assembly.long_gaps", lambda layout: [])
     plain = without(*SPRUCE, 469, 528)[0]
     assert_close(wide.fitted, plain.fitted, 1e-3)
     at_visit, in_gap = wide.mean_curve([258, 400]).se / plain.mean_curve([258, 400]).se

@@ -35,7 +35,7 @@ def state(request, monkeypatch):
     rows = tuning_rows(study, None)
     assert rows.index.sizes.min() < 5 and rows.index.sizes.max() > 20
     subsample = subsample_of(study, rows, pilot_mean(rows, study.basis(6), study.cluster, True), None)
-    first = Search(study, subsample, [study.clock], [6], [5], "smooth", True).first()
+    first = Search(subsample, [study.clock], [6], [5], "smooth", True).first()
     if request.param == 2:
         first = with_subjects(first, study.basis(4), first)
     scales = Scales(rng.uniform(0.5, 2, rows.n_subjects), Robustness(5.0), 1.2)
@@ -121,12 +121,13 @@ def test_the_cost_is_the_final_fits_objective_with_the_mean_integrated_out(state
     rows = replace(
         own,
         value=own.value * subsample.spread,
+        weights=own.weights * subsample.study.sample.weight_scale,
         covariates=own.covariates @ np.linalg.inv(coding.transform) + coding.centre,
         trust=state.robust_weights,
         scales=state.scales.values / state.scales.level,
         owners=None if state.pooled else own.owners,
     )
-    model, start = assemble(state, Uncertainty(0, 0, [0] * len(state.levels)), rows, 1.0, True)
+    model, start = assemble(state, Uncertainty(0, 0, [0] * len(state.levels)), True)
     prior_factor = subsample.spread * coding.to_user(model.mean) @ state.mean_factor
     penalty = MeanPenalty(1.0, np.linalg.inv(prior_factor) / np.sqrt(rows.n_owners))
     model = replace(model, mean_penalty=penalty, noise_prior=None)
