@@ -11,6 +11,7 @@ import pytest
 from designs import assert_close
 from nested_cases import days
 from pandas.testing import assert_frame_equal
+from studies import coverage
 
 import jaxmixed as jm
 from jaxmixed.cli import main
@@ -52,7 +53,7 @@ def test_smooth_sets_a_typo_aside_and_its_parts_add_up():
     assert fit.outliers().index[0] == 7 and abs(fit.fitted[7] - TABLE.truth[7]) < 3
     subjects = fit.predict(TABLE, within=False)
     assert np.sqrt(np.mean((subjects.estimate - TABLE.person) ** 2)) < 0.6
-    assert np.mean((subjects.lower < TABLE.person) & (TABLE.person < subjects.upper)) > 0.85
+    assert 0.85 < coverage(subjects, TABLE.person) < 0.99
     for within, rows in ((False, NEW.drop(columns="day")), (True, NEW)):
         parts = fit.components(times=rows.time, within=within)
         keys = list(zip(NEW.subject, NEW.day, strict=True)) if within else NEW.subject

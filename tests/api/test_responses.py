@@ -11,6 +11,7 @@ import pytest
 from family_cases import LINES, OPTIONS, study
 from jax.scipy.stats import beta
 from scipy import special, stats
+from studies import coverage
 
 import jaxmixed as jm
 
@@ -86,7 +87,7 @@ def test_curves_are_near_the_truth_and_all_that_a_fit_offers_works(entry, kind, 
     table = study(kind, 60, visits=(5, 10))
     fit = entry(table, **OPTIONS[kind], covariates="arm")
     found = fit.predict(table, scale="model")
-    assert fit.converged and table.eta.between(found.lower, found.upper).mean() > 0.88
+    assert fit.converged and 0.88 < coverage(found, table.eta) < 0.99
     assert np.std(found.estimate - table.eta) < 0.9 * np.std(table.eta)
     own = table[table.subject < 3]
     pd.testing.assert_frame_equal(
@@ -324,11 +325,7 @@ def test_a_family_of_ones_own(tmp_path):
         fit = entry(table, family=family)
         assert fit.converged and fit.family == "Beta" and 22 < fit.dispersion < 42
     new = fit.predict(table, interval="observation")
-    assert (
-        new.lower.min() > 0
-        and new.upper.max() < 1
-        and table.value.between(new.lower, new.upper).mean() > 0.94
-    )
+    assert new.lower.min() > 0 and new.upper.max() < 1 and 0.94 < coverage(new, table.value) < 0.995
     fit.save(path := tmp_path / "model")
     assert jm.load(path).predict(table).equals(fit.predict(table))
     with pytest.raises(jm.DataError, match="load\\(path, family="):
