@@ -94,7 +94,7 @@ class Fit(Answers):
     @property
     def random_cov(self) -> np.ndarray:
         """Γ, the covariance of the subjects' coefficients."""
-        return read_only(self._record.estimates.random_cov)
+        return read_only(self._record.estimates.covariances[0])
 
     @property
     def within_cov(self) -> np.ndarray | None:

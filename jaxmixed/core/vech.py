@@ -37,8 +37,15 @@ def vech_multiplicity(m: int) -> np.ndarray:
     return np.where(rows == cols, 1.0, 2.0)
 
 
+def vech_gradient(matrices: np.ndarray) -> np.ndarray:
+    """The gradient of tr(S A) in vech S, for each square matrix A on the last two axes."""
+    (rows, cols), m = vech_indices(matrices.shape[-1]), matrices.shape[-1]
+    flat, half = matrices.reshape(*matrices.shape[:-2], m * m), vech_multiplicity(m) / 2
+    return (flat.take(rows * m + cols, axis=-1) + flat.take(cols * m + rows, axis=-1)) * half
+
+
 def form_slopes(rows: np.ndarray) -> np.ndarray:
-    """For each row z, the slopes of zᵀ S z in vech S."""
+    """For each row z, the gradient of zᵀ S z in vech S."""
     first, second = vech_indices(rows.shape[1])
     return rows[:, first] * rows[:, second] * vech_multiplicity(rows.shape[1])
 
@@ -49,13 +56,3 @@ def congruence(transform: np.ndarray) -> np.ndarray:
     rows, cols = vech_indices(m)
     left, right = transform[rows], transform[cols]
     return (left[:, rows] * right[:, cols] + left[:, cols] * right[:, rows]) * (vech_multiplicity(m) / 2)
-
-
-def trace_form(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The matrix of the bilinear form tr(A first B second) in vech A and vech B; all four symmetric."""
-    m = len(first)
-    rows, cols = vech_indices(m)
-    half = vech_multiplicity(m) / 2
-    one = first[rows][:, rows] * second[cols][:, cols] + first[rows][:, cols] * second[cols][:, rows]
-    other = second[rows][:, rows] * first[cols][:, cols] + second[rows][:, cols] * first[cols][:, rows]
-    return (one + other) * np.outer(half, half)

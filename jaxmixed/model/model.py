@@ -106,10 +106,6 @@ class Model:
         return tuple(each.prior for each in self.covariances if each.prior)
 
     @property
-    def cov_prior(self) -> CovariancePrior | None:
-        return self.levels[0].covariance.prior
-
-    @property
     def known_variances(self) -> bool:
         """The covariances were given, and so was σ² if there is one. A family's parameters are estimated."""
         return all(isinstance(each, Known) for each in self.covariances)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -51,28 +51,6 @@ class Noise(ABC):
     @classmethod
     def from_stored(cls, stored: dict[str, Any], array: ArrayReader) -> Noise:
         return cls()
-
-
-@dataclass(frozen=True)
-class ParametricNoise(Noise):
-    """A noise with parameters of its own, which are estimated with the rest. A subclass needs `precision`."""
-
-    theta: tuple[float, ...]  # unconstrained, and of a size near 1
-
-    @property
-    def dof(self) -> float:  # type: ignore[override]
-        return len(self.theta)
-
-    def at(self, theta: np.ndarray) -> ParametricNoise:
-        return replace(self, theta=tuple(theta.tolist()))
-
-    def to_stored(self, arrays: dict[str, np.ndarray | None]) -> dict[str, Any]:
-        arrays["noise_theta"] = np.array(self.theta)
-        return super().to_stored(arrays)
-
-    @classmethod
-    def from_stored(cls, stored: dict[str, Any], array: ArrayReader) -> Noise:
-        return cls(tuple(array("noise_theta", range(1, 100)).tolist()))
 
 
 @dataclass(frozen=True)

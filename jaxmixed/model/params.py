@@ -31,10 +31,6 @@ class FactoredParams:
         pairs = zip(model.bases, self.factors, strict=True)
         return np.concatenate([basis(times, derivative) @ factor for basis, factor in pairs], axis=-1)
 
-    @property
-    def random_cov(self) -> np.ndarray:
-        return self.covariances[0]
-
 
 @dataclass(frozen=True, eq=False)
 class Estimates(FactoredParams):

@@ -35,9 +35,7 @@ class Schedule:
     covariates: np.ndarray | None
     n_subjects: int
     # What a robust model makes of measured rows; see `fitted.weighing`.
-    trust: np.ndarray | None = field(
-        default=None, kw_only=True
-    )  # of each row: a further factor on its weight
+    trust: np.ndarray | None = field(default=None, kw_only=True)  # a further factor on each row's weight
     scales: np.ndarray | None = field(default=None, kw_only=True)  # of each subject's Γ and σ²
     size: np.ndarray | None = field(default=None, kw_only=True)  # under a family: the trials or the exposure
     # (rows, k): the curve and its first derivatives are wanted in these proportions, in place of one of them.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from jaxmixed.estimation.problem.identification import count_unidentified
-from jaxmixed.estimation.problem.one_level import make_problem
+from jaxmixed.estimation.problem.one_level import make_problems
 from jaxmixed.estimation.problem.spaces import Unsupported, mean_space, random_space
 from jaxmixed.model.basis import Polynomials
 from jaxmixed.model.design import MeanDesign
@@ -29,7 +29,8 @@ def refusal(
             else:
                 # Any mean will do for the variances, and a constant always can be fitted.
                 level = mean_space(sample, MeanDesign(Polynomials(1, *study.domain, 0)))
-                count_unidentified(make_problem(sample, level, random_space(sample, study.inner_basis(size))))
+                random = random_space(sample, study.inner_basis(size))
+                count_unidentified(next(make_problems(sample, [level], random)))
         except Unsupported:
             return False
         return True

@@ -17,9 +17,15 @@ from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.problem.spaces import MeanSpace, Unsupported
 from jaxmixed.estimation.solvers.approximate import CANDIDATE_ERROR
 from jaxmixed.estimation.solvers.driver import Method, descend_ranks, solve
-from jaxmixed.estimation.solvers.estimate import estimate, refuse_unbounded, unidentified_in
+from jaxmixed.estimation.solvers.estimate import (
+    estimate,
+    objective_on,
+    penalized_space,
+    problems_for,
+    refuse_unbounded,
+    unidentified_in,
+)
 from jaxmixed.estimation.solvers.restarts import FOR_A_SEARCH, has_few_subjects, has_heavy_tails, restarted
-from jaxmixed.estimation.solvers.setup import objective_on, penalized_space, problems_for
 from jaxmixed.estimation.solvers.solution import Solution
 from jaxmixed.estimation.solvers.terms.ridge import Ridge
 from jaxmixed.model.covariance import Unstructured

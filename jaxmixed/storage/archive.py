@@ -41,10 +41,8 @@ def members_of(arrays: Mapping[str, np.ndarray | None]) -> dict[str, np.ndarray]
         if array.dtype.kind == "f" and array.ndim > 1 and array.size > LARGEST_PLAIN:
             form = "upper" if np.array_equal(array, array.mT) else "nonzero"
             if (kept := (np.triu(array) if form == "upper" else array) != 0).mean() < 0.9:
-                members[f"{name}.shape"], members[f"{name}.{form}"] = (
-                    np.array(array.shape, "<i8"),
-                    np.packbits(kept),
-                )
+                members[f"{name}.shape"] = np.array(array.shape, "<i8")
+                members[f"{name}.{form}"] = np.packbits(kept)
                 array = array[kept]
             with np.errstate(over="ignore"):
                 array = single if np.array_equal(single := array.astype(SINGLE), array) else array

@@ -213,7 +213,7 @@ def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fit
     information = Information(
         archive.array("information", p, p, finite=False) if stored else None,
         archive.array("information_mean_frame", q, q) if stored else None,
-        *(archive.array(names.frame, level.size, level.size) for level, names in levels),
+        tuple(archive.array(names.frame, level.size, level.size) for level, names in levels),
     )
     convergence = Convergence(
         text(document["convergence"], "method"),

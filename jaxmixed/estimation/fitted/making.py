@@ -23,10 +23,9 @@ from jaxmixed.estimation.sites.problem import SiteProblem, sample_to_fit
 from jaxmixed.estimation.solvers.approximate import is_held
 from jaxmixed.estimation.solvers.driver import Method
 from jaxmixed.estimation.solvers.estimate import estimate
-from jaxmixed.estimation.solvers.noise_profile import with_best_noise
 from jaxmixed.estimation.solvers.solution import Solution
 from jaxmixed.model.model import Model
-from jaxmixed.model.params import Estimates, FactoredParams
+from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import Rows, rows_of
 from jaxmixed.notes import Note
 from jaxmixed.runtime.cluster import Cluster
@@ -69,7 +68,7 @@ def local_information(solution: Solution) -> Information:
     problem, point = solution.objective.problem, solution.point
     hessian = solution.state.deviance.hessian
     local = _with_last_entry((hessian + hessian.T) / (4 * problem.sample.n_subjects), point, 0, 1)
-    return Information(local, units.mean_frame(problem), *units.local_frames(problem, point))
+    return Information(local, units.mean_frame(problem), tuple(units.local_frames(problem, point)))
 
 
 def make_record(
@@ -89,7 +88,7 @@ def make_record(
     criteria = criteria_of(solution, model, residual_var or problem.mean.residual_var, unidentified)
     n_dropped = data.n_dropped if n_dropped is None else n_dropped
     spanned = problem.spanned > 0
-    if model.cov_prior is not None and model.cov_prior.tangents is not None:
+    if model.priors and model.priors[0].tangents is not None:
         spanned = _bridged(spanned)
     description = Description(
         data.columns, data.axis, sample.n_subjects, sample.n_obs, n_dropped, spanned, unidentified,
@@ -119,7 +118,7 @@ def _bridged(spanned: np.ndarray) -> np.ndarray:
 def _notes(solution: Solution, model: Model, description: Description) -> list[Note]:
     notes, sample = [], solution.objective.problem.sample
     if description.unidentified or not description.spanned.all():
-        settled = "the penalty settles them" if model.cov_prior else "those parts of a curve are arbitrary"
+        settled = "the penalty settles them" if model.priors else "those parts of a curve are arbitrary"
         notes.append(
             Note(
                 "unidentified",
@@ -171,17 +170,14 @@ def refit(fit: Fitted, data: Observations) -> Fitted:
         with serial_blas():
             return with_population(refit(fit.robust, data))
     fit.require_penalty_function("Refitting")
-    rows = rows_of(data, fit.model.mean.encoding, fit.model.response)
-
-    def estimator(model: Model, start: FactoredParams | None) -> tuple[Solution, int]:
+    model, rows = fit.model, rows_of(data, fit.model.mean.encoding, fit.model.response)
+    plain = len(model.levels) == 1 and model.levels[0].n_params == vech_size(model.random.size)
+    plain &= not (model.priors or model.has_custom_penalty or model.response.approximate)
+    with serial_blas():
         sample = sample_to_fit(model, rows_to_fit(model, fit.estimates, rows, fit.cluster), fit.cluster)
         # On a common grid the closed-form start is better than any neighbour.
-        plain = len(model.levels) == 1 and model.levels[0].n_params == vech_size(model.random.size)
-        plain &= not (model.priors or model.has_custom_penalty or model.response.approximate)
-        return estimate(sample, model, Method(), None if sample.is_common and plain else start)
-
-    with serial_blas():
-        model, (solution, unidentified) = with_best_noise(estimator, fit.model, fit.estimates)
+        start = None if sample.is_common and plain else fit.estimates
+        solution, unidentified = estimate(sample, model, Method(), start)
         return make_record(solution, model, data, unidentified=unidentified)
 
 

@@ -62,13 +62,7 @@ class Information:
     # A file leaves these two out if they are large.
     local: np.ndarray | None
     mean_frame: np.ndarray | None
-    cov_frame: np.ndarray
-    within_frame: np.ndarray | None = None
-
-    @property
-    def frames(self) -> tuple[np.ndarray, ...]:
-        """For each level, the K with which the user's covariance is K × the local one × Kᵀ."""
-        return (self.cov_frame,) if self.within_frame is None else (self.cov_frame, self.within_frame)
+    frames: tuple[np.ndarray, ...]  # for each level, K: the user's covariance is K × the local one × Kᵀ
 
     def in_frames(self, frames: tuple[np.ndarray, ...]) -> Information:
         """The same information with other frames for the covariances."""
@@ -76,7 +70,7 @@ class Information:
         covs = map(congruence, map(np.linalg.solve, self.frames, frames))
         change = block_diagonal([np.eye(len(self.mean_frame)), *covs, np.eye(1)])
         local = change.T @ self.local @ change
-        return Information((local + local.T) / 2, self.mean_frame, *frames)
+        return Information((local + local.T) / 2, self.mean_frame, frames)
 
     def in_user_units(self, noise_var: float) -> np.ndarray:
         assert self.local is not None and self.mean_frame is not None

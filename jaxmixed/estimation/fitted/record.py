@@ -33,7 +33,7 @@ from jaxmixed.estimation.problem.sample import sample_under
 from jaxmixed.estimation.sites.problem import sample_to_fit
 from jaxmixed.estimation.sites.propagation import log_densities, sites_of, stood_in
 from jaxmixed.estimation.solvers.approximate import restored
-from jaxmixed.estimation.solvers.setup import make_objective
+from jaxmixed.estimation.solvers.estimate import make_objective
 from jaxmixed.estimation.solvers.solution import Solution, judge
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.model import Model
@@ -65,9 +65,7 @@ class Fitted:
     saved: RowSummaries | None = None  # for a record read from a file
     weighing: Weighing | None = None  # of `data`, under a robust model
     robust: Fitted | None = None  # the fit that predicts each subject; see `fitted.population`
-    sites: Sites | None = (
-        None  # of `data`, if the response is approximate; None leaves them to be settled again
-    )
+    sites: Sites | None = None  # of `data`, if the response is approximate; None to settle them again
 
     def __getstate__(self) -> dict[str, Any]:
         state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
@@ -167,13 +165,11 @@ class Fitted:
     def rows(self) -> Rows:
         """As the weighted normal model takes them: transformed, or stood in for by sites."""
         rows = rows_of(self.subject_data("This"), self.model.mean.encoding, self.model.response)
-        if self.weighing is None:
-            return (
-                stood_in(self.model, self.estimates, rows, self.settled_sites)
-                if self.model.response.approximate
-                else rows
-            )
-        return replace(rows, trust=self.weighing.trust, scales=self.weighing.scales)
+        if self.weighing is not None:
+            return replace(rows, trust=self.weighing.trust, scales=self.weighing.scales)
+        if self.model.response.approximate:
+            return stood_in(self.model, self.estimates, rows, self.settled_sites)
+        return rows
 
     @cached_property
     def settled_sites(self) -> Sites:

@@ -50,11 +50,8 @@ class NestedProblem(Problem):
     @lazy
     def _placed(self) -> PlacedNests | None:
         devices = self.sample.cluster.devices if self.sample.placed is None else self.sample.placed.devices
-        return (
-            PlacedNests.of(self.nests, [space.basis.size for space in self.spaces], devices)
-            if devices
-            else None
-        )
+        sizes = [space.basis.size for space in self.spaces]
+        return PlacedNests.of(self.nests, sizes, devices) if devices else None
 
     def on(self, sample: Sample) -> NestedProblem:
         return next(nested_problems(sample, [self.mean], *self.spaces))
@@ -100,11 +97,8 @@ class NestedProblem(Problem):
         """The base class's derivatives, in one pass where it takes one for each column."""
 
         def of_subjects(own: Elimination) -> tuple:
-            return (
-                own.products,
-                first_order(own.solved(), own.solved()),
-                hessian_sums(own, own.solved(), 0, 2),
-            )
+            solved = own.solved()
+            return own.products, first_order(solved, solved), hessian_sums(own, solved, 0, 2)
 
         to_columns = np.pad(root, ((0, 1), (0, 0))) / np.sqrt(point.noise_var)
         products, first, second = self._sums(point, to_columns, of_subjects)
@@ -123,10 +117,8 @@ def nested_problems(
     (m, k), widest = (random.basis.size, within.basis.size), max(mean.design.size for mean in means) + 1
     step, rows = max(1, SHARED_BYTES // (8 * k * widest * sample.n_curves)), sample.rows
     for some in (means[start : start + step] for start in range(0, len(means), step)):
-        ends, design = (
-            np.cumsum([0, *(mean.design.size + 1 for mean in some)]),
-            whitened_design(some, (random, within)),
-        )
+        ends = np.cumsum([0, *(mean.design.size + 1 for mean in some)])
+        design = whitened_design(some, (random, within))
         of_group = partial(make_nest, rows, CONSTANT_NOISE, sizes=(m, k), design=design, compress=True)
         nests = list(parallel_map(of_group, groups_of(rows, k * (k + m + widest))))
         # A process without subjects has one subject without rows.

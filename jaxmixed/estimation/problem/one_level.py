@@ -33,25 +33,18 @@ class KernelProblem(Problem):
     chunks: list[Blocks]  # this process's subjects, but for those in `unheld`
     unheld: list[Batch]
     leftover: np.ndarray  # of this process, padded
-    shared: Entries | None  # when all subjects share one design: its entries, for this mean model alone
 
     @property
     def random(self) -> RandomSpace:
         return self.spaces[0]
 
-    @property
-    def common(self) -> Entries | None:
-        return self.shared
-
     def on(self, sample: Sample) -> Problem:
-        return make_problem(sample, self.mean, self.random)
+        return next(make_problems(sample, [self.mean], self.random))
 
     @lazy
     def thinned(self) -> Problem | None:
-        if (
-            self.sample.placed
-            and self.sample.cluster.sum(len(self.chunks) > len(self.sample.placed.devices)) == 0
-        ):
+        placed = self.sample.placed
+        if placed and self.sample.cluster.sum(len(self.chunks) > len(placed.devices)) == 0:
             return None  # each device has one block already, and a pass over fewer subjects costs the same
         sample = thin(self.sample)
         # This shape too, so that nothing more is compiled.
@@ -131,10 +124,6 @@ def make_problems(sample: Sample, means: Sequence[MeanSpace], random: RandomSpac
             yield from _compress(sample, group[start : start + step], random, shape)
 
 
-def make_problem(sample: Sample, mean: MeanSpace, random: RandomSpace) -> KernelProblem:
-    return next(make_problems(sample, [mean], random))
-
-
 def _compress(
     sample: Sample, means: list[MeanSpace], random: RandomSpace, shape: Shape
 ) -> list[KernelProblem]:
@@ -172,7 +161,7 @@ def _compress(
     return [
         KernelProblem(
             sample, mean, (random,), spanned, shape, chunks[j], batches[n_held:], leftover[j],
-            common[0]._replace(mean=common[0].mean[:, :, j], leftover=leftover[j]) if common else None,
+            common=common[0]._replace(mean=common[0].mean[:, :, j], leftover=leftover[j]) if common else None,
         )
         for j, mean in enumerate(means)
     ]  # fmt: skip

@@ -45,17 +45,11 @@ class PlacedNests:
         for nest in nests:
             units = nest.units
             for subjects in np.array_split(np.arange(units[0]), min(units[0], len(devices))):
-                shape = (
-                    power_of_two(len(subjects), FEW_SUBJECTS),
-                    *(power_of_two(n, FEWEST_SLOTS) for n in units[1:]),
-                )
-                rows = []
+                slots = [power_of_two(n, FEWEST_SLOTS) for n in units[1:]]
+                shape, rows = (power_of_two(len(subjects), FEW_SUBJECTS), *slots), []
                 for level, own in enumerate(nest.rows):
-                    whole = (
-                        *shape[: level + 1],
-                        padded[level] + SPARE_ROWS,
-                        sum(padded[: level + 1]) + columns,
-                    )
+                    width = sum(padded[: level + 1]) + columns
+                    whole = (*shape[: level + 1], padded[level] + SPARE_ROWS, width)
                     rows.append(np.zeros(whole) if own is None else padded_to(own[subjects], *whole))
                 device = devices[len(parts) % len(devices)]
                 parts.append((device, put(rows, device)))

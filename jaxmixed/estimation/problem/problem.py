@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Problem(ABC):
     mean: MeanSpace
     spaces: tuple[RandomSpace, ...]  # of each level
     spanned: np.ndarray  # (m, m): subjects of all processes seen under both of two basis functions
+    # The kernel's entries for the one design that all subjects share, if they do.
+    common: Entries | None = field(default=None, kw_only=True)
 
     @property
     def q(self) -> int:
@@ -39,11 +41,6 @@ class Problem(ABC):
     @property
     def m(self) -> int:
         return self.spaces[0].basis.size
-
-    @property
-    def common(self) -> Entries | None:
-        """The kernel's entries for the one design that all subjects share, if they do."""
-        return None
 
     @property
     def thinned(self) -> Problem | None:

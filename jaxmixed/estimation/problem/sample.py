@@ -130,15 +130,8 @@ def thin(sample: Sample) -> Sample | None:
     n_subjects, n_obs = sample.cluster.sum(local).tolist()
     if n_subjects < LARGE / THINNING / 2:
         return None
-    return replace(
-        sample,
-        shared=[],
-        parts=parts,
-        n_subjects=n_subjects,
-        n_curves=n_subjects,
-        n_obs=n_obs,
-        local_obs=int(local[1]),
-    )
+    counts = {"n_subjects": n_subjects, "n_curves": n_subjects, "n_obs": n_obs, "local_obs": int(local[1])}
+    return replace(sample, shared=[], parts=parts, **counts)
 
 
 def thin_nested(sample: Sample) -> Sample | None:

@@ -10,7 +10,7 @@ from jaxmixed.core.linalg import triangular_factor
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.problem.batches import Batch
 from jaxmixed.estimation.problem.sample import SCALE_LIMIT, Sample
-from jaxmixed.estimation.problem.wide_triangle import tile_factors
+from jaxmixed.estimation.problem.wide_kernel import tile_factors
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.runtime.threads import parallel_map

@@ -1,4 +1,4 @@
-"""The kernel under the accelerator plan: its shapes, and a pass over all blocks in one round trip."""
+"""The kernel and the whitening under the accelerator plan: wide shapes, and one round trip for a pass."""
 
 from __future__ import annotations
 
@@ -11,9 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmixed.core.compressed import Blocks
+from jaxmixed.core.elementwise import orthogonalize
 from jaxmixed.core.params import Array
-from jaxmixed.estimation.problem.kernel import FEW_SUBJECTS, Shape, deviance_expansion
+from jaxmixed.estimation.problem.kernel import FEW_SUBJECTS, Shape, deviance_expansion, mean_width
 from jaxmixed.estimation.problem.sample import THINNING
+from jaxmixed.estimation.problem.tiles import FlatRows, Lanes, PlacedRows
+from jaxmixed.model.design import MeanDesign
+from jaxmixed.model.tables import DesignTable
 from jaxmixed.runtime.lockstep import TEAM, fetch, fetch_together, in_team
 from jaxmixed.runtime.plan import most_lanes, power_of_two
 from jaxmixed.runtime.programs import Program, totals_by_device
@@ -63,3 +67,21 @@ def wide_expansion(shape: Shape, calls: list[tuple[np.ndarray, Blocks]]) -> np.n
         return fetch_together(_TeamLaunch(shape, homes[0]), calls[0])
     results = [(device, _expand(device, *call)) for device, call in zip(homes, calls, strict=True)]
     return np.sum(fetch(totals_by_device(results)), axis=0)
+
+
+@Program
+def _factor_tile(flat: FlatRows, lanes: Lanes, design: DesignTable, *, length: int) -> Array:
+    tile = lanes.gather(flat, length)
+    columns = jnp.concatenate([design(tile.time, tile.covariates), tile.value[None]]) * tile.root
+    return orthogonalize(columns.reshape(len(columns), -1), len(columns))[0]
+
+
+def tile_factors(placed: PlacedRows, subjects: np.ndarray, design: MeanDesign) -> list[np.ndarray]:
+    """Small matrices that together have the cross-products of these subjects' weighted [design, value]."""
+    width = mean_width(design.size, len(subjects))
+    table, real = design.table(width - 1), np.r_[: design.size, -1]
+    factors = [
+        _factor_tile(tile.device, tile.rows, tile.lanes, table, length=tile.length)
+        for tile in placed.tiles(subjects, power_of_two(len(subjects) // THINNING, WIDE_ENOUGH), width)
+    ]
+    return [factor[:, real] for factor in fetch(factors)]

@@ -15,7 +15,6 @@ import numpy as np
 from jaxmixed.core.elimination import on_right
 from jaxmixed.core.linalg import triangular_factor
 from jaxmixed.core.theta import Theta
-from jaxmixed.core.vech import vech_indices, vech_multiplicity
 from jaxmixed.estimation.sites.moments import Measured, Tilted
 from jaxmixed.estimation.sites.propagation import Settled
 from jaxmixed.model.rows import Sites
@@ -90,12 +89,3 @@ class SiteBlocks(NamedTuple):
             real[..., 0], Measured(*rows), Sites(*sites), in_blocks(settled.heights), Tilted(*tilted),
             in_blocks(mean), joint, wide[..., : len(mean_frame)], of_levels, scores, layout,
         )  # fmt: skip
-
-
-def in_vech(products: np.ndarray) -> np.ndarray:
-    """The derivatives of tr(D products) in vech D, for a stack of square matrices."""
-    (rows, cols), k = vech_indices(products.shape[-1]), products.shape[-1]
-    flat = products.reshape(*products.shape[:-2], k * k)
-    return (flat.take(rows * k + cols, axis=-1) + flat.take(cols * k + rows, axis=-1)) * (
-        vech_multiplicity(k) / 2
-    )

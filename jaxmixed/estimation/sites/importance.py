@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.estimation.sites.blocks import SiteBlocks, in_vech
+from jaxmixed.core.vech import vech_gradient
+from jaxmixed.estimation.sites.blocks import SiteBlocks
 from jaxmixed.estimation.sites.moments import POINTS_PER_CALL, ROWS_PER_CALL, Measured, misfit
 from jaxmixed.model.families import Family
 
@@ -124,10 +125,8 @@ def shortfall(family: Family | None, blocks: SiteBlocks, dispersion: float, vari
             if error <= variance and (number + 1) * len(own) >= SCRAMBLINGS:
                 break
     total = np.maximum(joined("totals").sum(axis=1), 1e-300)[:, None, None]
-    first, in_response = (
-        joined("first") / total,
-        np.sum(joined("scores") / total) - blocks.tilted.score[own].sum(),
-    )
+    first = joined("first") / total
+    in_response = np.sum(joined("scores") / total) - blocks.tilted.score[own].sum()
     weighted = [np.sum(part.hessians / total[j * step :][:step], axis=0) for j, part in enumerate(parts)]
     hessians, in_covs = np.sum(weighted, axis=0), []
     for jacobian, scores in zip(blocks.of_levels, blocks.scores, strict=True):
@@ -136,7 +135,7 @@ def shortfall(family: Family | None, blocks: SiteBlocks, dispersion: float, vari
             "suj,suk->jk", np.einsum("sruj,sr->suj", jacobian[own], first[..., 0]), scores[own]
         )
         through_cov = np.einsum("ujuk->jk", hessians[: units * k, : units * k].reshape(units, k, units, k))
-        in_covs.append(in_vech(through_mean + through_cov / 2))
+        in_covs.append(vech_gradient(through_mean + through_cov / 2))
         hessians = hessians[units * k :, units * k :]
     in_mean = np.sum(blocks.of_mean[own] * first, axis=(0, 1))
     gradient = blocks.layout.join(in_mean, np.concatenate(in_covs), in_response)

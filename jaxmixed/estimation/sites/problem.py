@@ -11,10 +11,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxmixed.core.vech import vech_indices, vech_multiplicity
+from jaxmixed.core.vech import vech_gradient
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.problem import units
-from jaxmixed.estimation.problem.compression import Entries
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.problem.sample import Sample, sample_under, standardize
@@ -63,12 +62,10 @@ class Correction:
         value = self.at.value + self.at.mean_gradient @ (point.mean - origin.mean)
         gradient = self.at.gradient.copy()
         for j, (old, new) in enumerate(zip(origin.levels, point.levels, strict=True)):
-            inverse, m = np.linalg.inv(old.frame), len(new.spread)
+            inverse = np.linalg.inv(old.frame)
             in_cov = inverse.T @ self.at.cov_gradient(j) @ inverse
             value += np.sum(in_cov * (new.cov - old.cov))
-            gradient[layout.covs[j]] = (new.frame.T @ in_cov @ new.frame)[
-                vech_indices(m)
-            ] * vech_multiplicity(m)
+            gradient[layout.covs[j]] = vech_gradient(new.frame.T @ in_cov @ new.frame)
         value += gradient[layout.response].sum() * (ratio - 1)
         gradient[layout.response] *= ratio
         return Expansion(point, float(value), gradient, np.zeros_like(self.at.hessian))
@@ -98,12 +95,8 @@ class SiteProblem(Problem):
         assert sample.measured is not None
         noise_var = problem.mean.residual_var / 2 * units.noise_unit(problem)
         propagation = Propagation.of(model, sample.measured, noise_var)
-        latest = Latest(propagation.first)
-        return cls(sample, problem.mean, problem.spaces, problem.spanned, problem, propagation, latest)
-
-    @property
-    def common(self) -> Entries | None:
-        return self.first.common
+        shared = sample, problem.mean, problem.spaces, problem.spanned
+        return cls(*shared, problem, propagation, Latest(propagation.first), common=problem.common)
 
     def on(self, sample: Sample) -> Problem:
         return self.first.on(sample)
@@ -184,13 +177,9 @@ class SiteProblem(Problem):
             too_far = Expansion(point, np.inf, np.zeros(size), np.eye(size))  # the solver takes the step back
             return Propagated(too_far, sites, scores, False, 0.0)
         weighted = self._weighted(point, sites).expand(point.with_family(None))
-        value = (
-            weighted.value - 2 * height - n_obs * np.log(2 * np.pi * point.noise_var * self.sample.scale**2)
-        )
-        gradient, hessian, response = (
-            *map(layout.from_normal, (weighted.gradient, weighted.hessian)),
-            layout.response,
-        )
+        normalizer = n_obs * np.log(2 * np.pi * point.noise_var * self.sample.scale**2)
+        value, response = weighted.value - 2 * height - normalizer, layout.response
+        gradient, hessian = map(layout.from_normal, (weighted.gradient, weighted.hessian))
         hessian[response], hessian[:, response] = 0, 0  # σ² acts through the sites alone
         if np.linalg.eigvalsh((hessian - 2 * added)[layout.mean_block])[0] <= 0:
             # Only a family that is not log-concave does this.

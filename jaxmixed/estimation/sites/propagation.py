@@ -166,15 +166,11 @@ class Propagation:
         """A part with settled sites. A subject's move at once, by a share that falls as they turn back."""
         positions, real, curves_in_a_block = self._padded(part)
         own, factors = self.rows.take(positions), [without_zero_columns(factor) for factor in params.factors]
-        design, random = (
-            self.model.mean(own.time, own.covariates),
-            [basis(own.time) for basis in self.model.bases],
-        )
+        design = self.model.mean(own.time, own.covariates)
+        random = [basis(own.time) for basis in self.model.bases]
         loadings = [on_right(*pair) for pair in zip(random, factors, strict=True)]
-        prior, ranks = (
-            np.concatenate([*loadings[::-1], np.zeros((*real.shape, 1))], -1),
-            [f.shape[1] for f in factors],
-        )
+        prior = np.concatenate([*loadings[::-1], np.zeros((*real.shape, 1))], -1)
+        ranks = [f.shape[1] for f in factors]
         mean, positions, real = (
             each.reshape(len(part), -1) for each in (design @ params.mean_coef, positions, real)
         )

@@ -58,11 +58,8 @@ def _reach(fall: Callable[[Array], Array], guess: Array) -> Array:
         short, beyond = jnp.where(enough, short, distance), jnp.where(enough, distance, beyond)
         newton = distance + jnp.log(FALL / fallen) * fallen / slope
         halfway = jnp.minimum((short + beyond) / 2, 3 * distance)
-        return (
-            jnp.where((newton > short) & (newton < jnp.minimum(1.1 * beyond, 3 * distance)), newton, halfway),
-            short,
-            beyond,
-        )
+        bracketed = (newton > short) & (newton < jnp.minimum(1.1 * beyond, 3 * distance))
+        return jnp.where(bracketed, newton, halfway), short, beyond
 
     distance, _, beyond = lax.fori_loop(0, 6, step, (guess, 0 * guess, jnp.inf * guess))
     return jnp.where(beyond < jnp.inf, beyond, distance)

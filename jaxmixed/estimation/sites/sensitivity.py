@@ -10,8 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxmixed.core.vech import vech_indices, vech_multiplicity
-from jaxmixed.estimation.sites.blocks import SiteBlocks, in_vech
+from jaxmixed.core.vech import vech_gradient, vech_indices, vech_multiplicity
+from jaxmixed.estimation.sites.blocks import SiteBlocks
 
 
 def added_hessian(blocks: SiteBlocks) -> np.ndarray:
@@ -22,10 +22,10 @@ def added_hessian(blocks: SiteBlocks) -> np.ndarray:
     moves[:, 0, :, layout.mean] = blocks.of_mean / sd
     for at, jacobian, scores in zip(layout.covs, blocks.of_levels, blocks.scores, strict=True):
         jacobian = jacobian / sd[..., None]
-        moves[:, 0, :, at] = in_vech(
+        moves[:, 0, :, at] = vech_gradient(
             (jacobian.mT.reshape(n, -1, scores.shape[1]) @ scores).reshape(n, length, -1, scores.shape[2])
         )
-        moves[:, 1, :, at] = in_vech(np.einsum("sruj,sruk->srjk", jacobian, jacobian)) / 2**0.5
+        moves[:, 1, :, at] = vech_gradient(np.einsum("sruj,sruk->srjk", jacobian, jacobian)) / 2**0.5
 
     across, bottom = found.skewness / 2**0.5, 1 + found.kurtosis / 2
     inverse = np.array([[bottom, -across], [-across, np.ones_like(across)]]) / (bottom - across**2)

@@ -17,8 +17,7 @@ from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.sites.problem import FAIR, FINE, LOOSE, SiteProblem
-from jaxmixed.estimation.solvers.climb import ROUGH_GAIN, climb, settling_to
-from jaxmixed.estimation.solvers.newton import newton
+from jaxmixed.estimation.solvers.newton import ROUGH_GAIN, climb, newton, settling_to
 from jaxmixed.estimation.solvers.objective import Objective, State
 from jaxmixed.estimation.solvers.solution import CONVERGED_GAIN, Solution, judge
 from jaxmixed.estimation.solvers.start import ecme_steps, even_start

@@ -12,10 +12,9 @@ from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.problem.sample import is_large
 from jaxmixed.estimation.sites.problem import SiteProblem
 from jaxmixed.estimation.solvers.approximate import ERROR, solve_with_sites
-from jaxmixed.estimation.solvers.climb import climb
 from jaxmixed.estimation.solvers.common_grid import common_grid_start
 from jaxmixed.estimation.solvers.em import em
-from jaxmixed.estimation.solvers.newton import MAX_STEPS, TOLERANCE, newton
+from jaxmixed.estimation.solvers.newton import MAX_STEPS, TOLERANCE, climb, newton
 from jaxmixed.estimation.solvers.objective import Objective, State
 from jaxmixed.estimation.solvers.restarts import FOR_ONE_FIT, has_few_subjects, has_heavy_tails, restarted
 from jaxmixed.estimation.solvers.solution import VANISHING_NOISE, Solution, has_no_noise

@@ -89,13 +89,8 @@ def _descend(
             best = reached if _improves(reached, best) else best
             stalled = not _improves(reached, centre) and (restarts or best.converged)
             diverged = len(values) < steps and not restarts
-            if (
-                best.gain <= tol
-                or stalled
-                or diverged
-                or has_no_noise(best.point)
-                or (walk.z == before).all()
-            ):
+            stuck = stalled or diverged or (walk.z == before).all()
+            if best.gain <= tol or stuck or has_no_noise(best.point):
                 break
             centre = reached
     return replace(best, trace=tuple(trace))
@@ -131,12 +126,8 @@ def _stretch(
             return walk.z + updates, kept
 
         z, state = jax.lax.cond(go_on, step, lambda: (walk.z, walk.state))
-        walk = _Walk(
-            z,
-            state,
-            jnp.where(better, walk.z, walk.best_z),
-            jnp.where(better, value, walk.best_value),
-        )
+        best_z, best_value = jnp.where(better, walk.z, walk.best_z), jnp.where(better, value, walk.best_value)
+        walk = _Walk(z, state, best_z, best_value)
         return index + 1, go_on, walk, values.at[index].set(value / per_subject)
 
     first = 0, True, walk, jnp.full(STRETCH + 1, jnp.nan)

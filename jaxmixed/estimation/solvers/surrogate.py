@@ -29,10 +29,8 @@ class Surrogate(Objective):
         change = centre.axes.T @ point.frame / centre.units[:, None]
         jacobian = np.eye(len(around.gradient))
         noise_ratio = point.noise_var / centre.noise_var
-        jacobian[layout.cov, layout.cov], jacobian[layout.noise, layout.noise] = (
-            congruence(change),
-            noise_ratio,
-        )
+        jacobian[layout.cov, layout.cov] = congruence(change)
+        jacobian[layout.noise, layout.noise] = noise_ratio
         cov = (change * point.local_spread**2) @ change.T - np.diag(centre.local_spread**2)
         step = layout.join(point.mean - centre.mean, cov[vech_indices(len(cov))], noise_ratio - 1)
         rise = around.hessian @ step

@@ -25,7 +25,13 @@ from jaxmixed.core.derivatives import (
 )
 from jaxmixed.core.elimination import Elimination
 from jaxmixed.core.linalg import block_diagonal, inverse_root
-from jaxmixed.core.vech import form_slopes, vech_indices, vech_multiplicity, vech_positions, vech_size
+from jaxmixed.core.vech import (
+    vech_gradient,
+    vech_indices,
+    vech_multiplicity,
+    vech_positions,
+    vech_size,
+)
 from jaxmixed.estimation.fitted.parts import MeanErrors, VarianceErrors, single_if_large
 from jaxmixed.estimation.fitted.record import Fitted, remembered
 from jaxmixed.estimation.problem.nests import Group
@@ -104,10 +110,8 @@ def mean_errors(fit: Fitted) -> MeanErrors | None:
     excess = excess / share + errors.shortfall[-1] * np.eye(q)
     # The pooled matrices of a large mean model span few of its directions, and the sum is taken within those.
     span = np.linalg.qr(np.vstack([own.reshape(-1, q) for own in pooled]).T)[0]
-    narrow, step = (
-        [own @ span for own in pooled],
-        max(1, NUMBERS_AT_ONCE // max(span.size, *(own.size for own in pooled))),
-    )
+    narrow = [own @ span for own in pooled]
+    step = max(1, NUMBERS_AT_ONCE // max(span.size, *(own.size for own in pooled)))
     for directions in np.split(errors.root.T, range(step, len(errors.root), step)):
         changes = _sandwiches(narrow, places, directions).reshape(-1, span.shape[1])
         excess -= span @ (changes.T @ changes) @ span.T
@@ -148,8 +152,8 @@ def _variance_of_variance(errors: VarianceErrors, of_mean: MeanErrors, direction
         return sum((move**2 for move in moves), np.zeros(len(directions)))
     gradients = []
     for pooled in of_mean.pooled:
-        solved, m = np.tensordot(directions, pooled, (1, 2)), pooled.shape[1]
-        gradients.append((solved.mT @ solved)[:, *vech_indices(m)] * vech_multiplicity(m))
+        solved = np.tensordot(directions, pooled, (1, 2))
+        gradients.append(vech_gradient(solved.mT @ solved))
     return np.sum((np.column_stack([*gradients, np.sum(directions**2, axis=1)]) @ errors.root) ** 2, axis=1)
 
 
@@ -212,9 +216,7 @@ def _root_given_variances(fit: Fitted) -> np.ndarray:
 def _squares(solved: list[np.ndarray]) -> np.ndarray:
     """The gradient in each level's vech D of Σ tr(Aᵀ D A), over the matrices A in `solved`."""
     flats = [own.mT.reshape(-1, own.shape[-2]) for own in solved]
-    return np.concatenate(
-        [(a.T @ a)[vech_indices(a.shape[1])] * vech_multiplicity(a.shape[1]) for a in flats]
-    )
+    return np.concatenate([vech_gradient(flat.T @ flat) for flat in flats])
 
 
 def _sandwiches(solved: list[np.ndarray], places: list[slice], errors: np.ndarray) -> np.ndarray:
@@ -244,10 +246,8 @@ def _prior_information(fit: Fitted) -> np.ndarray:
     for level, frame, factor, place in zip(
         fit.model.levels, fit.information.frames, fit.estimates.factors, places, strict=True
     ):
-        identity, at = np.eye(level.size), np.r_[place, -1]
-        own = with_scale(
-            np.diag(vech_multiplicity(level.size)), form_slopes(identity).sum(axis=0), level.size
-        )
+        of_trace, at = vech_gradient(np.eye(level.size)), np.r_[place, -1]
+        own = with_scale(np.diag(vech_multiplicity(level.size)), of_trace, level.size)
         if level.covariance.prior is not None:
             spread = np.linalg.norm(np.linalg.solve(frame, factor), axis=1)
             to_cov = np.column_stack([np.eye(len(at) - 1), np.diag(spread**2)[vech_indices(level.size)]])

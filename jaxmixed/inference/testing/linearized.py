@@ -16,7 +16,7 @@ from jaxmixed.estimation.fitted.conditioning import Conditioner
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.problem import Problem
-from jaxmixed.estimation.solvers.quadratic import Quadratic
+from jaxmixed.estimation.solvers.objective import Quadratic
 from jaxmixed.estimation.solvers.solution import Solution
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates

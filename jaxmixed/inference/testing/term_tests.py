@@ -13,9 +13,8 @@ from jaxmixed.diagnostics.running import notes_on_test
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.problem import units
-from jaxmixed.estimation.solvers.estimate import refuse_unbounded
+from jaxmixed.estimation.solvers.estimate import make_objective, refuse_unbounded
 from jaxmixed.estimation.solvers.newton import newton
-from jaxmixed.estimation.solvers.setup import make_objective
 from jaxmixed.inference.testing.f_tests import FTest, kenward_roger, satterthwaite
 from jaxmixed.inference.testing.hypotheses import all_zero, smooth_part_zero, term_positions
 from jaxmixed.inference.testing.linearized import Linearized

@@ -14,7 +14,7 @@ import numpy as np
 from jaxmixed.core.derivatives import gradient_sums, hessian_sums
 from jaxmixed.core.elimination import SPARE_ROWS, Elimination, Step, on_right
 from jaxmixed.core.linalg import triangular_factor
-from jaxmixed.core.vech import vech_indices, vech_multiplicity, vech_size
+from jaxmixed.core.vech import vech_gradient, vech_indices, vech_size
 from jaxmixed.runtime.lazy import lazy
 from jaxmixed.selection.smoothing.layout import Layout
 
@@ -183,5 +183,5 @@ def _noise_hessian(step: Step, jacobian: np.ndarray, residual: np.ndarray, effec
     average = moves.reshape(-1, k).T @ solved_moves.reshape(-1, k)
     weighted = (flat.T[:, None] * solved.reshape(-1, m).T.copy()).reshape(k * m, -1)
     across = (weighted @ (solved + residual * effects.mT).reshape(-1, m)).reshape(k, m, m)
-    across = (across + across.mT)[:, *vech_indices(m)] * vech_multiplicity(m) / 2
+    across = vech_gradient(across)
     return np.hstack([across, expected + average]) / 2

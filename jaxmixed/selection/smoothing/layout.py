@@ -63,10 +63,8 @@ class Layout:
         designs, sizes, found = [basis(rows.time) for basis in self.bases], [b.size for b in self.bases], []
         for _, curves in groups_of(rows, sizes[-1] * (sum(sizes) + self.mean.size)):
             at, real = rows.index.positions(curves.ravel(), rows.index.sizes[curves[curves >= 0]].max())
-            at, real = (
-                at.reshape(*curves.shape, -1),
-                real.reshape(*curves.shape, -1) & (curves >= 0)[..., None],
-            )
+            at = at.reshape(*curves.shape, -1)
+            real = real.reshape(*curves.shape, -1) & (curves >= 0)[..., None]
             found.append(Batch(at, real, [design[at] for design in designs], self._mean_design[at]))
         return found
 

@@ -12,7 +12,7 @@ import jaxmixed as jm
 from jaxmixed import core
 from jaxmixed.api.fit import record_of
 from jaxmixed.estimation.problem.point import WhitenedPoint
-from jaxmixed.estimation.solvers.setup import make_objective
+from jaxmixed.estimation.solvers.estimate import make_objective
 from jaxmixed.estimation.solvers.terms.term import Term
 from jaxmixed.estimation.solvers.traced import whitened_data
 from jaxmixed.model.covariance import CovariancePrior, Unstructured

@@ -86,12 +86,10 @@ def with_other_roots(fit):
     estimates, information = record.estimates, record.information
     flips = [rng.choice([-1, 1], len(factor)) for factor in estimates.factors]
     turn = stats.ortho_group.rvs(len(estimates.mean_coef), random_state=rng)
-    frames = dict(
-        zip(("cov_frame", "within_frame"), map(np.multiply, information.frames, flips), strict=False)
-    )
+    frames = tuple(map(np.multiply, information.frames, flips))
     factors = tuple(map(np.multiply, estimates.factors, flips))
     estimates = replace(estimates, mean_root=estimates.mean_root @ turn, factors=factors)
-    return jm.Fit(replace(record, estimates=estimates, information=replace(information, **frames)))
+    return jm.Fit(replace(record, estimates=estimates, information=replace(information, frames=frames)))
 
 
 def seeded(fit):

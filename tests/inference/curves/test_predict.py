@@ -137,7 +137,7 @@ def test_the_correction_equals_finite_differences_of_dense_formulas():
     subjects, errors, frame = (
         dense_subjects(fit, study()),
         correction.variance_errors(record_of(fit)),
-        record_of(fit).information.cov_frame,
+        record_of(fit).information.frames[0],
     )
 
     def change(error):

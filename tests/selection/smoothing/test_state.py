@@ -12,7 +12,7 @@ from jaxmixed.api.opening import open_study
 from jaxmixed.core.vech import vech_positions, vech_size
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.sample import sample_under
-from jaxmixed.estimation.solvers.setup import make_objective
+from jaxmixed.estimation.solvers.estimate import make_objective
 from jaxmixed.model.model import MeanPenalty
 from jaxmixed.model.robustness import Robustness
 from jaxmixed.selection.smoothing.assembly import assemble

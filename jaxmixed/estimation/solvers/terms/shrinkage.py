@@ -7,7 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxmixed.core.vech import trace_form, vech_indices, vech_multiplicity, vech_size
+from jaxmixed.core.derivatives import form_of_products
+from jaxmixed.core.vech import vech_gradient, vech_indices, vech_multiplicity, vech_size
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.solvers.terms.term import LOG_2PI, Prior, Term
@@ -38,9 +39,10 @@ class Shrinkage(Term):
         spread, up = np.maximum(own.local_spread, 1e-50), self.ceiling
         target_root, precision = own.to_local(self.factor) / spread[:, None], np.diag(spread**-2)
         value, in_cov = divergence(target_root, up)
-        gradient = (in_cov / np.outer(spread, spread))[vech_indices(m)] * vech_multiplicity(m)
+        gradient = vech_gradient(in_cov / np.outer(spread, spread))
         target = target_root @ target_root.T / np.outer(spread, spread)
-        hessian = trace_form(precision, (1 - up) * (2 * target - precision) + up * precision)
+        other, entries = (1 - up) * (2 * target - precision) + up * precision, vech_indices(m)
+        hessian = form_of_products(np.outer(precision[entries], other[entries]), m)
         parts = self.strength * value, self.strength * gradient, self.strength * hessian
         return Expansion.in_block(point, point.layout.covs[self.level], *parts)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxmixed.core.vech import vech_indices, vech_multiplicity
+from jaxmixed.core.vech import vech_gradient
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
@@ -39,10 +39,8 @@ class WeakPrior(Term):
     @classmethod
     def of(cls, problem: SiteProblem) -> WeakPrior:
         model, sample, q = problem.propagation.model, problem.sample, problem.q
-        frame, origin = (
-            units.mean_frame(problem),
-            units.mean_origin(problem) - sample.offset * model.mean.constant,
-        )
+        frame = units.mean_frame(problem)
+        origin = units.mean_origin(problem) - sample.offset * model.mean.constant
         squares, weights = np.zeros((q + 1, q + 1)), sample.rows.weights
         for at in np.array_split(np.arange(sample.local_obs), 1 + sample.local_obs * q // NUMBERS_AT_ONCE):
             rows = sample.rows.take(at)
@@ -76,8 +74,7 @@ class WeakPrior(Term):
         gradient = np.zeros_like(so_far.gradient)
         gradient[layout.mean], hessian[layout.mean_block] = 2 * self._form[:-1] @ at, self.mean_hessian
         for j, (level, weight) in enumerate(zip(point.levels, self.weights, strict=True)):
-            m, of_trace = len(level.spread), level.frame.T @ level.frame
-            gradient[layout.covs[j]] = weight * of_trace[vech_indices(m)] * vech_multiplicity(m)
+            gradient[layout.covs[j]] = weight * vech_gradient(level.frame.T @ level.frame)
         value = at @ self._form @ at + self.weights @ _traces(point)
         return Expansion(point, float(value), gradient, hessian)
 
