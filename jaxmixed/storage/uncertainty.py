@@ -9,7 +9,7 @@ import numpy as np
 from jaxmixed.core.vech import vech_size
 from jaxmixed.estimation.fitted.parts import MeanErrors, VarianceErrors
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.correction import mean_errors, variance_errors
+from jaxmixed.inference.curves.correction import for_means, mean_errors, variance_errors
 from jaxmixed.inference.curves.curves import root_for_averages, used_by_averages
 from jaxmixed.model.model import Model
 from jaxmixed.storage.archive import Archive
@@ -29,7 +29,7 @@ def write_correction(fit: Fitted, subjects: bool, means: bool, arrays: dict[str,
     """Adds its arrays, with `means` also those for the mean. Returns the document's entry."""
     if subjects and fit.data is not None and fit.data.n_obs == fit.description.n_obs <= FEW_ROWS:
         return "from rows"
-    if (errors := variance_errors(fit)) is None:
+    if (errors := variance_errors(fit := for_means(fit))) is None:
         return False
     arrays |= {f"correction/{name}": getattr(errors, name) for name in ("sd", "axes", "stretch", "shortfall")}
     if means and (of_mean := mean_errors(fit)) is not None:

@@ -146,16 +146,20 @@ def pinned(script, name):
     ],
 )
 def test_files_of_earlier_formats_give_their_pinned_results(name, tolerance, path):
-    """The tolerance is for the limits, as a share of their distance. Two levels had another formula."""
+    """The tolerance is for known subjects' limits, over their distance. Two levels had another formula."""
     fit, found, then = pinned("make.py" if name < "v2" else "make_v2.py", name)
     width, plugin = then.upper - then.lower, fit.mean_curve(uncertainty="plugin").se[::25]
     assert_allclose(found.estimate, then.estimate, rtol=1e-8)
     assert_allclose([*found.se[: -len(plugin)], *plugin], then.se, rtol=1e-6)
-    assert (found - then)[["lower", "upper"]].abs().div(width, axis=0).max(axis=None) < tolerance
+    assert (found - then)[["lower", "upper"]].abs().div(width, axis=0)[:8].max(axis=None) < tolerance
+    # The population's intervals had too many degrees of freedom, most of all with few subjects.
+    widened = ((found.upper - found.lower) / width)[8:]
+    assert widened.between(1 - tolerance, 1 + 3 / fit.n_subjects).all()
     assert_allclose(found.get("z", 0), then.get("z", 0), atol=0.05)
     assert np.isfinite(fit.information()).all()
-    fit.save(path, subjects=False)
-    assert_frame_equal(jm.load(path).mean_curve(), fit.mean_curve(), rtol=1e-12)
+    for subjects in (True, False):
+        fit.save(path, subjects=subjects)
+        assert_frame_equal(jm.load(path).mean_curve(), fit.mean_curve(), rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["v3-counts", "v3-shared"])

@@ -12,6 +12,7 @@ subjects' curves.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,7 +46,6 @@ from jaxmixed.runtime.threads import parallel_map, serial_blas
 MAX_SUBJECTS = 20_000
 # With almost no noise the expansion runs away, so it may add at most this multiple of the mean's variance.
 MAX_MEAN_EXCESS = 3.0
-FEWEST_DF = 2.0
 # The most entries in `VarianceErrors.axes`, which is exact for up to 20 basis functions, and in each of
 # `MeanErrors.pooled`. They bound the size of a saved model.
 AXES_NUMBERS, POOLED_NUMBERS = 45_000, 30_000
@@ -62,7 +62,7 @@ def satterthwaite_df(variance: np.ndarray, variance_of_variance: np.ndarray) -> 
     """The degrees of freedom of the χ² with these two moments."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         df = 2 * (variance / np.sqrt(variance_of_variance)) ** 2
-    return np.where((variance > 0) & (variance_of_variance > 0), np.maximum(df, FEWEST_DF), np.inf)
+    return np.where((variance > 0) & (variance_of_variance > 0), np.maximum(df, 1.0), np.inf)
 
 
 @remembered
@@ -76,14 +76,16 @@ def variance_errors(fit: Fitted) -> VarianceErrors | None:
         return None
     if not (share := _share(fit)):
         return None
-    hessian, traces, leverage = summed(
-        _over_groups(
-            fit, lambda group, solved: (hessian_sums(group, (), 1, 0), gradient_sums(group), _squares(solved))
-        )
-    )
-    information = with_scale(hessian / share, traces / share, description.n_obs) / 2 + _prior_information(fit)
-    free = _free_directions(fit)
-    root = free @ inverse_root(free.T @ information @ free, floor=1e-12)
+
+    def sums(group: Elimination, solved: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+        return hessian_sums(group, solved, 1, -1), gradient_sums(group), _squares(solved)
+
+    # What β leaves of the information. It is REML's in a balanced design, and a little more in others.
+    hessian, traces, leverage = summed(_over_groups(fit, sums))
+    residual_df = description.n_obs - fit.criteria.edf
+    information = with_scale(hessian / share, (traces - leverage) / share, residual_df) / 2
+    (of_priors, least), free = _prior_information(fit), _free_directions(fit)
+    root = free @ _floored_inverse_root(free.T @ (information + of_priors) @ free, free.T @ least @ free)
     # Maximum likelihood lacks this part of the restricted likelihood's score.
     score = np.append(leverage / share, fit.criteria.edf) / 2
     shortfall = np.zeros(len(root)) if model.reml else root @ (root.T @ score)
@@ -124,7 +126,7 @@ def mean_errors(fit: Fitted) -> MeanErrors | None:
 
 def mean_correction(fit: Fitted) -> Correction:
     """The correction of estimates that are functions of β."""
-    errors, of_mean = variance_errors(fit), mean_errors(fit)
+    errors, of_mean = variance_errors(own := for_means(fit)), mean_errors(own)
     if errors is None or of_mean is None:
         return uncorrected
     step = max(1, NUMBERS_AT_ONCE // max(len(errors.root), *(own[..., 0].size for own in of_mean.pooled), 1))
@@ -136,9 +138,21 @@ def mean_correction(fit: Fitted) -> Correction:
         )
         pieces = np.split(directions, range(step, len(directions), step))
         variances = [_variance_of_variance(errors, of_mean, piece) for piece in pieces]
-        return factor, satterthwaite_df(factor, np.concatenate(variances))
+        return factor, satterthwaite_df(np.ones(len(factor)), np.concatenate(variances))
 
     return correction
+
+
+def for_means(fit: Fitted) -> Fitted:
+    """The fit, less a saved correction of format 1 or 2 if its rows can give one with the right df."""
+    of_mean = fit.saved and fit.saved.correction and fit.saved.correction[1]
+    outdated = of_mean and of_mean.derivatives is not None and fit.data is not None and _share(fit) == 1
+    return _from_rows(fit) if outdated else fit
+
+
+@remembered
+def _from_rows(fit: Fitted) -> Fitted:
+    return replace(fit, saved=None)
 
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:
@@ -236,25 +250,28 @@ def _free_directions(fit: Fitted) -> np.ndarray:
     return block_diagonal([*blocks, np.eye(1, int(fit.model.response.has_noise_parameter))])
 
 
-def _prior_information(fit: Fitted) -> np.ndarray:
-    """The information in the levels' priors, each of which sees only the change D + τ Γ in its covariance.
+def _floored_inverse_root(information: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """A factor of the inverse of `information`, after raising that to `least` where it is lower."""
+    root = inverse_root(information + least, floor=1e-12)
+    shares, axes = np.linalg.eigh(root.T @ least @ root)
+    return root @ axes / np.sqrt(np.maximum(shares, 1 - shares))
 
-    One imagined subject more keeps the errors in entries without information to the size of Γ itself.
+
+def _prior_information(fit: Fitted) -> np.ndarray:
+    """The information in the levels' priors, and in one subject, who both see only the change D + τ Γ.
+
+    One subject's is the least that counts. It keeps the errors in unidentified entries to the size of Γ.
     """
     places = level_places(fit)
-    total = np.zeros((places[-1].stop + 1,) * 2)
+    of_priors, of_one = total = np.zeros((2, places[-1].stop + 1, places[-1].stop + 1))
     for level, frame, factor, place in zip(
         fit.model.levels, fit.information.frames, fit.estimates.factors, places, strict=True
     ):
         of_trace, at = vech_gradient(np.eye(level.size)), np.r_[place, -1]
-        own = with_scale(np.diag(vech_multiplicity(level.size)), of_trace, level.size)
+        of_one[np.ix_(at, at)] += with_scale(np.diag(vech_multiplicity(level.size)), of_trace, level.size)
         if level.covariance.prior is not None:
             spread = np.linalg.norm(np.linalg.solve(frame, factor), axis=1)
             to_cov = np.column_stack([np.eye(len(at) - 1), np.diag(spread**2)[vech_indices(level.size)]])
-            own += (
-                to_cov.T
-                @ Shrinkage.of(level.covariance.prior, frame).curvature(np.diag(spread), spread)
-                @ to_cov
-            )
-        total[np.ix_(at, at)] += own / 2
-    return total
+            curvature = Shrinkage.of(level.covariance.prior, frame).curvature(np.diag(spread), spread)
+            of_priors[np.ix_(at, at)] += to_cov.T @ curvature @ to_cov
+    return total / 2

@@ -20,7 +20,6 @@ from jaxmixed.estimation.fitted.conditioning import Conditioner, GroupPosterior,
 from jaxmixed.estimation.fitted.parts import VarianceErrors
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.correction import (
-    FEWEST_DF,
     NUMBERS_AT_ONCE,
     level_places,
     satterthwaite_df,
@@ -30,6 +29,8 @@ from jaxmixed.inference.curves.curve import Curve, Pointwise, canonical_root
 from jaxmixed.inference.curves.student import student_quantile
 from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
 from jaxmixed.runtime.threads import serial_blas
+
+FEWEST_DF = 2.0
 
 
 @serial_blas()
@@ -216,8 +217,7 @@ def _between_subjects(
             [*map(form_slopes, np.split(t[at], ends[:-1], axis=1)[::-1]), variance[at]]
         )
         bias[at], spread[at] = gradient @ errors.shortfall, squares(gradient @ errors.root)
-    variance = variance + np.maximum(bias, 0)
-    return variance, satterthwaite_df(variance, spread)
+    return variance + np.maximum(bias, 0), satterthwaite_df(variance, spread)
 
 
 def _local_factor(fit: Fitted) -> np.ndarray:

@@ -140,3 +140,19 @@ def test_pooling_in_steps_equals_pooling_at_once(monkeypatch):
     at_once = fit.group_means(times=TIMES)
     monkeypatch.setattr(correction, "NUMBERS_AT_ONCE", 1000)
     assert_frame_equal(jm.Fit(replace(record_of(fit))).group_means(times=TIMES), at_once, rtol=1e-8)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize("n", [3, 8])
+def test_a_balanced_study_gets_the_t_tests_interval(n, reml):
+    rng = np.random.default_rng(n)
+    values = 3 * rng.normal(size=(2, n, 1)) + rng.normal(size=(2, n, 5))
+    arm, subject, time = np.indices(values.shape).reshape(3, -1)
+    table = pd.DataFrame({"subject": n * arm + subject, "time": time, "value": values.ravel(), "arm": arm})
+    sizes, means = dict(mean_basis=2, random_basis=1, reml=reml), values.mean(axis=2)
+    one, both = jm.fit(table[arm == 0], **sizes), jm.fit(table, **sizes, varying="C(arm)")
+    for found, test in [
+        (one.mean_curve([2]), stats.ttest_1samp(means[0], 0)),
+        (both.contrast("arm", times=[2]), stats.ttest_ind(means[1], means[0])),
+    ]:
+        assert found[["lower", "upper"]].iloc[0].tolist() == pytest.approx(test.confidence_interval(), 1e-5)

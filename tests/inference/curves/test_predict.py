@@ -151,11 +151,14 @@ def test_the_correction_equals_finite_differences_of_dense_formulas():
             function(*dense.unpack(theta + step, 0, 4)[1:]) - function(*dense.unpack(theta - step, 0, 4)[1:])
         ) / 2e-6
 
-    # The errors' covariance is the inverse of the information, with that of one imagined subject.
-    to_theta = np.column_stack([change(unit) for unit in np.eye(11)])
-    expected = 30 * dense.expected_information(subjects, fit.mean_coef, fit.random_cov, fit.noise_var)[5:, 5:]
-    of_imagined = [dense.unpack(unit, 0, 4)[1] + unit[-1] * np.eye(4) for unit in np.eye(11)]
-    information = to_theta.T @ expected @ to_theta + np.einsum("rab,sab->rs", of_imagined, of_imagined) / 2
+    # The errors' covariance is the inverse of the information that β leaves of each subject's.
+    information = np.zeros((11, 11))
+    for F, Z, *_ in subjects:
+        precision = np.linalg.inv(Z @ fit.random_cov @ Z.T + fit.noise_var * np.eye(len(Z)))
+        left = precision - precision @ F @ fit.mean_cov @ F.T @ precision
+        changes = [dense.unpack(change(unit), 0, 4)[1:] for unit in np.eye(11)]
+        changes = np.array([Z @ cov @ Z.T + noise_var * np.eye(len(Z)) for cov, noise_var in changes])
+        information += np.einsum("rab,sba->rs", precision @ changes, left @ changes) / 2
     assert_allclose(errors.root.T @ information @ errors.root, np.eye(11), atol=1e-8)
 
     def log_det(cov, noise_var):
@@ -197,7 +200,7 @@ def test_the_correction_equals_finite_differences_of_dense_formulas():
 
     variance = mean_variance(*at_fit) + slope(mean_variance, errors.shortfall)
     variance += sum(np.sum(slope(mean_weights, error) ** 2) for error in errors.root.T)
-    df = 2 * variance**2 / sum(slope(mean_variance, error) ** 2 for error in errors.root.T)
+    df = 2 * mean_variance(*at_fit) ** 2 / sum(slope(mean_variance, error) ** 2 for error in errors.root.T)
     row = fit.mean_curve([5.0]).iloc[0]
     assert row.upper - row.estimate == pytest.approx(stats.t.ppf(0.975, df) * np.sqrt(variance), rel=1e-6)
     assert row.se**2 == pytest.approx(variance)
