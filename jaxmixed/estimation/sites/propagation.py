@@ -30,7 +30,8 @@ MAX_SWEEPS = 200
 # The weighted model needs positive precisions, and this one is as good as none beside a typical site's.
 LEAST_PRECISION = 1e-8
 NUMBERS_AT_ONCE = 1 << 21
-ROWS_IN_A_BLOCK = 96  # of a subject with many inner curves; but a block has at least two curves
+# A subject with more rows is cut into blocks of few inner curves, whose few dimensions are sampled well.
+ROWS_IN_A_BLOCK, CURVES_IN_A_BLOCK = 96, 6
 
 
 def measured(response: Response, rows: Rows, precision: np.ndarray | None = None) -> Measured:
@@ -151,7 +152,8 @@ class Propagation:
     def _padded(self, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         """A part's row numbers, (subjects, ..., length); which are real; and the curves in a block."""
         length, slots = self.rows.index.sizes[curves[curves >= 0]].max(), curves[0].size
-        n_blocks = -(-slots // max(2, ROWS_IN_A_BLOCK // length))
+        most = int(np.clip(ROWS_IN_A_BLOCK // length, 2, CURVES_IN_A_BLOCK))
+        n_blocks = 1 if slots * length <= ROWS_IN_A_BLOCK else -(-slots // most)
         if slots % n_blocks:
             curves = np.pad(curves, ((0, 0), (0, -slots % n_blocks)), constant_values=-1)
         positions, real = self.rows.index.positions(
