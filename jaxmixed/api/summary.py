@@ -59,7 +59,7 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
         np.average(np.sum((own(nodes) @ factor) ** 2, axis=1), weights=weights)
         for own, factor in zip(model.bases, fit.estimates.factors, strict=True)
     )
-    noise = np.sqrt(fit.noise_variance(Schedule.at(nodes)))
+    noise = np.sqrt(fit.noise_variance(Schedule.at(basis.grid(101))))
     noise_sd, family, link = f"{np.max(noise):.4g}", model.response.family, model.response.link
     if model.noise.changes_with_time:
         noise_sd = f"{np.min(noise):.4g} to {noise_sd}, changing with time"

@@ -77,6 +77,8 @@ def _on_mean(fit: Fitted, setting: Setting) -> str:
 
     who = f"For {group_name(setting)}, the" if setting else "The"
     who += f" {'mean' if link == IDENTITY else 'typical'} {value_name(fit)}"
+    if fit.model.mean.basis.size == 1:
+        return f"{who} is {figure(float(values[0]))}; with mean_basis=1 it cannot change."
     if np.abs(curve.root[0] - curve.root[-1]).max() <= 1e-9 * np.abs(curve.root).max():  # a cycle
         if change(low, high, band)[1] <= 0:
             return f"{who} shows no clear cycle: it stays near {figure(float(values.mean()))}."
