@@ -22,7 +22,7 @@ from jaxmixed.core.linalg import lower_inverse
 from jaxmixed.core.params import Array
 from jaxmixed.runtime.lazy import lazy
 
-# A unit with at most this many more rows than coefficients is quicker to solve in the space of its rows.
+# A unit with at most this many more rows than coefficients is quicker to eliminate in the space of its rows.
 SPARE_ROWS = 4
 # Loadings beyond this many standard deviations of the noise would cost Cholesky's way digits that QR keeps.
 # Compiled code cannot look, and always takes QR.
@@ -64,17 +64,19 @@ class Step:
     Without one Q is orthonormal, which costs more but is smooth in Γ itself, also where that is singular.
     """
 
-    def __init__(self, design: Array, cov: Array, factor: Array | None) -> None:
+    def __init__(self, design: Array, cov: Array, factor: Array | None, spare_rows: int = SPARE_ROWS) -> None:
         self.design, self.cov, self.factor, self.basis = design, cov, factor, None
-        many = design.shape[-2] > (cov if factor is None else factor).shape[-1] + SPARE_ROWS
+        many = design.shape[-2] > (cov if factor is None else factor).shape[-1] + spare_rows
         if factor is None:
             if many:
                 self.basis = _orthonormal(design)
                 design = self.basis.mT @ design
             self.half, self.log_det = _inverse_cholesky(on_right(design, cov) @ design.mT)
             return
-        self.loadings = loadings = on_right(design, factor)
-        if namespace(design) is not np or max(loadings.max(initial=0), -loadings.min(initial=0)) > LARGE:
+        on_host = namespace(design) is np
+        whitened = on_host and np.array_equal(factor, np.eye(len(factor)))
+        self.loadings = loadings = design if whitened else on_right(design, factor)
+        if not on_host or max(loadings.max(initial=0), -loadings.min(initial=0)) > LARGE:
             xp, k = namespace(design), loadings.shape[-1]
             prior = xp.broadcast_to(xp.eye(k), (*loadings.shape[:-2], k, k))
             both = _orthonormal(xp.concatenate([prior, loadings], axis=-2))
@@ -90,8 +92,12 @@ class Step:
         """H times the columns: rows whose cross-products are those of the columns under the inverse."""
         if self.basis is None:
             return self.half @ columns
-        inside = self.basis.mT @ columns
-        return namespace(inside).concatenate([columns - self.basis @ inside, self.half @ inside], axis=-2)
+        inside, rows = self.basis.mT @ columns, columns.shape[-2]
+        if namespace(inside) is not np:
+            return namespace(inside).concatenate([columns - self.basis @ inside, self.half @ inside], axis=-2)
+        white = np.concatenate([self.basis, self.half], axis=-2) @ inside  # the same, in one large array
+        np.subtract(columns, white[..., :rows, :], out=white[..., :rows, :])
+        return white
 
     def solve(self, columns: Array) -> Array:
         """The inverse times the columns. It needs a factor."""
@@ -172,20 +178,17 @@ class Elimination:
     ) -> None:
         covs = covs or [factor @ factor.T for factor in factors]
         self.steps: list[Step] = []
-        self._white: list[Array] = []  # each level's whitened rows, with its own design
+        self._white: list[Array] = []  # each level's whitened rows, without its own design
         for level in reversed(range(len(covs))):
             parts: list[Array] = [] if rows[level] is None else [rows[level]]
             if self._white:
-                inside = self._white[0][..., len(covs[level + 1]) :]
-                parts.insert(
-                    0,
-                    inside.reshape(*inside.shape[:-3], inside.shape[-3] * inside.shape[-2], inside.shape[-1]),
-                )
+                *units, slots, length, width = self._white[0].shape
+                parts.insert(0, self._white[0].reshape(*units, slots * length, width))
             own = parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts, axis=-2)
             k = len(covs[level])
             self.steps.insert(0, Step(own[..., :k], covs[level], factors[level] if factors else None))
-            self._white.insert(0, self.steps[0].whiten(own))
-        self.white, self.log_det = self._white[0][..., k:], sum(step.log_det for step in self.steps)
+            self._white.insert(0, self.steps[0].whiten(own[..., k:]))
+        self.white, self.log_det = self._white[0], sum(step.log_det for step in self.steps)
 
     @property
     def sizes(self) -> list[int]:
@@ -201,8 +204,7 @@ class Elimination:
     @lazy
     def coefficients(self) -> list[Array]:
         """For each level, its units' posterior means given the levels above, for each further column."""
-        pairs = zip(self.steps, self._white, strict=True)
-        return [step.coefficients(white[..., len(step.cov) :]) for step, white in pairs]
+        return list(map(Step.coefficients, self.steps, self._white))
 
     @lazy
     def precisions(self) -> list[Precisions]:
@@ -210,8 +212,8 @@ class Elimination:
         found: list[Precisions] = []
         above: list[tuple[Step, Array, Array]] = []  # with each one's precision, and Γ times its products
         for step, white in zip(self.steps, self._white, strict=True):
-            products, k = white[..., : len(step.cov)].mT @ white, len(step.cov)
-            along, solved = [products[..., :k]], products[..., k:]
+            own, products = step.white_design.mT @ step.white_design, step.white_design.mT @ white
+            along, solved = [own], products
             shared: list[tuple[Array, Array]] = []
             for outer, precision, coefficients in above:
                 coupled = solved[..., : (m := len(outer.cov))]
@@ -225,7 +227,7 @@ class Elimination:
                 solved = solved[..., m:]
             found.append(Precisions(along, shared, solved))
             if step is not self.steps[-1]:
-                above.insert(0, (step, products[..., :k], step.cov @ products))
+                above.insert(0, (step, own, step.cov @ namespace(own).concatenate([own, products], -1)))
         return found
 
     def solved(self, combinations: Array | None = None) -> list[Array]:
@@ -250,14 +252,14 @@ class Elimination:
 
         Args:
             rows: (subjects, ..., rows, columns) for every innermost unit, or (n, rows, columns) with `units`.
-            units: An index of length n into each leading axis.
+            units: An index of length n into each leading axis. With fewer, the rows lack the inner designs.
 
         Returns:
             For each level, the rows' loadings on the independent standard normals of their unit there; and
             the rows' C, less the posterior mean of the random part with each column as the values.
         """
         loadings: list[Array] = []
-        for level in reversed(range(len(self.steps))):
+        for level in reversed(range(len(units or self.steps))):
             at = () if units is None else units[: level + 1]
             own, rows = conditioned(rows, self.steps[level].posterior_root[at], self.coefficients[level][at])
             loadings.insert(0, own)

@@ -220,12 +220,11 @@ class Conditioner:
             estimate[at], (of_mean, *of_levels) = posterior.at(piece.curves, piece.design)
             variance[at], mean_var[at] = sum(map(squares, of_levels)), squares(of_mean)
             if distances:
-                above = piece.design * (np.arange(piece.design.shape[-1]) >= self._sizes[-1])
-                centre, (_, unknown, _) = posterior.at(piece.curves, above)
-                values = evidence.value[at]
-                shares[at] = (values - centre) * (values - estimate[at]) + np.sum(
-                    unknown * of_levels[0], axis=-1
-                )
+                outer, values = piece.design[..., self._sizes[-1] :], evidence.value[at]
+                (unknown,), rest = posterior.subjects.condition(outer, posterior.units(piece.curves)[:1])
+                centre = outer[..., self._sizes[0] : -1] @ self.estimates.mean_coef - rest[..., -1]
+                shared = np.einsum("...k,...k->...", unknown, of_levels[0])
+                shares[at] = (values - centre) * (values - estimate[at]) + shared
 
         self.over_targets(evidence, targets, derivative, fill)
         if distances:
@@ -243,7 +242,8 @@ class Conditioner:
             mean, root = columns[..., m:-1] @ estimates.mean_coef, batch.root / np.sqrt(estimates.noise_var)
             columns[..., -1] = batch.value - mean
             columns *= root[..., None]
-            step, sd = Step(columns[..., :m], factor @ factor.T, factor), 1 / np.where(real, root, 1.0)
+            step = Step(columns[..., :m], factor @ factor.T, factor, spare_rows=0)  # quicker for `explained`
+            sd = 1 / np.where(real, root, 1.0)
             explained, leverage = step.explained(columns[..., m:])
             moved = on_right(columns[..., m:-1] - explained[..., :-1], estimates.mean_root)
             found = mean + explained[..., -1] * sd, leverage * sd**2, squares(moved) * sd**2

@@ -84,7 +84,7 @@ class NestedProblem(Problem):
         value += leftover[-1, -1] + n_obs * np.log(2 * np.pi * point.noise_var)
         of_theta, hessian = gradient @ jacobian, jacobian.T @ hessian @ jacobian
         # The arguments of φ fall as 1 / σ² and 1 / σ, and so have second derivatives of their own.
-        edge = of_theta * np.r_[np.full(self.q, -0.5), np.full(noise - self.q, -1.0), -1.0]
+        edge = of_theta * np.where(np.arange(point.size) < self.q, -0.5, -1.0)
         hessian[noise] += edge
         hessian[:, noise] += edge
         hessian[noise, noise] -= gradient[-1] / 4 + n_obs

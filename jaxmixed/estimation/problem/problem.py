@@ -113,10 +113,10 @@ def with_residual(point: WhitenedPoint, response: float = 1.0) -> np.ndarray:
 
 def argument_jacobian(point: WhitenedPoint) -> np.ndarray:
     """The derivatives of φ's arguments, the covariances over σ² and w, in an Expansion's coordinates."""
-    q, jacobian = len(point.mean), np.roll(np.eye(point.size - 1, point.size), -len(point.mean), axis=0)
-    jacobian[-q:] *= -1
-    jacobian[:-q, -1] = -point.local_theta[point.layout.cov]
-    return np.vstack([jacobian, -np.eye(point.size)[-1] / 2])
+    q, cov, jacobian = len(point.mean), point.layout.cov, np.eye(point.size, k=len(point.mean))
+    jacobian[-q - 1 : -1], jacobian[-1, -1] = -np.eye(q, point.size), -0.5
+    jacobian[: -q - 1, -1] = -point.local_theta[cov]
+    return jacobian
 
 
 def whitened_design(

@@ -60,11 +60,10 @@ class Evidence:
         scaled = weights / np.sqrt(scales)[layout.subsample.rows.subject]
         for batch in layout.batches:
             # Dividing all but the innermost design by the root of a scale multiplies Δ and the noise by it.
-            own, others = batch.padded(weights)[..., None], batch.padded(scaled)[..., None]
-            *outer, inner = map(on_right, batch.random, factors)
-            blocks = [*outer[::-1], batch.mean, value[batch.positions, None]]
-            rows = np.concatenate([inner * own, *(block * others for block in blocks)], axis=-1)
-            self._rows.append(rows)
+            random = list(map(on_right, batch.random, factors))[::-1]
+            self._rows.append(rows := np.concatenate([*random, batch.mean, value[batch.positions, None]], -1))
+            rows[..., : self.sizes[-1]] *= batch.padded(weights)[..., None]
+            rows[..., self.sizes[-1] :] *= batch.padded(scaled)[..., None]
         above, identities = [None] * (len(factors) - 1), list(map(np.eye, self.sizes))
         self._parts = [Elimination([*above, rows], factors=identities) for rows in self._rows]
 
@@ -127,10 +126,8 @@ class Evidence:
 
     def gradient(self, noise_jacobian: np.ndarray) -> np.ndarray:
         """The deviance's gradient. `noise_jacobian` is that of the rows' log variances."""
-        (residual, precision, mean_leverage), in_covs = (
-            self.row_terms,
-            np.zeros(sum(map(vech_size, self.sizes))),
-        )
+        residual, precision, mean_leverage = self.row_terms
+        in_covs = np.zeros(sum(map(vech_size, self.sizes)))
         for part in self._parts:
             in_covs += gradient_sums(part, part.solved(self._to_errors))
         return self._cluster.sum(
@@ -170,18 +167,17 @@ def _squares(array: np.ndarray) -> np.ndarray:
 def _noise_hessian(step: Step, jacobian: np.ndarray, residual: np.ndarray, effects: np.ndarray) -> np.ndarray:
     """The noise's rows of the Hessian at one level, given W⁻¹ (x − F β) and Zᵀ times that."""
     m, k = step.design.shape[-1], jacobian.shape[-1]
-    flat, moves = jacobian.reshape(-1, k), jacobian * residual
+    flat, moves, columns = jacobian.reshape(-1, k), jacobian * residual, np.moveaxis(jacobian, -1, 0)
     if step.basis is None:
         inverse = step.half.mT @ step.half
         solved, solved_moves = inverse @ step.design, inverse @ moves
         expected = flat.T @ (inverse**2 @ jacobian).reshape(-1, k)
     else:  # with no matrix of a subject's length squared
         solved, solved_moves = step.basis @ step.half.mT, step.solve(moves)
-        each = (step.basis.mT[:, None] * jacobian.mT[:, :, None]) @ step.basis[:, None]
-        expected = np.tensordot(each, each, ((0, 2, 3), (0, 2, 3)))
+        each = np.array([((step.basis * own[..., None]).mT @ step.basis).ravel() for own in columns])
+        expected = each @ each.T
         expected += flat.T @ (flat * (2 * step.inverse_diagonal().reshape(-1, 1) - 1))
     average = moves.reshape(-1, k).T @ solved_moves.reshape(-1, k)
-    weighted = (flat.T[:, None] * solved.reshape(-1, m).T.copy()).reshape(k * m, -1)
-    across = (weighted @ (solved + residual * effects.mT).reshape(-1, m)).reshape(k, m, m)
-    across = vech_gradient(across)
-    return np.hstack([across, expected + average]) / 2
+    left, right = solved.reshape(-1, m).T.copy(), (solved + residual * effects.mT).reshape(-1, m)
+    across = np.array([left * own.ravel() @ right for own in columns])
+    return np.hstack([vech_gradient(across), expected + average]) / 2
