@@ -14,7 +14,7 @@ import numpy as np
 from jaxmixed.core.derivatives import gradient_sums, hessian_sums
 from jaxmixed.core.elimination import SPARE_ROWS, Elimination, Step, on_right
 from jaxmixed.core.linalg import triangular_factor
-from jaxmixed.core.vech import vech_gradient, vech_indices, vech_size
+from jaxmixed.core.vech import vech_gradient, vech_size
 from jaxmixed.runtime.lazy import lazy
 from jaxmixed.selection.smoothing.layout import Layout
 
@@ -65,6 +65,7 @@ class Evidence:
             rows[..., : self.sizes[-1]] *= batch.padded(weights)[..., None]
             rows[..., self.sizes[-1] :] *= batch.padded(scaled)[..., None]
         above, identities = [None] * (len(factors) - 1), list(map(np.eye, self.sizes))
+        self._identities = np.concatenate([vech_gradient(each) for each in identities])
         self._parts = [Elimination([*above, rows], factors=identities) for rows in self._rows]
 
         # With spare rows, one factorization gives both the determinant and the posterior.
@@ -126,13 +127,17 @@ class Evidence:
 
     def gradient(self, noise_jacobian: np.ndarray) -> np.ndarray:
         """The deviance's gradient. `noise_jacobian` is that of the rows' log variances."""
-        residual, precision, mean_leverage = self.row_terms
         in_covs = np.zeros(sum(map(vech_size, self.sizes)))
         for part in self._parts:
             in_covs += gradient_sums(part, part.solved(self._to_errors))
-        return self._cluster.sum(
-            np.append(in_covs, (precision - mean_leverage - residual**2) @ noise_jacobian)
-        )
+        if len(self.sizes) > 1 and np.allclose(noise_jacobian, noise_jacobian[:1], 1e-9, 0):
+            # More noise alone is more of all of W, with less of every covariance. That spares `row_terms`.
+            of_all = len(noise_jacobian) - sum(np.vdot(own, own) for own in self._white_errors)
+            in_noise = (of_all - in_covs @ self._identities) * noise_jacobian[:1].sum(axis=0)
+        else:
+            residual, precision, mean_leverage = self.row_terms
+            in_noise = (precision - mean_leverage - residual**2) @ noise_jacobian
+        return self._cluster.sum(np.append(in_covs, in_noise))
 
     def hessian(self, noise_jacobian: np.ndarray) -> np.ndarray:
         """A Hessian midway between the deviance's expected and average one, for a known β.
@@ -152,8 +157,7 @@ class Evidence:
                 hessian[-1, -1] += (batch.real.sum() + np.sum((part.white @ self._to_errors[:, -1]) ** 2)) / 2
         hessian[:-k, -k:] = hessian[-k:, :-k].T
         if len(self.sizes) > 1:
-            # More noise alone is more of all of W, with less of every level's covariance.
-            direction = np.append(-np.concatenate([np.equal(*vech_indices(m)) * 1.0 for m in self.sizes]), 1)
+            direction = np.append(-self._identities, 1)  # of more noise alone, as in `gradient`
             direction *= np.sqrt(self._cluster.sum(np.sum(noise_jacobian**2)) / self.layout.subsample.n_obs)
             edge = hessian @ direction
             hessian[-1] = hessian[:, -1] = np.append(edge[:-1], edge @ direction)
