@@ -76,7 +76,15 @@ def with_pilot(state: State, pilot: State) -> State:
         noise_sd[:] = (subsample.cluster.sum(np.sum(1 / pilot.row_var)) / subsample.n_obs) ** -0.5
     in_visits = distances(places.reading, basis.periodic) * (np.clip(subsample.visits, 4, 16) - 1)
     errors = of_subjects @ of_subjects.T + np.outer(noise_sd, noise_sd) * np.exp(-(in_visits**2))
-    added = EFFECT_ERRORS**2 * errors / subsample.study.sample.n_subjects
+    added = EFFECT_ERRORS**2 * errors / subsample.study.sample.n_curves
     curves = (replace(each, places=places, added=added * bool(k)) for k, each in enumerate(state.curves))
     process = replace(state.levels[0].process, places=layout.subject_places(layout.bases[0], mean))
     return replace(state, levels=(LevelCov(process),), curves=tuple(curves))
+
+
+def with_errors_of_subjects(state: State) -> State:
+    """Two levels, whose effects may also leave their priors by the errors due to the subjects' own curves."""
+    layout, basis, (mean, *effects) = state.layout, state.layout.mean.basis, state.curves
+    own = layout.bases[0](np.clip(basis.centres(), basis.low, basis.high)) @ state.levels[0].factor
+    added = EFFECT_ERRORS**2 * own @ own.T / layout.subsample.study.sample.n_subjects
+    return replace(state, curves=(mean, *(replace(each, added=each.added + added) for each in effects)))

@@ -14,7 +14,7 @@ from jaxmixed.model.robustness import Robustness
 from jaxmixed.selection.smoothing.covariances import LevelCov, Process
 from jaxmixed.selection.smoothing.layout import Layout
 from jaxmixed.selection.smoothing.optimize import best_scales, minimize
-from jaxmixed.selection.smoothing.pilot import first_state, with_pilot
+from jaxmixed.selection.smoothing.pilot import first_state, with_errors_of_subjects, with_pilot
 from jaxmixed.selection.smoothing.priors import SIZES, SUBJECTS
 from jaxmixed.selection.smoothing.state import State
 from jaxmixed.selection.smoothing.strengths import Uncertainty, with_free_covs, with_noise_change
@@ -72,7 +72,7 @@ class Search:
             if not self._is_worth(other := minimize(with_subjects(state, basis, pooled), COARSE, 40), state):
                 break
             state = other
-        return self._settled(state, FINE, rounds=2) if finer else state
+        return with_errors_of_subjects(self._settled(state, FINE, rounds=2) if finer else state)
 
     def freed(self, state: State) -> tuple[State, Uncertainty]:
         """The best state once each level's covariance may leave its structure."""
