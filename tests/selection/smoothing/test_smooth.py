@@ -81,7 +81,9 @@ def test_curves_between_the_visits_beat_straight_lines_and_cover(design):
     fit, middle = jm.smooth(table), between_visits(table, truth)
     found = fit.predict(middle)
     assert rmse(found.estimate, middle.truth) < rmse(middle.dots, middle.truth)
-    assert 0.85 < coverage(found, middle.truth) < 0.995
+    # By chance 95% intervals may hold all of one study, so excess is judged by 50% intervals.
+    assert coverage(found, middle.truth) > 0.85
+    assert 0.4 < coverage(fit.predict(middle, level=0.5), middle.truth) < 0.75
     assert 0.85 < coverage(fit.predict(table), table.truth) < 0.99
 
 
