@@ -12,6 +12,9 @@ import numpy as np
 _NODES = np.linspace(-8, 8, 129)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
+# Box and Cox subtract 1 from value^power, which loses six digits where that is this small.
+LEAST_POWERED = 1e-6
+
 
 class Link(ABC):
     ratio: ClassVar[str | None] = None  # what exp of a difference on the model's scale is
@@ -95,9 +98,19 @@ class Log(Link):
 
 @dataclass(frozen=True)
 class BoxCox(Link):
-    """(value^power − 1) / power. Beyond its range the inverse is 0, or for a negative power infinite."""
+    """((value / unit)^power − 1) / power. Beyond its range the inverse is 0 or infinite."""
 
     power: float
+    unit: float = 1.0
+
+    def suited_to(self, mean_log: float) -> BoxCox:
+        """The transform for values with this mean logarithm, in a unit in which they keep their digits.
+
+        A unit only shifts and scales the result, so no answer in the data's units depends on it.
+        """
+        if self.power * mean_log > np.log(LEAST_POWERED):
+            return BoxCox(self.power)
+        return BoxCox(self.power, 10.0 ** round(mean_log / np.log(10)))
 
     @property
     def key(self) -> str | float:
@@ -105,19 +118,20 @@ class BoxCox(Link):
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return np.expm1(self.power * np.log(values)) / self.power
+            return np.expm1(self.power * np.log(values / self.unit)) / self.power
 
     def inverse(self, eta: np.ndarray, order: int = 0) -> np.ndarray:
         inside = self.power * eta > -1
         with np.errstate(over="ignore"):
             values = np.exp(np.log1p(np.where(inside, self.power * eta, 0)) * (1 / self.power - order))
-        factor = np.prod(1 - self.power * np.arange(order))
+        factor = self.unit * np.prod(1 - self.power * np.arange(order))
         return np.where(inside, factor * values, 0.0 if self.power > 0 else np.inf)
 
     def log_slope(self, values: np.ndarray) -> np.ndarray:
-        return (self.power - 1) * np.log(values)
+        return (self.power - 1) * np.log(values / self.unit) - np.log(self.unit)
 
     def of(self, name: str) -> str:
+        name = name if self.unit == 1 else f"({name} / {self.unit:g})"
         return f"({name}^{self.power:g} - 1) / {self.power:g}"
 
 

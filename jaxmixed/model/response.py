@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmixed.model.families import Family
+from jaxmixed.model.families.family import start_values
 from jaxmixed.model.links import IDENTITY, Link, Transform
 
 
@@ -38,11 +39,11 @@ class Response:
 
     @property
     def n_family_params(self) -> int:
-        return int(self.family is not None and self.family.dispersion is not None)
+        return len(start_values(self.family))
 
     @property
     def has_noise_parameter(self) -> bool:
-        """The size of the noise is a parameter: σ², or the family's dispersion."""
+        """The size of the noise is a parameter: σ², or one of the family's."""
         return self.has_noise_var or self.n_family_params > 0
 
     @property

@@ -68,14 +68,17 @@ class Information:
         """The same information with other frames for the covariances."""
         assert self.local is not None and self.mean_frame is not None
         covs = map(congruence, map(np.linalg.solve, self.frames, frames))
-        change = block_diagonal([np.eye(len(self.mean_frame)), *covs, np.eye(1)])
+        moved = block_diagonal([np.eye(len(self.mean_frame)), *covs])
+        change = block_diagonal([moved, np.eye(len(self.local) - len(moved))])
         local = change.T @ self.local @ change
         return Information((local + local.T) / 2, self.mean_frame, frames)
 
-    def in_user_units(self, noise_var: float) -> np.ndarray:
+    def in_user_units(self, response: float | np.ndarray) -> np.ndarray:
+        """I(θ), given the size of one local unit of σ², or of each of a family's parameters."""
         assert self.local is not None and self.mean_frame is not None
         covs = [congruence(np.linalg.inv(frame)) for frame in self.frames]
-        to_local = block_diagonal([np.linalg.inv(self.mean_frame), *covs, np.array([[1 / noise_var]])])
+        of_response = np.diag(1 / np.atleast_1d(response))
+        to_local = block_diagonal([np.linalg.inv(self.mean_frame), *covs, of_response])
         information = to_local.T @ self.local @ to_local
         return (information + information.T) / 2
 

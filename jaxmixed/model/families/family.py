@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,16 @@ class Family(ABC):
     Attributes:
         link: "identity", "log" or "logit": how `eta` is made from a curve in the data's units.
         dispersion: A start value for one positive parameter that is to be estimated; None for none.
+        parameters: In place of `dispersion`, the names and start values of any number of positive
+            parameters. Methods get them after `size`, in this order.
+        probabilities: The names of those `parameters` that also stay below 1.
         size: "trials" or "exposure", if the family takes that option. Methods get it as `size`, by default 1.
     """
 
     link: str = "identity"
     dispersion: float | None = None
+    parameters: Mapping[str, float] = MappingProxyType({})
+    probabilities: tuple[str, ...] = ()
     size: str | None = None
 
     @property
@@ -32,10 +38,13 @@ class Family(ABC):
         return type(self).__name__
 
     @abstractmethod
-    def log_density(self, value: Array, eta: Array, size: Array, dispersion: Array) -> Array:
-        """Of one row, in JAX. It must be smooth in `eta` and `dispersion`, and include all constants."""
+    def log_density(self, value: Array, eta: Array, size: Array, /, *parameters: Any, **unused: Any) -> Array:
+        """One row's log-density, in JAX, with all constants. It must be smooth in `eta` and the parameters.
 
-    def distribution(self, eta: np.ndarray, size: np.ndarray, dispersion: float) -> Any:
+        A family without parameters is given one, a `dispersion` of 1.
+        """
+
+    def distribution(self, eta: np.ndarray, size: np.ndarray, /, *parameters: Any, **unused: Any) -> Any:
         """The same for arrays, as a frozen `scipy.stats` distribution.
 
         Simulation, the bootstrap, residuals and intervals for new measurements need it.
@@ -52,6 +61,34 @@ class Family(ABC):
     def faults(self, value: np.ndarray, size: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
         """Masks of impossible rows, each with words that complete "The value ...", such as "is negative"."""
         yield from ()
+
+
+def start_values(family: Family | None) -> dict[str, float]:
+    """The start value of each parameter of a family, by its name."""
+    if family is None:
+        return {}
+    return dict(family.parameters) if family.dispersion is None else {"dispersion": family.dispersion}
+
+
+def first_estimates(family: Family | None) -> tuple[float, ...]:
+    """The start values in the form that is estimated: any positive number, so a probability as its odds."""
+    return tuple(
+        float(start / (1 - start) if family and name in family.probabilities else start)
+        for name, start in start_values(family).items()
+    )
+
+
+def named(family: Family | None, estimates: Sequence[Any]) -> dict[str, Any]:
+    """A family's parameters by name, from the form that is estimated."""
+    return {
+        name: value / (1 + value) if family and name in family.probabilities else value
+        for name, value in zip(start_values(family), estimates, strict=True)
+    }
+
+
+def arguments(family: Family, estimates: Sequence[Any]) -> list[Any]:
+    """What a family's methods take after `size`."""
+    return list(named(family, estimates).values()) or [1.0]
 
 
 def faults_of_counts(value: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
