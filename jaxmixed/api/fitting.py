@@ -98,7 +98,8 @@ def fit(
         weights: A column or array of precision weights: a row's noise variance is σ² over its weight.
         transform: "log", "sqrt" or a Box-Cox power, for skewed values; "auto" chooses among none, the root
             and the logarithm by AIC. Curves come back in the data's units.
-        family: "poisson" or "negative_binomial" for counts, "binomial" for yes or no, or your own `Family`.
+        family: "poisson" or "negative_binomial" for counts, either after "zero_inflated_" for extra zeros,
+            "binomial" for yes or no, "beta" for values between 0 and 1, or your own `Family`.
         trials, exposure: A column, an array or a number: what a binomial value is out of, and what a count
             was counted over.
         censored: A column of -1 where the truth is below the value, 1 where it is above and otherwise 0; or
@@ -112,7 +113,7 @@ def fit(
         penalty: A differentiable function of `core.Params`, in the user's units, to subtract from l. With
             `within` it gets `core.NestedParams`.
         random_cov, within_cov, noise_var: Γ, Δ and σ², if all that the model has are known. Then only β, the
-            curves and a family's dispersion are estimated.
+            curves and a family's parameters are estimated.
         basis: "bspline", "fourier" (give its `period`) or "gaussian".
         degree: Of the B-splines.
         knots: "equal" (the paper's), "visits" (closer where the visits are), or the times of the interior
