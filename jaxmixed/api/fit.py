@@ -27,6 +27,7 @@ from jaxmixed.inference.curves.components import (
 )
 from jaxmixed.inference.curves.outliers import outlier_table
 from jaxmixed.inference.curves.scales import Average, Scale, curves_at_rows, values_at_rows
+from jaxmixed.model.families.family import named
 from jaxmixed.notes import texts_of
 
 if TYPE_CHECKING:
@@ -121,8 +122,12 @@ class Fit(Answers):
     @property
     def dispersion(self) -> float | None:
         """The family's dispersion, if any. A negative binomial's variance is mean + dispersion × mean²."""
-        family = self._record.model.response.family
-        return None if family is None or family.dispersion is None else self._record.estimates.dispersion
+        return self.family_params.get("dispersion")
+
+    @property
+    def family_params(self) -> dict[str, float]:
+        """The family's estimated parameters by name, such as `dispersion` and `zero_probability`."""
+        return named(self._record.model.response.family, self._record.estimates.family)
 
     @property
     def random_coef(self) -> pd.DataFrame:
@@ -220,7 +225,7 @@ class Fit(Answers):
     def information(self) -> np.ndarray:
         """The paper's I(θ) for θ = (β, vech Γ, σ²), with vech in `np.triu_indices` order.
 
-        Under a family its dispersion, if any, stands in place of σ². With `within`, vech Δ follows vech Γ.
+        Under a family its `family_params` stand in place of σ². With `within`, vech Δ follows vech Γ.
         """
         from jaxmixed.inference.testing.coefficients import information_matrix
 

@@ -87,7 +87,8 @@ def smooth(
         weights: A column or array of precision weights: a row of weight 2 has half the noise variance.
         transform: "log", "sqrt" or a Box-Cox power, for skewed values; "auto" chooses among none, the root
             and the logarithm by AIC. Curves come back in the data's units.
-        family: "poisson" or "negative_binomial" for counts, "binomial" for yes or no, or your own `Family`.
+        family: "poisson" or "negative_binomial" for counts, either after "zero_inflated_" for extra zeros,
+            "binomial" for yes or no, "beta" for values between 0 and 1, or your own `Family`.
         trials, exposure: A column, an array or a number: what a binomial value is out of, and what a count
             was counted over.
         censored: A column of -1 where the truth is below the value, 1 where it is above and otherwise 0; or

@@ -21,6 +21,8 @@ class FactoredParams:
     factors: tuple[np.ndarray, ...]  # each level's covariance is factor factorᵀ
     noise_var: float  # 1 under a family
     dispersion: float = field(default=1.0, kw_only=True)  # a family's
+    # A family's parameters, with a probability as its odds. As a start value they may be left out.
+    family: tuple[float, ...] = field(default=(), kw_only=True)
 
     @property
     def covariances(self) -> tuple[np.ndarray, ...]:
@@ -65,8 +67,7 @@ def start_parameters(start: Any, model: Model) -> FactoredParams | None:
         if mean_coef.shape != (model.mean.size,):
             raise DataError(f"mean_coef must have {model.mean.size} entries; got shape {mean_coef.shape}.")
     noise_var = checks.number("noise_var", start["noise_var"]) if model.response.has_noise_var else 1.0
-    dispersion = getattr(model.response.family, "dispersion", None) or 1.0
-    return FactoredParams(mean_coef, factors, noise_var, dispersion=dispersion)
+    return FactoredParams(mean_coef, factors, noise_var)
 
 
 def _factor(name: str, given: Any, size: int) -> np.ndarray:

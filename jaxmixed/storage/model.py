@@ -13,6 +13,7 @@ from jaxmixed.model.basis import basis_from_stored
 from jaxmixed.model.covariance import Covariance, CovariancePrior, Known, Structured, Unstructured
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.families import FAMILIES, Family
+from jaxmixed.model.families.family import start_values
 from jaxmixed.model.kinds import stored_class
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS, MAX_SIZE
 from jaxmixed.model.links import LARGEST_POWER, LINKS, TRANSFORMS, BoxCox
@@ -21,7 +22,7 @@ from jaxmixed.model.noise import noise_from_stored
 from jaxmixed.model.response import NORMAL, Response
 from jaxmixed.model.robustness import Robustness
 from jaxmixed.storage.archive import Archive
-from jaxmixed.stored import any_number, count, flag, number, require, text, write_number
+from jaxmixed.stored import any_number, count, flag, number, require, text, texts, write_number
 
 _NOISE_PRIOR = ("strength", "target", "doubt")  # the fields of a NoisePrior, as files name them
 
@@ -123,14 +124,19 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
 class AbsentFamily(Family):
     """A stand-in for a user's family, which is enough for the curves of the fit's own subjects."""
 
-    def __init__(self, name: str, link: str, size: str | None, dispersion: float | None) -> None:
-        self._name, self.link, self.size, self.dispersion = name, link, size, dispersion
+    def __init__(self, stored: dict[str, Any]) -> None:
+        self._name, self.link, self.size = text(stored, "name"), text(stored, "link"), stored["size"]
+        if "parameters" in stored:
+            self.parameters = dict.fromkeys(texts(stored, "parameters"), 0.5)
+            self.probabilities = texts(stored, "probabilities")
+        elif flag(stored, "dispersion"):  # as format 2 has it
+            self.dispersion = 1.0
 
     @property
     def name(self) -> str:
         return self._name
 
-    def log_density(self, value: Any, eta: Any, size: Any, dispersion: Any) -> NoReturn:
+    def log_density(self, value: Any, eta: Any, size: Any, *parameters: Any) -> NoReturn:
         raise DataError(
             f"This needs the family {self.name}, whose code is not saved. Give it as load(path, family=...)."
         )
@@ -144,7 +150,8 @@ def outline(family: Family) -> dict[str, Any]:
         "name": family.name,
         "link": family.link,
         "size": family.size,
-        "dispersion": family.dispersion is not None,
+        "parameters": list(start_values(family)),
+        "probabilities": list(family.probabilities),
         "own": family is not FAMILIES.get(family.name),
     }
 
@@ -155,6 +162,7 @@ def _write_response(response: Response) -> dict[str, Any] | None:
     limits = response.limits and dict(zip(("low", "high"), map(write_number, response.limits), strict=True))
     return {
         "transform": response.transform and response.transform.key,
+        "unit": response.link.unit if isinstance(response.link, BoxCox) else None,
         "family": response.family and outline(response.family),
         "size": response.size,
         "limits": limits,
@@ -170,13 +178,11 @@ def _read_response(stored: dict[str, Any] | None) -> Response:
         link = TRANSFORMS[stored["transform"]]
     elif stored["transform"] is not None:
         require(0 < abs(power := number(stored, "transform")) <= LARGEST_POWER, "transform")
-        link = BoxCox(float(power))
+        link = BoxCox(float(power), float(number(stored, "unit", 1e-300)) if "unit" in stored else 1.0)
     if (part := stored["family"]) is not None:
         require(stored["transform"] is stored["limits"] is None, "response")
         require(part["size"] in (None, "trials", "exposure"), "size of the family")
-        absent = AbsentFamily(
-            text(part, "name"), text(part, "link"), part["size"], flag(part, "dispersion") or None
-        )
+        absent = AbsentFamily(part)
         family = absent if flag(part, "own") else FAMILIES[part["name"]]
         link = LINKS[family.link]
     if (part := stored["limits"]) is not None:

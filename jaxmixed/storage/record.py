@@ -126,7 +126,7 @@ def _write_record(
         "model": write_model(fit.model if subjects else _without_refitting(fit.model), arrays),
         "estimates": {"noise_var": float(estimates.noise_var)}
         | {names.rank: int(rank) for names, rank in zip(LEVEL_NAMES, estimates.ranks, strict=False)}
-        | ({"dispersion": float(estimates.dispersion)} if fit.model.response.family else {}),
+        | ({"family": list(map(float, estimates.family))} if fit.model.response.family else {}),
         "criteria": {name: write_number(getattr(fit.criteria, name)) for name in STORED_CRITERIA}
         | {"note": fit.criteria.note},
         "convergence": {
@@ -197,7 +197,8 @@ def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fit
     q = model.mean.size
     tiny = np.finfo(float).tiny
     levels = list(zip(model.levels, LEVEL_NAMES, strict=False))
-    p, mean_root = q + n_variances(model), archive.array("mean_root", q, q)
+    p = q + n_variances(model) + max(model.response.n_family_params - 1, 0)
+    mean_root = archive.array("mean_root", q, q)
     estimates = Estimates(
         archive.array("mean_coef", q),
         tuple(archive.array(names.factor, level.size, level.size) for level, names in levels),
@@ -205,7 +206,8 @@ def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fit
         mean_root,
         tuple(count(document["estimates"], names.rank, 0, level.rank) for level, names in levels),
         read_joint_root(archive, model, mean_root),
-        dispersion=float(number(document["estimates"], "dispersion", tiny)) if model.response.family else 1.0,
+        dispersion=next(iter(_read_family(document["estimates"], model)), 1.0),
+        family=_read_family(document["estimates"], model),
     )
     scores: dict[str, Any] = {name: any_number(document["criteria"], name) for name in STORED_CRITERIA}
     criteria = Criteria(**scores, note=text(document["criteria"], "note"))
@@ -231,6 +233,14 @@ def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fit
     correction, notes = read_correction(document, archive, model, means), read_notes(document)
     saved = RowSummaries(reach, correction, shape, None if limits is None else (limits[0], limits[1]))
     return Fitted(model, estimates, criteria, information, description, None, convergence, notes, saved=saved)
+
+
+def _read_family(stored: dict[str, Any], model: Model) -> tuple[float, ...]:
+    if not (n := model.response.n_family_params):
+        return ()
+    values = stored["family"] if "family" in stored else [stored["dispersion"]]  # as format 2 has it
+    require(isinstance(values, list) and len(values) == n, "parameters of the family")
+    return tuple(float(number({"family": value}, "family", float(np.finfo(float).tiny))) for value in values)
 
 
 def _read_weighing(archive: Archive, data: Observations) -> Weighing:

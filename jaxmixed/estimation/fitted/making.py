@@ -52,13 +52,14 @@ def estimates_of(solution: Solution, model: Model) -> Estimates:
         root = triangular_factor(joint[point.layout.mean].T).T  # β and Γ are not orthogonal here
     noise_var = params.noise_var if model.response.has_noise_var else 1.0
     ranks = tuple(level.fitted_rank for level in point.levels)
-    return Estimates(
-        params.mean_coef, params.factors, noise_var, root, ranks, joint, dispersion=params.dispersion
-    )
+    if joint is not None and point.layout.n_family > 1:
+        joint = joint[: point.layout.family.start + 1]  # no curve depends on a family's parameters
+    of_family = {"dispersion": params.dispersion, "family": params.family}
+    return Estimates(params.mean_coef, params.factors, noise_var, root, ranks, joint, **of_family)
 
 
 def _with_last_entry(matrix: np.ndarray, point: WhitenedPoint, *axes: int) -> np.ndarray:
-    """The matrix as records and files hold it: with a last entry of zero if θ has no σ² or dispersion."""
+    """The matrix as records and files hold it: with a last entry of zero if θ ends with the covariances."""
     if point.layout.n_noise + point.layout.n_family:
         return matrix
     return np.pad(matrix, [(0, int(axis in axes)) for axis in range(2)])
@@ -184,7 +185,7 @@ def refit(fit: Fitted, data: Observations) -> Fitted:
 def joint_root(solution: Solution) -> np.ndarray:
     """A factor of the covariance of the user's θ, from the observed information.
 
-    σ² or a family's dispersion is on the scale of its logarithm. The first q columns are
+    σ² or a family's parameters are on the scale of a logarithm. The first q columns are
     the errors that β would have if the variances were known.
     """
     objective, state, point = solution.objective, solution.state, solution.point

@@ -129,7 +129,8 @@ class Fitted:
         else:
             misfit = -2 * log_densities(self.model, self.estimates, rows.measured, estimate)
         total = np.sum(misfit + 2 * variance / noise) - 2 * rows.log_jacobian
-        n_noise = self.model.response.has_noise_parameter and not self.model.known_variances
+        response = self.model.response
+        n_noise = response.n_family_params + (response.has_noise_var and not self.model.known_variances)
         return float(self.cluster.sum(total)) + 2 * (n_noise + self.model.noise.dof)
 
     def subject_data(self, purpose: str) -> Observations:

@@ -40,6 +40,7 @@ def to_user(problem: Problem, point: WhitenedPoint) -> FactoredParams:
         tuple(cov_frame(problem, j) @ level.factor for j, level in enumerate(point.levels)),
         point.noise_var * noise_unit(problem),
         dispersion=1.0 if point.family is None else float(next(iter(point.family), 1.0)),
+        family=() if point.family is None else tuple(point.family.tolist()),
     )
 
 
@@ -50,7 +51,7 @@ def from_user(problem: Problem, params: FactoredParams) -> WhitenedPoint:
         mean = np.linalg.solve(mean_frame(problem), params.mean_coef - mean_origin(problem))
     factors = [np.linalg.solve(cov_frame(problem, j), factor) for j, factor in enumerate(params.factors)]
     point = problem.point(mean, factors, params.noise_var / noise_unit(problem))
-    return point.with_family(np.array([params.dispersion])) if point.layout.n_family else point
+    return point.with_family(np.array(params.family)) if params.family else point
 
 
 def mean_root(problem: Problem, total: Expansion) -> np.ndarray:
