@@ -18,6 +18,7 @@ from jaxmixed.inference.curves.tables import normal_quantile
 from jaxmixed.inference.testing.f_tests import satterthwaite_errors
 from jaxmixed.inference.testing.linearized import Linearized
 from jaxmixed.inference.testing.sandwich import robust_errors
+from jaxmixed.model.families.family import named
 from jaxmixed.runtime.threads import serial_blas
 
 
@@ -69,7 +70,11 @@ def information_of(fit: Fitted) -> Information:
 def information_matrix(fit: Fitted) -> np.ndarray:
     """I(θ) in the user's units."""
     information, response = information_of(fit), fit.model.response
-    matrix = information.in_user_units(
-        fit.estimates.noise_var if response.has_noise_var else fit.estimates.dispersion
-    )
+    of_response = [fit.estimates.noise_var]
+    if response.family is not None and response.n_family_params:
+        of_response = [
+            value * (1 - value) if name in response.family.probabilities else value
+            for name, value in named(response.family, fit.estimates.family).items()
+        ]
+    matrix = information.in_user_units(np.array(of_response))
     return matrix if response.has_noise_parameter else matrix[:-1, :-1]
