@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -17,6 +17,7 @@ from jaxmixed.data.readers.convert import as_series
 from jaxmixed.data.readers.source import locator
 from jaxmixed.errors import DataError
 from jaxmixed.model.families import FAMILIES, Family
+from jaxmixed.model.families.family import start_values
 from jaxmixed.model.links import IDENTITY, LARGEST_POWER, LINKS, TRANSFORMS, BoxCox, Link
 from jaxmixed.model.possible import check_possible
 from jaxmixed.model.response import NORMAL, Response
@@ -91,9 +92,12 @@ class Outcome:
         if size is not None and self.size_name == "trials" and not size.is_integer():
             raise DataError(f"trials must be a whole number or a column; got {self.size!r}.")
         least = float(cluster.gather(data.value[data.value > 0].min(initial=np.inf)).min())
-        response = Response(
-            self.link, self.family, size, _limits(data, cluster), least if least < np.inf else 1.0
-        )
+        link = self.link
+        if isinstance(link, BoxCox):
+            logs = np.log(data.value[data.value > 0])
+            total, n = cluster.sum([logs.sum(), len(logs)])
+            link = link.suited_to(total / max(n, 1))
+        response = Response(link, self.family, size, _limits(data, cluster), least if least < np.inf else 1.0)
         check_possible(response, data, None if table is None else locator(table))
         return response
 
@@ -150,18 +154,38 @@ def checked_family(family: Any) -> Family | None:
     checks.choice("The family's size, unless None,", family.size or "trials", ("trials", "exposure"))
     if family.dispersion is not None:
         checks.number("The family's dispersion, unless None,", family.dispersion)
-    _check_traceable(family.log_density)
+    _check_parameters(family)
+    _check_traceable(family)
     return family
 
 
-def _check_traceable(log_density: Callable[..., Any]) -> None:
+def _check_parameters(family: Family) -> None:
+    if family.dispersion is None and not (
+        isinstance(family.parameters, Mapping) and all(isinstance(name, str) for name in family.parameters)
+    ):
+        raise DataError(f"The family's parameters must map names to start values; got {family.parameters!r}.")
+    starts = start_values(family)
+    for name, start in starts.items():
+        checks.number(f"The start value of the family's {name}", start)
+    if isinstance(family.probabilities, str) or any(
+        starts.get(name, 1) >= 1 for name in family.probabilities
+    ):
+        raise DataError(
+            "The family's probabilities must be a tuple of names of its parameters, each with a start value "
+            f"below 1; got {family.probabilities!r}."
+        )
+
+
+def _check_traceable(family: Family) -> None:
+    names = list(start_values(family)) or ["dispersion"]
     try:
         with own_jax():
-            shape = jax.eval_shape(log_density, *np.ones(4)).shape
+            shape = jax.eval_shape(family.log_density, *np.ones(3 + len(names))).shape
     except (TypeError, AttributeError) as error:
         reason = str(error).splitlines()[0]
         raise DataError(
-            f"The family's log_density(value, eta, size, dispersion) must be written in jax.numpy: {reason}"
+            f"The family's log_density(value, eta, size, {', '.join(names)}) must be written in "
+            f"jax.numpy: {reason}"
         ) from None
     if shape:
         raise DataError(f"The family's log_density must give one number for one row; got shape {shape}.")

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.model.families.family import named
 from jaxmixed.model.links import IDENTITY
 from jaxmixed.model.model import Level
 from jaxmixed.model.rows import Schedule
@@ -86,7 +87,10 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
         "Subject sd": f"{np.sqrt(between):.4g} on average over time{on_scale}",
         "Within sd": within and f"{np.sqrt(within[0]):.4g} on average over time{on_scale}",
         "Noise sd": model.response.has_noise_var and noise_sd + on_scale,
-        "Dispersion": family and family.dispersion and f"{fit.estimates.dispersion:.4g}",
+        **{
+            name.replace("_", " ").capitalize(): f"{value:.4g}"
+            for name, value in named(family, fit.estimates.family).items()
+        },
         "Curve scales" if within else "Subject scales": robustness
         and f"t on {robustness.df:.3g} degrees of freedom",
         likelihood: f"{criteria.loglik:.4f} with {round(criteria.n_params, 1):g} parameters",
@@ -137,7 +141,7 @@ def on_findings(fit: Fitted) -> list[str]:
 
 def on_model(fit: Fitted) -> list[str]:
     lines = [
-        textwrap.fill(f"{_LETTERS.get(label, label):<16}{value}", WIDTH, subsequent_indent=" " * 16)
+        textwrap.fill(f"{_LETTERS.get(label, label):<15} {value}", WIDTH, subsequent_indent=" " * 16)
         for label, value in facts(fit)
     ]
     undefined = [f"{fit.criteria.note}."] if fit.criteria.note else []

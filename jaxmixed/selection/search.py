@@ -132,7 +132,7 @@ class Search:
     ) -> list[Candidate]:
         (m, inner), error = sizes, error.with_traceback(None)
         others = self.study.design(mean_size).size + vech_size(inner or 0)
-        others += self.study.response.has_noise_parameter
+        others += self.study.response.has_noise_var + self.study.response.n_family_params
         return [
             Candidate(mean_size, m, k, others + n_cov_params(m, k), None, error, within_basis=inner)
             for k in ranks or self.grid[m]

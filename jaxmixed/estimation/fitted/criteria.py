@@ -17,6 +17,7 @@ from jaxmixed.estimation.solvers.coordinates import Coordinates
 from jaxmixed.estimation.solvers.solution import Solution
 from jaxmixed.estimation.solvers.start import level_counts
 from jaxmixed.estimation.solvers.terms.term import LOG_2PI, Prior
+from jaxmixed.model.families.family import log_slopes
 from jaxmixed.model.model import Model
 
 
@@ -85,6 +86,8 @@ def _laplace(
     base = -2 * float(units.log_likelihood(problem, state.total.value)) - prior
     base += model.tuning_dof * np.log(sample.n_subjects)
     point, coordinates = state.point, solution.objective.coordinates(state.point)
+    if point.family is not None:  # a probability is measured as itself, and not as its odds
+        base -= 2 * np.log(log_slopes(model.response.family, point.family.tolist()) / point.family).sum()
     if not model.response.has_noise_var:
         # The values do not show the spread on the model's scale, so s² is the levels' plus a site's.
         traces = [np.sum(level.factor**2) for level in point.levels]

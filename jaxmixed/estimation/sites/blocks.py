@@ -39,6 +39,11 @@ class SiteBlocks(NamedTuple):
     scores: list[np.ndarray]  # (blocks, units, k)
     layout: Theta
 
+    @property
+    def too_wide(self) -> np.ndarray:
+        """The rows whose tilted variance is above their cavity's, by more than the quadrature's error."""
+        return self.tilted.precision * self.tilted.cavity_var < -3e-3
+
     @classmethod
     def of(
         cls, settled: Settled, mean_frame: np.ndarray, frames: Sequence[np.ndarray], layout: Theta

@@ -6,6 +6,7 @@ The points are fixed, so the result is the same in every run.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -57,7 +58,9 @@ def _block(dimensions: int, number: int) -> tuple[np.ndarray, np.ndarray]:
 class _Sums:
     """Weighted sums over the points so far, for so few blocks that their arrays stay in the cache."""
 
-    def __init__(self, family: Family | None, blocks: SiteBlocks, dispersion: float, own: np.ndarray) -> None:
+    def __init__(
+        self, family: Family | None, blocks: SiteBlocks, parameters: Sequence[float], own: np.ndarray
+    ) -> None:
         n, length, loadings = len(own), blocks.real.shape[1], blocks.loadings[own]
         informed = loadings.mT * blocks.sites.precision[own, None] @ loadings
         loadings = loadings @ np.linalg.eigh(-informed)[1][..., :length]
@@ -67,11 +70,15 @@ class _Sums:
         self._mask, self.turn = blocks.real[own, None].astype(np.float64), own % SCRAMBLINGS
         rows = Measured(*(column[own].ravel() for column in blocks.rows))
         sites = tuple(column[own].ravel() for column in (*blocks.sites, blocks.heights))
-        self._misfit = misfit(family, rows, sites, dispersion)
+        self._misfit = misfit(family, rows, sites, parameters)
         self._jacobians = np.concatenate(
             [each[own].reshape(n, length, -1) for each in blocks.of_levels], axis=2
         )
-        self.totals, self.norms, self.scores = np.zeros((n, 2)), np.zeros((n, 2)), np.zeros((n, 1, 1))
+        self.totals, self.norms, self.scores = (
+            np.zeros((n, 2)),
+            np.zeros((n, 2)),
+            np.zeros((n, len(parameters))),
+        )
         self.first, self._second = np.zeros((2, n, length, 1))  # derivatives of the misfit at each row
         self._outer = np.zeros((n, *[min(self._jacobians.shape[1:])] * 2))  # of the first, or of their images
 
@@ -89,8 +96,8 @@ class _Sums:
         self.norms += np.exp(log_weights).reshape(n, 2, -1).sum(axis=2)
         self.first += found[1] @ weights
         self._second += found[2] @ weights
-        for score in found[3:]:
-            self.scores += self._mask @ score @ weights
+        for j, score in enumerate(found[3:]):
+            self.scores[:, j] += (self._mask @ score @ weights)[:, 0, 0]
         first = found[1] if self._outer.shape[1] == length else self._jacobians.mT @ found[1]
         self._outer += first * weights.mT @ first.mT
 
@@ -103,14 +110,17 @@ class _Sums:
         return jacobians.mT @ by_row + self._outer
 
 
-def shortfall(family: Family | None, blocks: SiteBlocks, dispersion: float, variance: float) -> Shortfall:
+def shortfall(
+    family: Family | None, blocks: SiteBlocks, parameters: Sequence[float], variance: float
+) -> Shortfall:
     """The exact log-likelihood less the sites', with at most this variance in its error."""
-    # One site that is not Gaussian matches its block's evidence exactly.
-    own = np.flatnonzero(np.sum(blocks.real & (family is not None or blocks.rows.side != 0), axis=1) > 1)
+    # One site that is not Gaussian matches its block's evidence exactly, and its gradient if it can.
+    n_sites = np.sum(blocks.real & (family is not None or blocks.rows.side != 0), axis=1)
+    own = np.flatnonzero((n_sites > 1) | blocks.too_wide.any(axis=1))
     if not len(own):
         return Shortfall(0.0, np.zeros(blocks.layout.size), 0.0)
     step = max(1, ROWS_PER_CALL // blocks.real.shape[1])
-    parts = [_Sums(family, blocks, dispersion, own[j : j + step]) for j in range(0, len(own), step)]
+    parts = [_Sums(family, blocks, parameters, own[j : j + step]) for j in range(0, len(own), step)]
 
     def joined(name: str) -> np.ndarray:
         return np.concatenate([getattr(part, name) for part in parts])
@@ -126,7 +136,7 @@ def shortfall(family: Family | None, blocks: SiteBlocks, dispersion: float, vari
                 break
     total = np.maximum(joined("totals").sum(axis=1), 1e-300)[:, None, None]
     first = joined("first") / total
-    in_response = np.sum(joined("scores") / total) - blocks.tilted.score[own].sum()
+    in_response = np.sum(joined("scores") / total[:, 0] - blocks.tilted.score[own].sum(axis=1), axis=0)
     weighted = [np.sum(part.hessians / total[j * step :][:step], axis=0) for j, part in enumerate(parts)]
     hessians, in_covs = np.sum(weighted, axis=0), []
     for jacobian, scores in zip(blocks.of_levels, blocks.scores, strict=True):

@@ -1,11 +1,11 @@
 """One row at a time, in JAX: its likelihood times a normal cavity, which is the tilted distribution.
 
-Derivatives in the dispersion, or in σ² for censored values, are in its logarithm.
+The parameters are a family's, or σ² for censored values. Derivatives in them are in their logarithms.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from jax.scipy.special import log_ndtr
 from jaxmixed.core.params import Array
 from jaxmixed.estimation.sites.quadrature import derivatives, normal_nodes, searched_nodes
 from jaxmixed.model.families import Family
+from jaxmixed.model.families.family import arguments
 from jaxmixed.runtime.plan import first_device
 from jaxmixed.runtime.programs import Program
 from jaxmixed.runtime.threads import own_jax
@@ -28,6 +29,8 @@ NARROWEST = 1e-4
 # Within this standard deviation of a logarithm or a logit, and this skewness, the few nodes give five digits.
 NARROW, MILD_SKEW = 0.8, 0.4
 
+Scalars = Sequence[Array]
+
 
 class Measured(NamedTuple):
     value: Array
@@ -37,7 +40,7 @@ class Measured(NamedTuple):
 
 
 class Tilted(NamedTuple):
-    """x is the standardized tilted variable, and s the row's score in the dispersion."""
+    """x is the standardized tilted variable, and s the row's score in the p parameters."""
 
     cavity_var: Array  # as it was used
     log_evidence: Array
@@ -45,10 +48,22 @@ class Tilted(NamedTuple):
     precision: Array  # the tilted distribution's, less the cavity's
     skewness: Array
     kurtosis: Array  # in excess
-    score: Array
-    score_slope: Array  # in the dispersion
+    score: Array  # (..., p), as are the two covariances
+    score_slope: Array  # (..., p, p): in the parameters
     score_by_mean: Array  # Cov(s, x)
     score_by_var: Array  # Cov(s, x² / √2)
+
+    @staticmethod
+    def length(p: int) -> int:
+        """How many numbers a row has."""
+        return 6 + p * (p + 3)
+
+    @classmethod
+    def of(cls, columns: np.ndarray, p: int) -> Tilted:
+        """A view of those numbers, which lie along the first axis."""
+        last = np.moveaxis(columns[6:], 0, -1)
+        score, slope, by_mean, by_var = np.split(last, np.cumsum([p, p * p, p]), axis=-1)
+        return cls._make([*columns[:6], score, slope.reshape(*score.shape, p), by_mean, by_var])
 
 
 def _censored(row: Measured, mean: Array, var: Array, log_noise: Array) -> Array:
@@ -59,13 +74,20 @@ def _censored(row: Measured, mean: Array, var: Array, log_noise: Array) -> Array
     return jnp.where(row.side == 0, exact, log_ndtr(-row.side * z, series_order=8))
 
 
-def _density(family: Family | None, row: Measured) -> Callable[[Array, Array], Array]:
+def _density(family: Family | None, row: Measured) -> Callable[[Array, Scalars], Array]:
     if family is None:
-        return lambda eta, log_noise: _censored(row, eta, 0.0, log_noise)
-    return lambda eta, log_dispersion: family.log_density(row.value, eta, row.size, jnp.exp(log_dispersion))
+        return lambda eta, logs: _censored(row, eta, 0.0, logs[0])
+    return lambda eta, logs: family.log_density(
+        row.value, eta, row.size, *arguments(family, [*map(jnp.exp, logs)])
+    )
 
 
-def _of_censored(row: Measured, mean: Array, var: Array, log_noise: Array) -> Tilted:
+def _partial(function: Callable[[Scalars], Array], j: int) -> Callable[[Scalars], Array]:
+    """The derivative in one of several numbers. Kept apart, they vectorize over the rows."""
+    return lambda at: derivatives(lambda own: function([*at[:j], own, *at[j + 1 :]]), at[j], 1)[1]
+
+
+def _of_censored(row: Measured, mean: Array, var: Array, log_noise: Array) -> Scalars:
     var = jnp.maximum(var, NARROWEST**2 * jnp.exp(log_noise) / row.size)
 
     def in_mean(order: int, log_noise: Array) -> Array:
@@ -75,14 +97,14 @@ def _of_censored(row: Measured, mean: Array, var: Array, log_noise: Array) -> Ti
     bend = derivatives(partial(_censored, row, mean, var), log_noise, 2)[2]
     shrinkage = jnp.maximum(1 + var * d[2], 1e-15)
     root = jnp.sqrt(var / shrinkage)
-    return Tilted(
+    return (
         var, d[0], d[1], -d[2] / shrinkage, d[3] * root**3, d[4] * root**4,
         by_noise[0], bend, by_noise[1] * root, by_noise[2] * root**2 / 2**0.5,
     )  # fmt: skip
 
 
-def _by_quadrature(family: Family, search: bool, row: Measured, entries: Array) -> Tilted:
-    (mean, var, near, precision, at, unit), density = entries, _density(family, row)
+def _by_quadrature(family: Family, search: bool, row: Measured, entries: Array) -> Scalars:
+    (mean, var, near, precision, unit, *at), density = entries, _density(family, row)
     own = jnp.abs(derivatives(lambda eta: density(eta, at), row.knee, 2)[2])
     var = jnp.maximum(var, NARROWEST / jnp.maximum(own, 1 / unit))
 
@@ -94,22 +116,35 @@ def _by_quadrature(family: Family, search: bool, row: Measured, entries: Array) 
         shifts, weights = searched_nodes(log_tilted, near - mean, var, row.knee - mean, width)
     else:
         shifts, weights = normal_nodes(near - mean, (1 / var + precision) ** -0.5)
-    logs, scores, bends = jax.vmap(lambda eta: derivatives(partial(density, eta), at, 2))(mean + shifts)
-    logs -= shifts**2 / (2 * var)
+
+    def at_nodes(logs: Scalars) -> Array:
+        return jax.vmap(density, (0, None))(mean + shifts, logs)
+
+    logs = at_nodes(at) - shifts**2 / (2 * var)
     top = logs.max() if search else logs[len(logs) // 2]
     weights *= jnp.exp(logs - top)
     total = _sum(weights)
     weights /= total
     moved = _sum(weights * shifts)
     spread = _sum(weights * (shifts - moved) ** 2)
-    x, of_score = (shifts - moved) / jnp.sqrt(spread), [jnp.zeros_like(var)] * 4
-    if family.dispersion is not None:
-        scores, bends = (jnp.where(weights > 0, each, 0.0) for each in (scores, bends))
-        s = scores - (score := _sum(weights * scores))
-        of_score = [score, *(_sum(weights * each) for each in (bends + s**2, s * x, s * x**2 / 2**0.5))]
+    x = (shifts - moved) / jnp.sqrt(spread)
+
+    def mean_of(terms: Array) -> Array:
+        return _sum(jnp.where(weights > 0, weights * terms, 0.0))
+
+    each = range(len(at))
+    scores = [_partial(at_nodes, j)(at) for j in each]
+    means = [*map(mean_of, scores)]
+    s = [score - centre for score, centre in zip(scores, means, strict=True)]
+    slopes = {
+        (j, k): mean_of(_partial(_partial(at_nodes, j), k)(at) + s[j] * s[k]) for j in each for k in each[j:]
+    }
     log_evidence = top + jnp.log(total / jnp.sqrt(2 * np.pi * var))
-    shape = _sum(weights * x**3), _sum(weights * x**4) - 3
-    return Tilted(var, log_evidence, moved / var, 1 / spread - 1 / var, *shape, *of_score)
+    return (
+        var, log_evidence, moved / var, 1 / spread - 1 / var, _sum(weights * x**3), _sum(weights * x**4) - 3,
+        *means, *(slopes[min(j, k), max(j, k)] for j in each for k in each),
+        *(mean_of(own * x) for own in s), *(mean_of(own * x**2 / 2**0.5) for own in s),
+    )  # fmt: skip
 
 
 def _sum(terms: Array) -> Array:
@@ -121,7 +156,7 @@ def _tilt(family: Family | None, search: bool, packed: Array) -> Array:
     def of_row(entries: Array) -> Array:
         row, rest = Measured(*entries[:4]), entries[4:]
         if family is None:
-            return jnp.stack(_of_censored(row, rest[0], rest[1], rest[4]))
+            return jnp.stack(_of_censored(row, rest[0], rest[1], rest[5]))
         return jnp.stack(_by_quadrature(family, search, row, rest))
 
     return jax.vmap(of_row, 1, 1)(packed)
@@ -129,11 +164,9 @@ def _tilt(family: Family | None, search: bool, packed: Array) -> Array:
 
 def _misfit(family: Family | None, packed: Array, etas: Array) -> tuple[Array, ...]:
     def of_point(entries: Array, eta: Array) -> tuple[Array, ...]:
-        density, (value, precision, height, at) = _density(family, Measured(*entries[:4])), entries[4:]
+        density, (value, precision, height, *at) = _density(family, Measured(*entries[:4])), entries[4:]
         found = derivatives(lambda x: density(x, at) - height + precision * (x - value) ** 2 / 2, eta, 2)
-        if family is None or family.dispersion is not None:
-            return (*found, derivatives(partial(density, eta), at, 1)[1])
-        return found
+        return (*found, *(_partial(partial(density, eta), j)(at) for j in range(len(at))))
 
     return jax.vmap(jax.vmap(of_point, (None, 0)), (1, 0))(packed, etas)
 
@@ -165,45 +198,57 @@ def _run(program: Program, packed: np.ndarray, size: int) -> np.ndarray:
         return np.concatenate(found, axis=1)[:, : packed.shape[1]]
 
 
-def tilted(
+def tilted_columns(
     family: Family | None,
     rows: Measured,
     cavity: tuple[np.ndarray, np.ndarray],
     near: tuple[np.ndarray, np.ndarray],
-    dispersion: float,
+    parameters: Sequence[float],
     unit: float,
-) -> Tilted:
-    """`cavity` is means and variances, and `unit` a typical site's variance.
+) -> np.ndarray:
+    """What `Tilted.of` takes. `cavity` is means and variances, and `unit` a typical site's variance.
 
     `near` is the curve's means under the present sites, and their precisions. A few nodes there serve for
     most rows; the others get a search.
     """
-    packed = np.stack(np.broadcast_arrays(*rows, *cavity, *near, np.log(dispersion), unit))
-    programs = _programs(family)
+    packed = np.stack(np.broadcast_arrays(*rows, *cavity, *near, unit, *np.log(parameters)))
+    programs, p = _programs(family), len(parameters)
     if family is None:
-        return Tilted(*_run(programs.quick, packed, QUICK_ROWS))
+        return _run(programs.quick, packed, QUICK_ROWS)
     (mean, var), (centre, precision) = cavity, near
     narrow = var / (1 + var * precision) < NARROW**2
     if family.link == "identity" or narrow.mean() < 0.25:  # its scale is unknown, or too few would gain
-        return Tilted(*_run(programs.searching, packed, SEARCHED_ROWS))
+        return _run(programs.searching, packed, SEARCHED_ROWS)
     columns = _run(programs.quick, packed, QUICK_ROWS)
-    found = Tilted(*columns)
+    found = Tilted.of(columns, p)
     expected = 1 / found.cavity_var + precision
     apart = (mean + found.slope * found.cavity_var - centre) ** 2 * expected
     alike = (apart < 1) & (np.abs(found.precision - precision) < 0.3 * expected)
     if len(rest := np.flatnonzero(~(narrow & alike & (np.abs(found.skewness) < MILD_SKEW)))):
         columns[:, rest] = _run(programs.searching, packed[:, rest], SEARCHED_ROWS)
-    return found
+    return columns
+
+
+def tilted(
+    family: Family | None,
+    rows: Measured,
+    cavity: tuple[np.ndarray, np.ndarray],
+    near: tuple[np.ndarray, np.ndarray],
+    parameters: Sequence[float],
+    unit: float,
+) -> Tilted:
+    """The rows' tilted distributions, for the arguments of `tilted_columns`."""
+    return Tilted.of(tilted_columns(family, rows, cavity, near, parameters, unit), len(parameters))
 
 
 def misfit(
-    family: Family | None, rows: Measured, sites: tuple[np.ndarray, ...], dispersion: float
+    family: Family | None, rows: Measured, sites: tuple[np.ndarray, ...], parameters: Sequence[float]
 ) -> Callable[[np.ndarray], list[np.ndarray]]:
-    """From (rows, POINTS_PER_CALL) points to log(likelihood / site), its two derivatives, and any score.
+    """From (rows, POINTS_PER_CALL) points to log(likelihood / site), its two derivatives, and the scores.
 
     `sites` is their values, precisions and heights.
     """
-    pieces = _pieces(np.stack(np.broadcast_arrays(*rows, *sites, np.log(dispersion))), 1)
+    pieces = _pieces(np.stack(np.broadcast_arrays(*rows, *sites, *np.log(parameters))), 1)
     program, device = _programs(family).misfit, first_device()
 
     def at(etas: np.ndarray) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,12 +22,13 @@ from jaxmixed.estimation.sites.importance import shortfall
 from jaxmixed.estimation.sites.propagation import (
     Propagation,
     Settled,
-    dispersion_of,
     first_sites,
     matching_sites,
     measured,
+    response_parameters,
 )
-from jaxmixed.estimation.sites.sensitivity import added_hessian
+from jaxmixed.estimation.sites.sensitivity import added_derivatives
+from jaxmixed.model.families.family import first_estimates
 from jaxmixed.model.model import Model
 from jaxmixed.model.noise import Noise
 from jaxmixed.model.response import Response
@@ -44,21 +45,22 @@ class Propagated(NamedTuple):
 
     deviance: Expansion
     sites: Sites
-    scores: np.ndarray  # of each row, in the logarithm of the dispersion
+    scores: np.ndarray  # (rows, parameters): in the logarithm of σ², or of a family's parameters
+    added: np.ndarray  # what the moving sites add to the log evidence's gradient
     converged: bool
     tol: float
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """The exact deviance less that of the sites, to first order in b, Γ and the dispersion."""
+    """The exact deviance less that of the sites, to first order in b, Γ and the rows' parameters."""
 
     at: Expansion
-    dispersion: float
+    parameters: np.ndarray
     error: float  # the standard error of the log-likelihood
 
-    def expand(self, point: WhitenedPoint, dispersion: float) -> Expansion:
-        origin, layout, ratio = self.at.point, point.layout, dispersion / self.dispersion
+    def expand(self, point: WhitenedPoint, parameters: np.ndarray) -> Expansion:
+        origin, layout, ratio = self.at.point, point.layout, parameters / self.parameters
         value = self.at.value + self.at.mean_gradient @ (point.mean - origin.mean)
         gradient = self.at.gradient.copy()
         for j, (old, new) in enumerate(zip(origin.levels, point.levels, strict=True)):
@@ -66,7 +68,7 @@ class Correction:
             in_cov = inverse.T @ self.at.cov_gradient(j) @ inverse
             value += np.sum(in_cov * (new.cov - old.cov))
             gradient[layout.covs[j]] = vech_gradient(new.frame.T @ in_cov @ new.frame)
-        value += gradient[layout.response].sum() * (ratio - 1)
+        value += gradient[layout.response] @ (ratio - 1)
         gradient[layout.response] *= ratio
         return Expansion(point, float(value), gradient, np.zeros_like(self.at.hessian))
 
@@ -106,7 +108,7 @@ class SiteProblem(Problem):
         """Start values of the family's parameters; None for normal noise."""
         if (family := self.propagation.model.response.family) is None:
             return None
-        return np.array([] if family.dispersion is None else [float(family.dispersion)])
+        return np.array(first_estimates(family))
 
     def point(self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_var: float) -> WhitenedPoint:
         return self.first.point(mean, factors, noise_var).with_family(self.first_family)
@@ -115,7 +117,7 @@ class SiteProblem(Problem):
         deviance = self.propagated(point).deviance
         if self.correction is None:
             return deviance
-        return deviance + self.correction.expand(point, self._dispersion(point))
+        return deviance + self.correction.expand(point, self._parameters(point))
 
     def propagated(self, point: WhitenedPoint) -> Propagated:
         known = self.latest.propagated
@@ -125,8 +127,8 @@ class SiteProblem(Problem):
                 self.latest.sites = known.sites
         return known
 
-    def _dispersion(self, point: WhitenedPoint) -> float:
-        return dispersion_of(self.propagation.model, units.to_user(self, point))
+    def _parameters(self, point: WhitenedPoint) -> np.ndarray:
+        return np.array(response_parameters(self.propagation.model, units.to_user(self, point)))
 
     def _over_subjects(
         self, point: WhitenedPoint, function: Callable[[Settled], Result], tol: float | None = None
@@ -157,25 +159,27 @@ class SiteProblem(Problem):
 
     def _propagate(self, point: WhitenedPoint) -> Propagated:
         n_obs, layout, size = self.sample.n_obs, point.layout, point.size
-        columns = np.empty((5, n_obs))
-        sites, following, scores = Sites(*columns[:2]), Sites(*columns[2:4]), columns[4]
-        # For a first step the weighted model's Hessian will do, but it knows nothing of a dispersion.
+        columns = np.empty((4 + layout.n_noise + layout.n_family, n_obs))
+        sites, following, scores = Sites(*columns[:2]), Sites(*columns[2:4]), columns[4:].T
+        # For a first step the weighted model's Hessian will do, unless the rows have parameters.
         whole = self.tol < LOOSE or self.propagation.model.response.has_noise_parameter
 
-        def of_part(settled: Settled) -> tuple[float, np.ndarray | float, bool]:
-            settled.write((*settled.sites, *self._next_sites(settled), settled.tilted.score), columns)
-            added = added_hessian(self._blocks(settled, point)) if whole else 0.0
-            return settled.heights.sum(), added, settled.converged
+        def of_part(settled: Settled) -> tuple[float, Any, Any, bool]:
+            of_rows = *settled.sites, *self._next_sites(settled), *np.moveaxis(settled.tilted.score, -1, 0)
+            settled.write(of_rows, columns)
+            added = added_derivatives(self._blocks(settled, point)) if whole else (0.0, 0.0)
+            return settled.heights.sum(), *added, settled.converged
 
-        height, added, converged = 0.0, np.zeros((size, size)), True
+        height, slope, added, converged = 0.0, np.zeros(size), np.zeros((size, size)), True
         try:
             for own in self._over_subjects(point, of_part):
-                height, added, converged = height + own[0], added + own[1], converged and own[2]
+                height, slope, added = height + own[0], slope + own[1], added + own[2]
+                converged &= own[3]
         except np.linalg.LinAlgError:
             height = np.nan
         if not (np.isfinite(height) and np.isfinite(columns).all() and np.isfinite(added).all()):
             too_far = Expansion(point, np.inf, np.zeros(size), np.eye(size))  # the solver takes the step back
-            return Propagated(too_far, sites, scores, False, 0.0)
+            return Propagated(too_far, sites, scores, slope, False, 0.0)
         weighted = self._weighted(point, sites).expand(point.with_family(None))
         normalizer = n_obs * np.log(2 * np.pi * point.noise_var * self.sample.scale**2)
         value, response = weighted.value - 2 * height - normalizer, layout.response
@@ -185,10 +189,11 @@ class SiteProblem(Problem):
             # Only a family that is not log-concave does this.
             added[layout.mean], added[:, layout.mean] = 0, 0
         hessian -= 2 * added
-        gradient[response] = -2 * scores.sum()
+        gradient[response] = -2 * scores.sum(axis=0)
+        gradient -= 2 * slope
         hessian[response, response] -= np.diag(gradient[response])
         return Propagated(
-            Expansion(point, float(value), gradient, hessian), following, scores, converged, self.tol
+            Expansion(point, float(value), gradient, hessian), following, scores, slope, converged, self.tol
         )
 
     def _weighted(self, point: WhitenedPoint, sites: Sites) -> Problem:
@@ -199,34 +204,34 @@ class SiteProblem(Problem):
 
     def corrected(self, point: WhitenedPoint, error: float) -> SiteProblem:
         """Exact at this point, with about this standard error in the log-likelihood."""
-        self.propagated(point)
-        family, dispersion = self.propagation.model.response.family, self._dispersion(point)
+        added = self.propagated(point).added
+        family, parameters = self.propagation.model.response.family, self._parameters(point)
 
         def of_part(settled: Settled) -> tuple:
             share = len(settled.real) / self.sample.n_subjects
-            return shortfall(family, self._blocks(settled, point), dispersion, share * error**2)
+            return shortfall(family, self._blocks(settled, point), parameters.tolist(), share * error**2)
 
         parts = zip(*self._over_subjects(point, of_part), strict=True)
         value, gradient, variance = (np.sum(each, axis=0) for each in parts)
-        at = Expansion(point, -2 * value, -2 * gradient, np.zeros((len(gradient),) * 2))
-        return replace(self, correction=Correction(at, dispersion, float(np.sqrt(variance))))
+        at = Expansion(point, -2 * value, -2 * (gradient - added), np.zeros((len(gradient),) * 2))
+        return replace(self, correction=Correction(at, parameters, float(np.sqrt(variance))))
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
-        """The weighted model's expected Hessian; in σ² or the dispersion, that from the rows' scores."""
+        """The weighted model's expected Hessian; in the rows' parameters, that from their scores."""
         found, response = self.propagated(point), point.layout.response
         weighted = self._weighted(point, found.sites).expected_hessian(point.with_family(None))
         hessian = point.layout.from_normal(weighted)
         hessian[response], hessian[:, response] = 0, 0
-        hessian[response, response] = 2 * (found.scores @ found.scores or 1.0)
+        squares = found.scores.T @ found.scores
+        hessian[response, response] = 2 * (squares + np.diag(squares.diagonal() == 0))
         return hessian
 
     def subject_scores(self, point: WhitenedPoint) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        found = self.propagated(point)
-        in_dispersion = -2 * np.bincount(self.sample.rows.owner, found.scores)
+        found, layout = self.propagated(point), point.layout
+        in_response = np.zeros((self.sample.rows.n_owners, found.scores.shape[1]))
+        np.add.at(in_response, self.sample.rows.owner, -2 * found.scores)
         for subjects, scores in self._weighted(point, found.sites).subject_scores(point.with_family(None)):
-            scores = scores[:, : point.size]
-            scores[:, point.layout.response] = in_dispersion[subjects, None]
-            yield subjects, scores
+            yield subjects, np.hstack([scores[:, : layout.response.start], in_response[subjects]])
 
 
 def first_sample(response: Response, rows: Rows, noise: Noise, cluster: Cluster, name: str) -> Sample:

@@ -15,7 +15,15 @@ from jaxmixed.core.elimination import Elimination, on_right
 from jaxmixed.core.linalg import without_zero_columns
 from jaxmixed.core.vech import vech_size
 from jaxmixed.estimation.problem.nests import groups_of
-from jaxmixed.estimation.sites.moments import POINTS_PER_CALL, Measured, Tilted, misfit, tilted
+from jaxmixed.estimation.sites.moments import (
+    POINTS_PER_CALL,
+    Measured,
+    Tilted,
+    misfit,
+    tilted,
+    tilted_columns,
+)
+from jaxmixed.model.families.family import first_estimates
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import FactoredParams
 from jaxmixed.model.response import Response
@@ -49,7 +57,7 @@ def first_sites(response: Response, rows: Measured, noise_var: float = 1.0) -> S
     if (family := response.family) is None:
         return Sites(rows.value, rows.size / noise_var)
     certain = rows.knee, np.zeros(len(rows.knee))
-    precision = np.abs(tilted(family, rows, certain, certain, family.dispersion or 1.0, 1.0).precision)
+    precision = np.abs(tilted(family, rows, certain, certain, first_estimates(family), 1.0).precision)
     return Sites(rows.knee, np.maximum(precision, 1e-3 * np.nanmedian(precision)))
 
 
@@ -178,7 +186,8 @@ class Propagation:
         )
         rows = Measured(*(column[positions] for column in self.measured))
         sites = Sites(start.value[positions], start.precision[positions] * real)
-        cavity_mean, found = np.zeros(real.shape), np.zeros((len(Tilted._fields), *real.shape))
+        p = len(parameters := response_parameters(self.model, params))
+        cavity_mean, found = np.zeros(real.shape), np.zeros((Tilted.length(p), *real.shape))
         active, share, before = np.arange(len(real)), np.ones(len(real)), None
         for sweep in range(MAX_SWEEPS):
             old, seen = Sites(sites.value[active], sites.precision[active]), real[active]
@@ -187,16 +196,16 @@ class Propagation:
             cavity_var = var / np.maximum(1 - old.precision * var, 1e-15)
             cavity = centre - cavity_var * old.precision * (old.value - centre)
             at = np.nonzero(seen)
-            of_rows = tilted(
+            of_rows = tilted_columns(
                 self.model.response.family,
                 Measured(*(column[active][at] for column in rows)),
                 (cavity[at], cavity_var[at]),
                 (centre[at], old.precision[at]),
-                dispersion_of(self.model, params),
+                parameters,
                 self.unit,
             )
             cavity_mean[active], found[:, active[at[0]], at[1]] = cavity, of_rows
-            new = matching_sites(cavity, Tilted(*found[:, active]), self.unit)
+            new = matching_sites(cavity, Tilted.of(found[:, active], p), self.unit)
             steps = self._steps(old, new, centre, var) * np.tile(seen, 2)
             moving = np.abs(steps).max(axis=1) > tol
             if not moving.any() or sweep == MAX_SWEEPS - 1 or not np.isfinite(steps).all():
@@ -209,7 +218,7 @@ class Propagation:
             sites.value[active], sites.precision[active] = value[moving], (precision * seen)[moving]
         return Settled(
             positions, real, rows, design, random, curves_in_a_block, sites,
-            Posterior.of(mean, prior, ranks, sites), cavity_mean, Tilted(*found),
+            Posterior.of(mean, prior, ranks, sites), cavity_mean, Tilted.of(found, p),
             bool(np.abs(steps).max() <= tol),
         )  # fmt: skip
 
@@ -238,12 +247,15 @@ def log_densities(model: Model, params: FactoredParams, rows: Rows, eta: np.ndar
     """The log-density of each row, if its curve is `eta` there."""
     own = measured(model.response, rows, model.noise.precision(rows))
     etas = np.broadcast_to(eta[:, None], (len(eta), POINTS_PER_CALL))
-    at = misfit(model.response.family, own, (eta, 0 * eta, 0 * eta), dispersion_of(model, params))
+    at = misfit(model.response.family, own, (eta, 0 * eta, 0 * eta), response_parameters(model, params))
     return at(etas)[0][:, 0]
 
 
-def dispersion_of(model: Model, params: FactoredParams) -> float:
-    return params.noise_var if model.response.family is None else params.dispersion
+def response_parameters(model: Model, params: FactoredParams) -> tuple[float, ...]:
+    """The positive parameters of a row's likelihood: σ², or the family's."""
+    if model.response.family is None:
+        return (params.noise_var,)
+    return params.family or first_estimates(model.response.family)
 
 
 def stood_in(model: Model, params: FactoredParams, rows: Rows, sites: Sites | None = None) -> Rows:

@@ -121,7 +121,7 @@ def _of_measurements(
 
 def noise_variance(fit: Fitted, times: Any) -> np.ndarray:
     if (family := fit.model.response.family) is not None:
-        raise DataError(f"Under family={family.name!r} the noise follows the curve. See fit.dispersion.")
+        raise DataError(f"Under family={family.name!r} the noise follows the curve. See fit.family_params.")
     positions = positions_of(fit, times, extrapolate=True)
     return fit.noise_variance(Schedule.at(positions)) * np.ones(len(positions))
 

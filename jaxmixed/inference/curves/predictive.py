@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.model.families.family import arguments
 from jaxmixed.model.rows import Rows
 
 _NODES = np.linspace(-6, 6, 73)
@@ -23,17 +24,19 @@ def distribution(fit: Fitted, eta: np.ndarray, size: np.ndarray, purpose: str) -
     assert family is not None
     if fit.model.response.link.ratio:
         eta = np.clip(eta, -LARGEST_ETA, LARGEST_ETA)
-    if (found := family.distribution(eta, size, fit.estimates.dispersion)) is None:
+    if (found := family.distribution(eta, size, *arguments(family, fit.estimates.family))) is None:
         raise DataError(f"{purpose} needs the method `distribution`, which the family {family.name} lacks.")
     return found
 
 
 def has_distribution(fit: Fitted) -> bool:
     family = fit.model.response.family
-    return family is None or family.distribution(np.zeros(1), np.ones(1), 1.0) is not None
+    if family is None:
+        return True
+    return family.distribution(np.zeros(1), np.ones(1), *arguments(family, fit.estimates.family)) is not None
 
 
-def _is_discrete(frozen: Any) -> bool:
+def is_discrete(frozen: Any) -> bool:
     return hasattr(getattr(frozen, "dist", frozen), "pmf")
 
 
@@ -53,7 +56,7 @@ def quantiles(
     for start in range(0, len(eta), ROWS_AT_ONCE):
         at = np.arange(start, min(start + ROWS_AT_ONCE, len(eta)))
         ends = [distribution(fit, eta[at] + side * sd[at], size[at], purpose) for side in (-reach, reach)]
-        discrete = _is_discrete(ends[0])
+        discrete = is_discrete(ends[0])
         low, high = ends[0].ppf(ndtr(-reach)) - discrete, ends[1].ppf(ndtr(reach))
         close = 1.0 if discrete else 1e-6 * (high - low)
         for _ in range(HALVINGS):
@@ -99,9 +102,9 @@ class Tails(NamedTuple):
         for start in range(0, len(eta), ROWS_AT_ONCE):
             at = slice(start, start + ROWS_AT_ONCE)
             mixed = _mixed(fit, eta[at], np.sqrt(variance[at]), rows.size[at], purpose)
-            values = (np.round(rows.value[at]) if _is_discrete(mixed) else rows.value[at])[:, None]
+            values = (np.round(rows.value[at]) if is_discrete(mixed) else rows.value[at])[:, None]
             tails.at_most[at] = mixed.cdf(values) @ _WEIGHTS
-            tails.at_least[at] = mixed.sf(values - _is_discrete(mixed)) @ _WEIGHTS
+            tails.at_least[at] = mixed.sf(values - is_discrete(mixed)) @ _WEIGHTS
         return tails
 
     def least_z(self) -> np.ndarray:

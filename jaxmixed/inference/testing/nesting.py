@@ -11,7 +11,10 @@ import numpy as np
 from jaxmixed.core.linalg import log_volume, triangular_factor
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.model.families import FAMILIES
+from jaxmixed.inference.curves.predictive import distribution, is_discrete
+from jaxmixed.model.families import Family, is_built_in
+from jaxmixed.model.families.family import start_values
+from jaxmixed.model.families.poisson import Poisson
 from jaxmixed.model.noise import CONSTANT_NOISE
 from jaxmixed.model.rows import ROWS_PER_BATCH
 
@@ -92,7 +95,19 @@ def aligned(names: list[str], fits: tuple[Fitted, ...]) -> list[Entry]:
 def _is_continuous(fit: Fitted) -> bool | None:
     """Whether the likelihood is a density; None for a user's family, which may be either."""
     family = fit.model.response.family
-    return True if family is None else False if family in FAMILIES.values() else None
+    if family is None:
+        return True
+    return (
+        not is_discrete(distribution(fit, np.zeros(1), np.ones(1), "compare"))
+        if is_built_in(family)
+        else None
+    )
+
+
+def _adds_parameters(inner: Family | None, outer: Family | None) -> bool:
+    """Whether `outer` is a family of counts that becomes `inner` when some of its parameters are zero."""
+    counts = all(isinstance(family, Poisson) and is_built_in(family) for family in (inner, outer))
+    return counts and set(start_values(inner)) < set(start_values(outer))
 
 
 def _designs(first: Entry, second: Entry, part: str) -> list[np.ndarray]:
@@ -130,9 +145,9 @@ def relation(small: Entry, large: Entry) -> Relation:
     if small.penalized or large.penalized:
         return Relation("a penalized fit does not maximize the likelihood")
     families = [getattr(model.response.family, "name", None) for model in (inner, outer)]
-    with_dispersion = families == ["poisson", "negative_binomial"]
+    widened = _adds_parameters(inner.response.family, outer.response.family)
     sizes = [1.0 if each.fit.rows.size is None else each.fit.rows.size[each.order] for each in (small, large)]
-    if inner.response.link != outer.response.link or not (families[0] == families[1] or with_dispersion):
+    if inner.response.link != outer.response.link or not (families[0] == families[1] or widened):
         return Relation("not nested, as the transforms or the families differ")
     if np.any(sizes[0] != sizes[1]):
         return Relation("not nested, as the trials or the exposures differ")
@@ -163,4 +178,4 @@ def relation(small: Entry, large: Entry) -> Relation:
     if large.fit.criteria.loglik < small.fit.criteria.loglik - (0.2 if inner.response.approximate else 1e-4):
         return Relation(f"this fit is a local maximum below {small.name!r}")
     ours, theirs = ([model.rank, *(basis.size for basis in model.bases)] for model in (inner, outer))
-    return Relation(on_boundary=with_dispersion or ours != theirs)
+    return Relation(on_boundary=widened or ours != theirs)

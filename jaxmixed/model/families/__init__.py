@@ -11,3 +11,8 @@ def built_in() -> dict[str, Family]:
 
 
 FAMILIES = built_in()
+
+
+def is_built_in(family: Family) -> bool:
+    """Whether the family is one of the package's. A pickled fit holds a copy, so the class decides."""
+    return type(family) is type(FAMILIES.get(family.name))

@@ -86,6 +86,12 @@ def named(family: Family | None, estimates: Sequence[Any]) -> dict[str, Any]:
     }
 
 
+def log_slopes(family: Family | None, estimates: Sequence[float]) -> np.ndarray:
+    """The derivative of each parameter in the logarithm of its estimated form."""
+    values = np.array(list(named(family, estimates).values()))
+    return values**2 / np.asarray(estimates)
+
+
 def arguments(family: Family, estimates: Sequence[Any]) -> list[Any]:
     """What a family's methods take after `size`."""
     return list(named(family, estimates).values()) or [1.0]

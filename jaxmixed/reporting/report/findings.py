@@ -35,6 +35,7 @@ _ESTIMATES = (
     "transform",
     "family",
     "dispersion",
+    "family_params",
     "noise_var",
     "mean_coef",
     "random_cov",

@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmixed.estimation.sites.moments import tilted
+from jaxmixed.estimation.sites.moments import Tilted, tilted
 from jaxmixed.estimation.sites.propagation import blended, matching_sites, measured
+from jaxmixed.model.families.family import first_estimates
 from jaxmixed.model.rows import Sites
+from jaxmixed.runtime.cluster import Cluster
 from jaxmixed.selection.smoothing.optimize import minimize
 from jaxmixed.selection.smoothing.state import State, TuningSites
 from jaxmixed.selection.smoothing.subsample import Subsample
@@ -23,9 +25,9 @@ def first_tuning_sites(subsample: Subsample) -> TuningSites | None:
         return None
     rows, family = subsample.rows, subsample.study.response.family
     if family is None:
-        return TuningSites(rows.value, np.zeros(len(rows.value)), True, 1.0)
+        return TuningSites(rows.value, np.zeros(len(rows.value)), True, ())
     assert subsample.first_variance is not None
-    return TuningSites(rows.value, subsample.first_variance, False, family.dispersion or 1.0)
+    return TuningSites(rows.value, subsample.first_variance, False, first_estimates(family))
 
 
 def with_settled_sites(state: State, tol: float) -> State:
@@ -44,7 +46,7 @@ def with_settled_sites(state: State, tol: float) -> State:
 
 
 def _renewed(state: State) -> tuple[State, float]:
-    """One update of all sites and of the dispersion, given the mean; and how much that changed."""
+    """One update of all sites and of a family's parameters, given the mean; and how much that changed."""
     subsample, old = state.layout.subsample, state.sites
     assert old is not None and subsample.rows.measured is not None
     terms, variance, total = state.evidence.row_terms, state.row_var, subsample.cluster.sum
@@ -56,22 +58,36 @@ def _renewed(state: State) -> tuple[State, float]:
     rows, unit = measured(subsample.study.response, subsample.rows.measured), spread**2
     if family is None:
         rows = rows._replace(size=1 / (spread**2 * state.noise_var))
-    found = tilted(
-        family, rows, cavity, (sites.value - spread * errors, sites.precision), old.dispersion, unit
-    )
+    near = sites.value - spread * errors, sites.precision
+    found = tilted(family, rows, cavity, near, (1.0,) if family is None else old[3], unit)
     new = blended(sites, matching_sites(cavity[0], found, unit), DAMPING)
 
-    extra, dispersion = 1 / (spread**2 * new.precision), old.dispersion
+    extra, parameters = 1 / (spread**2 * new.precision), old[3]
     gradients = [each.precision * (each.value - sites.value + spread * errors) for each in (sites, new)]
     change = total(np.sum((gradients[1] - gradients[0]) ** 2 / (new.precision + 1 / unit)))
     if family is None:
         extra = np.where(rows.side == 0, 0.0, np.maximum(extra - state.noise_var, 0))
-    elif family.dispersion is not None:
-        score, observed, squares = total(
-            [found.score.sum(), -found.score_slope.sum(), found.score @ found.score]
-        )
-        information = max(observed, squares, 1.0)
-        step = DAMPING * np.clip(score / information, -1, 1)
-        dispersion, change = dispersion * np.exp(step), change + information * step**2
-    renewed = TuningSites((new.value - offset) / spread, extra, old.has_noise, float(dispersion))
+    elif parameters:
+        step, size = _step_in_parameters(found, subsample.cluster)
+        parameters, change = tuple((parameters * np.exp(step)).tolist()), change + size
+    renewed = TuningSites((new.value - offset) / spread, extra, old.has_noise, parameters)
     return replace(state, sites=renewed), float(change)
+
+
+def _step_in_parameters(found: Tilted, cluster: Cluster) -> tuple[np.ndarray, float]:
+    """A damped step in their logarithms, and its squared size in standard errors.
+
+    In each direction it takes the largest of the observed information, the scores' squares and 1.
+    """
+    score, squares = cluster.sum(found.score.sum(axis=0)), cluster.sum(found.score.T @ found.score)
+    observed = -cluster.sum(found.score_slope.sum(axis=0))
+    information = _larger(_larger(observed, squares), np.eye(len(score)))
+    step = np.linalg.solve(information, score)
+    step *= DAMPING / max(1, np.abs(step).max())
+    return step, float(step @ information @ step)
+
+
+def _larger(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """A symmetric matrix that is at least both of these in every direction."""
+    values, vectors = np.linalg.eigh(first - second)
+    return second + vectors * np.maximum(values, 0) @ vectors.T

@@ -25,7 +25,8 @@ def test_evidence_and_moments(kind, log_sds):
     side = rng.integers(-1, 2, n) * (family is None)
     value = truth if family is None else distribution(kind, truth, size, DISPERSION).rvs(random_state=rng)
     rows = Measured(1.0 * value, 1.0 * size, side, family.start(value, size) if family else value)
-    found = tilted(family, rows, (mean, sd**2), (mean, 0 * mean), DISPERSION, 1.0)
+    parameters = () if kind in ("poisson", "binomial") else (DISPERSION,)
+    found = tilted(family, rows, (mean, sd**2), (mean, 0 * mean), parameters, 1.0)
 
     var = 1 / (found.precision + 1 / sd**2)
     centre = mean + found.slope * sd**2
@@ -45,13 +46,13 @@ def test_evidence_and_moments(kind, log_sds):
     np.testing.assert_allclose(weights @ x, 0, atol=5e-4)
     np.testing.assert_allclose(weights @ x**2, 1, atol=2e-3)
     np.testing.assert_allclose(found.skewness, weights @ x**3, atol=1e-2)
-    np.testing.assert_allclose(found.score, (high - low) / 2e-3, atol=1e-3)
+    np.testing.assert_allclose(found.score.sum(axis=1), (high - low) / 2e-3, atol=1e-3)
 
 
 def test_the_negative_binomial_keeps_its_digits_in_the_poisson_limit():
     value, eta = np.array([0.0, 3, 500]), np.array([0.3, 1, 6.2])
     rows, certain = Measured(value, 1 + 0 * value, 0 * value, eta), (eta, 0 * eta)
-    found = tilted(FAMILIES["negative_binomial"], rows, certain, certain, 1e-11, 1.0)
+    found = tilted(FAMILIES["negative_binomial"], rows, certain, certain, (1e-11,), 1.0)
     np.testing.assert_allclose(found.log_evidence, stats.poisson.logpmf(value, np.exp(eta)), atol=1e-3)
     assert np.abs(found.score).max() < 1e-7
 
@@ -59,7 +60,7 @@ def test_the_negative_binomial_keeps_its_digits_in_the_poisson_limit():
 def test_a_very_wide_cavity_keeps_its_tail_up_to_a_steep_wall():
     mean, sd, ones = np.array([-43.0, -22, -100]), np.array([31.0, 17, 40]), np.ones(3)
     rows = Measured(0 * ones, 10 * ones, 0 * ones, -3 * ones)
-    found = tilted(FAMILIES["binomial"], rows, (mean, sd**2), (mean, 0 * mean), 1.0, 1.0)
+    found = tilted(FAMILIES["binomial"], rows, (mean, sd**2), (mean, 0 * mean), (), 1.0)
     grid = np.linspace(-500, 50, 50_001)
     weights = stats.norm.pdf(grid, mean[:, None], sd[:, None]) * special.expit(-grid) ** 10
     np.testing.assert_allclose(mean + found.slope * sd**2, weights @ grid / weights.sum(axis=1), atol=0.02)
