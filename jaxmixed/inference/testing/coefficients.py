@@ -18,7 +18,7 @@ from jaxmixed.inference.curves.tables import normal_quantile
 from jaxmixed.inference.testing.f_tests import satterthwaite_errors
 from jaxmixed.inference.testing.linearized import Linearized
 from jaxmixed.inference.testing.sandwich import robust_errors
-from jaxmixed.model.families.family import named
+from jaxmixed.model.families.family import log_slopes
 from jaxmixed.runtime.threads import serial_blas
 
 
@@ -70,11 +70,6 @@ def information_of(fit: Fitted) -> Information:
 def information_matrix(fit: Fitted) -> np.ndarray:
     """I(θ) in the user's units."""
     information, response = information_of(fit), fit.model.response
-    of_response = [fit.estimates.noise_var]
-    if response.family is not None and response.n_family_params:
-        of_response = [
-            value * (1 - value) if name in response.family.probabilities else value
-            for name, value in named(response.family, fit.estimates.family).items()
-        ]
-    matrix = information.in_user_units(np.array(of_response))
+    slopes = log_slopes(response.family, fit.estimates.family)
+    matrix = information.in_user_units(slopes if len(slopes) else fit.estimates.noise_var)
     return matrix if response.has_noise_parameter else matrix[:-1, :-1]
