@@ -62,7 +62,7 @@ def assemble(state: State, uncertainty: Uncertainty, reml: bool) -> tuple[Model,
     start = Estimates(mean_coef, tuple(factors), noise_var, mean_root, tuple(map(len, factors)))
     if state.sites is None or state.sites.has_noise:
         return model, start
-    return replace(model, noise_prior=None), replace(start, noise_var=1.0, dispersion=state.sites.dispersion)
+    return replace(model, noise_prior=None), replace(start, noise_var=1.0, family=state.sites.family)
 
 
 def _noise(state: State, dof: float) -> tuple[Noise, float, float]:

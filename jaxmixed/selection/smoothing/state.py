@@ -33,7 +33,7 @@ class TuningSites(NamedTuple):
     value: np.ndarray
     extra: np.ndarray  # its variance, besides the noise's if there is any
     has_noise: bool
-    dispersion: float
+    family: tuple[float, ...]  # its parameters
 
 
 @dataclass(frozen=True, eq=False)
