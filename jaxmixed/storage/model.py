@@ -12,7 +12,7 @@ from jaxmixed.errors import DataError
 from jaxmixed.model.basis import basis_from_stored
 from jaxmixed.model.covariance import Covariance, CovariancePrior, Known, Structured, Unstructured
 from jaxmixed.model.design import MeanDesign
-from jaxmixed.model.families import FAMILIES, Family
+from jaxmixed.model.families import FAMILIES, Family, is_built_in
 from jaxmixed.model.families.family import start_values
 from jaxmixed.model.kinds import stored_class
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS, MAX_SIZE
@@ -152,7 +152,7 @@ def outline(family: Family) -> dict[str, Any]:
         "size": family.size,
         "parameters": list(start_values(family)),
         "probabilities": list(family.probabilities),
-        "own": family is not FAMILIES.get(family.name),
+        "own": not is_built_in(family),
     }
 
 
