@@ -115,6 +115,28 @@ KINDS |= {
         "Some rows are exact copies of others, as happens when tables are merged. That makes the results "
         "look more certain than they are. Remove the copies and run again.",
     ),
+    "carried_forward": Kind(
+        Severity.WARNING,
+        "Many subjects end in repeats of one value, as when the last measurement is copied into missed "
+        "visits. Such copies distort the curves and make them look more certain than they are. Remove them "
+        "and run again; missed visits need no filling in.",
+    ),
+    "baseline_row": Kind(
+        Severity.WARNING,
+        "The baseline is used twice: as a measurement, and as something to adjust for. That undoes the "
+        "adjustment, so do not rely on the differences between groups. Remove the baseline rows.",
+    ),
+    "copy_of_time": Kind(
+        Severity.WARNING,
+        "One of the covariates is the time under another name, so the curves and the differences between "
+        "groups miss part of their change over time. Leave it out, and use --varying for such effects.",
+    ),
+    "movers": Kind(
+        Severity.WARNING,
+        "Some labels appear in two places at different times, like patients who moved to another site, and "
+        "each was counted as two. Give all their rows the place where they started, and run again.",
+        names_subjects=True,
+    ),
     "far_time": Kind(
         Severity.WARNING,
         "A time lies far from all the others, which distorts the curves. If it is a typing error or a code "

@@ -45,13 +45,13 @@ def _ties(rows: SampledRows) -> tuple[int, int, float]:
     occupied = (np.sum(np.bincount(rank[np.r_[True, ~tied]])[rank] > 1) + 1) / (len(rank) + 1)
     replicates = apart[same_visit & ~tied] / occupied
     visits = apart[(np.diff(rows.subject) == 0) & ~same_visit & (apart > 0)] / occupied
-    prior = min(MOST_TIES, CLOSER_THAN_VISITS * _chance_of_tie(visits))
-    chance = (len(replicates) * _chance_of_tie(replicates) + prior) / (len(replicates) + 1)
+    prior = min(MOST_TIES, CLOSER_THAN_VISITS * chance_of_tie(visits))
+    chance = (len(replicates) * chance_of_tie(replicates) + prior) / (len(replicates) + 1)
     pairs = int(np.sum(same_visit & free))
     return pairs, int(np.sum(tied & free)), pairs * chance
 
 
-def _chance_of_tie(steps: np.ndarray) -> float:
+def chance_of_tie(steps: np.ndarray) -> float:
     """The chance of a tie, if the other differences fall off geometrically. Normal ones tie less often."""
     single_step = float(np.mean(1 / steps)) if len(steps) else 1.0  # at least the share of single steps
     return single_step / (2 - single_step)

@@ -8,16 +8,20 @@ from dataclasses import replace
 import pandas as pd
 
 from jaxmixed.data.observations import Observations
+from jaxmixed.diagnostics.baseline_rows import baseline_as_covariate, baseline_of_changes
+from jaxmixed.diagnostics.carried_forward import carried_forward
 from jaxmixed.diagnostics.correlation import correlated_in_time, correlated_within_visits
 from jaxmixed.diagnostics.duplicates import duplicated_rows
 from jaxmixed.diagnostics.far_times import far_times
 from jaxmixed.diagnostics.group_ranges import unequal_ranges
 from jaxmixed.diagnostics.group_spread import unequal_spread
 from jaxmixed.diagnostics.groups import groupings
+from jaxmixed.diagnostics.movers import movers
 from jaxmixed.diagnostics.repeated_times import pooled_series
 from jaxmixed.diagnostics.sample import SampledResiduals, SampledRows
 from jaxmixed.diagnostics.scale import better_model
 from jaxmixed.diagnostics.split_subjects import split_subjects
+from jaxmixed.diagnostics.time_copies import copy_of_time
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.notes import Note
 from jaxmixed.runtime.cluster import Cluster
@@ -29,14 +33,21 @@ MOST_ROWS_TO_TEST = 100_000
 def notes_on_data(data: Observations, cluster: Cluster, *, periodic: bool) -> list[Note]:
     """The notes that need no fit. What they find may be why there is none."""
     rows = SampledRows.of(data)
-    checks = [duplicated_rows] if periodic else [duplicated_rows, far_times]
-    return [note for check in checks if (note := check(data, rows, cluster))]
+    found = [
+        duplicated_rows(data, rows, cluster) or carried_forward(data, rows, cluster),
+        None if periodic else far_times(data, rows, cluster),
+        movers(data, cluster),
+    ]
+    if data.columns.covariates:
+        found += [baseline_as_covariate(data, rows, cluster), copy_of_time(data, rows, cluster)]
+    return [note for note in found if note]
 
 
 def diagnosed(fit: Fitted, table: pd.DataFrame | None) -> Fitted:
     """The fit with notes on its residuals and groups. `table` is the input, with its unused columns."""
     residuals = SampledResiduals.of(fit, SampledRows.of(fit.subject_data("This")))
     found = [_on_dependence(fit, residuals, table), better_model(fit, residuals)]
+    found.append(baseline_of_changes(fit, residuals.rows))
     notes = [note for note in found if note]
     if encoding := fit.model.mean.encoding:
         notes += _notes_on_groups(fit, residuals, encoding.columns)
@@ -52,7 +63,7 @@ def notes_on_test(fit: Fitted, columns: Iterable[str], robust: bool) -> list[Not
 
 def _on_dependence(fit: Fitted, residuals: SampledResiduals, table: pd.DataFrame | None) -> Note | None:
     """One cause shows in several ways, so only the most specific is told."""
-    if any(note.code in ("duplicated_rows", "no_noise") for note in fit.notes):
+    if any(note.code in ("duplicated_rows", "carried_forward", "no_noise") for note in fit.notes):
         return None
     return (
         split_subjects(fit, residuals, table)

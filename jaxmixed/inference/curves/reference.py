@@ -87,7 +87,7 @@ def reference_shape(fit: Fitted) -> ReferenceShape | None:
     rows = record.rows.subset(SampledRows.of(fit.subject_data("This"), MOST_ROWS).positions)
     sound = np.ones(len(rows.time), dtype=bool) if rows.trust is None else rows.trust > 0.5
     if (exact := fit.model.noise.exact(rows)) is not None:
-        sound &= ~exact
+        sound &= exact == 0
     with serial_blas():
         forecast = Forecast.of(record, None, rows := rows.subset(np.flatnonzero(sound)))
         subject = np.unique(rows.owner, return_inverse=True)[1]

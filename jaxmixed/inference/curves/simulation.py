@@ -59,7 +59,7 @@ def draw(fit: Fitted, rows: Schedule, rng: np.random.Generator) -> Drawn:
     order, (truth, values) = np.lexsort((rows.time, rows.subject)), np.empty((2, len(rows.time)))
     values[order] = rng.standard_normal(len(order))
     if (exact := model.noise.exact(rows)) is not None:
-        values[exact] = 0
+        values *= np.sqrt(1.0 - exact)
     for start in range(0, len(truth), ROWS_PER_BATCH):
         at = slice(start, start + ROWS_PER_BATCH)
         own = rows.take(at)
