@@ -131,17 +131,18 @@ class Model:
         """Effective parameters that were estimated outside the objective, and are fixed within it."""
         return self.noise.dof + sum(prior.dof for prior in self.priors) + (self.robustness is not None)
 
-    def beyond_normal(self, rows: Rows) -> tuple[int, float]:
+    def beyond_normal(self, rows: Rows) -> tuple[float, float]:
         """The rows to leave out of N log 2πσ², and a constant to add to the normal deviance.
 
         Exact rows have no residuals, so without their normalizing terms they do not count at all.
         """
-        n_exact, constant = 0, 0.0
+        n_exact, constant = 0.0, 0.0
         if (exact := self.noise.exact(rows)) is not None and (
             precision := self.noise.precision(rows)
         ) is not None:
-            n_exact, constant = int(exact.sum()), float(np.log(precision[exact]).sum())
-            constant += 2 * self.response.log_jacobian(self.response.link.inverse(rows.value[exact]))
+            n_exact, constant = float(exact.sum()), float(exact @ np.log(precision))
+            values = self.response.link.inverse(rows.value[exact > 0])
+            constant += 2 * self.response.log_jacobian(values) * n_exact / max(len(values), 1)
         if self.robustness is not None and rows.scales is not None:
             constant += self.robustness.scale_deviance(rows.scales, self.noise.sizes(rows))
         elif rows.scales is not None:

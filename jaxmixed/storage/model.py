@@ -48,7 +48,7 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
         "noise": model.noise.to_stored(arrays),
         "noise_prior": model.noise_prior
         and dict(zip(_NOISE_PRIOR, map(float, astuple(model.noise_prior)), strict=True)),
-        "robustness": model.robustness and {"df": float(model.robustness.df)},
+        "robustness": model.robustness and {k: float(v) for k, v in vars(model.robustness).items()},
         "response": _write_response(model.response),
         "known_variances": bool(model.known_variances),
         "custom_penalty": bool(model.has_custom_penalty),
@@ -107,7 +107,8 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
     if (part := stored["noise_prior"]) is not None:
         noise_prior = NoisePrior(*(number(part, name, 0) for name in _NOISE_PRIOR))
     if (part := stored["robustness"]) is not None:
-        robustness = Robustness(number(part, "df", 1))
+        faded = [number(part, "power", 0)] if "power" in part else []  # older files have none
+        robustness = Robustness(number(part, "df", 1), *faded)
     return Model(
         mean,
         tuple(levels),

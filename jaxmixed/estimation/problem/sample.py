@@ -38,7 +38,7 @@ class Sample:
     n_curves: int  # with two levels the inner ones, and otherwise the subjects
     n_obs: int
     longest: int  # rows of the longest subject
-    local_obs: int  # rows in this process's batches that have noise
+    local_obs: float  # rows in this process's batches, less the shares of them that are exact
     constant: float = 0.0  # what the deviance has besides the kernel's terms
     trust: np.ndarray | None = None  # the rows', which is already in their weights
     measured: Rows | None = None  # in the user's units, if `rows` are their first sites
