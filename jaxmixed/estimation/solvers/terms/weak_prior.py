@@ -42,7 +42,8 @@ class WeakPrior(Term):
         frame = units.mean_frame(problem)
         origin = units.mean_origin(problem) - sample.offset * model.mean.constant
         squares, weights = np.zeros((q + 1, q + 1)), sample.rows.weights
-        for at in np.array_split(np.arange(sample.local_obs), 1 + sample.local_obs * q // NUMBERS_AT_ONCE):
+        n_rows = len(sample.rows.time)
+        for at in np.array_split(np.arange(n_rows), 1 + n_rows * q // NUMBERS_AT_ONCE):
             rows = sample.rows.take(at)
             columns = model.mean(rows.time, rows.covariates) @ np.column_stack([frame, origin])
             leverage = np.sum(columns[:, :q] ** 2, axis=1) * (1.0 if weights is None else weights[at])
