@@ -23,6 +23,7 @@ NEGLIGIBLE = 0.05
 @dataclass(frozen=True)
 class Robustness:
     df: float
+    power: float = 1.0  # of each row's trust; toward 0 all rows keep their weight
 
     def scales(self, distance: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Of subjects with `sizes` rows, at these squared Mahalanobis distances from the mean."""
@@ -35,8 +36,8 @@ class Robustness:
         """
         both = self.df + sizes
         constant = self.df * math.log(self.df / 2) - 2 * math.lgamma(self.df / 2)
-        terms, counts = self.df / scales + both * (np.log(scales * both / 2) - 1), np.bincount(sizes)
-        gammas = sum(counts[k] * math.lgamma((self.df + k) / 2) for k in np.flatnonzero(counts).tolist())
+        terms = self.df / scales + both * (np.log(scales * both / 2) - 1)
+        gammas = sum(n * math.lgamma(k / 2) for k, n in zip(*np.unique_counts(both), strict=True))
         return float(terms.sum() - 2 * gammas - len(sizes) * constant)
 
 

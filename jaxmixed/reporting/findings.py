@@ -150,7 +150,7 @@ def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
 def _stretches(fit: Fitted, times: np.ndarray, chosen: np.ndarray) -> str:
     if chosen.all():
         basis = fit.model.random
-        is_whole = np.allclose(times[[0, -1]], [basis.low, basis.high])
+        is_whole = bool(np.ptp(times) >= (1 - 1e-5) * (basis.high - basis.low))
         return "throughout" if is_whole else "at all the times that they share"
     edges = np.flatnonzero(np.diff(np.r_[False, chosen, False])).reshape(-1, 2)
     ends = [(times[first], times[last - 1]) for first, last in edges]
