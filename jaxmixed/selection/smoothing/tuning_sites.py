@@ -59,10 +59,10 @@ def _renewed(state: State) -> tuple[State, float]:
     if family is None:
         rows = rows._replace(size=1 / (spread**2 * state.noise_var))
     near = sites.value - spread * errors, sites.precision
-    found = tilted(family, rows, cavity, near, (1.0,) if family is None else old[3], unit)
+    found = tilted(family, rows, cavity, near, (1.0,) if family is None else old.family, unit)
     new = blended(sites, matching_sites(cavity[0], found, unit), DAMPING)
 
-    extra, parameters = 1 / (spread**2 * new.precision), old[3]
+    extra, parameters = 1 / (spread**2 * new.precision), old.family
     gradients = [each.precision * (each.value - sites.value + spread * errors) for each in (sites, new)]
     change = total(np.sum((gradients[1] - gradients[0]) ** 2 / (new.precision + 1 / unit)))
     if family is None:
