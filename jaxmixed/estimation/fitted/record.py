@@ -18,6 +18,7 @@ from jaxmixed.data.observations import Observations
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.conditioning import Conditioner, with_new_curves
 from jaxmixed.estimation.fitted.criteria import Criteria, score_trace
+from jaxmixed.estimation.fitted.means import Means
 from jaxmixed.estimation.fitted.parts import (
     Convergence,
     Description,
@@ -66,6 +67,7 @@ class Fitted:
     weighing: Weighing | None = None  # of `data`, under a robust model
     robust: Fitted | None = None  # the fit that predicts each subject; see `fitted.population`
     sites: Sites | None = None  # of `data`, if the response is approximate; None to settle them again
+    means: Means = field(default_factory=Means)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
