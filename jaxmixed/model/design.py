@@ -62,6 +62,19 @@ class MeanDesign:
         """The coefficients of the mean curve (0) or of a varying column (1, 2, ...)."""
         return slice(index * self.basis.size, (index + 1) * self.basis.size)
 
+    @property
+    def term_positions(self) -> dict[str, np.ndarray]:
+        """Each term's coefficients in β. A term of both formulas has those of both."""
+        if self.encoding is None:
+            return {}
+        everything, first_constant = np.arange(self.size), self.basis.size * self.n_curves
+        terms: dict[str, list[int]] = {}
+        for name, columns in self.encoding.varying_terms.items():
+            terms[name] = [k for column in columns for k in everything[self.curve(1 + column)]]
+        for name, columns in self.encoding.constant_terms.items():
+            terms.setdefault(name, []).extend(first_constant + column for column in columns)
+        return {name: np.array(positions) for name, positions in terms.items()}
+
     def __call__(self, times: np.ndarray, covariates: np.ndarray | None, derivative: int = 0) -> np.ndarray:
         """(..., size) for times (...) and encoded covariates (..., v + c), which a derivative holds fixed."""
         curve = self.basis(times, derivative)

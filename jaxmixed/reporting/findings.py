@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxmixed.estimation.fitted.record import Fitted, remembered
 from jaxmixed.inference.curves.averages import has_sound_average
-from jaxmixed.inference.curves.correction import mean_correction
 from jaxmixed.inference.curves.curve import Curve
 from jaxmixed.inference.curves.curves import averaged_contrast
+from jaxmixed.inference.curves.mean_errors import default_correction
 from jaxmixed.inference.curves.scales import View
 from jaxmixed.inference.curves.tables import normal_quantile
 from jaxmixed.inference.summaries.groups import MOST_LEVELS, Setting, group_span, main_factor, settings_for
@@ -53,7 +53,7 @@ def compared_columns(fit: Fitted) -> list[str]:
 
 
 def _half_widths(fit: Fitted, curve: Curve, quantile: float) -> np.ndarray:
-    return curve.pointwise(mean_correction(fit)).half_width(quantile)
+    return curve.pointwise(default_correction(fit)).half_width(quantile)
 
 
 def _with_limits(fit: Fitted, one: Curve, quantile: float) -> np.ndarray:
@@ -63,8 +63,8 @@ def _with_limits(fit: Fitted, one: Curve, quantile: float) -> np.ndarray:
 
 def _on_mean(fit: Fitted, setting: Setting) -> str:
     link, times = fit.model.response.link, fit.model.mean.basis.grid(POINTS, *group_span(fit, setting))
-    curve = averaged_contrast(fit, [setting], View(link, False), IDENTITY).at(times)
-    values, band = curve.estimate, curve.band_quantile(LEVEL)
+    curve = (contrast := averaged_contrast(fit, [setting], View(link, False), IDENTITY)).at(times)
+    values, band = curve.estimate, contrast.band_quantile(curve, LEVEL)
     quantile, (low, high) = normal_quantile(LEVEL), (int(values.argmin()), int(values.argmax()))
     precision = max(np.ptp(values) / 10, np.median(_half_widths(fit, curve, quantile)))
 
@@ -124,7 +124,9 @@ def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
         return with_interval(*back.inverse(_with_limits(fit, one, normal_quantile(LEVEL))))
 
     average, values = told(contrast.at(nodes).combined(weights[None] / span.length)), curve.estimate
-    sides = np.sign(values) * (np.abs(values) > _half_widths(fit, curve, curve.band_quantile(level)))
+    sides = np.sign(values) * (
+        np.abs(values) > _half_widths(fit, curve, contrast.band_quantile(curve, level))
+    )
     start = f"In {value_name(fit)}, {one}"
     if np.ptp(curve.root, axis=0).max() <= 1e-12 * np.abs(curve.root).max():
         verdict = {1: "is above", -1: "is below", 0: "does not clearly differ from"}[int(sides[0])]

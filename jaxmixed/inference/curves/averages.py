@@ -1,7 +1,8 @@
-"""Whether the population's average that a model implies is near that of the measurements.
+"""The population's average under a transform or a family, and its errors.
 
-On a log scale that average rests on the upper tail of the subjects' normal distribution, which the likelihood
-hardly sees. Where subjects are not normal, as when some lay no eggs at all, it can be any size.
+It is a marginal model of the measured values. Censored values were not all measured, and a file of format 2
+has no such model. There the average is the one that normal subjects imply, which can be any size where they
+are not normal, as when some lay no eggs at all. So it is checked against the measurements.
 """
 
 from __future__ import annotations
@@ -10,12 +11,42 @@ import numpy as np
 
 from jaxmixed.diagnostics.sample import SampledRows
 from jaxmixed.errors import warn_user
+from jaxmixed.estimation.fitted.independent import has_all_rows, units_of
+from jaxmixed.estimation.fitted.marginal import Equation, solve_marginal
+from jaxmixed.estimation.fitted.means import Marginal
 from jaxmixed.estimation.fitted.record import Fitted, remembered
-from jaxmixed.inference.curves.scales import has_population_mean
+from jaxmixed.inference.curves.curve import Correction
+from jaxmixed.inference.curves.empirical import empirical_correction, empirical_errors
+from jaxmixed.inference.curves.mean_errors import default_correction, within_units
+from jaxmixed.inference.curves.scales import View, has_population_mean
+from jaxmixed.runtime.threads import serial_blas
 
 MOST_ROWS, STRETCHES = 20_000, 6
 # Drop-out alone can part the two, so they must differ by this factor, and by so many standard errors.
 FACTOR, ERRORS = 2.0, 4.0
+
+
+@remembered
+@serial_blas()
+def marginal_of(fit: Fitted) -> Marginal | None:
+    """The marginal model of the average; None where the average rests on normal subjects."""
+    possible = fit.means.marginal and has_population_mean(fit) and fit.model.response.limits is None
+    if fit.means.average is not None or not (possible and has_all_rows(fit)):
+        return fit.means.average
+    conditioner, rows, prior = solve_marginal(fit)
+    estimates, with_errors = conditioner.estimates, None
+    if rows.trust is not None and rows.trust.min() < 1:
+        counted = Equation.of(fit, with_errors=True).scored(conditioner.model, estimates, prior)
+        with_errors = counted.conditioner.estimates.mean_coef
+    errors = empirical_errors(conditioner, rows, estimates.mean_root, prior[:, :-1], fit.cluster)
+    return Marginal(estimates.mean_coef, estimates.mean_root, errors, with_errors)
+
+
+def correction_for(fit: Fitted, view: View) -> Correction:
+    """The default correction of the fit's mean curves, as they are in this view."""
+    if not view.mean or (average := marginal_of(fit)) is None:
+        return default_correction(fit)
+    return within_units(fit, empirical_correction(average.errors, average.root, units_of(fit).df))
 
 
 @remembered
@@ -43,10 +74,15 @@ def _stray_time(fit: Fitted) -> float | None:
 
 def has_sound_average(fit: Fitted) -> bool:
     """Whether the population's average is safe to show without being asked."""
-    return has_population_mean(fit) and _stray_time(fit) is None
+    return has_population_mean(fit) and (marginal_of(fit) is not None or _stray_time(fit) is None)
 
 
 def warn_of_stray_average(fit: Fitted) -> None:
+    if marginal_of(fit) is None:
+        warn_of_normal_average(fit)
+
+
+def warn_of_normal_average(fit: Fitted) -> None:
     if (time := _stray_time(fit)) is not None:
         near = f"{fit.description.columns.time} = {fit.description.axis.show(time, digits=3)}"
         warn_user(

@@ -15,6 +15,8 @@ from jaxmixed.model.links import IDENTITY, Link
 # From the Jacobian in β of some estimates, to a factor on each one's variance and its degrees of freedom.
 Correction = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
+FEWEST_DF_FOR_A_BAND = 4.0  # with fewer, the formula counts the same crossing many times
+
 
 def uncorrected(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The `Correction` that takes the variance parameters as known."""
@@ -82,23 +84,32 @@ class Curve:
         factor, df = correction(self.jacobian)
         return Pointwise(self.estimate, self.plugin_se * np.sqrt(factor), df)
 
-    def band_quantile(self, level: float) -> float:
+    def band_quantile(self, level: float, df: float = math.inf) -> float:
         """The normal quantile for a band that holds all the values at once. They must be on a fine grid.
 
         This is Hotelling's tube formula. The standardized error is u(t)·e, for a unit vector u(t) and a
         standard normal e. If u travels a path of length κ, then P(max |u·e| > c) ≤ 2 Φ(−c) + (κ / π)
         exp(−c² / 2), which is tight at the usual levels. With no simulation, a band is the same in every run.
+
+        With `df`, each value has a standard error of its own on that many degrees of freedom. The result is
+        then for the quantile of Student's t that matches it, whose crossings fall off more slowly (Worsley).
         """
+        from scipy.special import ndtr, stdtrit
+
         norms = np.linalg.norm(self.root, axis=1)
         uncertain = norms > 1e-12 * norms.max()
         unit = self.root[uncertain] / norms[uncertain, None]
         # The band has two sides, so u and −u are one point.
         chords = np.minimum(*(np.linalg.norm(unit[1:] + sign * unit[:-1], axis=1) for sign in (1, -1)))
         length = float(2 * np.arcsin(chords / 2).sum())
-        low, high = 0.0, 40.0
-        for _ in range(60):
+        low, high = 0.0, 8.0
+        for _ in range(44):
             middle = (low + high) / 2
-            missed = math.erfc(middle / math.sqrt(2)) + length / math.pi * math.exp(-(middle**2) / 2)
+            crossing = math.exp(-(middle**2) / 2)
+            if df < 1e6:
+                few = max(df, FEWEST_DF_FOR_A_BAND)
+                crossing = (1 + stdtrit(few, ndtr(-middle)) ** 2 / few) ** ((1 - few) / 2)
+            missed = math.erfc(middle / math.sqrt(2)) + length / math.pi * crossing
             low, high = (middle, high) if missed > 1 - level else (low, middle)
         return high
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ from jaxmixed.core.linalg import triangular_factor
 from jaxmixed.core.vech import form_slopes, vech_indices
 from jaxmixed.data.readers.names import matching_names
 from jaxmixed.errors import DataError
+from jaxmixed.estimation.fitted.marginal import marginal_design
 from jaxmixed.estimation.fitted.parts import single_if_large
 from jaxmixed.estimation.fitted.record import Fitted, remembered
-from jaxmixed.inference.curves.averages import warn_of_stray_average
+from jaxmixed.inference.curves.averages import correction_for, marginal_of, warn_of_stray_average
 from jaxmixed.inference.curves.calibration import USUAL_LIMITS, Limits
-from jaxmixed.inference.curves.correction import mean_correction
 from jaxmixed.inference.curves.curve import Curve, uncorrected
+from jaxmixed.inference.curves.gross_errors import warn_of_left_out
 from jaxmixed.inference.curves.scales import View, chain_rule
 from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
 from jaxmixed.inference.curves.times import check_derivative, grid_or_positions
@@ -50,11 +51,24 @@ class Contrast:
         first, *second = (self._curve(row, times) for row in self.rows)
         return first - second[0] if second else first
 
+    def band_quantile(self, curve: Curve, level: float) -> float:
+        """That of one of its curves on a fine grid. The subjects' own errors vary from time to time."""
+        if not (self.fit.means.empirical or (self.view.mean and marginal_of(self.fit))):
+            return curve.band_quantile(level)
+        df = curve[:: len(curve.estimate) // 20 + 1].pointwise(correction_for(self.fit, self.view)).df
+        return curve.band_quantile(level, float(np.median(df)))
+
     def _curve(self, row: np.ndarray | None, times: np.ndarray) -> Curve:
         covariates = None if row is None else np.broadcast_to(row, (len(times), row.shape[1]))
         mean, estimates, link = self.fit.model.mean, self.fit.estimates, self.view.link
         if self.view.mean:
-            return self._average(mean(times, covariates), times)
+            if (average := marginal_of(self.fit)) is None:
+                return self._normal_average(mean(times, covariates), times)
+            jacobian = marginal_design(self.fit)(times, covariates)
+            estimate = jacobian @ average.coef
+            if self.back == IDENTITY:
+                estimate, jacobian = link.inverse(estimate), link.inverse(estimate, 1)[:, None] * jacobian
+            return Curve(estimate, jacobian @ average.root, jacobian)
         if link == IDENTITY or self.back != IDENTITY:
             jacobian = mean(times, covariates, self.derivative)
             estimate = jacobian @ estimates.mean_coef
@@ -64,8 +78,8 @@ class Contrast:
             jacobian = np.einsum("rd,drq->rq", gradient, designs)
         return Curve(estimate, jacobian @ estimates.mean_root, jacobian)
 
-    def _average(self, design: np.ndarray, times: np.ndarray) -> Curve:
-        """The average over subjects, and under a transform over the noise too."""
+    def _normal_average(self, design: np.ndarray, times: np.ndarray) -> Curve:
+        """The average over normal subjects, and under a transform over the noise too."""
         fit, estimates, link = self.fit, self.fit.estimates, self.view.link
         noise = np.zeros(len(times)) + fit.model.response.has_noise_var * fit.noise_variance(
             Schedule.at(times)
@@ -179,8 +193,13 @@ def averaged_contrast(
 
 
 def curve_table(
-    contrast: Contrast, times: Any, limits: Limits = USUAL_LIMITS, extrapolate: bool = False
+    contrast: Contrast,
+    times: Any,
+    limits: Limits = USUAL_LIMITS,
+    extrapolate: bool = False,
+    asked: bool = False,
 ) -> pd.DataFrame:
+    """The curve with its intervals and band. If the user `asked`, gross errors that matter are told."""
     fit, back, quantile = contrast.fit, contrast.back, normal_quantile(limits.level)
     check_derivative(fit, contrast.derivative)
     positions = grid_or_positions(fit, times, checks.flag("extrapolate", extrapolate))
@@ -188,13 +207,25 @@ def curve_table(
         warn_of_stray_average(fit)
     basis = fit.model.mean.basis
     whole = contrast.at(basis.grid(BAND_POINTS_PER_FUNCTION * basis.size + 1))
-    correction = mean_correction(fit) if limits.corrected else uncorrected
-    band, calibration = whole.band_quantile(limits.level), limits.calibration(fit)
+    correction = correction_for(fit, contrast.view) if limits.corrected else uncorrected
+    # The bootstrap draws normal subjects, on which a marginal average does not rest.
+    calibration = None if contrast.view.mean and marginal_of(fit) else limits.calibration(fit)
+    band = (
+        contrast.band_quantile(whole, limits.level) if limits.corrected else whole.band_quantile(limits.level)
+    )
     calibrated_band = 0.0 if calibration is None else calibration.of_band(whole)
     pieces = []
     for some in np.split(positions, range(TIMES_AT_ONCE, len(positions), TIMES_AT_ONCE)):
         curve = contrast.at(some)
         values = curve.pointwise(correction)
+        if asked:
+            warn_of_left_out(
+                fit,
+                contrast.view,
+                back,
+                values,
+                lambda own, at=some: replace(contrast, fit=own).at(at).estimate,
+            )
         half_width, band_width = values.half_width(quantile), values.half_width(band)
         if calibration is not None:
             half_width = np.maximum(half_width, curve.plugin_se * calibration.of_mean(curve))

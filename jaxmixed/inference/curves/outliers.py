@@ -63,34 +63,47 @@ def outlier_table(fit: Fitted) -> pd.DataFrame:
     keys = data.columns.label_columns(data.labels, data.subject[found.rows])
     keys |= {data.columns.time: data.given_times(found.rows), data.columns.value: data.value[found.rows]}
     results = {"expected": found.expected, "z": found.z, "weight": found.weight}
+    results["weight_in_means"] = found.weight if fit.weighing is None else fit.weighing.trust[found.rows]
     return table_with_keys(keys, results, data.input_index(found.rows))
 
 
 def outlier_notes(fit: Fitted) -> list[Note]:
-    """One note for all the gross errors, naming the worst."""
-    data, kept = fit.subject_data("outliers"), fit.model.response.approximate and has_distribution(fit)
-    if kept:
+    """One note for the gross errors, naming the worst; and one for real extremes that the curves pass by."""
+    if fit.model.response.approximate and has_distribution(fit):
         found = find_outliers(fit)
-    elif fit.weighing is not None and fit.weighing.trust.min(initial=1) < 0.5:
-        order, subject = in_time_order(fit.rows), fit.rows.owner
-        found = _among(fit, order[np.isin(subject[order], subject[fit.weighing.trust < 0.5])])
-    else:
-        return []
-    gross = np.flatnonzero((np.abs(found.z) > WARNED) & ((found.weight < 0.5) | kept))
-    if not len(gross):
-        return []
-    worst, row = gross[0], found.rows[gross[:1]]
-    time = pd.Index(data.given_times(row))[0]
-    when = f"{time:.10g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
-    who = data.columns.name_subject(data.labels[data.subject[row[0]]])
-    text = (
-        f"{count(len(gross), 'measurement')} far from the subject's other rows. "
-        f"{'The worst' if len(gross) > 1 else 'It'} is {data.columns.value} = {data.value[row[0]]:.10g} for "
-        f"{who} at {data.columns.time} = {when}, where about {found.expected[worst]:.3g} was expected. Check "
-        "the rows that fit.outliers() lists"
-    )
-    if kept:
+        if not (text := _described(fit, found, np.abs(found.z) > WARNED)):
+            return []
         return [
             Note("outliers_kept", f"Found {text}: with family= or censored= they keep their full weight.")
         ]
-    return [Note("outliers", f"Gave little weight to {text}; if they are right, use outliers='keep'.")]
+    if fit.weighing is None or (weighing := fit.individual.weighing) is None:
+        return []
+    if not (doubted := (weighing.trust < 0.5) | (fit.weighing.trust < 1)).any():
+        return []
+    order, subject, notes = in_time_order(fit.rows), fit.rows.owner, []
+    found = _among(fit.individual, order[np.isin(subject[order], subject[doubted])])
+    if text := _described(fit, found, gross := fit.weighing.trust[found.rows] < 1):
+        notes.append(
+            Note("outliers", f"Gave little weight to {text}; if they are right, use outliers='keep'.")
+        )
+    if text := _described(fit, found, (np.abs(found.z) > WARNED) & (found.weight < 0.5) & ~gross):
+        text = f"The subjects' curves pass by {text}. The study has too many such values for errors, so they "
+        notes.append(Note("extreme_values", text + "count in full toward means, contrasts and tests."))
+    return notes
+
+
+def _described(fit: Fitted, found: Outliers, chosen: np.ndarray) -> str:
+    """How many of the outliers are chosen, and the worst of those; empty for none."""
+    if not chosen.any():
+        return ""
+    data, worst, number = fit.subject_data("outliers"), int(chosen.argmax()), int(chosen.sum())
+    row = found.rows[[worst]]
+    time = pd.Index(data.given_times(row))[0]
+    when = f"{time:.10g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
+    who = data.columns.name_subject(data.labels[data.subject[row[0]]])
+    return (
+        f"{count(number, 'measurement')} far from the subject's other rows. "
+        f"{'The worst' if number > 1 else 'It'} is {data.columns.value} = {data.value[row[0]]:.10g} for "
+        f"{who} at {data.columns.time} = {when}, where about {found.expected[worst]:.3g} was expected. Check "
+        "the rows that fit.outliers() lists"
+    )

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.correction import mean_correction
 from jaxmixed.inference.curves.curve import Curve, canonical_root
+from jaxmixed.inference.curves.mean_errors import default_correction
 from jaxmixed.inference.curves.posterior import over_posteriors
 from jaxmixed.model.rows import Rows, Schedule
 
@@ -41,7 +41,7 @@ def mean_coefficients(fit: Fitted, covariates: np.ndarray | None, basis: np.ndar
     jacobian = _in_mean_basis(fit, covariates, np.eye(fit.model.mean.size)[None])[0]
     curve = Curve(jacobian @ estimates.mean_coef, jacobian @ estimates.mean_root, jacobian)
     values = curve.combined(basis)
-    widths = values.pointwise(mean_correction(fit)).half_width(z)
+    widths = values.pointwise(default_correction(fit)).half_width(z)
     widening = np.linalg.norm(widths) / max(z * np.linalg.norm(values.root), 1e-300)
     return Curve(curve.estimate[None], widening * canonical_root(curve.root)[None])
 

@@ -7,8 +7,11 @@ from dataclasses import replace
 from jaxmixed import checks
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.inference.curves.averages import correction_for, marginal_of
 from jaxmixed.inference.curves.correction import mean_correction
 from jaxmixed.inference.curves.curve import Correction
+from jaxmixed.inference.curves.mean_errors import default_correction, within_units
+from jaxmixed.inference.curves.scales import View
 from jaxmixed.inference.testing.coefficients import correction_by
 from jaxmixed.inference.testing.f_tests import kenward_roger_errors, satterthwaite_errors
 from jaxmixed.inference.testing.linearized import Linearized
@@ -16,18 +19,31 @@ from jaxmixed.inference.testing.sandwich import robust_errors
 from jaxmixed.inference.testing.term_tests import TEST_METHODS, for_testing
 
 
-def named_correction(fit: Fitted, method: str | None, robust: bool) -> tuple[Fitted, Correction]:
-    """The fit to take estimates from, which for Kenward and Roger is by REML; and the correction."""
-    model = fit.model
-    if checks.flag("robust", robust):
-        if method is not None:
-            raise DataError(
-                "The robust errors have their own degrees of freedom. Give robust=True or method."
-            )
-        return fit, correction_by(robust_errors, Linearized.as_fitted(fit, "robust=True"))
+def named_correction(
+    fit: Fitted, method: str | None, robust: bool, view: View | None = None
+) -> tuple[Fitted, Correction]:
+    """The fit to take estimates from, which for Kenward and Roger is by REML; and the correction.
+
+    A marginal average has only the subjects' own errors, which are robust.
+    """
+    if checks.flag("robust", robust) and method is not None:
+        raise DataError("The robust errors have their own degrees of freedom. Give robust=True or method.")
+    if method is not None:
+        checks.choice("method", method, TEST_METHODS)
+    if view is not None and view.mean and marginal_of(fit) is not None:
+        return fit, correction_for(fit, view)
+    if method is None and (fit.means.empirical or not robust):
+        return fit, default_correction(fit)
     if method is None:
-        return fit, mean_correction(fit)
-    if checks.choice("method", method, TEST_METHODS) == "kenward-roger":
+        correction = correction_by(robust_errors, Linearized.as_fitted(fit, "robust=True"))
+        return fit, within_units(fit, correction)
+    own, correction = _by_method(fit, method)
+    return own, within_units(fit, correction)
+
+
+def _by_method(fit: Fitted, method: str) -> tuple[Fitted, Correction]:
+    model = fit.model
+    if method == "kenward-roger":
         if model.penalized or model.known_variances or model.response.approximate:
             raise DataError(
                 "method='kenward-roger' is for normal fits with no penalty or prior. Leave it out."

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
+from jaxmixed.estimation.fitted.independent import units_of
 from jaxmixed.estimation.fitted.making import local_information
 from jaxmixed.estimation.fitted.parts import Information
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.correction import unit_rows
 from jaxmixed.inference.curves.curve import Correction, Curve
+from jaxmixed.inference.curves.empirical import unit_rows
+from jaxmixed.inference.curves.mean_errors import default_correction, within_units
 from jaxmixed.inference.curves.tables import normal_quantile
 from jaxmixed.inference.testing.f_tests import satterthwaite_errors
 from jaxmixed.inference.testing.linearized import Linearized
@@ -33,13 +35,24 @@ def coefficient_table(fit: Fitted, level: float, robust: bool) -> pd.DataFrame:
     from scipy.special import stdtr
 
     quantile = normal_quantile(level)
-    errors = robust_errors if checks.flag("robust", robust) else satterthwaite_errors
+    checks.flag("robust", robust)
+    fit.subject_data("coefficients")
     with serial_blas():
-        linear = Linearized.as_fitted(fit, "coefficients")
         # Under a family, the fit's own root also allows for the errors in the variances.
-        root = linear.coef_root if robust else fit.estimates.mean_root
+        root, correction = fit.estimates.mean_root, None
+        if not fit.means.empirical:
+            linear = Linearized.as_fitted(fit, "coefficients")
+            root = linear.coef_root if robust else root
+            correction = within_units(
+                fit, correction_by(robust_errors if robust else satterthwaite_errors, linear)
+            )
         curve = Curve(fit.estimates.mean_coef, root, np.eye(len(root)))
-        values = curve.pointwise(correction_by(errors, linear))
+        values = curve.pointwise(correction or default_correction(fit))
+    if fit.singular and not fit.model.known_variances:
+        # A variance between subjects that is estimated as zero is not known to be.
+        units, design = units_of(fit), fit.model.mean
+        constant = units.between & (np.arange(design.size) >= design.basis.size * design.n_curves)
+        values = values._replace(df=np.where(constant, np.minimum(values.df, max(units.df, 1)), values.df))
     t = np.where(_shrunk(fit), np.nan, values.estimate / values.se)
     tests = {"df": values.df, "t": t, "p_value": 2 * stdtr(values.df, -np.abs(t))}
     return pd.DataFrame(

@@ -8,24 +8,10 @@ from jaxmixed.errors import DataError
 from jaxmixed.estimation.problem import units
 from jaxmixed.inference.testing.f_tests import Hypothesis
 from jaxmixed.inference.testing.linearized import Linearized
-from jaxmixed.model.design import MeanDesign
 
 # A penalized curve is tested in at least this many of its smoothest shapes. Under the null the chosen
 # smoothness rarely asks for more, so the choice hardly affects the test's level.
 FEWEST_SHAPES = 6
-
-
-def term_positions(design: MeanDesign) -> dict[str, np.ndarray]:
-    """Each term's coefficients in β. A term of both formulas has those of both."""
-    if design.encoding is None:
-        return {}
-    everything, first_constant = np.arange(design.size), design.basis.size * design.n_curves
-    terms: dict[str, list[int]] = {}
-    for name, columns in design.encoding.varying_terms.items():
-        terms[name] = [k for column in columns for k in everything[design.curve(1 + column)]]
-    for name, columns in design.encoding.constant_terms.items():
-        terms.setdefault(name, []).extend(first_constant + column for column in columns)
-    return {name: np.array(positions) for name, positions in terms.items()}
 
 
 def all_zero(linear: Linearized, positions: np.ndarray) -> Hypothesis:

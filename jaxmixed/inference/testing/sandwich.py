@@ -6,36 +6,19 @@ contrast are Satterthwaite's. Both are computed on rows whitened by the fitted c
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxmixed.core.linalg import triangular_factor
 from jaxmixed.errors import DataError, warn_user
+from jaxmixed.inference.curves.empirical import Leverage
 from jaxmixed.inference.testing.f_tests import FTest, Hypothesis
-from jaxmixed.inference.testing.linearized import Linearized, WhitenedSubjects
+from jaxmixed.inference.testing.linearized import Linearized
 
 # A leverage this close to 1 means that the subject alone determines a direction of β.
 ALONE = 1e-8
 
 
-class Leverage(NamedTuple):
-    """Each subject's share of the information on β, diagonalized."""
-
-    share: np.ndarray  # (subjects, k)
-    directions: np.ndarray  # (subjects, k, d)
-    residual: np.ndarray  # (subjects, k): the whitened residual's part along each direction
-    inflation: np.ndarray  # 1 / (1 − share), and 0 where the share is 1
-
-    @classmethod
-    def of(cls, subjects: WhitenedSubjects) -> Leverage:
-        left, values, right = np.linalg.svd(subjects.mean, full_matrices=False)
-        rest = 1 - values**2
-        inflation = np.where(rest > ALONE, 1 / np.maximum(rest, ALONE), 0.0)
-        return cls(values**2, right, np.einsum("srk,sr->sk", left, subjects.residual), inflation)
-
-
-def sandwich(linear: Linearized, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def sandwich(linear: Linearized, contrasts: np.ndarray, warn: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """The covariances (h, l, l) and Wishart df (h,) of h sets of l orthonormal contrasts, (h, d, l)."""
     if linear.problem.sample.cluster.distributed:
         raise DataError("robust=True needs all subjects in one process. Use robust=False.")
@@ -43,15 +26,17 @@ def sandwich(linear: Linearized, contrasts: np.ndarray) -> tuple[np.ndarray, np.
     meat, seen, alone = np.zeros((3, d, d))
     variance, couplings = np.zeros(n_sets), np.zeros((n_sets, 0, d * size))
     for subjects in linear.subjects():
-        share, directions, residual, inflation = Leverage.of(subjects)
-        scores = np.einsum("sk,skd->sd", np.sqrt(share * inflation) * residual, directions)
+        share, design, residual = Leverage.of(np.dstack([subjects.mean, subjects.residual]))
+        inflation = np.where(share < 1 - ALONE, np.maximum(1 - share, ALONE) ** -0.5, 0.0)
+        scores, flat = np.einsum("sk,skd->sd", inflation * residual, design), design.reshape(-1, d)
         meat += scores.T @ scores
-        flat = directions.reshape(-1, d)
-        seen += flat.T @ (flat * share.reshape(-1, 1))
+        seen += flat.T @ flat
         alone += flat.T @ (flat * (inflation == 0).reshape(-1, 1))
-        along = directions @ contrasts[:, None]
-        coupling = directions.mT @ (along * (share * np.sqrt(inflation))[..., None])
-        own = along.mT @ (along * (share * (inflation > 0))[..., None])
+        along = design @ contrasts[:, None]
+        coupling, own = (
+            design.mT @ (along * inflation[..., None]),
+            along.mT @ (along * (inflation > 0)[..., None]),
+        )
         # The sum over pairs below includes each subject with itself, which `own` replaces.
         variance += _wishart_terms(own) - _wishart_terms(coupling.mT @ coupling)
         couplings = np.concatenate([couplings, coupling.reshape(n_sets, -1, d * size)], axis=1)
@@ -60,7 +45,7 @@ def sandwich(linear: Linearized, contrasts: np.ndarray) -> tuple[np.ndarray, np.
     stacked = couplings.reshape(n_sets, -1, d, size)
     for row in range(stacked.shape[1]):
         variance += _wishart_terms(stacked[:, row, None].mT @ stacked)
-    if np.max(np.diagonal(contrasts.mT @ alone @ contrasts, axis1=1, axis2=2)) > 0.05:
+    if warn and np.max(np.diagonal(contrasts.mT @ alone @ contrasts, axis1=1, axis2=2)) > 0.05:
         warn_user(
             "One subject alone determines part of the mean model, so no residual shows that part's error. "
             "The robust errors use the model's variance for it."
@@ -91,3 +76,16 @@ def hotelling(hypothesis: Hypothesis, cov: np.ndarray, df: float, name: str) -> 
         )
     wald = hypothesis.estimate @ np.linalg.solve(cov, hypothesis.estimate)
     return FTest(float(wald * (df - size + 1) / (df * size)), size, float(df - size + 1))
+
+
+def anova_type(hypothesis: Hypothesis, cov: np.ndarray, df: float) -> FTest:
+    """The model's Wald statistic over its mean under `cov`, with Huynh and Feldt's degrees of freedom.
+
+    It inverts no covariance, so it holds with fewer subjects than coefficients. For one, it is a t test.
+    """
+    size, total = len(hypothesis.estimate), max(float(cov.trace()), 1e-150)
+    equal = total**2 / max(
+        float(np.sum(cov**2)), 1e-300
+    )  # the number of equal variances that would act alike
+    equal = float(np.clip(((df + 1) * equal - 2) / max(df - equal, 1e-6), 1, size))
+    return FTest(float(hypothesis.estimate @ hypothesis.estimate / total), equal, equal * df)  # type: ignore[arg-type]

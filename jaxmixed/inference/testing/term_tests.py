@@ -11,14 +11,17 @@ import pandas as pd
 from jaxmixed import checks
 from jaxmixed.diagnostics.running import notes_on_test
 from jaxmixed.errors import DataError, warn_user
+from jaxmixed.estimation.fitted.independent import has_no_replicates, units_of
+from jaxmixed.estimation.fitted.parts import Weighing
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.solvers.estimate import make_objective, refuse_unbounded
 from jaxmixed.estimation.solvers.newton import newton
+from jaxmixed.inference.curves.gross_errors import MATTERS, coef_with_errors
 from jaxmixed.inference.testing.f_tests import FTest, kenward_roger, satterthwaite
-from jaxmixed.inference.testing.hypotheses import all_zero, smooth_part_zero, term_positions
+from jaxmixed.inference.testing.hypotheses import all_zero, smooth_part_zero
 from jaxmixed.inference.testing.linearized import Linearized
-from jaxmixed.inference.testing.sandwich import hotelling, sandwich
+from jaxmixed.inference.testing.sandwich import anova_type, hotelling, sandwich
 from jaxmixed.runtime.threads import serial_blas
 
 TEST_METHODS = ("kenward-roger", "satterthwaite")
@@ -30,26 +33,15 @@ def term_tests(fit: Fitted, term: str | None, robust: bool, method: str | None) 
         checks.choice("method", method, TEST_METHODS)
     if checks.flag("robust", robust) and method is not None:
         raise DataError("The robust test has its own degrees of freedom. Give robust=True or method.")
-    adjusted = not (robust or method == "satterthwaite" or fit.model.known_variances)
-    with serial_blas():
-        linear = for_testing(fit, reml=adjusted)
-        hypotheses = [
-            smooth_part_zero(linear, at, name) if fit.model.mean_penalty else all_zero(linear, at)
-            for name, at in terms.items()
-        ]
-        if robust:
-            tests = []
-            for name, hypothesis in zip(terms, hypotheses, strict=True):
-                cov, df = sandwich(linear, hypothesis.directions[None])
-                tests.append(hotelling(hypothesis, cov[0], df[0], name))
-        elif adjusted:
-            tests = kenward_roger(linear, hypotheses)
-        else:
-            tests = [satterthwaite(linear, hypothesis) for hypothesis in hypotheses]
+    tests = _tests(fit, terms, robust, method)
+    if (moved := coef_with_errors(fit)) is not None and not fit.cluster.distributed:
+        _warn_of_left_out(fit, moved, terms, tests, robust, method)
     encoding = fit.model.mean.encoding
     assert encoding is not None
     tested = {column for name in terms for column in encoding.columns_of(name)}
-    for note in notes_on_test(fit, [column for column in encoding.columns if column in tested], robust):
+    for note in notes_on_test(
+        fit, [column for column in encoding.columns if column in tested], robust or fit.means.empirical
+    ):
         warn_user(note)
     if fit.is_held:
         warn_user(
@@ -58,6 +50,59 @@ def term_tests(fit: Fitted, term: str | None, robust: bool, method: str | None) 
         )
     table = pd.DataFrame(tests, index=pd.Index(list(terms), name="term"))
     return table.assign(p_value=[_upper_tail(test) for test in tests])
+
+
+@serial_blas()
+def _tests(fit: Fitted, terms: dict[str, np.ndarray], robust: bool, method: str | None) -> list[FTest]:
+    empirical = fit.means.empirical and method is None and not fit.cluster.distributed
+    adjusted = not (robust or empirical or method == "satterthwaite" or fit.model.known_variances)
+    linear, units = for_testing(fit, reml=adjusted), units_of(fit)
+    hypotheses = [
+        smooth_part_zero(linear, at, name) if fit.model.mean_penalty else all_zero(linear, at)
+        for name, at in terms.items()
+    ]
+    found = iter(kenward_roger(linear, hypotheses) if adjusted else ())
+    tests = []
+    for (name, at), hypothesis in zip(terms.items(), hypotheses, strict=True):
+        test = next(found, None)
+        if has_no_replicates(fit) and units.between[at].any():
+            test = FTest(np.nan, len(hypothesis.estimate), np.nan)
+        elif robust or empirical:
+            (cov,), (df,) = sandwich(linear, hypothesis.directions[None], warn=robust)
+            df = df if robust else float(np.clip(df, 1, max(units.df, 1)))
+            test = hotelling(hypothesis, cov, df, name) if robust else anova_type(hypothesis, cov, df)
+        elif test is None:
+            test = satterthwaite(linear, hypothesis)
+        elif method is None and fit.singular and units.between[at].all():
+            # A variance between subjects that is estimated as zero is not known to be.
+            is_curve = at[0] < fit.model.mean.basis.size * fit.model.mean.n_curves
+            test = test._replace(df_den=min(test.df_den, units.df * (test.df_num if is_curve else 1)))
+        tests.append(test)
+    return tests
+
+
+def _warn_of_left_out(
+    fit: Fitted,
+    moved: np.ndarray,
+    terms: dict[str, np.ndarray],
+    tests: list[FTest],
+    robust: bool,
+    method: str | None,
+) -> None:
+    """Gives both p-values of a term that the gross errors would move. `moved` is β with them."""
+    estimates, weighing = fit.estimates, fit.weighing
+    assert weighing is not None
+    counted = replace(fit, weighing=Weighing(np.ones(len(weighing.trust)), np.ones(len(weighing.scales))))
+    for (name, at), test in zip(terms.items(), tests, strict=True):
+        move = np.linalg.lstsq(estimates.mean_root[at], (moved - estimates.mean_coef)[at])[0]
+        if np.linalg.norm(move) > MATTERS and np.isfinite(test.statistic):
+            (other,) = _tests(counted, {name: at}, robust, method)
+            warn_user(
+                f"Leaving out the measurements that look like gross errors moves {name!r} by over half a "
+                f"standard error: p is {_upper_tail(test):.2g} without them, as given, and "
+                f"{_upper_tail(other):.2g} with them. fit.notes names them. If they are right, use "
+                "outliers='keep'."
+            )
 
 
 def warn_of_unequal_spread(fit: Fitted, columns: Collection[str]) -> None:
@@ -80,7 +125,7 @@ def for_testing(fit: Fitted, *, reml: bool) -> Linearized:
 
 
 def _terms(fit: Fitted, term: str | None) -> dict[str, np.ndarray]:
-    terms = term_positions(fit.model.mean)
+    terms = fit.model.mean.term_positions
     if not terms:
         raise DataError("This model has no term to test. Fit it with covariates= or varying=.")
     return terms if term is None else {term: terms[checks.choice("term", term, terms)]}

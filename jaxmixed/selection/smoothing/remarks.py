@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from jaxmixed.data.readers.source import count
-from jaxmixed.estimation.fitted.population import NEARLY_NORMAL, even_scales
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.notes import Note
 
@@ -15,7 +11,7 @@ UNSURE_NOISE = 0.25  # in the variance of log σ²: its standard deviation is th
 
 
 def remarks_on(fit: Fitted, repeats: float) -> list[Note]:
-    """Notes on ties, noise and extreme subjects. `repeats` is the share of ties, if they could matter."""
+    """Notes on ties and noise. `repeats` is the share of ties, if they could matter."""
     notes, prior = [], fit.model.noise_prior
     if repeats > MOSTLY_REPEATS:
         text = (
@@ -30,21 +26,4 @@ def remarks_on(fit: Fitted, repeats: float) -> list[Note]:
             "Their split rests partly on the prior, and the intervals are wider for that."
         )
         notes.append(Note("few_times", text))
-    return notes + _on_extreme_subjects(fit)
-
-
-def _on_extreme_subjects(fit: Fitted) -> list[Note]:
-    if fit.weighing is None or fit.model.robustness is None:
-        return []
-    scales = fit.weighing.scales
-    if fit.model.robustness.df < NEARLY_NORMAL:
-        scales = even_scales(scales, fit.cluster)[0]
-    if not (number := int(fit.cluster.sum(np.sum(scales > 2)))):
-        return []
-    kind = "subject" if fit.model.within is None else "inner curve"
-    text = (
-        f"The mean and the covariance give less than half the usual weight to {count(number, kind)} far "
-        "more variable than the rest; fit.influence() lists the most unusual first. To count all alike, use "
-        "outliers='keep'."
-    )
-    return [Note("extreme_subjects", text)]
+    return notes

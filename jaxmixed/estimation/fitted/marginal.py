@@ -1,0 +1,256 @@
+"""The population's average under a transform or a family, as a marginal model of the measured values.
+
+The average that a mixed model implies rests on the tails of its subjects' normal distribution, which the
+likelihood hardly sees. Here the link of the average itself is linear in the mean's design. About any curve
+μ, the working values η + (value − μ) / μ′ follow the normal model, whose covariances weigh each subject's
+rows. This is a generalized estimating equation: with complete data and a free mean, it gives plain averages.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmixed.core.linalg import triangular_factor
+from jaxmixed.estimation.fitted.conditioning import Conditioner, squares
+from jaxmixed.estimation.fitted.making import make_record
+from jaxmixed.estimation.fitted.population import least_squares, prior_rows, with_open_mean
+from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.estimation.problem.sample import sample_under
+from jaxmixed.estimation.solvers.driver import Method
+from jaxmixed.estimation.solvers.estimate import estimate
+from jaxmixed.model.covariance import CovariancePrior, Unstructured
+from jaxmixed.model.design import MeanDesign
+from jaxmixed.model.links import Link, Logit
+from jaxmixed.model.model import Level, Model, NoisePrior
+from jaxmixed.model.params import Estimates
+from jaxmixed.model.response import NORMAL
+from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
+
+MOST_STEPS, SETTLED = 12, 0.01  # of scoring; and the step, in standard errors, that ends them
+LARGEST_STEP = 1.5  # in the logarithm of any row's average, or of its odds
+# The working covariances start from the mixed model's, and are held to those by this many subjects and rows.
+SUBJECTS_HELD, ROWS_HELD = 10.0, 2.0
+EVEN_SHARE = 0.02  # of their variance is spread over all directions, so that none is singular
+WEAK_SD = 3.0  # of a curve without a prior, on the scale of logarithms; it acts only where no event was seen
+RAREST = 1e-8  # a probability
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignWithGap(MeanDesign):
+    """A mean's design and one more column: how far a mixed model puts the average from the typical curve.
+
+    A small basis could not follow that otherwise; a random slope makes it a parabola.
+    """
+
+    model: Model
+    estimates: Estimates
+
+    @property
+    def size(self) -> int:
+        return self.model.mean.size + 1
+
+    def __call__(self, times: np.ndarray, covariates: np.ndarray | None, derivative: int = 0) -> np.ndarray:
+        design, link = self.model.mean(times, covariates), self.model.response.link
+        eta, variance = design @ self.estimates.mean_coef, total_variance(self.model, self.estimates, times)
+        with np.errstate(invalid="ignore"):
+            gap = link.forward(link.average(eta, variance)) - eta
+        return np.concatenate([design, np.where(np.isfinite(gap), gap, 0)[..., None]], axis=-1)
+
+
+def total_variance(model: Model, estimates: Estimates, times: np.ndarray) -> np.ndarray:
+    """The variance about the typical curve on the model's scale: between subjects, and of normal noise."""
+    noise = model.noise.variance(estimates.noise_var, Schedule.at(times.ravel())) * np.ones(times.size)
+    return squares(estimates.loadings(model, times)) + model.response.has_noise_var * noise.reshape(
+        times.shape
+    )
+
+
+def marginal_design(fit: Fitted) -> MeanDesign:
+    """The design of the average's link. Where priors do the smoothing, the basis can follow any gap."""
+    mean = fit.model.mean
+    if fit.model.priors:
+        return mean
+    return DesignWithGap(mean.basis, mean.encoding, mean.onset, model=fit.model, estimates=fit.estimates)
+
+
+class Solved(NamedTuple):
+    """A marginal model at its solution."""
+
+    conditioner: Conditioner  # of the working model, with the average's coefficients and their root
+    rows: Rows  # the working values there
+    prior: np.ndarray  # as `least_squares` takes it
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """The estimating equation of one fit's average.
+
+    Attributes:
+        rows: Those of the fit, with the measured values per unit of exposure or trial.
+    """
+
+    fit: Fitted
+    design: MeanDesign
+    rows: Rows
+
+    @classmethod
+    def of(cls, fit: Fitted, *, with_errors: bool = False) -> Equation:
+        """`with_errors` counts the gross errors in full."""
+        rows = fit.rows.measured or fit.rows
+        value, kept = fit.subject_data("This").value / (1.0 if rows.size is None else rows.size), None
+        equation = cls(fit, marginal_design(fit), replace(rows, value=value, trust=None, scales=None))
+        if with_errors or rows.trust is None:
+            return equation
+        # An error that is small on the model's scale is not on the data's, so its value fades too.
+        kept = rows.trust / rows.row_scales
+        typical = equation.link.inverse(equation.linear(np.append(fit.estimates.mean_coef, 0)))
+        return replace(
+            equation, rows=replace(equation.rows, value=typical + kept * (value - typical), trust=kept)
+        )
+
+    @property
+    def link(self) -> Link:
+        return self.fit.model.response.link
+
+    def linear(self, coef: np.ndarray) -> np.ndarray:
+        """The design times these coefficients, at each row."""
+        pieces = (
+            self.rows.take(slice(at, at + ROWS_PER_BATCH))
+            for at in range(0, len(self.rows.time), ROWS_PER_BATCH)
+        )
+        return np.concatenate(
+            [self.design(own.time, own.covariates) @ coef[: self.design.size] for own in pieces]
+        )
+
+    def average(self, eta: np.ndarray) -> np.ndarray:
+        """The inverse link, kept from the ends of its range, where it has no slope."""
+        average, response = self.link.inverse(eta), self.fit.model.response
+        if isinstance(self.link, Logit):
+            return average.clip(RAREST, 1 - RAREST)
+        return average.clip(1e-100 if response.transform is None else response.least / 100, 1e100)
+
+    def working(self, eta: np.ndarray) -> Rows:
+        """The working rows about a curve. A family's are weighted as Poisson or binomial noise would be."""
+        average, rows = self.average(eta), self.rows
+        slope = self.link.inverse(eta := self.link.forward(average), 1)
+        weights = rows.weights if rows.size is None else rows.size * slope
+        return replace(
+            rows, value=eta + (rows.value - average) / slope, weights=weights, size=None, log_jacobian=0.0
+        )
+
+    def first(self) -> np.ndarray:
+        """The typical curve's coefficients, raised until its total is that of the measurements."""
+        from scipy.optimize import brentq
+
+        coef, constant = (
+            np.append(own, 0)[: self.design.size]
+            for own in (self.fit.estimates.mean_coef, self.fit.model.mean.constant)
+        )
+        eta, rows = self.linear(coef), self.rows
+        weights = np.ones(len(eta)) if rows.size is None else rows.size
+
+        def excess(shift: float) -> float:
+            return float(weights @ (self.average(eta + shift) - rows.value))
+
+        far = 30 * max(
+            np.sqrt(total_variance(self.fit.model, self.fit.estimates, rows.time[:100]).max()),
+            rows.size is not None,
+        )
+        return coef + constant * (
+            brentq(excess, -far, far, xtol=1e-9 * far) if excess(-far) < 0 < excess(far) else 0
+        )
+
+    def scored(self, model: Model, estimates: Estimates, prior: np.ndarray, most: int = MOST_STEPS) -> Solved:
+        """Fisher's scoring at these working variances. A step that turns back on the last is shortened."""
+        model, eta = replace(model, mean=self.design), self.linear(estimates.mean_coef)
+        share, last = 1.0, np.zeros(len(eta))
+        for _ in range(most):
+            rows = self.working(eta)
+            coef, root = least_squares(Conditioner(model, estimates), rows, self.fit.cluster, prior)
+            step = self.linear(change := coef - estimates.mean_coef)
+            settled = np.linalg.norm(np.linalg.solve(root, change)) < SETTLED
+            if not settled:
+                share = share / 2 if step @ last < -0.5 * last @ last else min(1.0, 1.5 * share)
+                average = self.average(eta)
+                odds = isinstance(self.link, Logit)
+                in_logs = step if odds else step * self.link.inverse(self.link.forward(average), 1) / average
+                taken = min(share, LARGEST_STEP / max(np.quantile(np.abs(in_logs), 0.99), 1e-300))
+                coef, eta, last = estimates.mean_coef + taken * change, eta + taken * step, step
+            estimates = replace(estimates, mean_coef=coef, mean_root=root)
+            if settled:
+                break
+        return Solved(Conditioner(model, estimates), rows, prior)
+
+
+def solve_marginal(fit: Fitted) -> Solved:
+    """The average of a fit with all its rows: a first curve, the working variances there, and its own."""
+    equation = Equation.of(fit)
+    coef = equation.first()
+    model, estimates = _working_model(equation, coef, rows := equation.working(equation.linear(coef)))
+    if model.priors and fit.model.priors:
+        model = with_open_mean(model, estimates, rows, fit.cluster)
+    first = equation.scored(model, estimates, _prior(equation, model, coef), most=4)
+    model, estimates = _fitted(equation, model, first.conditioner.estimates)
+    return equation.scored(model, estimates, _prior(equation, model, coef))
+
+
+def _working_model(equation: Equation, coef: np.ndarray, rows: Rows) -> tuple[Model, Estimates]:
+    """The normal model of the working rows, with the mixed model's variances scaled to their spread."""
+    fit, some = equation.fit, rows.take(slice(None, None, len(rows.time) // ROWS_PER_BATCH + 1))
+    residuals, precision = rows.value - equation.linear(coef), fit.model.noise.precision(rows)
+    precision = np.ones(len(residuals)) if precision is None else precision
+    noise_var, between = fit.estimates.noise_var, squares(fit.estimates.loadings(fit.model, some.time)).mean()
+    weights = 1 / (between + noise_var / precision)
+    ratio, levels, factors = max(float(np.mean(weights * residuals**2)), 1e-3), [], []
+    for level, factor in zip(fit.model.levels, fit.estimates.factors, strict=True):
+        even = EVEN_SHARE * (between + noise_var / precision.mean()) / squares(level.basis(some.time)).mean()
+        factors.append(np.linalg.cholesky(ratio * (factor @ factor.T + even * np.eye(level.size))))
+        prior = CovariancePrior(SUBJECTS_HELD, factors[-1] @ factors[-1].T, ceiling=0.5)
+        levels.append(Level(level.basis, Unstructured(prior=prior)))
+    penalty = fit.model.mean_penalty
+    model = replace(
+        fit.model, levels=tuple(levels), reml=False, has_custom_penalty=False, custom_penalty=None,
+        noise_prior=NoisePrior(ROWS_HELD, ratio * noise_var, 0.0), response=NORMAL, mean_penalty=penalty,
+    )  # fmt: skip
+    root = np.eye(len(coef))
+    root[: fit.model.mean.size, : fit.model.mean.size] = fit.estimates.mean_root
+    return model, Estimates(coef, tuple(factors), ratio * noise_var, root, tuple(map(len, factors)))
+
+
+def _prior(equation: Equation, model: Model, first: np.ndarray) -> np.ndarray:
+    """The model's prior on the coefficients, and a weak one about the first curve that keeps them finite."""
+    fit, size = equation.fit, equation.design.size
+    of_model = prior_rows(model, fit.description.n_subjects)
+    parts = [np.pad(of_model, ((0, 0), (0, size + 1 - of_model.shape[1])))]
+    if size > model.mean.size:  # the gap's coefficient is near 1 for normal subjects
+        parts.append(np.append(np.eye(size)[-1], 1.0)[None])
+    if fit.model.response.family is not None:
+        some = equation.rows.take(slice(None, None, len(equation.rows.time) // ROWS_PER_BATCH + 1))
+        weak = triangular_factor(equation.design(some.time, some.covariates))
+        weak *= np.sqrt(fit.criteria.edf / len(some.time)) / WEAK_SD
+        parts.append(np.column_stack([weak, weak @ first]))
+    return np.vstack(parts)
+
+
+def _fitted(equation: Equation, model: Model, estimates: Estimates) -> tuple[Model, Estimates]:
+    """The working model with its variances estimated about the curve of `estimates`."""
+    fit, q = equation.fit, model.mean.size
+    rows = equation.working(equation.linear(estimates.mean_coef))
+    if equation.design.size > q:
+        rows = replace(
+            rows, value=rows.value - equation.linear(np.append(np.zeros(q), estimates.mean_coef[q:]))
+        )
+    data = replace(fit.subject_data("This"), value=rows.value, weights=rows.trusted_weights, size=None)
+    rows = replace(rows, weights=data.weights, trust=None)
+    start = replace(estimates, mean_coef=estimates.mean_coef[:q])
+    solution = estimate(sample_under(model, rows, fit.cluster), model, Method(), start)[0]
+    working = make_record(solution, model, data, unidentified=0)
+    model = working.model
+    if fit.model.priors:
+        model = with_open_mean(
+            replace(model, mean_penalty=fit.model.mean_penalty), working.estimates, rows, fit.cluster
+        )
+    return model, replace(working.estimates, mean_coef=estimates.mean_coef, mean_root=estimates.mean_root)

@@ -1,0 +1,51 @@
+"""The default errors of a fit's means and contrasts: the subjects' own after `smooth`, else the model's."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxmixed.estimation.fitted.independent import has_all_rows, has_no_replicates, units_of
+from jaxmixed.estimation.fitted.means import EmpiricalErrors
+from jaxmixed.estimation.fitted.population import prior_rows
+from jaxmixed.estimation.fitted.record import Fitted, remembered
+from jaxmixed.inference.curves.correction import mean_correction
+from jaxmixed.inference.curves.curve import Correction
+from jaxmixed.inference.curves.empirical import empirical_correction, empirical_errors
+from jaxmixed.runtime.threads import serial_blas
+
+
+@serial_blas()
+def errors_from_rows(fit: Fitted) -> EmpiricalErrors:
+    """The subjects' own errors of the fit's β. All processes must call it."""
+    estimates, q = fit.estimates, fit.model.mean.size
+    root = estimates.mean_root if estimates.joint_root is None else estimates.joint_root[:q, :q]
+    prior = prior_rows(fit.model, fit.description.n_subjects)
+    return empirical_errors(fit.conditioner, fit.rows, root, prior, fit.cluster)
+
+
+@remembered
+def subjects_errors(fit: Fitted) -> EmpiricalErrors | None:
+    """Those errors, if they are the fit's default."""
+    if fit.means.empirical and fit.means.errors is None and has_all_rows(fit):
+        return errors_from_rows(fit)
+    return fit.means.errors
+
+
+def default_correction(fit: Fitted) -> Correction:
+    """The correction of estimates that are functions of the fit's β."""
+    if (errors := subjects_errors(fit)) is None:
+        return within_units(fit, mean_correction(fit))
+    return within_units(fit, empirical_correction(errors, fit.estimates.mean_root, units_of(fit).df))
+
+
+def within_units(fit: Fitted, correction: Correction) -> Correction:
+    """The correction, with no degrees of freedom for a comparison that has one subject on each side."""
+    if not has_no_replicates(fit):
+        return correction
+    between = np.flatnonzero(units_of(fit).between)
+
+    def limited(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (factor, df), untestable = correction(jacobian), jacobian[:, between].any(axis=1)
+        return np.where(untestable, np.nan, factor), np.where(untestable, np.nan, df)
+
+    return limited
