@@ -82,11 +82,19 @@ KINDS |= {
         names_subjects=True,
     ),
     "many_ties": Kind(Severity.CAUTION),
-    "extreme_subjects": Kind(
+    "extreme_values": Kind(
         Severity.CAUTION,
-        "A few subjects vary far more than the rest, and count for less in the mean curve. To count all "
-        "alike, run again with --outliers keep.",
+        "Many measurements lie far from the same subject's others. They count in full toward the means, but "
+        "the subjects' own curves pass them by. The plots ring them.",
+        names_subjects=True,
     ),
+    "extreme_subjects": Kind(
+        Severity.WARNING,
+        "A few subjects lie far beyond all the others, as if in other units, and count for less in the mean "
+        "curve. Check them; to count all alike, run again with --outliers keep.",
+        names_subjects=True,
+    ),
+    "no_replicates": Kind(Severity.WARNING),
     "unbounded_curves": Kind(Severity.CAUTION),
     "other_scale": Kind(Severity.REMARK),
     "other_family": Kind(Severity.CAUTION),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmixed.estimation.fitted.making import rows_to_fit
+from jaxmixed.estimation.fitted.population import with_open_mean
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.sites.problem import sample_to_fit
 from jaxmixed.estimation.solvers.driver import Method
@@ -79,6 +80,8 @@ def smoothed(
     model, start = assemble(state, uncertainty, reml)
     if anchor is not None:
         start = _through_anchor(study, state.layout.mean, start, anchor)
+    if model.robustness is None and not model.response.approximate:  # it is the population's fit too
+        model = with_open_mean(model, start, study.rows, study.cluster)
     sample = sample_to_fit(model, rows_to_fit(model, start, study.rows, study.cluster), study.cluster)
     advance(1)
     fit = study.make_record(estimate(sample, model, Method(), start)[0], model, 0)
