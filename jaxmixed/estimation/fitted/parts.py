@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -63,20 +63,28 @@ class Information:
     local: np.ndarray | None
     mean_frame: np.ndarray | None
     frames: tuple[np.ndarray, ...]  # for each level, K: the user's covariance is K × the local one × Kᵀ
+    # The same for each free group in turn. `local` is in these, and `frames` serve the groups' average.
+    group_frames: tuple[np.ndarray, ...] = ()
+
+    @property
+    def own_frames(self) -> tuple[np.ndarray, ...]:
+        """Those of the covariances in θ."""
+        return self.group_frames or self.frames
 
     def in_frames(self, frames: tuple[np.ndarray, ...]) -> Information:
-        """The same information with other frames for the covariances."""
+        """The same information with other frames in place of `own_frames`."""
         assert self.local is not None and self.mean_frame is not None
-        covs = map(congruence, map(np.linalg.solve, self.frames, frames))
+        covs = map(congruence, map(np.linalg.solve, self.own_frames, frames))
         moved = block_diagonal([np.eye(len(self.mean_frame)), *covs])
         change = block_diagonal([moved, np.eye(len(self.local) - len(moved))])
         local = change.T @ self.local @ change
-        return Information((local + local.T) / 2, self.mean_frame, frames)
+        found = replace(self, local=(local + local.T) / 2)
+        return replace(found, group_frames=frames) if self.group_frames else replace(found, frames=frames)
 
     def in_user_units(self, response: float | np.ndarray) -> np.ndarray:
         """I(θ), given the size of one local unit of σ², or of each of a family's parameters."""
         assert self.local is not None and self.mean_frame is not None
-        covs = [congruence(np.linalg.inv(frame)) for frame in self.frames]
+        covs = [congruence(np.linalg.inv(frame)) for frame in self.own_frames]
         of_response = np.diag(1 / np.atleast_1d(response))
         to_local = block_diagonal([np.linalg.inv(self.mean_frame), *covs, of_response])
         information = to_local.T @ self.local @ to_local
@@ -145,6 +153,7 @@ class MeanErrors:
     pooled: tuple[np.ndarray, ...]
     # What files of formats 1 and 2 have in their place: that move along each e, (r, q, q).
     derivatives: np.ndarray | None = None
+    share: np.ndarray | None = None  # (q, q): a free group's part of the information on β, in place of that I
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,3 +173,6 @@ class RowSummaries:
     correction: tuple[VarianceErrors | None, MeanErrors | None] | None
     shape: tuple[np.ndarray, np.ndarray] | None = None  # the fields of a `ReferenceShape`
     scale_limits: tuple[float, float] | None = None  # see `Fitted.scale_limits`
+    of_groups: tuple[
+        tuple[VarianceErrors | None, MeanErrors | None], ...
+    ] = ()  # `correction`, for free groups
