@@ -332,7 +332,8 @@ class Fit(Answers):
             `uncertainty="plugin"`, `se` allows for the variances being estimates, as in `group_means`.
         """
         contrast = curves.mean_contrast(self._record, at, derivative, scale, average)
-        return curves.curve_table(contrast, times, Limits(level, uncertainty, replicates, seed), extrapolate)
+        limits = Limits(level, uncertainty, replicates, seed)
+        return curves.curve_table(contrast, times, limits, extrapolate, asked=True)
 
     def difference(
         self,
@@ -356,7 +357,8 @@ class Fit(Answers):
         ratio, unless `ratio=False`. Under a transform or a family, `attrs["measure"]` says which it is.
         """
         contrast = curves.difference_contrast(self._record, first, second, derivative, scale, average, ratio)
-        return curves.curve_table(contrast, times, Limits(level, uncertainty, replicates, seed), extrapolate)
+        limits = Limits(level, uncertainty, replicates, seed)
+        return curves.curve_table(contrast, times, limits, extrapolate, asked=True)
 
     def covariance(self, times: Any = None, *, within: bool = False) -> Covariance:
         """The covariance and correlation of the subjects' curves, by default on an even grid.

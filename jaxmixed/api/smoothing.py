@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from jaxmixed import checks
@@ -18,7 +17,7 @@ from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.making import with_population
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.problem.spaces import Unsupported
-from jaxmixed.inference.curves.outliers import outlier_notes
+from jaxmixed.inference.curves.gross_errors import with_errors_named
 from jaxmixed.model.families import Family
 from jaxmixed.notes import warn_of
 from jaxmixed.runtime.progress import progress_bar
@@ -142,13 +141,12 @@ def smooth(
     def run(study: Study, reml: bool) -> Fitted:
         with progress_bar(STAGES, "Smoothing", progress) as advance:
             fit = smoothed(study, sizes, noise, downweight, reml, advance)
-        if outliers != "keep":
-            fit = replace(fit, notes=(*fit.notes, *outlier_notes(fit)))
         return diagnosed(fit, study.table)
 
     try:
         fit = with_population(on_best_scale(study, run, reml) if outcome.auto else run(study, reml))
     except Unsupported as error:
         raise DataError(f"These data cannot be smoothed: {error}.") from None
+    fit = with_errors_named(fit, outliers != "keep")
     warn_of(fit.notes_on_result)
     return Fit(fit)

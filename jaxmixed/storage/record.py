@@ -28,6 +28,7 @@ from jaxmixed.model.possible import check_possible
 from jaxmixed.model.rows import Sites
 from jaxmixed.notes import Note
 from jaxmixed.storage.archive import Archive, members_of
+from jaxmixed.storage.means import read_means, write_means
 from jaxmixed.storage.model import AbsentFamily, read_model, write_model
 from jaxmixed.storage.notes import read_notes, write_notes
 from jaxmixed.storage.subjects import read_subjects, write_subjects
@@ -67,7 +68,7 @@ def write_fit(fit: Fitted, subjects: bool) -> tuple[dict[str, Any], dict[str, np
     if (shape := reference_shape(fit)) is not None:
         arrays["reference/knots"], arrays["reference/coef"] = shape.knots, shape.coef
     arrays["scale_limits"] = None if fit.scale_limits is None else np.array(fit.scale_limits)
-    document["robust"] = None
+    document["means"], document["robust"] = write_means(fit, subjects, arrays), None
     if fit.robust is not None:
         document["robust"], of_robust = _write_record(fit.robust, subjects, means=False)
         arrays |= {f"robust/{name}": array for name, array in of_robust.items()}
@@ -187,8 +188,9 @@ def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
         fit.rows_for("Loading")  # encodes the covariates, which refuses levels that the model lacks
     for record in filter(None, (fit, robust)):
         require(record.data is not None or (record.saved and record.saved.correction), "correction")
+    means = read_means(document.get("means"), archive, fit)
     archive.finish()
-    return replace(fit, robust=robust)
+    return replace(fit, robust=robust, means=means)
 
 
 def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fitted:

@@ -12,7 +12,7 @@ from jaxmixed.data.observations import Observations
 from jaxmixed.estimation.fitted.conditioning import Conditioner
 from jaxmixed.estimation.fitted.criteria import criteria_of
 from jaxmixed.estimation.fitted.parts import Convergence, Description, Information, Weighing, read_only
-from jaxmixed.estimation.fitted.population import NEARLY_NORMAL, even_scales, for_population
+from jaxmixed.estimation.fitted.population import population_start
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.fitted.weighing import weighed
 from jaxmixed.estimation.problem import units
@@ -147,22 +147,22 @@ def _notes(solution: Solution, model: Model, description: Description) -> list[N
 
 def rows_to_fit(model: Model, start: Estimates, rows: Rows, cluster: Cluster) -> Rows:
     """The rows with the weights and scales that a robust model gives them at `start`."""
-    rows = weighed(Conditioner(model, start), rows)
-    if model.robustness is None or rows.scales is None or model.robustness.df < NEARLY_NORMAL:
-        return rows
-    return replace(rows, scales=even_scales(rows.scales, cluster)[0])
+    return weighed(Conditioner(model, start), rows)
 
 
 def with_population(fit: Fitted) -> Fitted:
     """The fit to report: that of the population, holding `fit` for its subjects."""
-    if fit.model.robustness is None or fit.model.robustness.df >= NEARLY_NORMAL:
-        return fit
-    model, rows, start = for_population(fit.model, fit.rows, fit.estimates, fit.cluster)
+    means = replace(fit.means, empirical=True)
+    if fit.model.robustness is None:
+        return replace(fit, means=means)
+    model, rows, start = population_start(fit.conditioner, fit.rows, fit.cluster)
     solution = estimate(sample_under(model, rows, fit.cluster), model, Method(), start)[0]
     data, n_dropped = fit.subject_data("This"), fit.description.n_dropped
     whole = make_record(solution, model, data, unidentified=0, n_dropped=n_dropped)
     convergence = whole.convergence if fit.convergence.converged else fit.convergence
-    return replace(whole, notes=fit.notes, convergence=convergence, robust=replace(fit, notes=()))
+    return replace(
+        whole, notes=fit.notes, convergence=convergence, robust=replace(fit, notes=()), means=means
+    )
 
 
 def refit(fit: Fitted, data: Observations) -> Fitted:
