@@ -168,7 +168,7 @@ def _table(
     warn_of_unseen_times(fit, [setting for pair in groups for setting in pair], summary.times)
     if view.mean:
         warn_of_stray_average(fit)
-    fit, correction = named_correction(fit, options.method, options.robust)
+    fit, correction = named_correction(fit, options.method, options.robust, view)
     curves = [summary.take(averaged_contrast(fit, pair, view, back, options.derivative)) for pair in groups]
     whole = Curve(*(np.concatenate(parts) for parts in zip(*(vars(c).values() for c in curves), strict=True)))
     estimate, se, df = (np.reshape(part, (len(groups), n_times)) for part in whole.pointwise(correction))
