@@ -13,7 +13,8 @@ from jaxmixed.model.basis import Basis
 from jaxmixed.model.clock import Clock
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.runtime.lazy import lazy
-from jaxmixed.selection.smoothing.priors import HEIGHT_HELD, LARGEST_LOGIT_SD, LOGIT_UNIT, Places, trends_at
+from jaxmixed.selection.smoothing.logit_prior import largest_sd
+from jaxmixed.selection.smoothing.priors import HEIGHT_HELD, Places, trends_at
 from jaxmixed.selection.smoothing.subsample import Subsample
 
 Curve = Callable[[np.ndarray], np.ndarray]
@@ -115,10 +116,7 @@ class Layout:
         places, at_anchor = self.places(basis, mean), self.at_anchor(basis)
         shapes = places.shapes - at_anchor @ places.shapes
         shapes[:, 0] = self.onset(basis)
-        if self.subsample.study.response.size_name == "trials":
-            spread = self.subsample.spread
-            places = places._replace(unit=LOGIT_UNIT / spread, largest=LARGEST_LOGIT_SD / spread)
-        return places._replace(shapes=shapes, anchor=at_anchor)
+        return places._replace(shapes=shapes, anchor=at_anchor, largest=largest_sd(self.subsample))
 
     def mean_places(self, mean: Curve) -> Places:
         """The places of the mean and the effects, which have no shift but may jump at an anchor."""

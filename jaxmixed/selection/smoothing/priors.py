@@ -64,11 +64,6 @@ EFFECT_ERRORS = 4.0
 # and the final fit lets it differ by this many of the subjects' standard deviations in height.
 HEIGHT_HELD, HEIGHT_SDS = 0.04, 2.0
 
-# A logit has a scale of its own, so under a binomial these replace the robust spread: the unit of the
-# subjects' sizes, and their largest standard deviation. Where yes or no persists, the likelihood rises
-# without end as curves are stretched toward certainty, and only this bound stops it.
-LOGIT_UNIT, LARGEST_LOGIT_SD = 1.0, 4.0
-
 PADDED = 24  # sizes are padded to multiples of this, so that one compilation serves most
 
 
@@ -80,7 +75,6 @@ class Places(NamedTuple):
     shapes: Array  # (m, 4): level, slope, stretch and shift
     anchor: Array  # (m,): the basis at a time where every curve is zero; or zeros
     periodic: Array  # 1 or 0
-    unit: Array = 1.0  # of the sizes
     largest: Array = np.inf  # a standard deviation that the curve approaches and never passes
 
 
@@ -105,7 +99,7 @@ def curve_cov(values: Array, places: Places) -> Array:
     mixing = jnp.eye(4).at[np.triu_indices(4, 1)].set(values[-6:])
     loadings = places.shapes @ mixing * jnp.exp(values[-10:-6])
     nugget = 1e-7 * process.diagonal() + 1e-12 * jnp.sum(loadings**2, axis=1)
-    cov = places.unit**2 * (from_anchor + loadings @ loadings.T + jnp.diag(nugget))
+    cov = from_anchor + loadings @ loadings.T + jnp.diag(nugget)
     held = (1 + (cov.diagonal() / places.largest**2) ** 2) ** -0.25
     return jnp.outer(held, held) * cov
 
@@ -123,7 +117,7 @@ def cov_and_jacobian(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A curve's covariance and its Jacobian in `standard`: the hyperparameters in their prior's units."""
     (centre, sd), m = prior, len(places.reading)
-    packed = np.zeros((m + -m % PADDED, 12))
+    packed = np.zeros((m + -m % PADDED, 11))
     packed[:m] = np.column_stack([*places[:4], np.tile(places[4:], (m, 1))])
     both = np.asarray(_with_jacobian(first_device(), centre + sd * standard, packed))[:, :m, :m]
     return both[0], both[1:] * sd[:, None, None]

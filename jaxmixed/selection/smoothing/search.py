@@ -15,7 +15,7 @@ from jaxmixed.selection.smoothing.covariances import LevelCov, Process
 from jaxmixed.selection.smoothing.layout import Layout
 from jaxmixed.selection.smoothing.optimize import best_scales, minimize
 from jaxmixed.selection.smoothing.pilot import first_state, with_errors_of_subjects, with_pilot
-from jaxmixed.selection.smoothing.priors import SIZES, SUBJECTS
+from jaxmixed.selection.smoothing.priors import SIZES
 from jaxmixed.selection.smoothing.state import State
 from jaxmixed.selection.smoothing.strengths import Uncertainty, with_free_covs, with_noise_change
 from jaxmixed.selection.smoothing.subsample import Subsample
@@ -63,7 +63,7 @@ class Search:
         """The best state with subjects above the curves of `pooled`, whose basis has one of these sizes."""
         process = pooled.levels[0].process
         halved = process.standard.copy()
-        halved[SIZES] -= np.log(2) / 2 / SUBJECTS[1, SIZES]
+        halved[SIZES] -= np.log(2) / 2 / process.prior[1, SIZES]
         state = replace(pooled, levels=(LevelCov(replace(process, standard=halved)),))
         first, *finer = (self.subsample.study.basis(size, pooled.layout.clock) for size in sizes)
         tol = COARSE if finer else FINE
@@ -139,7 +139,6 @@ class Search:
 def with_subjects(state: State, basis: Basis, pilot: State) -> State:
     """Two levels: the innermost of `state`, and above it its outermost process on the subjects' `basis`."""
     layout = replace(state.layout, bases=(basis, state.layout.bases[-1]))
-    process = Process(
-        SUBJECTS, state.levels[0].process.standard, layout.subject_places(basis, pilot.mean_curve)
-    )
+    outer = state.levels[0].process
+    process = Process(outer.prior, outer.standard, layout.subject_places(basis, pilot.mean_curve))
     return replace(state, layout=layout, levels=(LevelCov(process), state.levels[-1]))
