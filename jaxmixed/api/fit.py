@@ -17,6 +17,7 @@ from jaxmixed.api.summary import Text, on_findings, on_model
 from jaxmixed.estimation.fitted.parts import Convergence, read_only
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves import curves, prediction
+from jaxmixed.inference.curves.by_group import record_at
 from jaxmixed.inference.curves.calibration import Limits, Uncertainty
 from jaxmixed.inference.curves.components import (
     Components,
@@ -94,7 +95,7 @@ class Fit(Answers):
 
     @property
     def random_cov(self) -> np.ndarray:
-        """Γ, the covariance of the subjects' coefficients."""
+        """Γ, the covariance of the subjects' coefficients. With `spread_by`, that of all groups together."""
         return read_only(self._record.estimates.covariances[0])
 
     @property
@@ -226,6 +227,7 @@ class Fit(Answers):
         """The paper's I(θ) for θ = (β, vech Γ, σ²), with vech in `np.triu_indices` order.
 
         Under a family its `family_params` stand in place of σ². With `within`, vech Δ follows vech Γ.
+        After `fit` with `spread_by`, the covariances of each group follow β in turn, and then each one's σ².
         """
         from jaxmixed.inference.testing.coefficients import information_matrix
 
@@ -297,9 +299,9 @@ class Fit(Answers):
             self._record, new, history, limits, derivative, interval, extrapolate, scale, average, within
         )
 
-    def noise_variance(self, times: Any) -> np.ndarray:
-        """The variance of a measurement of weight 1 at these times."""
-        return prediction.noise_variance(self._record, times)
+    def noise_variance(self, times: Any, *, at: Mapping[str, Any] | None = None) -> np.ndarray:
+        """The variance of a measurement of weight 1 at these times. `at` names a group of `spread_by`."""
+        return prediction.noise_variance(record_at(self._record, at), times)
 
     def mean_curve(
         self,
@@ -360,12 +362,15 @@ class Fit(Answers):
         limits = Limits(level, uncertainty, replicates, seed)
         return curves.curve_table(contrast, times, limits, extrapolate, asked=True)
 
-    def covariance(self, times: Any = None, *, within: bool = False) -> Covariance:
+    def covariance(
+        self, times: Any = None, *, within: bool = False, at: Mapping[str, Any] | None = None
+    ) -> Covariance:
         """The covariance and correlation of the subjects' curves, by default on an even grid.
 
-        Here and for components, scores and their plots, `within=True` asks for the inner curves.
+        Here and for components, scores and their plots, `within=True` asks for the inner curves. `at` names a
+        group of `spread_by`, as in {"arm": "drug"}; by default the groups are averaged by their sizes.
         """
-        return covariance(self._record, times, within)
+        return covariance(record_at(self._record, at), times, within)
 
     def variance_shares(self, times: Any = None, level: float = 0.95) -> pd.DataFrame:
         """For a fit with `within`: how much of the curves' variation at each time is between subjects.

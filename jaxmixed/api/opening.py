@@ -14,6 +14,7 @@ from jaxmixed import checks
 from jaxmixed.api.levels import ONE_LEVEL, Levels, note_on_overlap
 from jaxmixed.api.responses import PLAIN, Outcome
 from jaxmixed.api.shares import observe_share
+from jaxmixed.api.spreading import named_spread, spread_column
 from jaxmixed.api.timeline import (
     check_timeline,
     note_on_implied_period,
@@ -56,6 +57,7 @@ def open_study(
     auto_knots: bool = False,
     outcome: Outcome = PLAIN,
     levels: Levels = ONE_LEVEL,
+    spread_by: Any = None,
     **roles: Any,
 ) -> Study:
     """Reads the data into a study. `roles` are the arguments of `observe`: the columns, and how to read time.
@@ -82,7 +84,9 @@ def open_study(
     table, of_outcome = outcome.with_columns(table)
     roles |= of_outcome | {"periodic": period is not None}
     roles |= levels.roles(table, period, roles)
-    observations, encoding = _read(cluster, data if table is None else table, covariates, varying, roles)
+    by = spread_column(spread_by, table)
+    observations, encoding = _read(cluster, data if table is None else table, covariates, varying, by, roles)
+    spread = None if by is None else named_spread(observations, by, cluster)
     response = outcome.response(observations, table, cluster)
     notes = notes_on_data(observations, cluster, periodic=period is not None)
     if cluster.gather(bool(no_overlap := note_on_overlap(observations, period))).all():
@@ -101,12 +105,12 @@ def open_study(
     n_dropped = int(cluster.sum(observations.n_dropped))
     return Study(
         observations, encoding, cluster, time_range, limits, basis, int(degree), n_dropped, knots, period,
-        table, response,
+        table, response, spread,
     )  # fmt: skip
 
 
 def _read(
-    cluster: Cluster, data: Any, covariates: Any, varying: Any, roles: dict[str, Any]
+    cluster: Cluster, data: Any, covariates: Any, varying: Any, spread_by: Any, roles: dict[str, Any]
 ) -> tuple[Observations, Encoding | None]:
     used: tuple[str, ...] = ()
     if covariates is not None or varying is not None:
@@ -118,10 +122,11 @@ def _read(
                 "from_lists, and add the covariates to it."
             )
         used = formula_columns(covariates, varying, list(data.columns))
+    read = used if spread_by is None or spread_by in used else (*used, spread_by)
     if cluster.distributed:
-        observations = observe_share(cluster, data, used, **roles)
+        observations = observe_share(cluster, data, read, **roles)
     else:
-        observations = observe(data, **roles, covariates=used)
+        observations = observe(data, **roles, covariates=read)
     if (frame := covariate_frame(observations)) is None or not used:
         return observations, None
     from jaxmixed.api.shared_encoding import learn_together

@@ -13,6 +13,7 @@ from jaxmixed.api.options import checked_strength, make_method
 from jaxmixed.api.responses import Outcome
 from jaxmixed.api.selection import Selection
 from jaxmixed.api.sizes import rank_grid, sizes_to_search
+from jaxmixed.api.spreading import refuse_small_groups, refuse_with_groups
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.problem.spaces import Unsupported
 from jaxmixed.estimation.solvers.newton import TOLERANCE
@@ -41,6 +42,7 @@ def select(
     rank: int | Iterable[int] | str | None = None,
     covariates: Any = None,
     varying: Any = None,
+    spread_by: Any = None,
     weights: Any = None,
     transform: str | float | None = None,
     family: str | Family = "normal",
@@ -91,12 +93,16 @@ def select(
     )
     outcome.refuse_under_auto(start=start is not None)
     levels = Levels.of(within, within_basis, day_start, timezone, **not_newton)
+    refuse_with_groups(
+        spread_by, family=outcome.family is not None, censored=outcome.censored is not None, **not_newton
+    )
     study = open_study(
         data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
         varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,
         time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices, outcome=outcome,
-        levels=levels,
+        levels=levels, spread_by=spread_by,
     )  # fmt: skip
+    refuse_small_groups(study.spread)
     strength = checked_strength(mean_penalty)
     extensions = {
         "reml": checks.flag("reml", reml),

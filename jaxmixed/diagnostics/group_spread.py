@@ -32,9 +32,9 @@ def unequal_spread(grouping: Grouping, subject: np.ndarray, residuals: SampledRe
     return Note(
         "unequal_spread",
         f"The groups of {grouping.column!r} differ in spread: subjects vary around their mean at least "
-        f"{max(ratio, 1 / ratio) ** 0.5:.1f} times as much in {wide} as in {narrow}. The default test takes "
-        "the spread as equal, so its p-value may be far off. Use test(robust=True), which errs much less, "
-        "and doubt a p-value near the limit even then.",
+        f"{max(ratio, 1 / ratio) ** 0.5:.1f} times as much in {wide} as in {narrow}. This fit takes "
+        "the spread as equal, so its intervals and p-values may be far off. "
+        f"Give spread_by={grouping.column!r}.",
     )
 
 

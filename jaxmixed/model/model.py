@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,14 @@ from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.noise import CONSTANT_NOISE, Noise
 from jaxmixed.model.response import NORMAL, Response
 from jaxmixed.model.robustness import Robustness
-from jaxmixed.model.rows import Rows
+from jaxmixed.model.rows import Rows, Schedule, rows_of
+
+if TYPE_CHECKING:
+    from jaxmixed.data.observations import Observations
+    from jaxmixed.model.params import FactoredParams
+    from jaxmixed.model.spread import Spread
+
+Parameters = TypeVar("Parameters", bound="FactoredParams")
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +83,53 @@ class Model:
     noise_prior: NoisePrior | None = None
     robustness: Robustness | None = None
     response: Response = NORMAL
+    spread: Spread | None = None  # the groups of subjects, if they have variances of their own
+    # For `smooth`: the groups that may differ in spread. `spread` has those that the evidence parts.
+    grouping: Spread | None = None
+
+    @property
+    def groups(self) -> Spread | None:
+        """The groups that can be asked about, whether or not their variances differ."""
+        return self.grouping or self.spread
+
+    def rows_of(self, data: Observations) -> Rows:
+        return rows_of(data, self.mean.encoding, self.response, self.spread)
+
+    @property
+    def has_free_groups(self) -> bool:
+        return self.spread is not None and self.spread.is_free
+
+    @property
+    def n_sets(self) -> int:
+        """How often θ holds the levels' covariances and σ²: once, or once for each free group."""
+        return self.spread.size if self.spread and self.spread.is_free else 1
+
+    def params_of(self, params: Parameters, group: int | None) -> Parameters:
+        """The parameters with one group's variances; for None, with those that describe all subjects."""
+        if group is None or self.spread is None:
+            return params
+        if self.spread.is_free and params.groups:
+            return replace(params, **params.groups[group]._asdict(), groups=())
+        if self.spread.is_free:  # start values, which serve every group
+            return params
+        tie = self.spread.ties[group]
+        return replace(params, factors=tie.applied(params.factors), noise_var=tie.noise * params.noise_var)
+
+    def frames_of(self, frames: Sequence[np.ndarray], group: int | None) -> Sequence[np.ndarray]:
+        """One group's frame for each level. Free groups may each have their own, one group after another."""
+        if group is None or self.spread is None or not frames:
+            return frames
+        if self.spread.ties:
+            return self.spread.ties[group].applied(frames)
+        return frames[group * len(self.levels) % len(frames) :][: len(self.levels)]
+
+    def noise_variance(self, params: FactoredParams, rows: Schedule) -> np.ndarray | float:
+        """Of each row, with its weight and in its group, for a subject of scale 1."""
+        variance = self.noise.variance(params.noise_var, rows)
+        if self.spread is None or rows.group is None:
+            return variance
+        of_groups = np.array([self.params_of(params, group).noise_var for group in range(self.spread.size)])
+        return variance * (of_groups / params.noise_var)[rows.group]
 
     @property
     def bases(self) -> tuple[Basis, ...]:
@@ -114,7 +168,8 @@ class Model:
     def n_variance_params(self) -> int:
         """The estimated parameters besides β."""
         of_noise = self.response.has_noise_var and not self.known_variances
-        return sum(level.n_params for level in self.levels) + of_noise + self.response.n_family_params
+        of_a_set = sum(level.n_params for level in self.levels) + of_noise
+        return self.n_sets * of_a_set + self.response.n_family_params
 
     @property
     def penalized(self) -> bool:
@@ -129,7 +184,8 @@ class Model:
     @property
     def tuning_dof(self) -> float:
         """Effective parameters that were estimated outside the objective, and are fixed within it."""
-        return self.noise.dof + sum(prior.dof for prior in self.priors) + (self.robustness is not None)
+        of_priors, of_groups = sum(prior.dof for prior in self.priors), self.spread.dof if self.spread else 0
+        return self.noise.dof + of_priors + of_groups + (self.robustness is not None)
 
     def beyond_normal(self, rows: Rows) -> tuple[float, float]:
         """The rows to leave out of N log 2πσ², and a constant to add to the normal deviance.

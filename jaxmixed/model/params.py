@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,28 @@ from jaxmixed.model.model import Model
 COVARIANCE_NAMES = ("random_cov", "within_cov")  # of each level, in the interface
 
 
+class Variances(NamedTuple):
+    """The covariances and σ² of one free group."""
+
+    factors: tuple[np.ndarray, ...]
+    noise_var: float
+
+    @classmethod
+    def averaged(cls, groups: Sequence[Variances], counts: np.ndarray) -> Variances:
+        """Those of a subject drawn at random from groups of these sizes."""
+        shares = counts / counts.sum()
+        of_levels = zip(*(group.factors for group in groups), strict=True)
+        factors = tuple(averaged_factor(own, shares) for own in of_levels)
+        return cls(factors, float(shares @ [group.noise_var for group in groups]))
+
+
+def averaged_factor(factors: Sequence[np.ndarray], shares: np.ndarray) -> np.ndarray:
+    """A square factor of the average of some covariances, along its principal axes."""
+    stacked = np.hstack([np.sqrt(share) * factor for share, factor in zip(shares, factors, strict=True)])
+    axes, spread, _ = np.linalg.svd(stacked, full_matrices=False)
+    return axes * spread
+
+
 @dataclass(frozen=True, eq=False)
 class FactoredParams:
     mean_coef: Any  # (q,); as a start value it may be None, for least squares
@@ -23,6 +45,8 @@ class FactoredParams:
     dispersion: float = field(default=1.0, kw_only=True)  # a family's
     # A family's parameters, with a probability as its odds. As a start value they may be left out.
     family: tuple[float, ...] = field(default=(), kw_only=True)
+    # Those of free groups, which `factors` and `noise_var` then average. `Model.params_of` picks a group's.
+    groups: tuple[Variances, ...] = field(default=(), kw_only=True)
 
     @property
     def covariances(self) -> tuple[np.ndarray, ...]:
@@ -43,6 +67,7 @@ class Estimates(FactoredParams):
     ranks: tuple[int, ...]  # of each level's covariance, as fitted
     # Unless the response is plain: a factor of the covariance of (β, vech Γ, log σ²).
     joint_root: np.ndarray | None = None
+    group_ranks: tuple[int, ...] = field(default=(), kw_only=True)  # the `ranks` of each free group in turn
 
 
 def start_parameters(start: Any, model: Model) -> FactoredParams | None:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxmixed.data.readers.source import show
+from jaxmixed.errors import DataError
 from jaxmixed.model.design import encode_covariates
 from jaxmixed.model.response import Response
 from jaxmixed.runtime.lazy import lazy
@@ -17,6 +19,7 @@ from jaxmixed.runtime.lazy import lazy
 if TYPE_CHECKING:
     from jaxmixed.data.formula.encoding import Encoding
     from jaxmixed.data.observations import Observations
+    from jaxmixed.model.spread import Spread
 
 ROWS_PER_BATCH = 1 << 14
 CHEAP_PADDING = 600  # so many rows cost less than one more batch
@@ -41,13 +44,17 @@ class Schedule:
     # (rows, k): the curve and its first derivatives are wanted in these proportions, in place of one of them.
     blend: np.ndarray | None = field(default=None, kw_only=True)
 
+    # Each row's group, where groups have their own variances. Without it, those of all subjects apply.
+    group: np.ndarray | None = field(default=None, kw_only=True)
+
     owners: np.ndarray | None = field(default=None, kw_only=True)  # (n_subjects,) codes
     owners_only: bool = field(default=False, kw_only=True)  # their curves are wanted, without the inner ones
 
     @staticmethod
-    def at(times: np.ndarray) -> Schedule:
+    def at(times: np.ndarray, group: int | None = None) -> Schedule:
         """One subject's rows of weight 1."""
-        return Schedule(np.zeros(len(times), np.intp), times, None, None, 1)
+        codes = None if group is None else np.full(len(times), group)
+        return Schedule(np.zeros(len(times), np.intp), times, None, None, 1, group=codes)
 
     @lazy
     def index(self) -> RowIndex:
@@ -55,9 +62,9 @@ class Schedule:
 
     def take(self, at: np.ndarray | slice) -> Schedule:
         """Some of the rows. With a matrix of positions, each array gets those two axes."""
-        weights, covariates, trust, size, blend = (
+        weights, covariates, trust, size, blend, group = (
             None if column is None else column[at]
-            for column in (self.weights, self.covariates, self.trust, self.size, self.blend)
+            for column in (self.weights, self.covariates, self.trust, self.size, self.blend, self.group)
         )
         return Schedule(
             self.subject[at],
@@ -69,6 +76,7 @@ class Schedule:
             scales=self.scales,
             size=size,
             blend=blend,
+            group=group,
             owners=self.owners,
             owners_only=self.owners_only,
         )
@@ -82,6 +90,27 @@ class Schedule:
     def owner(self) -> np.ndarray:
         """Of each row."""
         return self.subject if self.owners is None else self.owners[self.subject]
+
+    @lazy
+    def owner_groups(self) -> np.ndarray:
+        """The group of each independent subject that has rows."""
+        assert self.group is not None, "A model with groups needs the rows of Model.rows_of."
+        found = np.zeros(self.n_owners, dtype=np.intp)
+        found[self.owner] = self.group
+        return found
+
+    def by_group(self) -> list[tuple[int | None, np.ndarray | slice]]:
+        """Each group that has rows here, with their positions. Rows without groups are one, called None."""
+        if self.group is None:
+            return [(None, slice(None))]
+        return [(int(code), np.flatnonzero(self.group == code)) for code in np.unique(self.group)]
+
+    def in_groups_of(self, evidence: Schedule | None) -> Schedule:
+        """These rows of the subjects in `evidence`, who stay in the groups that they have there."""
+        if evidence is None or evidence.group is None:
+            return self
+        owner = self.subject if evidence.owners is None else evidence.owners[self.subject]
+        return replace(self, group=evidence.owner_groups[owner])
 
     def blended(self, design: Callable[[int], np.ndarray], derivative: int) -> np.ndarray:
         """`design` gives these rows' design for a derivative."""
@@ -166,7 +195,9 @@ class RowIndex:
                 yield members[start : start + step], length
 
 
-def rows_of(data: Observations, encoding: Encoding | None, response: Response) -> Rows:
+def rows_of(
+    data: Observations, encoding: Encoding | None, response: Response, spread: Spread | None = None
+) -> Rows:
     covariates = encode_covariates(encoding, covariate_frame(data))
     value, log_jacobian = data.value, 0.0
     if response.transform is not None:
@@ -175,8 +206,28 @@ def rows_of(data: Observations, encoding: Encoding | None, response: Response) -
     return Rows(
         data.subject, data.time, data.weights, covariates, data.n_subjects, value,
         size=response.sizes(data.size, data.n_obs), censored=data.censored, log_jacobian=log_jacobian,
-        owners=data.owners,
+        owners=data.owners, group=None if spread is None else group_codes(data, spread),
     )  # fmt: skip
+
+
+def group_codes(data: Observations, spread: Spread) -> np.ndarray:
+    """Each row's group. DataError if a subject is in two."""
+    codes, owner = spread.codes(covariate_frame(data)), data.outer[0][data.subject]
+    refuse_two_groups(spread, codes, owner, data.outer[1])
+    return codes
+
+
+def refuse_two_groups(spread: Spread, codes: np.ndarray, owner: np.ndarray, labels: pd.Index) -> None:
+    """`codes` and `owner` are each row's group and independent subject."""
+    of_owner = np.zeros(len(labels), dtype=np.intp)
+    of_owner[owner] = codes
+    if len(apart := np.flatnonzero(of_owner[owner] != codes)):
+        who, names = owner[apart[0]], spread.names
+        raise DataError(
+            f"Subject {show(labels[who])} has rows with {names[codes[apart[0]]]} and with "
+            f"{names[of_owner[who]]}. Each group has its own spread (spread_by), so a subject must stay in "
+            "one. Correct the rows, or use a column that is the same in all of a subject's rows."
+        )
 
 
 def covariate_frame(data: Observations) -> pd.DataFrame | None:

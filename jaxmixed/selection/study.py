@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxmixed.data.formula.encoding import Encoding
+    from jaxmixed.model.spread import Spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +48,11 @@ class Study:
     period: float | None = None  # if there is one, the domain is one cycle; `data` keeps its own times
     table: pd.DataFrame | None = None  # the input with all its columns, unless it was arrays
     response: Response = NORMAL
+    spread: Spread | None = None  # the groups that are to have variances of their own
 
     @cached_property
     def rows(self) -> Rows:
-        return rows_of(self.data, self.encoding, self.response)
+        return rows_of(self.data, self.encoding, self.response, self.spread)
 
     @cached_property
     def sample(self) -> Sample:

@@ -22,6 +22,7 @@ from jaxmixed.model.noise import noise_from_stored
 from jaxmixed.model.response import NORMAL, Response
 from jaxmixed.model.robustness import Robustness
 from jaxmixed.storage.archive import Archive
+from jaxmixed.storage.groups import with_stored_groups, write_groups
 from jaxmixed.stored import any_number, count, flag, number, require, text, texts, write_number
 
 _NOISE_PRIOR = ("strength", "target", "doubt")  # the fields of a NoisePrior, as files name them
@@ -52,6 +53,7 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
         "response": _write_response(model.response),
         "known_variances": bool(model.known_variances),
         "custom_penalty": bool(model.has_custom_penalty),
+        "groups": write_groups(model, arrays),
     }
 
 
@@ -109,7 +111,7 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
     if (part := stored["robustness"]) is not None:
         faded = [number(part, "power", 0)] if "power" in part else []  # older files have none
         robustness = Robustness(number(part, "df", 1), *faded)
-    return Model(
+    model = Model(
         mean,
         tuple(levels),
         reml=flag(stored, "reml"),
@@ -120,6 +122,7 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
         robustness=robustness,
         response=_read_response(stored.get("response")),
     )
+    return with_stored_groups(model, stored.get("groups"), archive)
 
 
 class AbsentFamily(Family):

@@ -28,6 +28,7 @@ from jaxmixed.model.possible import check_possible
 from jaxmixed.model.rows import Sites
 from jaxmixed.notes import Note
 from jaxmixed.storage.archive import Archive, members_of
+from jaxmixed.storage.groups import with_stored_variances, write_variances
 from jaxmixed.storage.means import read_means, write_means
 from jaxmixed.storage.model import AbsentFamily, read_model, write_model
 from jaxmixed.storage.notes import read_notes, write_notes
@@ -35,6 +36,7 @@ from jaxmixed.storage.subjects import read_subjects, write_subjects
 from jaxmixed.storage.uncertainty import (
     n_variances,
     read_correction,
+    read_group_corrections,
     read_joint_root,
     write_correction,
     write_joint_root,
@@ -113,6 +115,7 @@ def _write_record(
         "trace": convergence.trace,
     }
     write_joint_root(fit, means, arrays)
+    write_variances(fit, arrays)
     for names, *parts in zip(
         LEVEL_NAMES, estimates.factors, fit.information.frames, reach_of(fit), strict=False
     ):
@@ -199,14 +202,17 @@ def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fit
     q = model.mean.size
     tiny = np.finfo(float).tiny
     levels = list(zip(model.levels, LEVEL_NAMES, strict=False))
-    p = q + n_variances(model) + max(model.response.n_family_params - 1, 0)
+    p = q + model.n_sets * n_variances(model) + max(model.response.n_family_params - 1, 0)
     mean_root = archive.array("mean_root", q, q)
     estimates = Estimates(
         archive.array("mean_coef", q),
         tuple(archive.array(names.factor, level.size, level.size) for level, names in levels),
         float(number(document["estimates"], "noise_var", tiny)),
         mean_root,
-        tuple(count(document["estimates"], names.rank, 0, level.rank) for level, names in levels),
+        tuple(
+            count(document["estimates"], names.rank, 0, level.size if model.has_free_groups else level.rank)
+            for level, names in levels
+        ),
         read_joint_root(archive, model, mean_root),
         dispersion=next(iter(_read_family(document["estimates"], model)), 1.0),
         family=_read_family(document["estimates"], model),
@@ -219,6 +225,7 @@ def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fit
         archive.array("information_mean_frame", q, q) if stored else None,
         tuple(archive.array(names.frame, level.size, level.size) for level, names in levels),
     )
+    estimates, information = with_stored_variances(model, estimates, information, archive)
     convergence = Convergence(
         text(document["convergence"], "method"),
         flag(document["convergence"], "converged"),
@@ -234,6 +241,7 @@ def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fit
     require(limits is None or limits.min() > 0, "scale_limits")
     correction, notes = read_correction(document, archive, model, means), read_notes(document)
     saved = RowSummaries(reach, correction, shape, None if limits is None else (limits[0], limits[1]))
+    saved = replace(saved, of_groups=read_group_corrections(document, archive, model))
     return Fitted(model, estimates, criteria, information, description, None, convergence, notes, saved=saved)
 
 
@@ -256,7 +264,8 @@ def _read_description(stored: dict[str, Any], archive: Archive, model: Model) ->
     subject, time, value, weights, *covariates = labels_from_json(stored["columns"]).tolist()
     encoding, m = model.mean.encoding, model.random.size
     require(None not in (subject, time, value), "column names")
-    require(set(covariates) == set(encoding.columns if encoding else ()), "names of the covariates")
+    used = {*(encoding.columns if encoding else ()), *(model.groups.columns if model.groups else ())}
+    require(set(covariates) == used, "names of the covariates")
     parts = tuple(labels_from_json(stored["subject_parts"])) if "subject_parts" in stored else ()
     require(len(set(parts)) == len(parts) != 1 and None not in parts, "names of the subject's columns")
     n_subjects, size, censored, reading = count(stored, "n_subjects", 1), None, None, "numbers"
@@ -277,6 +286,6 @@ def _read_description(stored: dict[str, Any], archive: Archive, model: Model) ->
         count(stored, "n_obs", n_subjects),
         count(stored, "n_dropped"),
         archive.array("spanned", m, m, kind="b"),
-        count(stored, "unidentified", 0, n_variances(model)),
+        count(stored, "unidentified", 0, model.n_sets * n_variances(model)),
         count(stored, "n_within", n_subjects) if nested else None,
     )

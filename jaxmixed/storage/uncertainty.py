@@ -9,7 +9,7 @@ import numpy as np
 from jaxmixed.core.vech import vech_size
 from jaxmixed.estimation.fitted.parts import MeanErrors, VarianceErrors
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.correction import for_means, mean_errors, variance_errors
+from jaxmixed.inference.curves.correction import for_means, group_errors, mean_errors, variance_errors
 from jaxmixed.inference.curves.curves import root_for_averages, used_by_averages
 from jaxmixed.model.model import Model
 from jaxmixed.storage.archive import Archive
@@ -29,14 +29,37 @@ def write_correction(fit: Fitted, subjects: bool, means: bool, arrays: dict[str,
     """Adds its arrays, with `means` also those for the mean. Returns the document's entry."""
     if subjects and fit.data is not None and fit.data.n_obs == fit.description.n_obs <= FEW_ROWS:
         return "from rows"
+    if fit.model.has_free_groups:
+        for code, (errors, of_mean) in enumerate(group_errors(fit)):
+            own = {} if errors is None else _arrays_of(errors, of_mean)
+            arrays |= {f"groups/{code}/{name}": array for name, array in own.items()}
+        return False
     if (errors := variance_errors(fit := for_means(fit))) is None:
         return False
-    arrays |= {f"correction/{name}": getattr(errors, name) for name in ("sd", "axes", "stretch", "shortfall")}
-    if means and (of_mean := mean_errors(fit)) is not None:
+    arrays |= _arrays_of(errors, mean_errors(fit) if means else None)
+    return True
+
+
+def _arrays_of(errors: VarianceErrors, of_mean: MeanErrors | None) -> dict[str, Any]:
+    arrays = {f"correction/{name}": getattr(errors, name) for name in ("sd", "axes", "stretch", "shortfall")}
+    if of_mean is not None:
         arrays["correction/mean_excess"] = of_mean.excess
         arrays["correction/mean_slopes"] = of_mean.derivatives
+        arrays["correction/mean_share"] = of_mean.share
         arrays |= dict(zip(POOLED, of_mean.pooled, strict=False))
-    return True
+    return arrays
+
+
+def read_group_corrections(
+    document: dict[str, Any], archive: Archive, model: Model
+) -> tuple[tuple[VarianceErrors | None, MeanErrors | None], ...]:
+    """The `of_groups` of a `RowSummaries`."""
+    if document["correction"] == "from rows" or not model.has_free_groups:
+        return ()
+    folders = (archive.within(f"groups/{code}") for code in range(model.n_sets))
+    return tuple(
+        _read_errors(own, model, True) if own.has("correction/sd") else (None, None) for own in folders
+    )
 
 
 def read_correction(
@@ -47,6 +70,10 @@ def read_correction(
         return None
     if not flag(document, "correction"):
         return None, None
+    return _read_errors(archive, model, means)
+
+
+def _read_errors(archive: Archive, model: Model, means: bool) -> tuple[VarianceErrors, MeanErrors | None]:
     q, r = model.mean.size, n_variances(model)
     shortfall = archive.array("correction/shortfall", r)
     if archive.has("correction/root"):  # formats 1 and 2
@@ -63,7 +90,8 @@ def read_correction(
         archive.array(name, range(1, LARGEST_COUNT), level.size, q)
         for name, level in zip(POOLED, model.levels if derivatives is None else (), strict=False)
     )
-    return errors, MeanErrors(archive.array("correction/mean_excess", q, q), pooled, derivatives)
+    share = archive.array("correction/mean_share", q, q) if model.has_free_groups else None
+    return errors, MeanErrors(archive.array("correction/mean_excess", q, q), pooled, derivatives, share)
 
 
 def write_joint_root(fit: Fitted, means: bool, arrays: dict[str, Any]) -> None:

@@ -85,6 +85,31 @@ class Conditioner:
     estimates: Estimates
 
     @cached_property
+    def _of_groups(self) -> list[Conditioner]:
+        model, size = replace(self.model, spread=None), self.model.spread.size if self.model.spread else 0
+        return [Conditioner(model, self.model.params_of(self.estimates, code)) for code in range(size)]
+
+    def of_group(self, code: int | None) -> Conditioner:
+        """The one for subjects who all have this group's variances."""
+        return self if code is None or self.model.spread is None else self._of_groups[code]
+
+    def code(self, evidence: Rows, group: Group) -> int | None:
+        """Whose variances the subjects of one of `groups` have; None if all subjects have the same."""
+        return None if self.model.spread is None else int(evidence.owner_groups[group.subjects[0]])
+
+    def noise_variance(self, rows: Schedule) -> np.ndarray | float:
+        """Of each row, for a subject of scale 1."""
+        return self.model.noise_variance(self.estimates, rows)
+
+    def _alike(self, evidence: Rows, subjects: np.ndarray | None) -> list[tuple[int | None, np.ndarray]]:
+        """These independent subjects, or all that have rows, split by the variances that they have."""
+        subjects = np.flatnonzero(np.bincount(evidence.owner)) if subjects is None else subjects
+        if self.model.spread is None:
+            return [(None, subjects)]
+        codes = evidence.owner_groups[subjects]
+        return [(int(code), subjects[codes == code]) for code in np.unique(codes)]
+
+    @cached_property
     def _factors(self) -> list[np.ndarray]:
         return list(map(without_zero_columns, self.estimates.factors))
 
@@ -97,11 +122,12 @@ class Conditioner:
     ) -> list[Group]:
         """These independent subjects, or all that have rows, in groups that are small enough to eliminate.
 
-        Among `curves` may be inner ones without rows, which are new curves of their subjects.
+        Among `curves` may be inner ones without rows, which are new curves of their subjects. The subjects of
+        a group have the same variances.
         """
-        return groups_of(
-            evidence, self._sizes[-1] * (sum(self._sizes) + self.model.mean.size), subjects, curves
-        )
+        numbers = self._sizes[-1] * (sum(self._sizes) + self.model.mean.size)
+        alike = self._alike(evidence, subjects)
+        return [group for _, own in alike for group in groups_of(evidence, numbers, own, curves)]
 
     def eliminated(
         self, evidence: Rows, group: Group, frames: Sequence[np.ndarray] = (), kept: list[Piece] | None = None
@@ -110,6 +136,8 @@ class Conditioner:
 
         The rows' designs are added to `kept`, if that is given.
         """
+        if (code := self.code(evidence, group)) is not None:
+            return self.of_group(code).eliminated(evidence, group, self.model.frames_of(frames, code), kept)
 
         def design(batch: Batch) -> np.ndarray:
             columns = joint_design(self.model.bases, [self.model.mean], batch, spare=1)
@@ -146,10 +174,11 @@ class Conditioner:
             kept: list[Piece] | None = [] if targets is evidence and small and not derivative else None
             subjects = self.eliminated(evidence, group, frames, kept)
             posterior = GroupPosterior(group, subjects, evidence.scales, self.estimates)
+            own = self.model.frames_of(frames, self.code(evidence, group))
             for piece in kept or self._pieces(targets, curves, derivative):
                 if frames:
                     random = piece.design[..., : sum(self._sizes)]
-                    random[...] = on_right(random, block_diagonal(frames[::-1]))
+                    random[...] = on_right(random, block_diagonal(own[::-1]))
                 use(posterior, piece)
 
         curves = np.flatnonzero(wanted)
@@ -201,7 +230,7 @@ class Conditioner:
         """The residuals with all scales 1. An inner curve's distance is its expected one from its subject."""
         rows = replace(rows, scales=None)
         estimate, variance, mean_var, distance = self._given(rows, rows, 0, distances=True)
-        noise = self.model.noise.variance(self.estimates.noise_var, rows)
+        noise = self.noise_variance(rows)
         return Residuals(rows.value - estimate, variance / noise, mean_var, distance)
 
     def _given(
@@ -228,15 +257,16 @@ class Conditioner:
 
         self.over_targets(evidence, targets, derivative, fill)
         if distances:
-            shares /= self.model.noise.variance(self.estimates.noise_var, evidence)
+            shares /= self.noise_variance(evidence)
         return estimate, variance, mean_var, np.bincount(targets.subject, shares, targets.n_subjects)
 
     def _at_own_rows(self, rows: Rows) -> tuple[np.ndarray, ...]:
         """`_given` at one level's own rows, which spares the coefficients' posterior: most of the work."""
         (estimate, variance, mean_var), distance = np.empty((3, len(rows.time))), np.zeros(rows.n_subjects)
-        (factor,), m, estimates = self._factors, self._sizes[0], self.estimates
+        m = self._sizes[0]
 
-        def fill(part: tuple[np.ndarray, int]) -> None:
+        def fill(task: tuple[Conditioner, tuple[np.ndarray, int]]) -> None:
+            (factor,), estimates, part = task[0]._factors, task[0].estimates, task[1]
             batch, (positions, real) = make_batch(rows, self.model.noise, *part), rows.index.positions(*part)
             columns = joint_design(self.model.bases, [self.model.mean], batch, spare=1)
             mean, root = columns[..., m:-1] @ estimates.mean_coef, batch.root / np.sqrt(estimates.noise_var)
@@ -252,12 +282,21 @@ class Conditioner:
             distance[part[0]] = squares(step.whiten(columns[..., -1:])[..., 0])
 
         with serial_blas():
-            parts = rows.index.similar_lengths(np.flatnonzero(rows.index.sizes))
-            list(parallel_map(fill, parts, threads=len(rows.time) > ROWS_PER_BATCH))
+            tasks = (
+                (self.of_group(code), part)
+                for code, subjects in self._alike(rows, np.flatnonzero(rows.index.sizes))
+                for part in rows.index.similar_lengths(subjects)
+            )
+            list(parallel_map(fill, tasks, threads=len(rows.time) > ROWS_PER_BATCH))
         return estimate, variance * rows.row_scales, mean_var, distance
 
     def prior_curves(self, targets: Schedule, derivative: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The estimates for subjects without rows, which are the mean curve, and their variances."""
+        if self.model.spread is not None and targets.group is not None:
+            estimate, variance = np.empty((2, len(targets.time)))
+            for code, own in targets.by_group():
+                estimate[own], variance[own] = self.of_group(code).prior_curves(targets.take(own), derivative)
+            return estimate, variance
         if targets.blend is None and self._on_device(len(targets.time)):
             estimate, variance, mean_var = WideConditioner(self.model, self.estimates).prior(
                 targets, derivative
@@ -272,7 +311,8 @@ class Conditioner:
         return estimate, variance
 
     def _on_device(self, n_rows: int) -> bool:
-        return len(self._sizes) == 1 and n_rows >= FEWEST_ROWS_FOR_A_DEVICE and is_accelerated()
+        plain = len(self._sizes) == 1 and self.model.spread is None
+        return plain and n_rows >= FEWEST_ROWS_FOR_A_DEVICE and is_accelerated()
 
 
 def with_new_curves(rows: Rows) -> Rows:

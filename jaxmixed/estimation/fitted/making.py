@@ -25,8 +25,8 @@ from jaxmixed.estimation.solvers.driver import Method
 from jaxmixed.estimation.solvers.estimate import estimate
 from jaxmixed.estimation.solvers.solution import Solution
 from jaxmixed.model.model import Model
-from jaxmixed.model.params import Estimates
-from jaxmixed.model.rows import Rows, rows_of
+from jaxmixed.model.params import Estimates, averaged_factor
+from jaxmixed.model.rows import Rows
 from jaxmixed.notes import Note
 from jaxmixed.runtime.cluster import Cluster
 from jaxmixed.runtime.threads import serial_blas
@@ -46,12 +46,18 @@ _AT_A_KINK = (
 def estimates_of(solution: Solution, model: Model) -> Estimates:
     problem, point = solution.objective.problem, solution.point
     params, root = units.to_user(problem, point), units.mean_root(problem, solution.state.total)
-    fixed = model.known_variances and not model.response.approximate
+    fixed = model.has_free_groups or (model.known_variances and not model.response.approximate)
     joint = None if model.response.plain or fixed else _with_last_entry(joint_root(solution), point, 0)
     if joint is not None and model.response.approximate:
         root = triangular_factor(joint[point.layout.mean].T).T  # β and Γ are not orthogonal here
     noise_var = params.noise_var if model.response.has_noise_var else 1.0
     ranks = tuple(level.fitted_rank for level in point.levels)
+    if params.groups:
+        overall = units.from_user(problem.parts[0], replace(params, groups=()))
+        own = tuple(level.fitted_rank for level in overall.levels)
+        return Estimates(
+            params.mean_coef, params.factors, noise_var, root, own, groups=params.groups, group_ranks=ranks
+        )
     if joint is not None and point.layout.n_family > 1:
         joint = joint[: point.layout.family.start + 1]  # no curve depends on a family's parameters
     of_family = {"dispersion": params.dispersion, "family": params.family}
@@ -69,7 +75,12 @@ def local_information(solution: Solution) -> Information:
     problem, point = solution.objective.problem, solution.point
     hessian = solution.state.deviance.hessian
     local = _with_last_entry((hessian + hessian.T) / (4 * problem.sample.n_subjects), point, 0, 1)
-    return Information(local, units.mean_frame(problem), tuple(units.local_frames(problem, point)))
+    frames, counts = tuple(units.local_frames(problem, point)), units.subject_counts(problem)
+    if len(counts) == 1:
+        return Information(local, units.mean_frame(problem), frames)
+    n = len(frames) // len(counts)
+    overall = tuple(averaged_factor(frames[level::n], counts / counts.sum()) for level in range(n))
+    return Information(local, units.mean_frame(problem), overall, frames)
 
 
 def make_record(
@@ -132,9 +143,12 @@ def _notes(solution: Solution, model: Model, description: Description) -> list[N
         notes.append(Note("unbounded_curves", _HELD[model.response.has_noise_var]))
     if solution.objective.may_have_kinks and not solution.converged and solution.method != "optax":
         notes.append(Note("not_converged", _AT_A_KINK))
-    signal = np.sum(solution.point.levels[-1].spread ** 2) * sample.n_curves / sample.n_obs
+    unit = sample.n_curves / sample.n_obs
+    noiseless = (
+        own.noise_var < 1e-7 * unit * np.sum(own.levels[-1].spread ** 2) for own in solution.point.parts
+    )
     estimated = model.response.has_noise_var and not model.known_variances
-    if estimated and solution.point.noise_var < 1e-7 * signal:
+    if estimated and any(noiseless):
         notes.append(
             Note(
                 "no_noise",
@@ -171,9 +185,9 @@ def refit(fit: Fitted, data: Observations) -> Fitted:
         with serial_blas():
             return with_population(refit(fit.robust, data))
     fit.require_penalty_function("Refitting")
-    model, rows = fit.model, rows_of(data, fit.model.mean.encoding, fit.model.response)
+    model, rows = fit.model, fit.model.rows_of(data)
     plain = len(model.levels) == 1 and model.levels[0].n_params == vech_size(model.random.size)
-    plain &= not (model.priors or model.has_custom_penalty or model.response.approximate)
+    plain &= not (model.priors or model.has_custom_penalty or model.response.approximate or model.spread)
     with serial_blas():
         sample = sample_to_fit(model, rows_to_fit(model, fit.estimates, rows, fit.cluster), fit.cluster)
         # On a common grid the closed-form start is better than any neighbour.

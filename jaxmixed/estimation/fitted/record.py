@@ -39,7 +39,7 @@ from jaxmixed.estimation.solvers.solution import Solution, judge
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
-from jaxmixed.model.rows import Rows, Schedule, Sites, rows_of
+from jaxmixed.model.rows import Rows, Schedule, Sites
 from jaxmixed.notes import Note
 from jaxmixed.runtime.cluster import Cluster
 from jaxmixed.runtime.threads import own_jax, serial_blas
@@ -83,6 +83,22 @@ class Fitted:
         """The record to ask about a subject whose rows are known."""
         return self.robust or self
 
+    def of_group(self, code: int | None) -> Fitted:
+        """The fit as if all subjects had this group's variances. It has no rows, since theirs do not."""
+        if code is None or self.model.spread is None:
+            return self
+        own, n = self.conditioner.of_group(code), len(self.model.levels)
+        ranks = self.estimates.group_ranks[code * n :][:n] or self.estimates.ranks
+        frames = self.model.frames_of(self.information.own_frames, code)
+        return replace(
+            self,
+            model=own.model,
+            estimates=replace(own.estimates, ranks=ranks, group_ranks=(), joint_root=None),
+            information=Information(None, None, tuple(frames)),
+            data=None,
+            robust=None,
+        )
+
     @property
     def domain(self) -> tuple[Any, Any]:
         low, high = self.description.axis.decode([self.model.random.low, self.model.random.high])
@@ -91,9 +107,11 @@ class Fitted:
     @property
     def singular(self) -> bool:
         """Some level's covariance has a lower rank than it may have."""
-        return any(
-            rank < level.rank for rank, level in zip(self.estimates.ranks, self.model.levels, strict=True)
+        ranks, levels = (
+            self.estimates.group_ranks or self.estimates.ranks,
+            self.model.levels * self.model.n_sets,
         )
+        return any(rank < level.rank for rank, level in zip(ranks, levels, strict=True))
 
     @property
     def is_held(self) -> bool:
@@ -132,7 +150,9 @@ class Fitted:
             misfit = -2 * log_densities(self.model, self.estimates, rows.measured, estimate)
         total = np.sum(misfit + 2 * variance / noise) - 2 * rows.log_jacobian
         response = self.model.response
-        n_noise = response.n_family_params + (response.has_noise_var and not self.model.known_variances)
+        n_noise = response.n_family_params + self.model.n_sets * (
+            response.has_noise_var and not self.model.known_variances
+        )
         return float(self.cluster.sum(total)) + 2 * (n_noise + self.model.noise.dof)
 
     def subject_data(self, purpose: str) -> Observations:
@@ -167,7 +187,7 @@ class Fitted:
     @cached_property
     def rows(self) -> Rows:
         """As the weighted normal model takes them: transformed, or stood in for by sites."""
-        rows = rows_of(self.subject_data("This"), self.model.mean.encoding, self.model.response)
+        rows = self.model.rows_of(self.subject_data("This"))
         if self.weighing is not None:
             return replace(rows, trust=self.weighing.trust, scales=self.weighing.scales)
         if self.model.response.approximate:
@@ -178,12 +198,12 @@ class Fitted:
     def settled_sites(self) -> Sites:
         if self.sites is not None:
             return self.sites
-        rows = rows_of(self.subject_data("This"), self.model.mean.encoding, self.model.response)
+        rows = self.model.rows_of(self.subject_data("This"))
         return sites_of(self.model, self.estimates, rows)
 
     def as_evidence(self, history: Observations) -> Rows:
         """The same for other subjects' measurements."""
-        rows = rows_of(history, self.model.mean.encoding, self.model.response)
+        rows = self.model.rows_of(history)
         return weighed(self.conditioner, stood_in(self.model, self.estimates, rows))
 
     @property
@@ -267,7 +287,7 @@ class Fitted:
         return self.conditioner.curves(self.rows, self.rows)
 
     def noise_variance(self, rows: Schedule) -> np.ndarray | float:
-        return self.model.noise.variance(self.estimates.noise_var, rows) * rows.row_scales
+        return self.conditioner.noise_variance(rows) * rows.row_scales
 
     def in_input_order(self, values: np.ndarray) -> np.ndarray:
         data = self.subject_data("This")
@@ -295,10 +315,23 @@ class Fitted:
 
     def to_core(self) -> tuple[Any, Any]:
         rows, model = self.rows_for("to_core"), self.model
+        if model.has_free_groups:
+            raise DataError(
+                "to_core cannot be combined with spread_by=: core.Params holds one covariance. Fit each "
+                "group alone, and add their log-likelihoods."
+            )
         root = np.sqrt(rows.row_scales) * np.ones(len(rows.time))
-        mean, random = model.mean(rows.time, rows.covariates) / root[:, None], model.random(rows.time)
+        mean = model.mean(rows.time, rows.covariates) / root[:, None]
+        random, *inner = designs = [basis(rows.time) for basis in model.bases]
         n_exact, constant = model.beyond_normal(rows)
         estimates, values, precision = self.estimates, rows.value / root, model.noise.precision(rows)
+        if (
+            model.spread is not None
+        ):  # a tied group's maps go into its designs, and its noise into its weights
+            precision = estimates.noise_var / self.conditioner.noise_variance(rows)
+            for code, tie in enumerate(model.spread.ties):
+                for design, own in zip(designs, tie.maps, strict=True):
+                    design[rows.group == code] = design[rows.group == code] @ own
         covariances = [factor @ factor.T for factor in estimates.factors]
         kind: Any = Params if model.within is None else NestedParams
         params = kind(estimates.mean_coef, *covariances, np.float64(estimates.noise_var))
@@ -306,8 +339,8 @@ class Fitted:
             if model.within is None:
                 data: Any = compress(mean, random, values, rows.subject, precision)
             else:
-                designs = mean, random / root[:, None], model.within(rows.time)
-                data = compress_nested(*designs, values, rows.owner, rows.subject, precision)
+                outer = random / root[:, None]
+                data = compress_nested(mean, outer, inner[0], values, rows.owner, rows.subject, precision)
             data = replace(
                 data,
                 n_obs=data.n_obs - n_exact,

@@ -100,7 +100,7 @@ def left_out(conditioner: Conditioner, rows: Rows) -> LeftOut:
     """For rows in time order. The mean stays as it is, but its uncertainty counts."""
     noise = conditioner.model.noise
     residual, leverage, mean_var, distance = conditioner.residuals(rows)
-    own_var = noise.variance(conditioner.estimates.noise_var, rows) * np.ones(len(residual))
+    own_var = conditioner.noise_variance(rows) * np.ones(len(residual))
     free = np.maximum(1 - leverage, 1e-12)
     trust = np.ones(len(residual)) if rows.trust is None else rows.trust
     return LeftOut(

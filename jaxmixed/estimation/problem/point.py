@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,7 +44,7 @@ class WhitenedPoint:
         """The blocks of an Expansion at this point, where each level has the vech of its covariance."""
         n_covs = tuple(vech_size(len(level.spread)) for level in self.levels)
         if self.family is None:
-            return theta_blocks(len(self.mean), n_covs)
+            return theta_blocks(len(self.mean), n_covs, len(self.parts))
         return theta_blocks(len(self.mean), n_covs, 0, len(self.family))
 
     def with_family(self, parameters: np.ndarray | None) -> WhitenedPoint:
@@ -55,6 +55,32 @@ class WhitenedPoint:
     def levels(self) -> tuple[WhitenedPoint, ...]:
         """A point for each covariance."""
         return (self,)
+
+    @property
+    def parts(self) -> tuple[WhitenedPoint, ...]:
+        """An ordinary point for each group that has variances of its own."""
+        return (self,)
+
+    @property
+    def places(self) -> list[np.ndarray]:
+        """For each of the `parts`, where its θ lies in this point's."""
+        return [np.arange(self.size)]
+
+    def with_parts(self, parts: Sequence[WhitenedPoint]) -> WhitenedPoint:
+        return parts[0]
+
+    def each(self, change: Callable[[WhitenedPoint], WhitenedPoint]) -> WhitenedPoint:
+        """The point with a change made to each of its `parts`."""
+        return self.with_parts([change(part) for part in self.parts])
+
+    @property
+    def noise_vars(self) -> np.ndarray:
+        """σ² of each of the `parts`."""
+        return np.array([part.noise_var for part in self.parts])
+
+    def moved(self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_vars: np.ndarray) -> WhitenedPoint:
+        """Another point of the same problem, with a factor for each of `levels` and a σ² for each part."""
+        return self.with_factors(mean, factors, noise_vars[0])
 
     @property
     def size(self) -> int:
@@ -80,6 +106,11 @@ class WhitenedPoint:
     @property
     def largest_spread(self) -> float:
         return max(level.spread[0] for level in self.levels)
+
+    @property
+    def signal_to_noise(self) -> float:
+        """The largest ratio of a level's variance to σ²."""
+        return max(part.largest_spread**2 / part.noise_var for part in self.parts)
 
     @property
     def factor(self) -> np.ndarray:
@@ -154,6 +185,62 @@ class NestedPoint(WhitenedPoint):
     @property
     def frame(self) -> np.ndarray:
         return self.base @ super().frame
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupedPoint(WhitenedPoint):
+    """A point for free groups, who share its mean. θ has each group's covariances in turn, then each σ².
+
+    `noise_var` is the groups' geometric mean, and `axes` and `spread` are those of the first group's Γ.
+    """
+
+    groups: tuple[WhitenedPoint, ...]
+
+    @classmethod
+    def of(cls, mean: np.ndarray, groups: Sequence[WhitenedPoint]) -> GroupedPoint:
+        noise_var = float(np.exp(np.mean(np.log([group.noise_var for group in groups]))))
+        return cls(mean, groups[0].axes, groups[0].spread, noise_var, groups=tuple(groups))
+
+    @property
+    def parts(self) -> tuple[WhitenedPoint, ...]:
+        return self._parts
+
+    @lazy
+    def _parts(self) -> tuple[WhitenedPoint, ...]:
+        return tuple(replace(group, mean=self.mean, family=self.family) for group in self.groups)
+
+    @property
+    def levels(self) -> tuple[WhitenedPoint, ...]:
+        return tuple(level for part in self.parts for level in part.levels)
+
+    @property
+    def places(self) -> list[np.ndarray]:
+        entries, layout, n = np.arange(self.size), self.layout, len(self.groups)
+        own = zip(np.split(entries[layout.cov], n), np.split(entries[layout.noise], n), strict=True)
+        return [np.concatenate([entries[layout.mean], *pair, entries[layout.family]]) for pair in own]
+
+    def with_parts(self, parts: Sequence[WhitenedPoint]) -> WhitenedPoint:
+        return GroupedPoint.of(parts[0].mean, parts).with_family(parts[0].family)
+
+    def moved(self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_vars: np.ndarray) -> WhitenedPoint:
+        n = len(self.groups[0].levels)
+        parts = [
+            group.with_factors(mean, factors[g * n : (g + 1) * n], noise_vars[g])
+            for g, group in enumerate(self.groups)
+        ]
+        return GroupedPoint.of(mean, parts)
+
+    def with_factors(
+        self, mean: np.ndarray, factors: Sequence[np.ndarray], noise_var: float
+    ) -> WhitenedPoint:
+        return self.moved(mean, factors, self.noise_vars * (noise_var / self.noise_var))
+
+    @property
+    def fitted_rank(self) -> int:
+        return max(part.fitted_rank for part in self.parts)
+
+    def truncated(self, rank: int) -> WhitenedPoint:
+        return self.each(lambda part: part.truncated(rank))
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,11 @@ class Problem(ABC):
         return self.spaces[0].basis.size
 
     @property
+    def parts(self) -> tuple[Problem, ...]:
+        """The problem of each of a point's `parts`."""
+        return (self,)
+
+    @property
     def thinned(self) -> Problem | None:
         """For a large problem, the same on a fraction of its subjects: a cheap source of start values."""
         return None

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxmixed.core.linalg import inverse_root, triangular_factor
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
-from jaxmixed.model.params import FactoredParams
+from jaxmixed.model.params import FactoredParams, Variances
 
 
 def mean_origin(problem: Problem) -> np.ndarray:
@@ -34,11 +36,23 @@ def noise_unit(problem: Problem) -> float:
     return problem.sample.scale**2 * problem.sample.weight_scale
 
 
+def subject_counts(problem: Problem) -> np.ndarray:
+    return np.array([part.sample.n_subjects for part in problem.parts])
+
+
 def to_user(problem: Problem, point: WhitenedPoint) -> FactoredParams:
+    groups = tuple(
+        Variances(
+            tuple(cov_frame(problem, j) @ level.factor for j, level in enumerate(part.levels)),
+            part.noise_var * noise_unit(problem),
+        )
+        for part in point.parts
+    )
+    overall = groups[0] if len(groups) == 1 else Variances.averaged(groups, subject_counts(problem))
     return FactoredParams(
         mean_origin(problem) + mean_frame(problem) @ point.mean,
-        tuple(cov_frame(problem, j) @ level.factor for j, level in enumerate(point.levels)),
-        point.noise_var * noise_unit(problem),
+        *overall,
+        groups=groups if len(groups) > 1 else (),
         dispersion=1.0 if point.family is None else float(next(iter(point.family), 1.0)),
         family=() if point.family is None else tuple(point.family.tolist()),
     )
@@ -49,8 +63,15 @@ def from_user(problem: Problem, params: FactoredParams) -> WhitenedPoint:
     mean = np.zeros(problem.q)
     if params.mean_coef is not None:
         mean = np.linalg.solve(mean_frame(problem), params.mean_coef - mean_origin(problem))
-    factors = [np.linalg.solve(cov_frame(problem, j), factor) for j, factor in enumerate(params.factors)]
-    point = problem.point(mean, factors, params.noise_var / noise_unit(problem))
+
+    def whitened(factors: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [np.linalg.solve(cov_frame(problem, j), factor) for j, factor in enumerate(factors)]
+
+    point = problem.point(mean, whitened(params.factors), params.noise_var / noise_unit(problem))
+    if len(params.groups) == len(point.parts):
+        factors = [factor for group in params.groups for factor in whitened(group.factors)]
+        noise_vars = np.array([group.noise_var for group in params.groups]) / noise_unit(problem)
+        point = point.moved(mean, factors, noise_vars).with_family(point.family)
     return point.with_family(np.array(params.family)) if params.family else point
 
 

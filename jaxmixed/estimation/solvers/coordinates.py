@@ -185,7 +185,9 @@ class Coordinates:
         """The point with this mean, after a step in the parameters besides it."""
         point, layout = self.point, self.layout.without_mean
         factors = [chart.factor(step[block]) for chart, block in zip(self.charts, layout.covs, strict=True)]
-        new = point.with_factors(mean, factors, point.noise_var * np.exp(step[layout.noise].sum()))
+        new = point.moved(
+            mean, factors, point.noise_vars * (np.exp(step[layout.noise]) if layout.n_noise else 1)
+        )
         return new if point.family is None else new.with_family(point.family * np.exp(step[layout.family]))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -123,12 +124,16 @@ def descend_ranks(objective: Objective, method: Method, full: Solution | None = 
         starts = [above]
         if rank < above.fitted_rank:
             swapped = np.r_[: rank - 1, rank, rank - 1, rank + 1 : m]
-            starts.append(replace(above, axes=above.axes[:, swapped], spread=above.spread[swapped]))
+            starts.append(above.each(partial(_reordered, order=swapped)))
             if rank + 1 < solutions[0].point.fitted_rank:
                 starts.append(solutions[0].point)
         tried = [solve(objective.with_rank(rank), method, start) for start in starts]
         solutions.append(min(tried, key=lambda s: (s.unbounded, round(s.state.total.value, 6))))
     return solutions
+
+
+def _reordered(point: WhitenedPoint, order: np.ndarray) -> WhitenedPoint:
+    return replace(point, axes=point.axes[:, order], spread=point.spread[order])
 
 
 def solve_mean(objective: Objective, point: WhitenedPoint) -> Solution:

@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmixed.estimation.problem import units
+from jaxmixed.estimation.problem.grouped import grouped_problems
 from jaxmixed.estimation.problem.identification import count_unidentified
 from jaxmixed.estimation.problem.nested import nested_problems
 from jaxmixed.estimation.problem.one_level import make_problems
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.problem.sample import Sample
-from jaxmixed.estimation.problem.spaces import MeanSpace, Unsupported, mean_space, random_space
+from jaxmixed.estimation.problem.spaces import MeanSpace, RandomSpace, Unsupported, mean_space, random_space
 from jaxmixed.estimation.problem.units import cov_frame, noise_unit
 from jaxmixed.estimation.sites.problem import SiteProblem
 from jaxmixed.estimation.solvers.driver import Method, solve, solve_mean
@@ -53,15 +54,24 @@ def objective_on(problem: Problem, model: Model, ridge: Ridge | None) -> Objecti
         terms.append(CustomPenalty(model.custom_penalty))
     if model.response.approximate:
         problem = SiteProblem.of(problem, model)
-    return Objective(problem, model.covariances, tuple(terms))
+    return Objective(problem, model.covariances * model.n_sets, tuple(terms))
 
 
 def problems_for(sample: Sample, model: Model, means: Sequence[MeanSpace]) -> Iterator[Problem]:
     """The model's levels on the sample, with each of the means in turn."""
     settled = bool(model.priors) or model.known_variances
-    random, *inner = (
+    spaces = [
         random_space(sample, basis, penalized=settled, inner=j > 0) for j, basis in enumerate(model.bases)
-    )
+    ]
+    if model.spread is None:
+        return _ordinary_problems(sample, means, spaces)
+    return grouped_problems(sample, means, spaces, model, _ordinary_problems)
+
+
+def _ordinary_problems(
+    sample: Sample, means: Sequence[MeanSpace], spaces: Sequence[RandomSpace]
+) -> Iterator[Problem]:
+    random, *inner = spaces
     return nested_problems(sample, means, random, *inner) if inner else make_problems(sample, means, random)
 
 
@@ -85,7 +95,17 @@ def unidentified_in(problem: Problem, model: Model) -> int:
     if known_noise and response.size_name == "trials" and measured is not None and measured.size is not None:
         # One yes or no says nothing of its noise.
         known_noise = bool(problem.sample.cluster.sum(np.sum(measured.size > 1)))
-    return count_unidentified(problem.first if isinstance(problem, SiteProblem) else problem, known_noise)
+    problem = problem.first if isinstance(problem, SiteProblem) else problem
+    if model.spread is None or not model.spread.is_free:
+        return count_unidentified(problem, known_noise)
+    total = 0
+    for name, part in zip(model.spread.names, problem.parts, strict=True):
+        try:
+            # The shortcut of a common design assumes that it supports the basis, as only all rows must.
+            total += count_unidentified(replace(part, common=None), known_noise)
+        except Unsupported as error:
+            raise Unsupported(f"in the group {name}, {error}") from None
+    return total
 
 
 def estimate(

@@ -97,8 +97,7 @@ def polish(solution: Solution, max_steps: int | None = None) -> Solution:
 
 def _rounding(objective: Objective, state: State) -> float:
     """A bound on the rounding error of the objective, which grows with Γ / σ²."""
-    sample, point = objective.problem.sample, state.point
-    ratio = point.largest_spread**2 / point.noise_var
+    sample, ratio = objective.problem.sample, state.point.signal_to_noise
     return 1e-14 * (abs(state.total.value) + sample.n_obs + np.sqrt(sample.n_curves) * ratio)
 
 

@@ -71,7 +71,7 @@ class State:
 @dataclass(frozen=True, eq=False)
 class Objective:
     problem: Problem
-    covariances: tuple[Covariance, ...]  # of each level
+    covariances: tuple[Covariance, ...]  # of each level; with free groups, for each group in turn
     terms: tuple[Term, ...] = ()
 
     @property
@@ -83,7 +83,9 @@ class Objective:
         """The objective over an unstructured Γ of at most this rank."""
         if rank == self.rank:
             return self
-        return replace(self, covariances=(Unstructured.of_rank(rank, self.problem.m), *self.covariances[1:]))
+        n_sets = len(self.problem.parts)
+        inner = self.covariances[1 : len(self.covariances) // n_sets]
+        return replace(self, covariances=(Unstructured.of_rank(rank, self.problem.m), *inner) * n_sets)
 
     @property
     def is_known(self) -> bool:

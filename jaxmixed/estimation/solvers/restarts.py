@@ -43,8 +43,9 @@ def has_heavy_tails(sample: Sample, mean: MeanSpace, kurtosis: float) -> bool:
 
 
 def has_few_subjects(problem: Problem) -> bool:
-    sample = problem.sample
-    return not sample.is_common and sample.n_subjects <= FEW_SUBJECTS * problem.m and sample.n_curves < LARGE
+    sample, fewest = problem.sample, min(part.sample.n_subjects for part in problem.parts)
+    closed_form = sample.is_common and len(problem.parts) == 1
+    return not closed_form and fewest <= FEW_SUBJECTS * problem.m and sample.n_curves < LARGE
 
 
 def restarted(solution: Solution, max_steps: int | None, *, default_too: bool = False) -> Solution:
@@ -98,6 +99,7 @@ def _scaled(problem: Problem, spread: float, noise: float) -> WhitenedPoint:
 
 def _other_ranks(problem: Problem, point: WhitenedPoint) -> Iterator[WhitenedPoint]:
     """Starts with every direction of Γ as strong as the strongest, and without the weakest."""
-    yield ecme_steps(problem, replace(point, spread=np.full(problem.m, point.spread[0])))[0]
+    even = point.each(lambda part: replace(part, spread=np.full(problem.m, part.spread[0])))
+    yield ecme_steps(problem, even)[0]
     if point.fitted_rank > 1:
-        yield point.truncated(point.fitted_rank - 1)
+        yield point.each(lambda part: part.truncated(max(part.fitted_rank - 1, 1)))

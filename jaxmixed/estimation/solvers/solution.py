@@ -50,7 +50,7 @@ class Solution:
 
 
 def has_no_noise(point: WhitenedPoint, ratio: float = NO_NOISE) -> bool:
-    return point.noise_var < ratio * point.largest_spread**2
+    return bool(ratio * point.signal_to_noise > 1)
 
 
 def judge(objective: Objective, point: WhitenedPoint, method: str, trace: Sequence[float]) -> Solution:

@@ -12,8 +12,9 @@ ECME_STEPS = 3
 
 
 def level_counts(problem: Problem) -> tuple[int, ...]:
-    """The number of curves at each level."""
-    return (problem.sample.n_subjects, problem.sample.n_curves)[: len(problem.spaces)]
+    """The number of curves at each of a point's levels."""
+    counts = ((part.sample.n_subjects, part.sample.n_curves)[: len(part.spaces)] for part in problem.parts)
+    return tuple(count for own in counts for count in own)
 
 
 def even_start(problem: Problem, spread: float = 1.0, noise: float = 1.0) -> WhitenedPoint:
@@ -21,11 +22,11 @@ def even_start(problem: Problem, spread: float = 1.0, noise: float = 1.0) -> Whi
 
     `spread` multiplies the levels' standard deviations, and `noise` σ².
     """
-    share = problem.mean.residual_var / (1 + len(problem.spaces))
-    sizes = [space.basis.size for space in problem.spaces]
+    share = problem.mean.residual_var / (1 + len(problem.parts[0].spaces))
     factors = [
-        spread * np.sqrt(share * problem.sample.n_obs / (count * m)) * np.eye(m)
-        for count, m in zip(level_counts(problem), sizes, strict=True)
+        spread * np.sqrt(share * part.sample.n_obs / (count * space.basis.size)) * np.eye(space.basis.size)
+        for part in problem.parts
+        for count, space in zip(level_counts(part), part.spaces, strict=True)
     ]
     return problem.point(np.zeros(problem.q), factors, noise * share)
 
@@ -39,7 +40,7 @@ def ecme_steps(
     squares β at the present variances. That is not the paper's EM step, `core.em_step`, whose β moves more
     slowly. All three updates can be read off the deviance's gradient, so nothing new is compiled.
     """
-    trace = []
+    trace, n_obs = [], np.array([part.sample.n_obs for part in problem.parts])
     for _ in range(steps):
         expansion, factors = problem.expand(point), []
         trace.append(expansion.value)
@@ -50,10 +51,9 @@ def ecme_steps(
             )
             values, vectors = np.linalg.eigh(local)
             factors.append(level.frame @ vectors * np.sqrt(np.maximum(values, 0)))
-        point = point.with_factors(
+        point = point.moved(
             point.mean - symmetric_inverse(expansion.mean_hessian) @ expansion.mean_gradient,
             factors,
-            point.noise_var
-            * max(1 - expansion.gradient[point.layout.noise.start] / problem.sample.n_obs, 1e-4),
+            point.noise_vars * np.maximum(1 - expansion.gradient[point.layout.noise] / n_obs, 1e-4),
         )
     return point, trace

@@ -27,13 +27,14 @@ from jaxmixed.core.derivatives import (
 from jaxmixed.core.elimination import Elimination
 from jaxmixed.core.linalg import block_diagonal, inverse_root
 from jaxmixed.core.vech import (
+    congruence,
     vech_gradient,
     vech_indices,
     vech_multiplicity,
     vech_positions,
     vech_size,
 )
-from jaxmixed.estimation.fitted.parts import MeanErrors, VarianceErrors, single_if_large
+from jaxmixed.estimation.fitted.parts import MeanErrors, RowSummaries, VarianceErrors, single_if_large
 from jaxmixed.estimation.fitted.record import Fitted, remembered
 from jaxmixed.estimation.problem.nests import Group
 from jaxmixed.estimation.solvers.coordinates import free_directions
@@ -68,26 +69,98 @@ def satterthwaite_df(variance: np.ndarray, variance_of_variance: np.ndarray) -> 
 @remembered
 @serial_blas()
 def variance_errors(fit: Fitted) -> VarianceErrors | None:
-    """The errors of the estimated variances, from the expected information. None if they are negligible."""
+    """The errors of the estimated variances, from the expected information. None if they are negligible.
+
+    For free groups they are those of the average, which describes all subjects.
+    """
+    if fit.model.has_free_groups:
+        return _averaged_errors(fit)
     if fit.saved is not None and fit.saved.correction is not None:
         return fit.saved.correction[0]
-    model, description = fit.model, fit.description
-    if model.known_variances or (description.n_subjects > MAX_SUBJECTS and len(model.levels) == 1):
+    return _variance_errors(fit, None)
+
+
+@remembered
+@serial_blas()
+def group_errors(fit: Fitted) -> tuple[tuple[VarianceErrors | None, MeanErrors | None], ...]:
+    """The errors of each free group's variances, which are independent, and their effect on β."""
+    if fit.saved is not None and fit.saved.of_groups:
+        return fit.saved.of_groups
+    found = (_variance_errors(fit, code) for code in range(fit.model.n_sets))
+    return tuple((errors, errors and _mean_errors(fit, errors, code)) for code, errors in enumerate(found))
+
+
+@remembered
+def _corrected_records(fit: Fitted) -> dict[int, Fitted]:
+    return {}
+
+
+def corrected_record(fit: Fitted, code: int | None) -> Fitted:
+    """`Fitted.of_group`, with the errors of that group's variances in place of the rows."""
+    if code is None or fit.model.spread is None:
+        return fit
+    if code not in (known := _corrected_records(fit)):
+        saved = RowSummaries(np.zeros(0), (_errors_in_group(fit, code), None))
+        known[code] = replace(fit.of_group(code), saved=saved)
+    return known[code]
+
+
+def _errors_in_group(fit: Fitted, code: int) -> VarianceErrors | None:
+    """The errors of one group's variances. A tied group has the model's, and those of its own scale."""
+    assert fit.model.spread is not None
+    if fit.model.spread.is_free:
+        return group_errors(fit)[code][0]
+    if (errors := variance_errors(fit)) is None:
         return None
-    if not (share := _share(fit)):
+    r = len(errors.sd)
+    own = np.sqrt(fit.model.spread.ties[code].posterior_var) * np.eye(r)[:, -1:]
+    return VarianceErrors.of(np.hstack([errors.root, own]), errors.shortfall, r)
+
+
+def _averaged_errors(fit: Fitted) -> VarianceErrors | None:
+    assert fit.model.spread is not None
+    roots, shortfalls, counts = [], [], fit.model.spread.counts
+    for code, (errors, _) in enumerate(group_errors(fit)):
+        if errors is None:
+            continue
+        own, share = fit.of_group(code), counts[code] / counts.sum()
+        frames = map(np.linalg.solve, fit.information.frames, own.information.frames)
+        of_noise = own.estimates.noise_var / fit.estimates.noise_var
+        to_average = share * block_diagonal([*map(congruence, frames), of_noise * np.eye(1)])
+        # A group's τ scales its covariances too, where the average's τ scales the average ones.
+        to_average[:-1, -1] = to_average[:-1, :-1] @ _local_covs(own) - to_average[-1, -1] * _local_covs(fit)
+        roots.append(to_average @ errors.root)
+        shortfalls.append(to_average @ errors.shortfall)
+    return VarianceErrors.of(np.hstack(roots), np.sum(shortfalls, axis=0), len(roots[0])) if roots else None
+
+
+def _local_covs(fit: Fitted) -> np.ndarray:
+    """The vech of each level's covariance in its local frame."""
+    factors = map(np.linalg.solve, fit.information.frames, fit.estimates.factors)
+    return np.concatenate([(factor @ factor.T)[vech_indices(len(factor))] for factor in factors])
+
+
+def _variance_errors(fit: Fitted, code: int | None) -> VarianceErrors | None:
+    """From all subjects, or from those of one free group."""
+    model, own = fit.model, fit.of_group(code)
+    if model.known_variances or (_n_subjects(fit, code) > MAX_SUBJECTS and len(model.levels) == 1):
+        return None
+    if not (share := _share(fit, code)):
         return None
 
-    def sums(group: Elimination, solved: list[np.ndarray]) -> tuple[np.ndarray, ...]:
-        return hessian_sums(group, solved, 1, -1), gradient_sums(group), _squares(solved)
+    def sums(group: Elimination, solved: list[np.ndarray]) -> tuple:
+        edf = 0.0 if code is None else _mean_share(fit, group).trace()
+        return hessian_sums(group, solved, 1, -1), gradient_sums(group), _squares(solved), edf
 
     # What β leaves of the information. It is REML's in a balanced design, and a little more in others.
-    hessian, traces, leverage = summed(_over_groups(fit, sums))
-    residual_df = description.n_obs - fit.criteria.edf
+    hessian, traces, leverage, edf = summed(_over_groups(fit, sums, code))
+    n_obs = fit.description.n_obs if code is None else np.sum(fit.rows.group == code) / share
+    residual_df = n_obs - (edf := fit.criteria.edf if code is None else edf / share)
     information = with_scale(hessian / share, (traces - leverage) / share, residual_df) / 2
-    (of_priors, least), free = _prior_information(fit), _free_directions(fit)
+    (of_priors, least), free = _prior_information(own), _free_directions(own)
     root = free @ _floored_inverse_root(free.T @ (information + of_priors) @ free, free.T @ least @ free)
     # Maximum likelihood lacks this part of the restricted likelihood's score.
-    score = np.append(leverage / share, fit.criteria.edf) / 2
+    score = np.append(leverage / share, edf) / 2
     shortfall = np.zeros(len(root)) if model.reml else root @ (root.T @ score)
     return VarianceErrors.of(root, shortfall, AXES_NUMBERS // len(root))
 
@@ -98,18 +171,28 @@ def mean_errors(fit: Fitted) -> MeanErrors | None:
     """The effect of `variance_errors` on the covariance of β."""
     if fit.saved is not None and fit.saved.correction is not None:
         return fit.saved.correction[1]
-    if (errors := variance_errors(fit)) is None:
-        return None
-    q, places, share = fit.model.mean.size, level_places(fit), _share(fit)
-    excess, pools = np.zeros((q, q)), [_Pool(errors.cov[at, at], q) for at in places]
-    for part, solved in _over_groups(
-        fit, lambda group, solved: (second_order(group, solved, errors.cov), solved)
-    ):
+    errors = None if fit.model.has_free_groups else variance_errors(fit)
+    return errors and _mean_errors(fit, errors, None)
+
+
+def _mean_errors(fit: Fitted, errors: VarianceErrors, code: int | None) -> MeanErrors:
+    """From all subjects, or from those of one free group."""
+    q, places, share = fit.model.mean.size, level_places(fit), _share(fit, code)
+    (excess, held), pools = np.zeros((2, q, q)), [_Pool(errors.cov[at, at], q) for at in places]
+
+    def sums(group: Elimination, solved: list[np.ndarray]) -> tuple:
+        return second_order(group, solved, errors.cov), solved, 0 if code is None else _mean_share(fit, group)
+
+    for part, solved, of_mean in _over_groups(fit, sums, code):
         excess += part + _sandwiches(solved, places, errors.shortfall)
+        held += of_mean / share
         for pool, own in zip(pools, solved, strict=True):
             pool.add(own)
     pooled = [pool.result() / np.sqrt(share) for pool in pools]
-    excess = excess / share + errors.shortfall[-1] * np.eye(q)
+    excess = excess / share + errors.shortfall[-1] * (np.eye(q) if code is None else held)
+    if code is not None:  # a factor on all of W leaves β as it is, but one on a group's moves the weights
+        with_tau = _sandwiches(pooled, places, errors.cov[-1]) + errors.cov[-1, -1] * held / 2
+        excess += 2 * with_tau - with_tau @ held - held @ with_tau
     # The pooled matrices of a large mean model span few of its directions, and the sum is taken within those.
     span = np.linalg.qr(np.vstack([own.reshape(-1, q) for own in pooled]).T)[0]
     narrow = [own @ span for own in pooled]
@@ -120,24 +203,28 @@ def mean_errors(fit: Fitted) -> MeanErrors | None:
     to_root = np.linalg.solve(fit.estimates.mean_root, _root_given_variances(fit))
     excess = to_root @ excess @ to_root.T
     return MeanErrors(
-        single_if_large((excess + excess.T) / 2), tuple(single_if_large(own @ to_root.T) for own in pooled)
+        single_if_large((excess + excess.T) / 2),
+        tuple(single_if_large(own @ to_root.T) for own in pooled),
+        share=None if code is None else single_if_large(to_root @ held @ to_root.T),
     )
 
 
 def mean_correction(fit: Fitted) -> Correction:
     """The correction of estimates that are functions of β."""
-    errors, of_mean = variance_errors(own := for_means(fit)), mean_errors(own)
-    if errors is None or of_mean is None:
+    own = for_means(fit)
+    found = group_errors(own) if fit.model.has_free_groups else [(variance_errors(own), mean_errors(own))]
+    if not (sets := [(errors, of_mean) for errors, of_mean in found if errors and of_mean]):
         return uncorrected
-    step = max(1, NUMBERS_AT_ONCE // max(len(errors.root), *(own[..., 0].size for own in of_mean.pooled), 1))
+    widest = max(
+        len(sets[0][0].root), *(own[..., 0].size for _, of_mean in sets for own in of_mean.pooled), 1
+    )
+    step, excess = max(1, NUMBERS_AT_ONCE // widest), sum(of_mean.excess for _, of_mean in sets)
 
     def correction(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         directions = unit_rows(jacobian @ fit.estimates.mean_root)
-        factor = 1 + np.clip(
-            np.einsum("rq,rq->r", directions @ of_mean.excess, directions), 0, MAX_MEAN_EXCESS
-        )
+        factor = 1 + np.clip(np.einsum("rq,rq->r", directions @ excess, directions), 0, MAX_MEAN_EXCESS)
         pieces = np.split(directions, range(step, len(directions), step))
-        variances = [_variance_of_variance(errors, of_mean, piece) for piece in pieces]
+        variances = [sum(_variance_of_variance(*each, piece) for each in sets) for piece in pieces]
         return factor, satterthwaite_df(np.ones(len(factor)), np.concatenate(variances))
 
     return correction
@@ -168,7 +255,10 @@ def _variance_of_variance(errors: VarianceErrors, of_mean: MeanErrors, direction
     for pooled in of_mean.pooled:
         solved = np.tensordot(directions, pooled, (1, 2))
         gradients.append(vech_gradient(solved.mT @ solved))
-    return np.sum((np.column_stack([*gradients, np.sum(directions**2, axis=1)]) @ errors.root) ** 2, axis=1)
+    in_tau = np.sum(
+        directions * (directions if of_mean.share is None else directions @ of_mean.share), axis=1
+    )
+    return np.sum((np.column_stack([*gradients, in_tau]) @ errors.root) ** 2, axis=1)
 
 
 class _Pool:
@@ -205,20 +295,36 @@ class _Pool:
         return np.tensordot(mixtures, self._matrices, (0, 0))
 
 
-def _over_groups(fit: Fitted, function: Callable[[Elimination, list[np.ndarray]], tuple]) -> Iterator[tuple]:
+def _over_groups(
+    fit: Fitted, function: Callable[[Elimination, list[np.ndarray]], tuple], code: int | None
+) -> Iterator[tuple]:
     """Calls a function on groups of subjects, with each level's Zᵀ W⁻¹ F for F in standard errors of β."""
     rows, root = fit.rows_for("This"), np.pad(_root_given_variances(fit), ((0, 1), (0, 0)))
 
     def of_group(group: Group) -> tuple:
-        subjects = fit.conditioner.eliminated(rows, group, fit.information.frames)
+        subjects = fit.conditioner.eliminated(rows, group, fit.information.own_frames)
         return function(subjects, subjects.solved(root))
 
-    return parallel_map(of_group, fit.conditioner.groups(rows), threads=len(rows.time) > ROWS_PER_BATCH)
+    groups = fit.conditioner.groups(rows, None if code is None else np.flatnonzero(rows.owner_groups == code))
+    return parallel_map(of_group, groups, threads=len(rows.time) > ROWS_PER_BATCH)
 
 
-def _share(fit: Fitted) -> float:
-    """The share of the subjects that this process holds. They stand for all."""
-    return fit.rows_for("This").n_owners / fit.description.n_subjects
+def _mean_share(fit: Fitted, subjects: Elimination) -> np.ndarray:
+    """What these subjects hold of the information on β, in its standard errors."""
+    root = _root_given_variances(fit)
+    return root.T @ subjects.products[:-1, :-1] @ root
+
+
+def _n_subjects(fit: Fitted, code: int | None) -> int:
+    return (
+        fit.description.n_subjects if code is None or not fit.model.spread else fit.model.spread.counts[code]
+    )
+
+
+def _share(fit: Fitted, code: int | None = None) -> float:
+    """The share of the subjects, or of one group's, that this process holds. They stand for all."""
+    rows = fit.rows_for("This")
+    return (rows.n_owners if code is None else np.sum(rows.owner_groups == code)) / _n_subjects(fit, code)
 
 
 def _root_given_variances(fit: Fitted) -> np.ndarray:

@@ -14,7 +14,7 @@ from jaxmixed.estimation.fitted.conditioning import with_new_curves
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.fitted.weighing import rescaled, weighed
 from jaxmixed.estimation.sites.propagation import stood_in
-from jaxmixed.model.rows import Rows, rows_of
+from jaxmixed.model.rows import Rows, refuse_two_groups
 
 
 class Evidence(NamedTuple):
@@ -55,7 +55,7 @@ def _weighed_history(fit: Fitted, history: Observations) -> tuple[pd.Index, Rows
     """The history's labels and rows. With two levels, its subjects keep their other inner curves."""
     if history.owners is None:
         return history.labels, fit.as_evidence(history)
-    labels, rows = history.labels, rows_of(history, fit.model.mean.encoding, fit.model.response)
+    labels, rows = history.labels, fit.model.rows_of(history)
     if fit.data is not None:
         assert fit.data.owners is not None
         owners = match_labels(history.outer[1], fit.data.outer[1])[fit.data.owners]
@@ -84,9 +84,12 @@ def _joined(
         rows,
         subject=np.argsort(order)[np.append(rows.subject, rows.n_subjects + codes)],
         weights=both("weights", 1.0),
-        **{name: both(name) for name in ("time", "value", "covariates", "size", "censored")},
+        **{name: both(name) for name in ("time", "value", "covariates", "size", "censored", "group")},
         n_subjects=len(owners),
         owners=owners[order],
     )
     all_labels = [*labels, *fit.subject_data("This").labels[curves]]
-    return pd.Index(all_labels, dtype=object, tupleize_cols=False)[order], joined
+    labels = pd.Index(all_labels, dtype=object, tupleize_cols=False)[order]
+    if fit.model.spread is not None and joined.group is not None:
+        refuse_two_groups(fit.model.spread, joined.group, joined.owner, outer_labels(labels)[1])
+    return labels, joined

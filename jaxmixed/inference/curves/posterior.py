@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from jaxmixed.estimation.fitted.parts import VarianceErrors
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.correction import (
     NUMBERS_AT_ONCE,
+    corrected_record,
     level_places,
     satterthwaite_df,
     variance_errors,
@@ -41,6 +43,13 @@ def subject_values(
 
     They are corrected for an interval whose normal quantile is `z`, or with None not at all.
     """
+    if fit.model.spread is not None and (targets := targets.in_groups_of(evidence)).group is not None:
+        found = np.empty((4, len(targets.time)))
+        for code, at in targets.by_group():
+            own = fit.of_group(code) if z is None else corrected_record(fit, code)
+            values, plugin = subject_values(own, evidence, targets.take(at), derivative, with_noise, z)
+            found[:, at] = *values, plugin
+        return Pointwise(*found[:3]), found[3]
     errors, noise = None if z is None else variance_errors(fit), fit.model.noise
     plugin = np.zeros(len(targets.time)) + (new_noise(fit, evidence, targets) if with_noise else 0)
     inverse_df = np.zeros(len(plugin)) if z is None else _inverse_scale_df(fit, evidence, targets)
@@ -68,7 +77,9 @@ def uncorrected_values(
 def new_noise(fit: Fitted, evidence: Rows | None, targets: Schedule) -> np.ndarray | float:
     """The noise variance of new measurements, which are fully trusted and have their subjects' scales."""
     return fit.noise_variance(
-        replace(targets, trust=None, scales=None if evidence is None else evidence.scales)
+        replace(
+            targets.in_groups_of(evidence), trust=None, scales=None if evidence is None else evidence.scales
+        )
     )
 
 
@@ -80,6 +91,11 @@ def over_posteriors(
     Each target is another curve. Its coefficients are those in each level's basis, the lowest first, and then
     β. The roots are canonical, and corrected as in `subject_values`. `owners_only` drops the lowest level.
     """
+    if fit.model.spread is not None:
+        for code, at in targets.in_groups_of(evidence).by_group():
+            among_all = partial(_in_places, use, np.arange(len(targets.time))[at])
+            over_posteriors(corrected_record(fit, code), evidence, targets.take(at), z, among_all)
+        return
     errors, estimates, frames = variance_errors(fit), fit.estimates, fit.information.frames[::-1]
     growth = 1 + (0 if errors is None else max(errors.shortfall[-1], 0))
     kept = slice(len(frames[0]) * targets.owners_only, None)
@@ -110,6 +126,12 @@ def over_posteriors(
             use(places, Curve(estimate, root * widening[places, None, None]))
 
     fit.conditioner.over_targets(evidence, targets, 0, of_piece, fit.information.frames)
+
+
+def _in_places(
+    use: Callable[[np.ndarray, Curve], None], places: np.ndarray, at: np.ndarray, curve: Curve
+) -> None:
+    use(places[at], curve)
 
 
 def _added_cov(

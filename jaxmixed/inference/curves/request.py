@@ -98,6 +98,7 @@ def schedule_of(fit: Fitted, rows: PredictionRows) -> Schedule:
     covariates = encode_covariates(fit.model.mean.encoding, rows.covariates)
     check_sizes(fit.model.response, rows.size, locator(rows.frame))
     size = fit.model.response.sizes(rows.size, len(rows.time))
+    spread = fit.model.spread
     return Schedule(
         rows.subject,
         rows.time,
@@ -105,6 +106,7 @@ def schedule_of(fit: Fitted, rows: PredictionRows) -> Schedule:
         covariates,
         len(rows.labels),
         size=size,
+        group=None if spread is None else spread.codes(rows.covariates),
         owners_only=rows.owners_only,
     )
 

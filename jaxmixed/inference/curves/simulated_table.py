@@ -18,7 +18,7 @@ from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.request import first_visits, schedule_of
 from jaxmixed.inference.curves.simulation import draw, generator, in_data_units, resampled_observations
 from jaxmixed.inference.curves.times import check_domain
-from jaxmixed.model.rows import Schedule, rows_of
+from jaxmixed.model.rows import Schedule, refuse_two_groups
 
 MAX_SIMULATED_SUBJECTS = 100_000_000
 
@@ -65,7 +65,7 @@ def _own_design(fit: Fitted, n_subjects: int | None, rng: np.random.Generator) -
         raise DataError("This model was saved without its subjects' rows. Give simulate a design.")
     if n_subjects is not None:
         data = resampled_observations(fit, rng.integers(len(data.outer[1]), size=n_subjects))
-    rows = rows_of(data, fit.model.mean.encoding, fit.model.response)
+    rows = fit.model.rows_of(data)
     return rows, data.labels, data.given_times(slice(None)), data.covariates
 
 
@@ -90,6 +90,9 @@ def _given_design(fit: Fitted, design: Any, n_subjects: int | None) -> Design:
         raise DataError(f"The design needs the column {columns.within!r}, which names each subject's curves.")
     check_domain(fit, given.time, None, "design")
     rows = replace(schedule_of(fit, given), owners=outer_labels(given.labels)[0] if columns.nested else None)
+    if fit.model.spread is not None and rows.group is not None:
+        labels = outer_labels(given.labels)[1] if columns.nested else given.labels
+        refuse_two_groups(fit.model.spread, rows.group, rows.owner, labels)
     times = get_column(frame, resolve_column(frame, columns.time), Source.of(frame))
     return rows, given.labels, times.array.copy(), given.covariates
 

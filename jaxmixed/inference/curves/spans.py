@@ -27,13 +27,20 @@ def time_spans(fit: Fitted, owners: bool = False) -> tuple[np.ndarray, np.ndarra
     return first, last
 
 
-def reach_of(fit: Fitted) -> np.ndarray:
-    """By level and equal cell of the domain, the last cell of any subject first seen by then, or −1."""
-    if fit.saved is not None:
+def reach_of(fit: Fitted, groups: np.ndarray | None = None) -> np.ndarray:
+    """By level and equal cell of the domain, the last cell of any subject first seen by then, or −1.
+
+    With `groups`, only their subjects count, if the fit has its rows.
+    """
+    if fit.saved is not None and (groups is None or fit.data is None):
         return fit.saved.reach
     reach = np.full((len(fit.model.bases), N_CELLS), -1, dtype=np.int64)
     for level, own in enumerate(reach):
-        np.maximum.at(own, *(_cells(ends, fit.model.random) for ends in time_spans(fit, owners=not level)))
+        spans = np.array(time_spans(fit, owners=not level))
+        if groups is not None:
+            counted = np.isin(fit.rows.owner_groups, groups)
+            spans = spans[:, counted[fit.rows.owners] if level else counted]
+        np.maximum.at(own, *_cells(spans, fit.model.random))
     return np.maximum.accumulate(reach, axis=1)
 
 

@@ -14,7 +14,8 @@ from jaxmixed import checks
 from jaxmixed.data.prepare import table_for
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.curves import encoded_row, named_covariates
+from jaxmixed.inference.curves.by_group import named_values, record_at
+from jaxmixed.inference.curves.curves import encoded_row
 from jaxmixed.inference.curves.prediction import key_columns
 from jaxmixed.inference.curves.reference import Forecast, reference_shape
 from jaxmixed.inference.curves.reference_shape import ReferenceShape
@@ -32,6 +33,20 @@ SHAPES = ("auto", "model")
 
 def _shape(fit: Fitted, shape: str) -> ReferenceShape | None:
     return reference_shape(fit) if checks.choice("shape", shape, SHAPES) == "auto" else None
+
+
+def _settings(fit: Fitted, by: Any) -> list[Setting]:
+    """`settings_for`, where `by` may also be a column of `spread_by` that is in no formula."""
+    if (groups := fit.model.groups) is not None and isinstance(by, str) and by in groups.columns:
+        return [{by: level} for level in groups.levels[groups.columns.index(by)]]
+    return settings_for(fit, by)
+
+
+def _of_subjects_like(fit: Fitted, setting: Setting) -> Fitted:
+    """The fit with the variances of a setting's subjects. A factor left open is at its first level."""
+    encoding = fit.model.mean.encoding
+    firsts = {column: levels[0] for column, levels in encoding.levels.items()} if encoding else {}
+    return record_at(fit, firsts | dict(setting), corrected=True)
 
 
 def checked_probabilities(given: Any) -> np.ndarray:
@@ -71,22 +86,24 @@ def centiles(
     )
     if response.size_name == "trials" and sizes is not None and np.any(sizes % 1):
         raise DataError(f"size must be a whole number of trials; got {size!r}.")
-    held, settings, found = named_covariates(fit, at, "at"), settings_for(fit, by), []
+    held, found, encoding = named_values(fit, at, "at"), [], fit.model.mean.encoding
+    settings = [held | named_values(fit, setting, "by") for setting in _settings(fit, by)]
+    usual = (
+        encoding.reference if encoding else {}
+    )  # the table names every covariate's value, asked for or not
     scores = np.array([NormalDist().inv_cdf(probability) for probability in probabilities])
     for setting in settings:
-        row = encoded_row(fit, held | dict(setting), "by")
+        row = encoded_row(fit, {column: setting[column] for column in setting if column in usual}, "by")
         rows = replace(
             Schedule.at(before_the_seam(fit, positions)),
             covariates=None if row is None else np.repeat(row, len(positions), axis=0),
             size=sizes,
         )
-        forecast = Forecast.of(fit.individual, None, rows)
+        forecast = Forecast.of(_of_subjects_like(fit.individual, setting), None, rows)
         own = scores if reshaped is None else reshaped.scores(scores[:, None], *forecast.places())
         found.append([forecast.values(z) for z in own])
     each = len(positions) * len(probabilities)
-    encoding = fit.model.mean.encoding  # the table names every covariate's value, asked for or not
-    usual = (encoding.reference if encoding else {}) | held
-    keys = setting_columns([usual | named_covariates(fit, setting, "by") for setting in settings], each)
+    keys = setting_columns([usual | setting for setting in settings], each)
     keys[fit.description.columns.time] = fit.description.axis.decode(
         np.tile(positions.repeat(len(probabilities)), len(settings))
     )

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from jaxmixed.data.observations import Observations
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.curves import named_covariates
+from jaxmixed.inference.curves.by_group import named_values
 from jaxmixed.inference.curves.request import read_history
 from jaxmixed.inference.summaries.centiles import centiles, checked_probabilities
 from jaxmixed.inference.summaries.groups import Setting, group_rows, group_span
@@ -57,7 +57,7 @@ def plot_centiles(
 
 def _group(fit: Fitted, at: Setting | None, given: Observations | None) -> Setting:
     """What `at` leaves open is that of the new rows, and for a factor otherwise its first level."""
-    named, encoding = named_covariates(fit, at, "at"), fit.model.mean.encoding
+    named, encoding = named_values(fit, at, "at"), fit.model.mean.encoding
     group = {column: encoding.reference[column] for column in encoding.levels} if encoding else {}
     for column, values in () if given is None or given.covariates is None else given.covariates.items():
         if values.nunique() == 1:

@@ -81,11 +81,11 @@ class NoiseShrinkage(Term):
     target: float
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
-        point, ratio = so_far.point, self.target / so_far.point.noise_var
+        point, ratio = so_far.point, self.target / so_far.point.noise_vars
         value, gradient, hessian = self.strength * np.array(
             [ratio - np.log(ratio) - 1, 1 - ratio, 2 * ratio - 1]
         )
-        return Expansion.in_block(point, point.layout.noise, value, gradient[None], hessian[None, None])
+        return Expansion.in_block(point, point.layout.noise, value.sum(), gradient, np.diag(hessian))
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
-        return point.layout.embedded(point.layout.noise, np.array([[self.strength]]))
+        return point.layout.embedded(point.layout.noise, self.strength * np.eye(len(point.parts)))
