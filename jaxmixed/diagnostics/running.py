@@ -78,7 +78,8 @@ def _notes_on_groups(fit: Fitted, residuals: SampledResiduals, columns: Iterable
     found = []
     for grouping in groupings(fit, residuals.rows, columns):
         # A family's sites are far from normal, and their spread follows the group's level.
-        if not fit.model.response.family:
+        # `smooth` and `spread_by` see to the groups' spread themselves.
+        if not (fit.model.response.family or fit.model.noise_prior or fit.model.spread):
             found.append(unequal_spread(*grouping.of_owners(fit, residuals.rows), residuals))
         found.append(unequal_ranges(grouping, residuals.rows, fit))
     return [note for note in found if note]

@@ -49,10 +49,16 @@ def draw(fit: Fitted, rows: Schedule, rng: np.random.Generator) -> Drawn:
     if model.robustness is not None:
         scales = model.robustness.df / rng.chisquare(model.robustness.df, n_curves)
     rows, effects = replace(rows, trust=None, scales=scales), []
-    for factor, count in zip(estimates.factors[::-1], (n_curves, rows.n_owners), strict=False):
-        # The symmetric root is unique, so a seed's draws do not hang on the signs in the solver's factor.
-        vectors, spread, _ = np.linalg.svd(factor)
-        effects.append(rng.standard_normal((count, len(factor))) @ (vectors * spread @ vectors.T))
+    levels = zip(
+        range(len(model.levels))[::-1], (n_curves, rows.n_owners), (rows.subject, rows.owner), strict=False
+    )
+    for level, count, codes in levels:
+        effects.append(normals := rng.standard_normal((count, model.levels[level].size)))
+        for group, among in rows.by_group():
+            # The symmetric root is unique, so a seed's draws do not hang on the signs in the solver's factor.
+            vectors, spread, _ = np.linalg.svd(model.params_of(estimates, group).factors[level])
+            units = among if group is None else np.unique(codes[among])
+            normals[units] = normals[units] @ (vectors * spread @ vectors.T)
     if scales is not None:
         effects[0] *= np.sqrt(scales)[:, None]
     # Noise is drawn in order of subject and time, so that the order of the rows does not matter either.
