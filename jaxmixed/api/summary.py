@@ -10,6 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.inference.curves.by_group import record_at
 from jaxmixed.model.families.family import named
 from jaxmixed.model.links import IDENTITY
 from jaxmixed.model.model import Level
@@ -55,11 +56,7 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
     counts = f"{description.n_obs:,} rows{dropped}, {description.n_subjects:,} subjects"
     if description.n_within:
         counts += f", {description.n_within:,} curves by {columns.within}"
-    nodes, weights = basis.quadrature()
-    between, *within = (
-        np.average(np.sum((own(nodes) @ factor) ** 2, axis=1), weights=weights)
-        for own, factor in zip(model.bases, fit.estimates.factors, strict=True)
-    )
+    between, *within = _average_variances(fit)
     noise = np.sqrt(fit.noise_variance(Schedule.at(basis.grid(101))))
     noise_sd, family, link = f"{np.max(noise):.4g}", model.response.family, model.response.link
     if model.noise.changes_with_time:
@@ -91,6 +88,7 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
             name.replace("_", " ").capitalize(): f"{value:.4g}"
             for name, value in named(family, fit.estimates.family).items()
         },
+        **_on_groups(fit),
         "Curve scales" if within else "Subject scales": robustness
         and f"t on {robustness.df:.3g} degrees of freedom",
         likelihood: f"{criteria.loglik:.4f} with {round(criteria.n_params, 1):g} parameters",
@@ -98,6 +96,36 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
         "Convergence": fit.convergence.message,
     }
     return [(label, str(value)) for label, value in entries.items() if value]
+
+
+def _average_variances(fit: Fitted) -> list[float]:
+    """Of each level's curves, over time."""
+    nodes, weights = fit.model.random.quadrature()
+    return [
+        float(np.average(np.sum((own(nodes) @ factor) ** 2, axis=1), weights=weights))
+        for own, factor in zip(fit.model.bases, fit.estimates.factors, strict=True)
+    ]
+
+
+def _on_groups(fit: Fitted) -> dict[str, str]:
+    """The spread of each level of the columns that have their own."""
+    if (groups := fit.model.groups) is None:
+        return {}
+    if (spread := fit.model.spread) is None:
+        return {"Spread": f"one for all groups of {', '.join(map(str, groups.columns))}, as they are alike"}
+    parts, times = [], fit.model.random.grid(101)
+    for column, levels in zip(spread.columns, spread.levels, strict=True):
+        for level in levels:
+            own, count = (
+                record_at(fit, {column: level}),
+                spread.counts[spread.matching({column: level})].sum(),
+            )
+            variances = dict(zip(("subject", "within"), _average_variances(own), strict=False))
+            if fit.model.response.has_noise_var:
+                variances["noise"] = float(np.mean(own.noise_variance(Schedule.at(times))))
+            sds = ", ".join(f"{name} sd {np.sqrt(variance):.4g}" for name, variance in variances.items())
+            parts.append(f"{column} = {level} ({count:,} subjects): {sds}")
+    return {"Spread": "; ".join(parts)}
 
 
 def _on_covariance(level: Level, rank: int, units: str) -> str:

@@ -119,7 +119,7 @@ class Search:
     def _mean(self, size: int) -> Mean:
         design = self.study.design(size)
         root = penalty_root(self.study, design, self.penalty_matrix) if self.mean_penalty else None
-        model = Model(design, (), response=self.study.response)
+        model = Model(design, (), response=self.study.response, spread=self.study.spread)
         if root is not None:
             given = self.mean_penalty
             strength = reference_strength(self.study, root) if isinstance(given, str) else given
@@ -131,10 +131,11 @@ class Search:
         self, mean_size: int, sizes: Sizes, error: Unsupported, ranks: Sequence[int] = ()
     ) -> list[Candidate]:
         (m, inner), error = sizes, error.with_traceback(None)
-        others = self.study.design(mean_size).size + vech_size(inner or 0)
-        others += self.study.response.has_noise_var + self.study.response.n_family_params
+        n_sets = self.study.spread.size if self.study.spread else 1
+        others = self.study.design(mean_size).size + n_sets * vech_size(inner or 0)
+        others += n_sets * self.study.response.has_noise_var + self.study.response.n_family_params
         return [
-            Candidate(mean_size, m, k, others + n_cov_params(m, k), None, error, within_basis=inner)
+            Candidate(mean_size, m, k, others + n_sets * n_cov_params(m, k), None, error, within_basis=inner)
             for k in ranks or self.grid[m]
         ]
 

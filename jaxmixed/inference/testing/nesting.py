@@ -110,6 +110,12 @@ def _adds_parameters(inner: Family | None, outer: Family | None) -> bool:
     return counts and set(start_values(inner)) < set(start_values(outer))
 
 
+def _splits_groups(small: Entry, large: Entry) -> bool:
+    """Whether each group of `large` that has its own spread lies within one of `small`."""
+    codes = [each.fit.rows.owner_groups[each.fit.rows.owner[each.order]] for each in (small, large)]
+    return np.unique(codes, axis=1).shape[1] == len(np.unique(codes[1]))
+
+
 def _designs(first: Entry, second: Entry, part: str) -> list[np.ndarray]:
     """Both designs, rotated together to a few rows."""
     width = first.design(part, slice(1)).shape[1]
@@ -162,6 +168,8 @@ def relation(small: Entry, large: Entry) -> Relation:
         and _within(*_designs(small, large, "within"))
     ):
         return Relation(f"not nested, as the inner curves of {small.name!r} are not within this one's")
+    if inner.spread is not None and not (outer.spread is not None and _splits_groups(small, large)):
+        return Relation(f"not nested, as the groups of spread_by in {small.name!r} are not among this one's")
     if inner.known_variances or outer.known_variances:
         same = (
             inner.known_variances == outer.known_variances
