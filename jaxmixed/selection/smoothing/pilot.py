@@ -10,6 +10,7 @@ from jaxmixed.model.clock import Clock
 from jaxmixed.model.robustness import Robustness
 from jaxmixed.selection.smoothing.covariances import LevelCov, Process
 from jaxmixed.selection.smoothing.layout import FAINT, Curve, Layout
+from jaxmixed.selection.smoothing.logit_prior import subjects_prior
 from jaxmixed.selection.smoothing.priors import (
     EFFECT,
     EFFECT_ERRORS,
@@ -17,7 +18,6 @@ from jaxmixed.selection.smoothing.priors import (
     NAMES,
     NOISE_CHANGE,
     SIZES,
-    SUBJECTS,
     distances,
     noise_changes,
 )
@@ -37,7 +37,7 @@ def first_state(layout: Layout, noise_may_change: bool, robustness: Robustness |
     halfway_to_proportional = np.linalg.pinv(change * shapes) @ log_variance / 2
     return State(
         layout,
-        (LevelCov(Process(SUBJECTS, zero, layout.subject_places(layout.bases[0], mean))),),
+        (LevelCov(Process(subjects_prior(subsample), zero, layout.subject_places(layout.bases[0], mean))),),
         (Process(prior, standard, places), *[Process(EFFECT, zero, places)] * len(subsample.coding.terms)),
         np.append(0.0, halfway_to_proportional * noise_may_change),
         change * noise_may_change,
