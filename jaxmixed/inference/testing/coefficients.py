@@ -77,12 +77,13 @@ def information_of(fit: Fitted) -> Information:
     unpenalized = replace(fit, model=replace(fit.model, has_custom_penalty=False))
     with serial_blas():
         solution = unpenalized.exact_solution("The information")
-    return local_information(solution).in_frames(fit.information.frames)
+    return local_information(solution).in_frames(fit.information.own_frames)
 
 
 def information_matrix(fit: Fitted) -> np.ndarray:
     """I(θ) in the user's units."""
     information, response = information_of(fit), fit.model.response
     slopes = log_slopes(response.family, fit.estimates.family)
-    matrix = information.in_user_units(slopes if len(slopes) else fit.estimates.noise_var)
+    noise_vars = np.array([own.noise_var for own in fit.estimates.groups or [fit.estimates]])
+    matrix = information.in_user_units(slopes if len(slopes) else noise_vars)
     return matrix if response.has_noise_parameter else matrix[:-1, :-1]
