@@ -16,7 +16,7 @@ from jaxmixed.inference.curves.mean_errors import subjects_errors
 from jaxmixed.storage.archive import Archive
 from jaxmixed.stored import LARGEST_COUNT, count, flag, require
 
-ERRORS = ("axes", "cov", "seen", "alone", "components", "remainder")
+MATRICES = ("meat", "pooled", "expected", "alone", "remainder")
 
 
 def write_means(fit: Fitted, with_rows: bool, arrays: dict[str, np.ndarray | None]) -> dict[str, Any]:
@@ -35,7 +35,9 @@ def write_means(fit: Fitted, with_rows: bool, arrays: dict[str, np.ndarray | Non
 
 def _write_errors(errors: EmpiricalErrors | None, folder: str, arrays: dict[str, np.ndarray | None]) -> None:
     if errors is not None:
-        arrays |= {f"{folder}/{name}": getattr(errors, name) for name in ERRORS}
+        arrays |= {
+            f"{folder}/{name}": getattr(errors, name) for name in ("axes", "seen", "components", *MATRICES)
+        }
 
 
 def read_means(stored: dict[str, Any] | None, archive: Archive, fit: Fitted) -> Means:
@@ -58,6 +60,6 @@ def read_means(stored: dict[str, Any] | None, archive: Archive, fit: Fitted) -> 
 
 def _read_errors(archive: Archive, q: int) -> EmpiricalErrors:
     d = len(seen := archive.array("seen", range(1, q + 1)))
-    cov, alone, remainder = (archive.array(name, d, d) for name in ("cov", "alone", "remainder"))
+    matrices = {name: archive.array(name, d, d) for name in MATRICES}
     components = archive.array("components", range(LARGEST_COUNT), d, d)
-    return EmpiricalErrors(archive.array("axes", q, d), cov, seen, alone, components, remainder)
+    return EmpiricalErrors(archive.array("axes", q, d), seen, components=components, **matrices)

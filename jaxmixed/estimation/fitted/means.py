@@ -16,9 +16,11 @@ class EmpiricalErrors:
     """
 
     axes: np.ndarray  # (q, d), orthonormal
-    cov: np.ndarray  # (d, d); in all other directions it is the identity
     seen: np.ndarray  # (d,): the share of the variance along each axis that is not the prior's
-    alone: np.ndarray  # (d, d): the part of `cov` that is the model's, as one subject alone determines it
+    meat: np.ndarray  # (d, d): the sum of the squares of the subjects' scores
+    pooled: np.ndarray  # (d, d): the same with weights under which all subjects count alike
+    expected: np.ndarray  # (d, d): what the model expects of `pooled`
+    alone: np.ndarray  # (d, d): the model's variance for what one subject alone determines
     components: np.ndarray  # (k, d, d): orthonormal mixtures of the M_i
     remainder: np.ndarray  # (d, d): Σ M_i², less the components' squares
 

@@ -2,6 +2,9 @@
 
 The model only weighs the rows, so these errors hold whatever the subjects' spread or distribution. With
 complete data and a free mean for each group they are Welch's t test's.
+
+A small group may by chance lack the rare large subjects that another has, and Welch's errors are then far too
+small. So they are never less than those of the pooled test, where all subjects' whitened rows count alike.
 """
 
 from __future__ import annotations
@@ -63,25 +66,40 @@ def empirical_errors(
     k = int(np.clip(COMPONENT_NUMBERS // d**2, conditioner.model.mean.n_curves, MOST_COMPONENTS))
     probes = np.random.default_rng(0).standard_normal((d, k)) * np.sqrt(seen)[:, None]
 
+    evening = _evening_weights(rows, cluster)
+
     def of_group(group: Group) -> list[np.ndarray]:
         white, step = conditioner.eliminated(rows, group).white @ to_columns, max(1, NUMBERS_AT_ONCE // d**2)
-        return summed(
-            _sums(Leverage.of(some), probes) for some in np.split(white, range(step, len(white), step))
-        )
+        pieces = (slice(start, start + step) for start in range(0, len(white), step))
+        return summed(_sums(Leverage.of(white[at]), evening[group.subjects[at]], probes) for at in pieces)
 
-    nothing = _sums(Leverage(np.zeros((1, 1)), np.zeros((1, 1, d)), np.zeros((1, 1))), probes)
+    nothing = _sums(Leverage(np.zeros((1, 1)), np.zeros((1, 1, d)), np.zeros((1, 1))), np.ones(1), probes)
     parts = parallel_map(of_group, conditioner.groups(rows), threads=len(rows.time) > ROWS_PER_BATCH)
-    meat, alone, squares, gram, mixed = map(cluster.sum, summed([nothing, *parts]))
+    meat, pooled, expected, alone, squares, gram, mixed = map(cluster.sum, summed([nothing, *parts]))
     sizes, mixtures = np.linalg.eigh(gram)
     kept = sizes > 1e-10 * sizes[-1]
     components = ((mixtures[:, kept] / np.sqrt(sizes[kept])).T @ mixed).reshape(-1, d, d)
     remainder = squares - np.sum(components @ components, axis=0)
-    cov = meat + alone + np.diag(1 - seen)
-    cov, *rest = ((part + part.mT) / 2 for part in (cov, alone, components, remainder))
-    return EmpiricalErrors(axes, cov, seen, *map(single_if_large, rest))
+    matrices = meat, pooled, expected, alone, components, remainder
+    return EmpiricalErrors(axes, seen, *(single_if_large((each + each.mT) / 2) for each in matrices))
 
 
-def _sums(subjects: Leverage, probes: np.ndarray) -> tuple[np.ndarray, ...]:
+def _evening_weights(rows: Rows, cluster: Cluster) -> np.ndarray:
+    """Weights that undo the larger part that a subject of a small group has in a comparison of groups."""
+    if rows.covariates is None:
+        return np.ones(rows.n_owners)
+    owner = rows.owner
+    totals = np.column_stack([np.bincount(owner, column, rows.n_owners) for column in rows.covariates.T])
+    own, n = totals / np.bincount(owner)[:, None], cluster.sum(rows.n_owners)
+    own -= cluster.sum(own.sum(axis=0)) / n
+    own /= np.sqrt(cluster.sum(np.sum(rows.covariates**2, axis=0)) / cluster.sum(len(owner))) + 1e-300
+    hat = np.sum(
+        own @ np.linalg.inv(cluster.sum(own.T @ own) / n + 1e-14 * np.eye(own.shape[1])) * own, axis=1
+    )
+    return (1 + hat) ** -2
+
+
+def _sums(subjects: Leverage, evening: np.ndarray, probes: np.ndarray) -> tuple[np.ndarray, ...]:
     """Some subjects' parts of the covariance, and of the sums that give the M_i's leading components."""
     share, design, residual = subjects
     alone = np.clip((share - MOSTLY_ALONE) / (ALONE - MOSTLY_ALONE), 0, 1)
@@ -92,6 +110,8 @@ def _sums(subjects: Leverage, probes: np.ndarray) -> tuple[np.ndarray, ...]:
     features = np.einsum("sk,skp->sp", weights, (design @ probes) ** 2)
     return (
         scores.T @ scores,
+        scores.T @ (scores * evening[:, None]),
+        flat.T @ (flat * ((1 - alone) * evening[:, None]).reshape(-1, 1)),
         flat.T @ (flat * alone.reshape(-1, 1)),
         flat.T @ (flat * (weights**2 * share).reshape(-1, 1)),
         features.T @ features,
@@ -112,11 +132,12 @@ def empirical_correction(errors: EmpiricalErrors, root: np.ndarray, most_df: int
         def form(matrix: np.ndarray) -> np.ndarray:
             return np.einsum("rd,rd->r", u @ matrix, u).clip(0)
 
-        lengths, most = np.sum(u**2, axis=1), max(most_df, 1)
+        seen, alone, most = u**2 @ errors.seen, form(errors.alone), max(most_df, 1)
         squares = sum(np.einsum("rd,rd->r", u @ each, u) ** 2 for each in errors.components)
-        squares += form(errors.remainder) * lengths + form(errors.alone) ** 2 / most
-        df = np.maximum(u**2 @ errors.seen, UNSEEN) / np.maximum(squares, 1e-300)
-        return form(errors.cov) + (1 - lengths).clip(0), np.clip(df, 1, most)
+        squares += form(errors.remainder) * np.sum(u**2, axis=1) + alone**2 / most
+        df = np.maximum(seen, UNSEEN) / np.maximum(squares, 1e-300)
+        pooled = form(errors.pooled) / np.maximum(form(errors.expected), 1e-9) * (seen - alone)
+        return np.maximum(form(errors.meat), pooled) + alone + (1 - seen).clip(0), np.clip(df, 1, most)
 
     return correction
 
