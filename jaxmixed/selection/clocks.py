@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmixed.model.clock import Clock
+from jaxmixed.model.ramps import ramp
 
 if TYPE_CHECKING:
     from jaxmixed.selection.study import Study
@@ -14,18 +15,23 @@ if TYPE_CHECKING:
 # Shares of the domain at which a clock is tabulated. Schedules crowd at the start, if anywhere.
 _GRID = np.unique(np.concatenate([np.linspace(0, 1, 401), np.geomspace(1e-5, 1, 300)]))
 _SAME_TIME = 1e-9  # of the domain
+# Under priors, a step of this share of the domain is none, and one of that share leads to another visit.
+SAME_VISIT = (2e-5, 4e-4)
 _SAME_CLOCK = 0.05  # the largest difference between the readings of two clocks that count as one
 _RANK_SHARE = 0.7
 
 
-def candidate_clocks(study: Study) -> list[Clock]:
-    """The clocks that `study.knots` allows, the most visit-like last."""
+def candidate_clocks(study: Study, gradual: bool = False) -> list[Clock]:
+    """The clocks that `study.knots` allows, the most visit-like last.
+
+    If `gradual`, rows at nearly the same time count as nearly one visit.
+    """
     if isinstance(study.knots, tuple):
         return [Clock.through(*study.domain, study.knots)]
     clocks = [Clock.linear(*study.domain)]
     if study.knots == "equal":
         return clocks
-    rank = _ranks(study)
+    rank = _ranks(study, gradual)
     blend = _RANK_SHARE * rank + (1 - _RANK_SHARE) * _GRID
     if study.knots == "visits":
         return [_tabulated(study, blend)]
@@ -53,10 +59,10 @@ def _tabulated(study: Study, readings: np.ndarray) -> Clock:
     return Clock(np.r_[low, times[inside], high], np.r_[0.0, readings[first][inside], 1.0])
 
 
-def _ranks(study: Study) -> np.ndarray:
+def _ranks(study: Study, gradual: bool = False) -> np.ndarray:
     """The rank clock's readings on the grid."""
     starts, ends = _gaps(study)
-    slopes = 1 / (ends - starts)
+    slopes = (ramp(ends - starts, *SAME_VISIT) if gradual else 1) / (ends - starts)
     if study.period:  # what a ramp climbs after the end of the cycle, it climbs at its start
         over = ends > 1
         starts, ends = np.r_[starts, starts[over] - 1], np.r_[ends, ends[over] - 1]

@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 from jaxmixed.core.linalg import triangular_factor
 from jaxmixed.model.covariance import CovariancePrior, Unstructured
 from jaxmixed.model.model import Level, MeanPenalty, Model, NoisePrior
-from jaxmixed.model.noise import CONSTANT_NOISE, AnchoredNoise, ChangingNoise, Noise
+from jaxmixed.model.noise import CONSTANT_NOISE, BaselineNoise, ChangingNoise, Noise
 from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import ROWS_PER_BATCH
 from jaxmixed.selection.smoothing.gaps import Gap, gap_factor, long_gaps
@@ -68,21 +68,26 @@ def assemble(state: State, uncertainty: Uncertainty, reml: bool) -> tuple[Model,
 def _noise(state: State, dof: float) -> tuple[Noise, float, float]:
     """The noise, the mean of its log variance over the rows, and their number."""
     layout, coef, subsample = state.layout, state.log_noise[0], state.layout.subsample
-    times = subsample.study.rows.time
-    times = times if subsample.anchor is None else times[times != subsample.anchor]
-    pieces = np.split(times, range(ROWS_PER_BATCH, len(times), ROWS_PER_BATCH))
-    total, n_obs = subsample.cluster.sum([sum(np.sum(layout.noise(at) @ coef) for at in pieces), len(times)])
+    times, baseline, sums = subsample.study.rows.time, subsample.baseline, np.zeros(2)
+    for at in np.split(times, range(ROWS_PER_BATCH, len(times), ROWS_PER_BATCH)):
+        shares = np.ones(len(at)) if baseline is None else 1 - baseline.share(at)
+        sums += shares @ layout.noise(at) @ coef, shares.sum()
+    total, n_obs = subsample.cluster.sum(sums)
     noise: Noise = CONSTANT_NOISE
     if state.noise_change:
         noise = ChangingNoise(layout.noise, coef - total / n_obs, dof)
-    return noise if subsample.anchor is None else AnchoredNoise(noise, subsample.anchor), total / n_obs, n_obs
+    if baseline is not None:
+        time = np.array(baseline.visit.time)
+        left, added = baseline.noise(time)
+        ratio = left + added / subsample.spread**2 / np.exp(layout.noise(time) @ coef)
+        noise = BaselineNoise(noise, baseline.visit, float(ratio), baseline.exactness)
+    return noise, total / n_obs, n_obs
 
 
 def _mean_penalty(state: State, to_user: np.ndarray, gaps: list[Gap]) -> MeanPenalty:
-    """Each curve's prior, but flat in its level and in its jump at an anchor."""
+    """Each curve's prior, but flat in its level."""
     design, subsample = state.layout.mean, state.layout.subsample
-    flat = np.column_stack([design.basis.constant, *([design.onset] if design.onset else [])])
-    contrasts = np.linalg.svd(flat)[0][:, flat.shape[1] :]
+    contrasts = np.linalg.svd(design.basis.constant[:, None])[0][:, 1:]
     blocks, strength = [], 0.0
     for group, process in zip(state.groups, state.curves, strict=True):
         fitted = np.column_stack([state.evidence.coef[design.curve(curve)] for curve in group])
@@ -123,6 +128,5 @@ def _tested_shapes(state: State) -> np.ndarray:
     shapes = legendre.legvander(
         2 * reading - 1, min(TESTED_SHAPES, len(reading) - bool(layout.mean.onset)) - 1
     )
-    return shapes - np.outer(
-        1 - layout.onset(layout.mean.basis), layout.at_anchor(layout.mean.basis) @ shapes
-    )
+    basis = layout.mean.basis
+    return shapes - np.outer(1 - layout.onset(basis), layout.at_baseline(basis) @ shapes)

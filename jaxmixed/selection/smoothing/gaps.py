@@ -70,7 +70,6 @@ def gap_factor(gaps: list[Gap], basis: Basis, curves: np.ndarray, layout: Layout
         return factor
     # Tails of the splines reach the visits, where this must vanish or it would serve as noise.
     subsample, design = layout.subsample, basis(layout.subsample.rows.time)
-    seen = (
-        subsample.cluster.sum(design.T @ design) + np.outer(*[layout.at_anchor(basis)] * 2) * subsample.n_obs
-    )
+    seen = subsample.cluster.sum(design.T @ design)
+    seen = seen + subsample.n_obs * np.outer(*[layout.at_baseline(basis)] * 2)
     return np.linalg.solve(np.eye(basis.size) + 1e3 * basis.size / subsample.n_obs * seen, factor)

@@ -12,6 +12,7 @@ from jaxmixed.estimation.problem.nests import groups_of
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.clock import Clock
 from jaxmixed.model.design import MeanDesign
+from jaxmixed.model.ramps import ramp
 from jaxmixed.runtime.lazy import lazy
 from jaxmixed.selection.smoothing.logit_prior import largest_sd
 from jaxmixed.selection.smoothing.priors import HEIGHT_HELD, Places, trends_at
@@ -75,29 +76,32 @@ class Layout:
         subsample, row = self.subsample, np.zeros(self.mean.size + 1)
         if subsample.rows.measured is not None:
             return row  # first sites are drawn toward the middle, so their mean is too low
-        pilot = subsample.mean(subsample.rows.time)  # it averages to zero
+        pilot = subsample.mean(subsample.rows.time) * subsample.ordinary  # it averages to zero
         sums = subsample.cluster.sum(
             np.append(pilot @ self._mean_design[:, self.mean.curve(0)], pilot @ pilot)
         )
         row[self.mean.curve(0)], row[-1] = sums[:-1] / subsample.n_obs, sums[-1] / subsample.n_obs
         return row / (HEIGHT_HELD * (row[-1] + 1))
 
-    def at_anchor(self, basis: Basis) -> np.ndarray:
-        anchor = self.subsample.anchor
-        return np.zeros(basis.size) if anchor is None else basis(np.array(anchor))
+    def at_baseline(self, basis: Basis) -> np.ndarray:
+        """The basis at the baseline, times the share of a curve's value there that is taken off it."""
+        baseline = self.subsample.baseline
+        return (
+            np.zeros(basis.size)
+            if baseline is None
+            else baseline.strength * basis(np.array(baseline.visit.time))
+        )
 
     def onset(self, basis: Basis) -> np.ndarray:
-        """Coefficients of a curve that is 0 at the anchor and rises to 1 by the next visit."""
-        anchor, at_anchor = self.subsample.anchor, self.at_anchor(basis)
-        if anchor is None:
+        """Coefficients of a curve that is 0 at a baseline of full strength, and 1 by the next visit."""
+        if (baseline := self.subsample.baseline) is None:
             return np.ones(basis.size)
-        nearest = np.abs(self.subsample.rows.time - anchor).min(initial=np.inf)
-        centres, width = basis.centres(), self.subsample.cluster.gather(nearest).min()
-        outside = (centres < basis.low) | (centres > basis.high)
-        near = np.abs(centres - anchor) / width
-        dip = np.where(outside & (at_anchor > 0), 1 + near, np.maximum(1 - near, 0))
-        dip = np.maximum(dip, at_anchor == at_anchor.max())
-        return 1 - dip / (at_anchor @ dip)
+        centres, there = basis.centres(), basis(np.array(baseline.visit.time))
+        outside = ((centres < basis.low) | (centres > basis.high)) * ramp(there, 0, 0.05)
+        near = np.abs(centres - baseline.visit.time) / baseline.rise
+        dip = outside * (1 + near) + (1 - outside) * np.maximum(1 - near, 0)
+        dip = np.maximum(dip, ramp(there / there.max(), 0.9, 1))
+        return 1 - baseline.strength * dip / (there @ dip)
 
     def places(self, basis: Basis, mean: Curve) -> Places:
         """The places of a basis whose curves may be `mean` stretched, or shifted along the clock."""
@@ -112,16 +116,17 @@ class Layout:
         return Places(reading, trends, shapes, np.zeros(basis.size), basis.periodic)
 
     def subject_places(self, basis: Basis, mean: Curve) -> Places:
-        """A level's places. With an anchor its curves are changes, whose level is the baseline's noise."""
-        places, at_anchor = self.places(basis, mean), self.at_anchor(basis)
-        shapes = places.shapes - at_anchor @ places.shapes
+        """A level's places. With a baseline its curves are changes, whose level is the baseline's noise."""
+        places, at_baseline = self.places(basis, mean), self.at_baseline(basis)
+        shapes = places.shapes - at_baseline @ places.shapes
         shapes[:, 0] = self.onset(basis)
-        return places._replace(shapes=shapes, anchor=at_anchor, largest=largest_sd(self.subsample))
+        return places._replace(shapes=shapes, baseline=at_baseline, largest=largest_sd(self.subsample))
 
     def mean_places(self, mean: Curve) -> Places:
-        """The places of the mean and the effects, which have no shift but may jump at an anchor."""
+        """The places of the mean and the effects, which have no shift but may jump at a baseline."""
         places = self.places(self.mean.basis, mean)
-        places.shapes[:, 3] = self.mean.onset or 0
+        baseline, dip = self.subsample.baseline, 1 - self.onset(self.mean.basis)
+        places.shapes[:, 3] = 0 if baseline is None else baseline.strength**2 * dip
         return places
 
 

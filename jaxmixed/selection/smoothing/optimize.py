@@ -86,7 +86,8 @@ def best_scales(state: State, df: float | None = None) -> Scales:
     if state.scales.robustness is None or not state.pooled:
         return state.scales
     subsample, distance = state.layout.subsample, state.evidence.distances[1]
-    sizes, total = subsample.rows.index.sizes, subsample.cluster.sum
+    sizes, total = subsample.sizes, subsample.cluster.sum
+    power = state.scales.robustness.power
     logs, n_subjects = total([np.log((distance + 1) / (sizes + 1)).sum(), len(sizes)])
 
     def levels(dfs: np.ndarray) -> np.ndarray:
@@ -103,18 +104,20 @@ def best_scales(state: State, df: float | None = None) -> Scales:
         # −2 log of the multivariate t density, at each df with its best level.
         spreads = (DF_GRID * levels(DF_GRID))[:, None]
         own = (DF_GRID[:, None] + sizes) * np.log1p(distance / spreads) + sizes * np.log(spreads)
-        costs = total(own.sum(axis=1) + _gamma_terms(tuple(np.bincount(sizes).tolist())))
-        df = posterior_mean(DF_GRID, costs, SCALE_DF)[0]
-    robustness, level = Robustness(df), float(levels(np.array([df]))[0])
+        costs = total(
+            own.sum(axis=1) + _gamma_terms(*(tuple(each.tolist()) for each in np.unique_counts(sizes)))
+        )
+        df = posterior_mean(DF_GRID, costs, SCALE_DF)[0] / power
+    robustness, level = Robustness(df, power), float(levels(np.array([df]))[0])
     scales = level * robustness.scales(distance / level, sizes)
     typical = float(np.exp(total(np.log(scales).sum()) / n_subjects))
     return Scales(scales / typical, robustness, level / typical)
 
 
 @lru_cache(maxsize=4)
-def _gamma_terms(counts: tuple[int, ...]) -> np.ndarray:
-    """The t density's constants at each df of the grid, for so many subjects with 0, 1, 2, ... rows."""
-    seen = [(size, count) for size, count in enumerate(counts) if count]
+def _gamma_terms(sizes: tuple[float, ...], counts: tuple[int, ...]) -> np.ndarray:
+    """The t density's constants at each df of the grid, for so many subjects with so many rows."""
+    seen = list(zip(sizes, counts, strict=True))
     return np.array([2 * sum(n * (lgamma(df / 2) - lgamma((df + k) / 2)) for k, n in seen) for df in DF_GRID])
 
 

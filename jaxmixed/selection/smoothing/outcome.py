@@ -15,24 +15,24 @@ from jaxmixed.estimation.sites.problem import sample_to_fit
 from jaxmixed.estimation.solvers.driver import Method
 from jaxmixed.estimation.solvers.estimate import estimate
 from jaxmixed.model.clock import Clock
-from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS
-from jaxmixed.model.params import Estimates
 from jaxmixed.selection.clocks import candidate_clocks
 from jaxmixed.selection.smoothing.assembly import assemble
-from jaxmixed.selection.smoothing.remarks import MOSTLY_REPEATS, remarks_on
+from jaxmixed.selection.smoothing.baseline import find_baseline
+from jaxmixed.selection.smoothing.remarks import remarks_on
 from jaxmixed.selection.smoothing.search import SEARCH_STAGES, Search
 from jaxmixed.selection.smoothing.state import State
 from jaxmixed.selection.smoothing.strengths import with_free_covs
 from jaxmixed.selection.smoothing.subsample import (
     Subsample,
-    find_anchor,
+    ordinary_shares,
     pilot_mean,
-    share_of_repeats,
     subsample_of,
     tuning_rows,
+    tuning_subjects,
     with_first_sites,
 )
+from jaxmixed.selection.smoothing.ties import as_totals, power_of_robustness, share_of_repeats
 from jaxmixed.selection.study import Study
 
 STAGES = SEARCH_STAGES + 3
@@ -53,18 +53,23 @@ class Sizes(NamedTuple):
 def smoothed(
     study: Study, sizes: Sizes, noise: str, downweight: bool, reml: bool, advance: Callable[[int], object]
 ) -> Fitted:
-    # A constant that vanished at an anchor would vanish everywhere.
-    anchor, clocks = None if 1 in sizes else find_anchor(study), candidate_clocks(study)
-    rows = with_first_sites(study, tuning_rows(study, anchor))
-    repeats = share_of_repeats(rows, study.cluster)
-    robust = downweight and repeats <= MOSTLY_REPEATS
+    subjects, clocks = tuning_subjects(study), candidate_clocks(study, gradual=True)
+    repeats = share_of_repeats(study, subjects) if downweight else 0.0
+    robust = downweight * power_of_robustness(repeats)
+    # A constant that vanished at a baseline would vanish everywhere.
+    baseline = None if 1 in sizes else find_baseline(study, subjects, robust)
+    totals = as_totals(study, subjects)
+    rows = with_first_sites(study, tuning_rows(study, totals))
+    pooled_rows = study.cluster.sum([len(totals.time), len(subjects.time)])
+    n_obs = study.sample.n_obs * pooled_rows[0] / pooled_rows[1]
     mean_size, random_size = sizes.mean, sizes.random if rows.owners is None else sizes.within
     if study.size_of_knots is not None:
         mean_size, random_size = study.size_of_knots, random_size or study.largest("random_basis")
-    mean_sizes = _mean_sizes(study, clocks[0]) if mean_size is None else [mean_size]
-    means = [pilot_mean(rows, study.basis(size, clocks[-1]), study.cluster, robust) for size in mean_sizes]
+    mean_sizes = _mean_sizes(study, clocks[0], n_obs) if mean_size is None else [mean_size]
+    bases, shares = [study.basis(size, clocks[-1]) for size in mean_sizes], ordinary_shares(rows, baseline)
+    means = [pilot_mean(rows, basis, study.cluster, robust, shares) for basis in bases]
     first = min(range(len(means)), key=lambda number: means[number].score + 10 * number)
-    subsample = subsample_of(study, rows, means[first], anchor)
+    subsample = subsample_of(study, rows, means[first], baseline)
     random_sizes = (
         _random_sizes(subsample, clocks[-1], subsample.visits) if random_size is None else [random_size]
     )
@@ -78,15 +83,13 @@ def smoothed(
         uncertainty = with_free_covs(pooled)[1]._replace(structure_dofs=nested.structure_dofs)
     advance(1)
     model, start = assemble(state, uncertainty, reml)
-    if anchor is not None:
-        start = _through_anchor(study, state.layout.mean, start, anchor)
     if model.robustness is None and not model.response.approximate:  # it is the population's fit too
         model = with_open_mean(model, start, study.rows, study.cluster)
     sample = sample_to_fit(model, rows_to_fit(model, start, study.rows, study.cluster), study.cluster)
     advance(1)
     fit = study.make_record(estimate(sample, model, Method(), start)[0], model, 0)
     advance(1)
-    return replace(fit, notes=(*fit.notes, *remarks_on(fit, repeats if downweight else 0.0)))
+    return replace(fit, notes=(*fit.notes, *remarks_on(fit, repeats)))
 
 
 def _subject_sizes(search: Search, pooled: State, given: int | None) -> list[int]:
@@ -102,22 +105,10 @@ def _subject_sizes(search: Search, pooled: State, given: int | None) -> list[int
     return sizes
 
 
-def _through_anchor(study: Study, design: MeanDesign, start: Estimates, anchor: float) -> Estimates:
-    """Conditions β on the anchor's rows, which tuning never saw."""
-    wanted, at_anchor = np.zeros(design.n_curves), np.zeros((design.n_curves, design.size))
-    wanted[0] = study.cluster.gather(study.rows.value[study.rows.time == anchor].max(initial=-np.inf)).max()
-    for curve in range(design.n_curves):
-        at_anchor[curve, design.curve(curve)] = design.basis(np.array(anchor))
-    moves, missing = at_anchor @ start.mean_root, wanted - at_anchor @ start.mean_coef
-    sizes = np.linalg.norm(moves, axis=1)
-    step = np.linalg.lstsq(moves / sizes[:, None], missing / sizes)[0]
-    return replace(start, mean_coef=start.mean_coef + start.mean_root @ step)
-
-
-def _mean_sizes(study: Study, clock: Clock) -> list[int]:
+def _mean_sizes(study: Study, clock: Clock, n_obs: float) -> list[int]:
     plain = study.design(1, clock)
     largest = (MAX_MEAN_COLUMNS - len(plain.constant_names)) // plain.n_curves
-    finer = [size for size in MEAN_SIZES[1:] if size <= min(largest, study.sample.n_obs / 4)]
+    finer = [size for size in MEAN_SIZES[1:] if size <= min(largest, n_obs / 4)]
     return [min(MEAN_SIZES[0], largest), *finer]
 
 

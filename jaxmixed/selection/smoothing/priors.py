@@ -73,7 +73,7 @@ class Places(NamedTuple):
     reading: Array  # (m,): its centre on the clock
     trends: Array  # (m, 3): a linear and a quadratic trend, and the mean there
     shapes: Array  # (m, 4): level, slope, stretch and shift
-    anchor: Array  # (m,): the basis at a time where every curve is zero; or zeros
+    baseline: Array  # (m,): what gives the value that is taken off a curve, as from a change; or zeros
     periodic: Array  # 1 or 0
     largest: Array = np.inf  # a standard deviation that the curve approaches and never passes
 
@@ -94,12 +94,12 @@ def curve_cov(values: Array, places: Places) -> Array:
     smooth_sd, rough_sd = jnp.exp(h["size"] + trend), jnp.exp(h["rough"] + trend + further)
     process = jnp.outer(smooth_sd, smooth_sd) * smooth + jnp.outer(rough_sd, rough_sd) * rough
 
-    with_anchor = process @ places.anchor
-    from_anchor = process - with_anchor - with_anchor[:, None] + places.anchor @ with_anchor
+    with_baseline = process @ places.baseline
+    changes = process - with_baseline - with_baseline[:, None] + places.baseline @ with_baseline
     mixing = jnp.eye(4).at[np.triu_indices(4, 1)].set(values[-6:])
     loadings = places.shapes @ mixing * jnp.exp(values[-10:-6])
     nugget = 1e-7 * process.diagonal() + 1e-12 * jnp.sum(loadings**2, axis=1)
-    cov = from_anchor + loadings @ loadings.T + jnp.diag(nugget)
+    cov = changes + loadings @ loadings.T + jnp.diag(nugget)
     held = (1 + (cov.diagonal() / places.largest**2) ** 2) ** -0.25
     return jnp.outer(held, held) * cov
 

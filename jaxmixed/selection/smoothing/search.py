@@ -41,7 +41,7 @@ class Search:
     mean_sizes: Sequence[int]
     random_sizes: Sequence[int]
     noise: str
-    robust: bool
+    robust: float  # `Robustness.power`; 0 for none
 
     def run(self, advance: Callable[[int], object]) -> State:
         """The best state of one level, with Γ held to its structure. It takes inner curves for subjects."""
@@ -84,18 +84,23 @@ class Search:
         noise = study.basis(NOISE_SIZE, self.clocks[-1])  # on the visits, so that each function has rows
         mean = study.design(mean_size, clock)
         layout = Layout(self.subsample, clock, mean, (study.inner_basis(random_size, clock),), noise)
-        if self.subsample.anchor is None:
+        if self.subsample.baseline is None:
             return layout
         return replace(layout, mean=replace(mean, onset=tuple(layout.onset(mean.basis))))
 
     def first(self) -> State:
         """The priors' means, with the gross errors set aside before they can shape anything."""
         layout = self._layout(self.clocks[-1], self.mean_sizes[0], self.random_sizes[0])
-        state = first_state(layout, self.noise != "constant", Robustness(FIRST_DF) if self.robust else None)
+        first = Robustness(FIRST_DF / self.robust, self.robust) if self.robust else None
+        state = first_state(layout, self.noise != "constant", first)
         for number in range(SUSPICIOUS_ROUNDS + 1 if self.robust else 0):
-            state = replace(state, scales=best_scales(state, FIRST_DF))
-            robustness = None if number < SUSPICIOUS_ROUNDS else state.scales.robustness
-            state = replace(state, robust_weights=state.left_out().next_trust(robustness))
+            assert first is not None
+            state = replace(state, scales=best_scales(state, first.df))
+            left = state.left_out()
+            trust = (
+                left.next_trust(None) ** self.robust if number < SUSPICIOUS_ROUNDS else left.next_trust(first)
+            )
+            state = replace(state, robust_weights=trust)
         return state
 
     def _settled(self, state: State, tol: float, rounds: int) -> State:

@@ -79,10 +79,15 @@ class State:
         return coef, np.exp(unbounded - coef)[:, None] * linear
 
     @lazy
+    def _ordinary_var(self) -> np.ndarray:
+        """The part of a row's noise variance that is tuned, at weight 1."""
+        return np.exp(self.layout.noise_design @ self.log_noise[0]) * self.layout.subsample.baseline_noise[0]
+
+    @lazy
     def noise_var(self) -> np.ndarray:
         """Each row's noise variance, at its full robust weight."""
-        weights = self.layout.subsample.rows.weights
-        return np.exp(self.layout.noise_design @ self.log_noise[0]) / (1.0 if weights is None else weights)
+        weights, added = self.layout.subsample.rows.weights, self.layout.subsample.baseline_noise[1]
+        return (self._ordinary_var + added) / (1.0 if weights is None else weights)
 
     @lazy
     def row_var(self) -> np.ndarray:
@@ -119,22 +124,29 @@ class State:
         total += sum(process.standard @ process.standard for process in self.curves)
         (values, robustness, level), subsample = self.scales, self.layout.subsample
         if robustness is not None:
+            sizes = subsample.sizes
             total += subsample.cluster.sum(
-                robustness.scale_deviance(values / level, subsample.rows.index.sizes)
+                robustness.scale_deviance(values / level, sizes) + sizes.sum() * np.log(level)
             )
-            total += subsample.n_obs * np.log(level)
+        if subsample.baseline is not None:  # exact rows have no residuals, so their variance must not count
+            total -= subsample.cluster.sum(subsample.exact @ np.log(self.noise_var))
         return float(total)
 
     @lazy
     def _noise_jacobian(self) -> np.ndarray:
         """The Jacobian of the logarithm of `row_var` in the noise's parameters."""
         jacobian = self.layout.noise_design @ self.log_noise[1][:, : self.n_noise]
+        if (subsample := self.layout.subsample).baseline is not None:
+            jacobian *= (self._ordinary_var / (self._ordinary_var + subsample.baseline_noise[1]))[:, None]
         return jacobian if self.sites is None else jacobian * (1 - self.sites.extra / self.row_var)[:, None]
 
     @lazy
     def deviance_gradient(self) -> np.ndarray:
         """The evidence's gradient in each level's vech D, and then in the noise's parameters."""
-        return self.evidence.gradient(self._noise_jacobian)
+        gradient, subsample = self.evidence.gradient(self._noise_jacobian), self.layout.subsample
+        if subsample.baseline is not None:
+            gradient[-self.n_noise :] -= subsample.cluster.sum(subsample.exact @ self._noise_jacobian)
+        return gradient
 
     @lazy
     def deviance_hessian(self) -> np.ndarray:
@@ -195,5 +207,5 @@ class State:
             level * self.noise_var,
             self.robust_weights,
             self.evidence.distances[0, rows.subject] / level,
-            rows.index.sizes[rows.subject],
+            self.layout.subsample.sizes[rows.subject],
         )

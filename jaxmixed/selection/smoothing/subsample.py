@@ -11,6 +11,8 @@ from jaxmixed.estimation.sites.propagation import first_sites, measured
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.rows import Rows
 from jaxmixed.runtime.cluster import Cluster
+from jaxmixed.runtime.lazy import lazy
+from jaxmixed.selection.smoothing.baseline import Baseline
 from jaxmixed.selection.smoothing.effects import Coding
 from jaxmixed.selection.study import Study
 
@@ -18,7 +20,6 @@ from jaxmixed.selection.study import Study
 MOST_SUBJECTS, MOST_ROWS, FEWEST_SUBJECTS = 2000, 30_000, 200
 FEWEST_INNER_CURVES, SIBLINGS, LONG_SIBLING = 300, 3, 50
 LEAST_SPREAD = 1e-3  # of the mean's range, for values that hardly differ from it
-ROUNDING = 1e-15  # 100 x / x is not always 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +27,12 @@ class Subsample:
     """The tuning rows on a standard scale, where a value is (the user's − offset) / spread."""
 
     study: Study
-    rows: Rows  # standard, in time order, with standard covariates, and without those at the anchor
+    rows: Rows  # standard, in time order, with standard covariates
     coding: Coding
     mean: PilotMean  # standard
     offset: float
     spread: float
-    anchor: float | None
+    baseline: Baseline | None
     n_obs: int  # of `rows`, in all processes
     visits: float  # the rows of a typical row's subject
     first_variance: np.ndarray | None  # of a family's first sites; standard
@@ -39,6 +40,33 @@ class Subsample:
     @property
     def cluster(self) -> Cluster:
         return self.study.cluster
+
+    @lazy
+    def ordinary(self) -> np.ndarray:
+        """Each row's weight in the pilot estimates, which a baseline's rows would distort."""
+        return ordinary_shares(self.rows, self.baseline)
+
+    @lazy
+    def exact(self) -> np.ndarray:
+        """How far each row is fixed by definition, as `Noise.exact` has it."""
+        baseline, times = self.baseline, self.rows.time
+        return (
+            np.zeros(len(times))
+            if baseline is None
+            else baseline.exactness * baseline.visit.membership(times)
+        )
+
+    @lazy
+    def sizes(self) -> np.ndarray:
+        """Each subject's number of rows that have noise."""
+        rows = self.rows
+        return rows.index.sizes if self.baseline is None else np.bincount(rows.subject, 1 - self.exact)
+
+    @lazy
+    def baseline_noise(self) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """Each row's share of the ordinary noise's variance, and the standard variance added to it."""
+        left, added = (1.0, 0.0) if self.baseline is None else self.baseline.noise(self.rows.time)
+        return left, added / self.spread**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,35 +80,27 @@ class PilotMean:
         return self.basis(times) @ self.coef
 
 
-def find_anchor(study: Study) -> float | None:
-    """The first time, or time 0, if most subjects are seen then and all with the same value."""
-    rows = study.rows
-    for time in () if study.period or study.response.approximate else (study.time_range[0], 0.0):
-        values = rows.value[rows.time == time]
-        found = study.cluster.gather([len(values), values.min(initial=np.inf), values.max(initial=-np.inf)])
-        count, low, high = found[:, 0].sum(), found[:, 1].min(), found[:, 2].max()
-        if count >= max(3, study.sample.n_curves / 2) and high - low <= ROUNDING * abs(high):
-            return time
-    return None
-
-
-def tuning_rows(study: Study, anchor: float | None) -> Rows:
-    """The rows to tune on, in time order. A large study is thinned evenly, by subjects and then by rows."""
+def tuning_subjects(study: Study) -> Rows:
+    """The rows of the subjects to tune on, in time order. A large study is thinned evenly."""
     rows, sample = study.rows, study.sample
     fewest = FEWEST_SUBJECTS if rows.owners is None else FEWEST_INNER_CURVES
-    share = min(
-        1.0, np.clip(sample.n_curves * MOST_ROWS / sample.n_obs, fewest, MOST_SUBJECTS) / sample.n_curves
-    )
-    chosen = _chosen_curves(rows, share)[rows.subject]
-    rows = rows.subset(np.flatnonzero(chosen if anchor is None else chosen & (rows.time != anchor)))
-    rows = rows.subset(in_time_order(rows))
-    total = study.cluster.sum(len(rows.time))
-    most = MOST_ROWS / (share * sample.n_curves) if total > 1.5 * MOST_ROWS else np.inf
+    wanted = np.clip(sample.n_curves * MOST_ROWS / sample.n_obs, fewest, MOST_SUBJECTS)
+    rows = rows.subset(np.flatnonzero(_chosen_curves(rows, min(1.0, wanted / sample.n_curves))[rows.subject]))
+    return _renumbered(rows.subset(in_time_order(rows)))
+
+
+def tuning_rows(study: Study, rows: Rows) -> Rows:
+    """Those subjects' rows, thinned evenly if they are still too many."""
+    total, n_curves = study.cluster.sum([len(rows.time), rows.n_subjects])
+    most = MOST_ROWS / n_curves if total > 1.5 * MOST_ROWS else np.inf
     if rows.owners is not None:  # siblings are padded to the longest of them
-        most = min(most, max(LONG_SIBLING, 8 * total / (share * sample.n_curves)))
+        most = min(most, max(LONG_SIBLING, 8 * total / n_curves))
     place, sizes = np.arange(len(rows.time)) - rows.index.starts[rows.subject], rows.index.sizes[rows.subject]
     # Subjects start at different rows, so that together they still cover a common grid.
-    rows = rows.subset(np.flatnonzero(_evenly(place + rows.subject, most / sizes)))
+    return _renumbered(rows.subset(np.flatnonzero(_evenly(place + rows.subject, most / sizes))))
+
+
+def _renumbered(rows: Rows) -> Rows:
     present, codes = np.unique(rows.subject, return_inverse=True)
     owners = None if rows.owners is None else np.unique(rows.owners[present], return_inverse=True)[1]
     return replace(rows, subject=codes, n_subjects=len(present), owners=owners)
@@ -103,31 +123,30 @@ def _evenly(positions: np.ndarray, share: float | np.ndarray) -> np.ndarray:
     return positions * (5**0.5 - 1) / 2 % 1 < share
 
 
-def share_of_repeats(rows: Rows, cluster: Cluster) -> float:
-    """The share of the steps from one of a subject's times to the next at which the value stays."""
-    steps = (rows.subject[1:] == rows.subject[:-1]) & (rows.time[1:] > rows.time[:-1])
-    same, total = cluster.sum([np.sum(steps & (rows.value[1:] == rows.value[:-1])), steps.sum()])
-    return float(same / max(total, 1))
+def ordinary_shares(rows: Rows, baseline: Baseline | None) -> np.ndarray:
+    return np.ones(len(rows.time)) if baseline is None else 1 - baseline.share(rows.time)
 
 
-def pilot_mean(rows: Rows, basis: Basis, cluster: Cluster, robust: bool) -> PilotMean:
-    """Lightly penalized least squares; if `robust`, with Huber's weights and a clipped spread."""
-    n_obs, total = cluster.sum([len(rows.value), rows.value.sum()])
+def pilot_mean(rows: Rows, basis: Basis, cluster: Cluster, robust: float, shares: np.ndarray) -> PilotMean:
+    """Lightly penalized least squares; as far as it is `robust`, with Huber weights and a clipped spread."""
+    n_obs, total = cluster.sum([shares.sum(), shares @ rows.value])
     design, differences = basis(rows.time), np.diff(np.eye(basis.size), axis=0)
     penalty = 1e-3 * differences.T @ differences + 0.1 * np.diff(differences, axis=0).T @ np.diff(
         differences, axis=0
     )
-    coef, weights, spread = basis.constant * total / n_obs, np.ones(len(rows.value)), np.inf
+    coef, weights, spread = basis.constant * total / n_obs, shares, np.inf
+    limit = np.inf
     for _ in range(60):
         weighted = design.T * weights
         sums = cluster.sum(weighted @ np.column_stack([design, rows.value - design @ coef]))
         inverse = np.linalg.inv(sums[:, :-1] + penalty * sums[:, :-1].sum() / n_obs)
         coef = coef + inverse @ (sums[:, -1] - penalty @ coef * sums[:, :-1].sum() / n_obs)
         distance = np.abs(rows.value - design @ coef)
-        before, spread = spread, 1.3 * float(cluster.sum(np.minimum(distance, 2.5 * spread).sum())) / n_obs
+        before, spread = spread, 1.3 * float(cluster.sum(shares @ np.minimum(distance, 2.5 * limit))) / n_obs
         if not robust or not 0 < spread < 0.99 * before:
             break
-        weights = spread / np.maximum(distance, spread)
+        limit = spread / robust
+        weights = shares * limit / np.maximum(distance, limit)
     edf = np.sum(inverse * sums[:, :-1])
     spread = max(spread, 1e-9 * np.abs(coef).max(), 1e-100)
     return PilotMean(basis, coef, spread, float(2 * n_obs * np.log(spread) + edf * np.log(n_obs)))
@@ -140,10 +159,13 @@ def with_first_sites(study: Study, rows: Rows) -> Rows:
     return replace(rows, value=value, weights=precision, measured=rows)
 
 
-def subsample_of(study: Study, rows: Rows, mean: PilotMean, anchor: float | None) -> Subsample:
-    cluster, coding, sizes = study.cluster, Coding.of(study), rows.index.sizes
-    n_obs, squares, level = cluster.sum([sizes.sum(), sizes @ sizes, mean(rows.time).sum()])
-    offset = float(level / n_obs)
+def subsample_of(study: Study, rows: Rows, mean: PilotMean, baseline: Baseline | None) -> Subsample:
+    cluster, coding, shares = study.cluster, Coding.of(study), ordinary_shares(rows, baseline)
+    sizes = np.bincount(rows.subject, shares)
+    n_obs, count, squares, level = cluster.sum(
+        [len(shares), sizes.sum(), sizes @ sizes, shares @ mean(rows.time)]
+    )
+    offset = float(level / count)
     spread = max(mean.spread, LEAST_SPREAD * float(np.ptp(mean.coef)))
     first_variance = None
     if study.response.family is not None and rows.weights is not None:
@@ -158,5 +180,5 @@ def subsample_of(study: Study, rows: Rows, mean: PilotMean, anchor: float | None
     )
     mean = replace(mean, coef=(mean.coef - offset * mean.basis.constant) / spread, spread=1.0)
     return Subsample(
-        study, standard, coding, mean, offset, spread, anchor, int(n_obs), squares / n_obs, first_variance
+        study, standard, coding, mean, offset, spread, baseline, int(n_obs), squares / count, first_variance
     )

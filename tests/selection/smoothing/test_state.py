@@ -20,7 +20,7 @@ from jaxmixed.selection.smoothing.covariances import LevelCov
 from jaxmixed.selection.smoothing.search import Search, with_subjects
 from jaxmixed.selection.smoothing.state import Scales, TuningSites
 from jaxmixed.selection.smoothing.strengths import Uncertainty
-from jaxmixed.selection.smoothing.subsample import pilot_mean, subsample_of, tuning_rows
+from jaxmixed.selection.smoothing.subsample import pilot_mean, subsample_of, tuning_subjects
 
 ROLES = dict.fromkeys(("subject", "time", "value", "devices", "domain", "dayfirst"))
 OPTIONS = dict(covariates="dose", varying="arm", weights="weight", since_first=False, levels=Levels("day"))
@@ -32,9 +32,10 @@ def state(request, monkeypatch):
     monkeypatch.setattr("jaxmixed.selection.smoothing.layout.HEIGHT_HELD", np.inf)  # a prior, and not a row
     monkeypatch.setattr("jaxmixed.model.rows.CHEAP_PADDING", 0)
     study, rng = open_study(days(5, most_rows=24), **ROLES, **OPTIONS), np.random.default_rng(0)
-    rows = tuning_rows(study, None)
+    rows = tuning_subjects(study)
     assert rows.index.sizes.min() < 5 and rows.index.sizes.max() > 20
-    subsample = subsample_of(study, rows, pilot_mean(rows, study.basis(6), study.cluster, True), None)
+    mean = pilot_mean(rows, study.basis(6), study.cluster, 1.0, np.ones(len(rows.time)))
+    subsample = subsample_of(study, rows, mean, None)
     first = Search(subsample, [study.clock], [6], [5], "smooth", True).first()
     if request.param == 2:
         first = with_subjects(first, study.basis(4), first)
