@@ -14,6 +14,7 @@ from jaxmixed.api.opening import open_study
 from jaxmixed.api.options import checked_strength, make_method
 from jaxmixed.api.responses import Outcome
 from jaxmixed.api.sizes import rank_grid, size_to_fit
+from jaxmixed.api.spreading import refuse_small_groups, refuse_with_groups
 from jaxmixed.diagnostics.running import diagnosed
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
@@ -49,6 +50,7 @@ def fit(
     rank: int | str | None = None,
     covariates: Any = None,
     varying: Any = None,
+    spread_by: Any = None,
     weights: Any = None,
     transform: str | float | None = None,
     family: str | Family = "normal",
@@ -95,6 +97,7 @@ def fit(
         rank: The largest rank of Γ, or "auto" to choose it by `criterion`. By default it is not limited.
         covariates: A formula of constant effects, such as "age + sex".
         varying: A formula of effects that are curves in time, such as "diet".
+        spread_by: A column of groups, such as "arm". Each has its own covariance and noise variance.
         weights: A column or array of precision weights: a row's noise variance is σ² over its weight.
         transform: "log", "sqrt" or a Box-Cox power, for skewed values; "auto" chooses among none, the root
             and the logarithm by AIC. Curves come back in the data's units.
@@ -145,12 +148,21 @@ def fit(
     levels = Levels.of(within, within_basis, day_start, timezone, **not_newton)
     known = _known_variances(random_cov, within_cov, noise_var, within is not None, outcome.family)
     outcome.refuse_under_auto(start=start is not None, penalty=penalty is not None, random_cov=bool(known))
+    refuse_with_groups(
+        spread_by,
+        family=outcome.family is not None,
+        censored=outcome.censored is not None,
+        penalty=penalty is not None,
+        random_cov=bool(known),
+        **not_newton,
+    )
     study = open_study(
         data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
         varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,
         time_unit=time_unit, since_first=since_first, dayfirst=dayfirst, devices=devices, outcome=outcome,
-        levels=levels,
+        levels=levels, spread_by=spread_by,
     )  # fmt: skip
+    refuse_small_groups(study.spread)
     q, m = size_to_fit(study, "mean_basis", mean_basis), size_to_fit(study, "random_basis", random_basis)
     k = m if within_basis is None else within_basis
     inner = [] if within is None else [size_to_fit(study, "within_basis", k)]
@@ -175,7 +187,7 @@ def fit(
         covariance = Known() if known else Unstructured()
         bases = study.basis(m), *map(study.inner_basis, inner)
         of_curves = tuple(Level(each, covariance) for each in bases)
-        model = Model(study.design(q), of_curves, reml, response=study.response)
+        model = Model(study.design(q), of_curves, reml, response=study.response, spread=study.spread)
         if extensions["rank"]:
             model = model.with_covariance(Unstructured(int(rank or m)))
         near = start_parameters(known or start, model)

@@ -150,6 +150,7 @@ def _add_columns(parser: Any) -> None:
     add("--value", metavar="V", help="the measurement (default: value)")
     add("--covariates", metavar="FORMULA", help='effects that are constant in time, such as "age + sex"')
     add("--varying", metavar="FORMULA", help="effects that are curves in time, such as diet")
+    add("--spread-by", metavar="G", help="groups that each have their own covariance and noise, such as arm")
     add("--weights", metavar="W", help="precision weights")
 
 

@@ -31,6 +31,8 @@ def fitting_arguments(options: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `fit`, `select` or `smooth`, with the file read."""
     arguments, subject = for_python(options, {*READING, *WIDE} - {"dayfirst"}), options.get("subject")
     table = read_file(options["file"], options, subject, "period" in options)
+    if arguments.get("spread_by") == "none" and not has_column(table, "none"):
+        arguments["spread_by"] = None
     if "wide" not in options:
         return arguments | {"data": table}
     used = [name for name in map(options.get, ("weights", "trials", "exposure")) if isinstance(name, str)]
@@ -42,6 +44,8 @@ def fitting_arguments(options: dict[str, Any]) -> dict[str, Any]:
         made = [] if has_column(table, GROUP) else [GROUP]
         named = formula_columns(options.get("covariates"), options.get("varying"), [*table.columns, *made])
         used += [name for name in named if name not in made]
+    if (by := arguments.get("spread_by")) and by not in used and has_column(table, by):
+        used.append(by)
     if "within" in options:  # a row of the wide table is then an inner curve
         arguments["subject"] = subject or "subject"
         subject = [*names_of(arguments["subject"]), options["within"]]

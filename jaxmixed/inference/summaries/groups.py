@@ -12,7 +12,7 @@ from jaxmixed.data.labels import position_of
 from jaxmixed.data.readers.names import matching_names
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.curves import named_covariates
+from jaxmixed.inference.curves.by_group import named_values
 
 Setting = Mapping[str, Any]
 MOST_LEVELS = 8  # of a factor that is shown without being asked for
@@ -64,10 +64,15 @@ def group_rows(fit: Fitted, setting: Setting) -> np.ndarray:
     """Which of the fit's rows belong to the group. A number names one only if it has a few values."""
     data, encoding = fit.subject_data("This"), fit.model.mean.encoding
     own = np.ones(data.n_obs, dtype=bool)
-    for column, value in named_covariates(fit, setting, "The group").items():
-        assert encoding is not None and data.covariates is not None
+    for column, value in named_values(fit, setting, "The group").items():
+        assert data.covariates is not None
         codes, found = pd.factorize(data.covariates[column])
-        if column in encoding.levels or len(found) <= FEW_VALUES:
+        if (
+            not encoding
+            or column in encoding.levels
+            or column not in encoding.columns
+            or len(found) <= FEW_VALUES
+        ):
             code = position_of(value, found)
             own &= (codes == code) | (code < 0)
     return own

@@ -104,7 +104,9 @@ class Linearized:
     def eliminations(self) -> Iterator[tuple[np.ndarray, Elimination]]:
         """The codes of some of this process's subjects at a time, eliminated in the solver's local frames."""
         params = units.to_user(self.problem, point := self.solution.point)
-        estimates = Estimates(self.coef, params.factors, params.noise_var, self.coef_root, ())
+        estimates = Estimates(
+            self.coef, params.factors, params.noise_var, self.coef_root, (), groups=params.groups
+        )
         conditioner, frames = Conditioner(self.model, estimates), units.local_frames(self.problem, point)
         for group in conditioner.groups(self.evidence):
             yield group.subjects, conditioner.eliminated(self.evidence, group, frames)
