@@ -29,7 +29,7 @@ class MeanDesign:
 
     basis: Basis
     encoding: Encoding | None = None
-    # Coefficients of a curve that multiplies the constant columns: 0 at an anchor, and 1 at all other visits.
+    # Coefficients of a curve that multiplies the constant columns: 0 at a baseline, and 1 at other visits.
     onset: tuple[float, ...] | None = None
 
     @property

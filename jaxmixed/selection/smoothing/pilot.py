@@ -58,7 +58,7 @@ def _log_variance(layout: Layout) -> np.ndarray:
     """The rough log variance of the values about the mean, as centred coefficients in the noise's basis."""
     subsample, design, size = layout.subsample, layout.noise_design, layout.noise.size
     logs = np.log((subsample.rows.value - subsample.mean(subsample.rows.time)) ** 2 + 1e-6)
-    sums = subsample.cluster.sum(design.T @ np.column_stack([design, logs]))
+    sums = subsample.cluster.sum(design.T * subsample.ordinary @ np.column_stack([design, logs]))
     changes = np.linalg.pinv(noise_changes(np.zeros(size), layout.noise.periodic))
     coef = np.linalg.solve(sums[:, :-1] + changes.T @ changes, sums[:, -1])
     return coef - coef.mean()

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.notes import Note
+from jaxmixed.selection.smoothing.ties import power_of_robustness
 
-# With more ties than this, heavy tails would take the tied value for exact and all others for errors.
-MOSTLY_REPEATS = 1 / 3
 UNSURE_NOISE = 0.25  # in the variance of log σ²: its standard deviation is then unsure by a factor of 1.6
 
 
 def remarks_on(fit: Fitted, repeats: float) -> list[Note]:
     """Notes on ties and noise. `repeats` is the share of ties, if they could matter."""
     notes, prior = [], fit.model.noise_prior
-    if repeats > MOSTLY_REPEATS:
+    if (power := power_of_robustness(repeats)) < 1 / 2:
         text = (
             f"In {repeats:.0%} of the steps from one visit to the next the value does not change, as with "
-            "counts, scores or a floor. Rare values cannot then be told from errors, so all rows keep their "
-            "weight."
+            "counts, scores or a floor. Rare values cannot then be told from errors, so "
+            + ("even extreme rows keep much of their weight." if power else "all rows keep their weight.")
         )
         notes.append(Note("many_ties", text))
     if prior is not None and prior.posterior_var > UNSURE_NOISE:
