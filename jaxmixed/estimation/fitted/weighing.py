@@ -71,7 +71,8 @@ class LeftOut:
         df = SUSPICIOUS_DF if robustness is None else min(SOUND_DF, robustness.df)
         excess = error_probability(z, df) * (z**2 - 1)
         trust = self.noise_var / (self.noise_var + (self.curve_var + self.noise_var) * np.maximum(excess, 0))
-        return np.where(self.leads | (self.trust < 1), np.maximum(trust, 1e-30), 1.0)
+        trust = np.maximum(trust, 1e-30) ** (1 if robustness is None else robustness.power)
+        return np.where(self.leads | (self.trust < 1), trust, 1.0)
 
 
 def in_time_order(rows: Rows) -> np.ndarray:
