@@ -35,6 +35,7 @@ LARGEST_STEP = 1.5  # in the logarithm of any row's average, or of its odds
 SUBJECTS_HELD, ROWS_HELD = 10.0, 2.0
 EVEN_SHARE = 0.02  # of their variance is spread over all directions, so that none is singular
 WEAK_SD = 3.0  # of a curve without a prior, on the scale of logarithms; it acts only where no event was seen
+THIN = 1e-3  # a shape that the rows show less than this, of a unit column, has no cell
 RAREST = 1e-8  # a probability
 
 
@@ -228,11 +229,34 @@ def _prior(equation: Equation, model: Model, first: np.ndarray) -> np.ndarray:
     if size > model.mean.size:  # the gap's coefficient is near 1 for normal subjects
         parts.append(np.append(np.eye(size)[-1], 1.0)[None])
     if fit.model.response.family is not None:
-        some = equation.rows.take(slice(None, None, len(equation.rows.time) // ROWS_PER_BATCH + 1))
-        weak = triangular_factor(equation.design(some.time, some.covariates))
-        weak *= np.sqrt(fit.criteria.edf / len(some.time)) / WEAK_SD
+        some, per_row = _some_rows(equation)
+        weak = triangular_factor(equation.design(some.time, some.covariates)) * np.sqrt(per_row) / WEAK_SD
         parts.append(np.column_stack([weak, weak @ first]))
     return np.vstack(parts)
+
+
+def _some_rows(equation: Equation) -> tuple[Rows, float]:
+    """An even sample of the rows, and each one's share of a cell, which has one effective coefficient."""
+    some = equation.rows.subset(np.arange(0, n := len(equation.rows.time), n // ROWS_PER_BATCH + 1))
+    return some, max(equation.fit.criteria.edf, 1) / len(some.time)
+
+
+def unseen_events(fit: Fitted, coef: np.ndarray) -> np.ndarray:
+    """A factor of what is added to the covariance of the coefficients where almost no event was seen.
+
+    Subjects without events all agree, which does not show that there can be none. So the limits of a cell
+    reach three events, by the rule of three.
+    """
+    if fit.model.response.size_name is None:
+        return np.zeros((len(coef), 0))
+    some, per_row = _some_rows(equation := Equation.of(fit))
+    design = equation.design(some.time, some.covariates)
+    lengths = np.linalg.norm(design, axis=0) + 1e-300
+    _, sizes, axes = np.linalg.svd(triangular_factor(design / lengths), full_matrices=False)
+    cells = (axes[sizes > THIN] / lengths).T / sizes[sizes > THIN] / np.sqrt(per_row)
+    white, events = design @ cells, equation.link.inverse(design @ coef, 1) * some.size
+    counts, axes = np.linalg.eigh(white.T * events @ white * len(fit.rows.time) / len(some.time))
+    return cells @ axes * np.log(3 / counts.clip(1e-3, 3)) / 2
 
 
 def _fitted(equation: Equation, model: Model, estimates: Estimates) -> tuple[Model, Estimates]:

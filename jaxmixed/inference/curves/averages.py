@@ -7,12 +7,14 @@ are not normal, as when some lay no eggs at all. So it is checked against the me
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxmixed.diagnostics.sample import SampledRows
 from jaxmixed.errors import warn_user
 from jaxmixed.estimation.fitted.independent import has_all_rows, units_of
-from jaxmixed.estimation.fitted.marginal import Equation, solve_marginal
+from jaxmixed.estimation.fitted.marginal import Equation, solve_marginal, unseen_events
 from jaxmixed.estimation.fitted.means import Marginal
 from jaxmixed.estimation.fitted.record import Fitted, remembered
 from jaxmixed.inference.curves.curve import Correction
@@ -39,6 +41,8 @@ def marginal_of(fit: Fitted) -> Marginal | None:
         counted = Equation.of(fit, with_errors=True).scored(conditioner.model, estimates, prior)
         with_errors = counted.conditioner.estimates.mean_coef
     errors = empirical_errors(conditioner, rows, estimates.mean_root, prior[:, :-1], fit.cluster)
+    unseen = errors.axes.T @ np.linalg.solve(estimates.mean_root, unseen_events(fit, estimates.mean_coef))
+    errors = replace(errors, meat=errors.meat + unseen @ unseen.T)
     return Marginal(estimates.mean_coef, estimates.mean_root, errors, with_errors)
 
 
@@ -78,12 +82,7 @@ def has_sound_average(fit: Fitted) -> bool:
 
 
 def warn_of_stray_average(fit: Fitted) -> None:
-    if marginal_of(fit) is None:
-        warn_of_normal_average(fit)
-
-
-def warn_of_normal_average(fit: Fitted) -> None:
-    if (time := _stray_time(fit)) is not None:
+    if marginal_of(fit) is None and (time := _stray_time(fit)) is not None:
         near = f"{fit.description.columns.time} = {fit.description.axis.show(time, digits=3)}"
         warn_user(
             f"Near {near} the model's average is over twice that of the measurements. It rests on subjects "

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.inference.curves.empirical import Leverage
 from jaxmixed.inference.testing.linearized import Linearized, pseudo_inverse_root
-from jaxmixed.inference.testing.sandwich import Leverage
+from jaxmixed.inference.testing.sandwich import variance_inflation
 from jaxmixed.runtime.threads import serial_blas
 
 
@@ -18,7 +19,8 @@ def influence_table(fit: Fitted) -> pd.DataFrame:
     labels, linear = fit.labels("influence"), Linearized.as_fitted(fit, "influence")
     cook, distance, absorbed = np.zeros((3, len(labels)))
     for subjects in linear.subjects():
-        share, _, residual, inflation = Leverage.of(subjects)
+        share, _, residual = Leverage.of(np.dstack([subjects.mean, subjects.residual]))
+        inflation = variance_inflation(share)
         alone = np.sum(inflation == 0, axis=1)
         # Both are exact for leaving the subject out of β while the variances stay as they are.
         moved = np.sum(share * (inflation * residual) ** 2, axis=1) / linear.problem.q

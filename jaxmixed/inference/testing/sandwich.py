@@ -18,6 +18,11 @@ from jaxmixed.inference.testing.linearized import Linearized
 ALONE = 1e-8
 
 
+def variance_inflation(share: np.ndarray) -> np.ndarray:
+    """1 / (1 − share) for a subject's leverage, and 0 where that is 1."""
+    return np.where(share < 1 - ALONE, 1 / np.maximum(1 - share, ALONE), 0.0)
+
+
 def sandwich(linear: Linearized, contrasts: np.ndarray, warn: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """The covariances (h, l, l) and Wishart df (h,) of h sets of l orthonormal contrasts, (h, d, l)."""
     if linear.problem.sample.cluster.distributed:
@@ -27,7 +32,7 @@ def sandwich(linear: Linearized, contrasts: np.ndarray, warn: bool = True) -> tu
     variance, couplings = np.zeros(n_sets), np.zeros((n_sets, 0, d * size))
     for subjects in linear.subjects():
         share, design, residual = Leverage.of(np.dstack([subjects.mean, subjects.residual]))
-        inflation = np.where(share < 1 - ALONE, np.maximum(1 - share, ALONE) ** -0.5, 0.0)
+        inflation = np.sqrt(variance_inflation(share))
         scores, flat = np.einsum("sk,skd->sd", inflation * residual, design), design.reshape(-1, d)
         meat += scores.T @ scores
         seen += flat.T @ flat
