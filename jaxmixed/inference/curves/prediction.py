@@ -13,8 +13,9 @@ import pandas as pd
 from jaxmixed import checks
 from jaxmixed.data.readers.frames import has_column, resolve_column
 from jaxmixed.errors import DataError
+from jaxmixed.estimation.fitted.marginal import marginal_design
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.averages import warn_of_stray_average
+from jaxmixed.inference.curves.averages import marginal_of, warn_of_stray_average
 from jaxmixed.inference.curves.calibration import Limits
 from jaxmixed.inference.curves.curve import Pointwise
 from jaxmixed.inference.curves.posterior import new_noise, subject_values, uncorrected_values
@@ -78,6 +79,10 @@ def predict(
             results[:, at] = eta, se, eta - half_width, eta + half_width
         else:
             results[:, at] = _carried_back(record, part, view, with_noise, eta, se, half_width)
+            if view.mean and evidence is None and (average := marginal_of(fit)) is not None:
+                results[0, at] = view.link.inverse(
+                    marginal_design(fit)(targets.time, targets.covariates) @ average.coef
+                )
         if scale == "data" and targets.size is not None:
             results[:, at] *= fit.model.response.exposure(targets.size)
         if counted:
