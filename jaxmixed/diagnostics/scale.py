@@ -6,19 +6,23 @@ import numpy as np
 
 from jaxmixed.diagnostics.evidence import is_significant
 from jaxmixed.diagnostics.sample import SampledResiduals
+from jaxmixed.diagnostics.zeros import excess_zeros
 from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.model.families import Family
+from jaxmixed.model.families.family import start_values
 from jaxmixed.notes import Note
 
 SMALL_COUNT, FEWEST_ZEROS = 10, 0.05
 # In log-likelihood. So much a row is gained if the noise differs by about a third from row to row.
 GAIN_A_ROW, LEAST_GAIN = 0.05, 15.0
 OVERDISPERSED = 1.5  # times the family's variance
+ZERO_INFLATED = "family='zero_inflated_poisson' or 'zero_inflated_negative_binomial'"
 
 
 def better_model(fit: Fitted, residuals: SampledResiduals) -> Note | None:
     response = fit.model.response
     if response.family is not None:
-        return None if response.has_noise_parameter else _overdispersed(fit, residuals)
+        return _other_family(fit, response.family, residuals)
     if response.transform is not None or fit.model.known_variances:
         return None
     values, name = residuals.rows.value, fit.description.columns.value
@@ -59,20 +63,42 @@ def _growing_noise(fit: Fitted, residuals: SampledResiduals, has_zeros: bool) ->
     )
 
 
-def _overdispersed(fit: Fitted, residuals: SampledResiduals) -> Note | None:
-    """The score test for extra noise on the model's scale: each term has mean zero given the other rows."""
+def _other_family(fit: Fitted, family: Family, residuals: SampledResiduals) -> Note | None:
+    """A note on values that vary more than the family allows, or that are zero too often."""
+    zeros, has_dispersion = (
+        excess_zeros(fit, residuals),
+        set(start_values(family)) - set(family.probabilities),
+    )
+    if not has_dispersion and (ratio := _overdispersion(residuals)):
+        wider = f"Use family='{'zero_inflated_' * bool(family.probabilities)}negative_binomial'."
+        remedies = {"exposure": wider, "trials": "The trials of a row may not be independent."}
+        remedy = remedies.get(family.size or "", "Give the family a dispersion.")
+        text = (
+            f"The values vary about {ratio:.2g} times as much around their subjects' curves as the family "
+            f"allows, so the intervals are too narrow. {remedy}"
+        )
+        if zeros:
+            text += f" Also {zeros}, so compare {ZERO_INFLATED}."
+        return Note("overdispersed", text)
+    if zeros is None:
+        return None
+    return Note(
+        "excess_zeros",
+        f"{zeros}. The extra zeros pass for spread, so centiles and the intervals of subjects are off. Use "
+        f"{ZERO_INFLATED}.",
+    )
+
+
+def _overdispersion(residuals: SampledResiduals) -> float | None:
+    """The values' variance over the family's, if the score test finds extra noise on the model's scale.
+
+    Each term of the test has mean zero given the other rows.
+    """
     seen = (residuals.from_curve / residuals.noise_sd**2) ** 2
     expected = np.maximum(1 - residuals.leverage, 0) / residuals.noise_sd**2
     if seen.sum() < OVERDISPERSED * expected.sum() or not is_significant(_bounded_score(seen, expected)):
         return None
-    remedy = {"exposure": "Use family='negative_binomial'.", None: "Give the family a dispersion."}.get(
-        fit.model.response.size_name, "The trials of a row may not be independent."
-    )
-    return Note(
-        "overdispersed",
-        f"The values vary about {seen.sum() / expected.sum():.2g} times as much around their subjects' "
-        f"curves as the family allows, so the intervals are too narrow. {remedy}",
-    )
+    return float(seen.sum() / expected.sum())
 
 
 def _bounded_score(seen: np.ndarray, expected: np.ndarray) -> float:

@@ -23,7 +23,7 @@ def subjects_prior(subsample: Subsample) -> np.ndarray:
     if not _is_binomial(subsample):
         return SUBJECTS
     prior = SUBJECTS.copy()
-    prior[0, SIZES] -= np.log(subsample.spread)
+    prior[0, [*SIZES, NAMES.index("stretch")]] -= np.log(subsample.spread)
     prior[1, ~np.isin(NAMES, OF_SMOOTHNESS)] *= NARROWED
     return prior
 
