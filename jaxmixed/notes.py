@@ -103,6 +103,11 @@ KINDS |= {
         "The counts scatter more than this kind of model allows, so the intervals are too narrow and the "
         "curves follow noise. For counts without an upper end, run again with --family negative_binomial.",
     ),
+    "excess_zeros": Kind(
+        Severity.WARNING,
+        "More of the counts are zero than this kind of model allows, which distorts the centiles and the "
+        "subjects' bands. Run again with --family zero_inflated_poisson or zero_inflated_negative_binomial.",
+    ),
     "outliers_kept": Kind(
         Severity.WARNING,
         "Some measurements lie far from the same subject's others, and pull the curves toward them. The "
