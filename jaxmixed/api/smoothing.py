@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from jaxmixed import checks
@@ -12,9 +13,10 @@ from jaxmixed.api.levels import Levels
 from jaxmixed.api.opening import open_study
 from jaxmixed.api.responses import Outcome
 from jaxmixed.api.sizes import size_to_fit
+from jaxmixed.api.spreading import automatic_spread
 from jaxmixed.diagnostics.running import diagnosed
 from jaxmixed.errors import DataError
-from jaxmixed.estimation.fitted.making import with_population
+from jaxmixed.estimation.fitted.making import with_groups, with_population
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.problem.spaces import Unsupported
 from jaxmixed.inference.curves.gross_errors import with_errors_named
@@ -39,6 +41,7 @@ def smooth(
     within: Any = None,
     covariates: Any = None,
     varying: Any = None,
+    spread_by: Any = "auto",
     weights: Any = None,
     transform: str | float | None = None,
     family: str | Family = "normal",
@@ -83,6 +86,8 @@ def smooth(
             a site. With timestamps and `period="1 day"`, "date" takes the days from the times.
         covariates: A formula of effects that are constant in time, such as "age + sex".
         varying: A formula of effects that are curves in time, such as "diet".
+        spread_by: The groups that may each have their own covariance and noise, pooled as far as the evidence
+            allows: a column, "auto" for the groups in the formulas, or None for one spread throughout.
         weights: A column or array of precision weights: a row of weight 2 has half the noise variance.
         transform: "log", "sqrt" or a Box-Cox power, for skewed values; "auto" chooses among none, the root
             and the logarithm by AIC. Curves come back in the data's units.
@@ -125,22 +130,26 @@ def smooth(
     )  # fmt: skip
     levels = Levels.of(within, within_basis, day_start, timezone)
     downweight = outliers != "keep" and not outcome.approximate
+    automatic = isinstance(spread_by, str) and spread_by == "auto"
     study = open_study(
         data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
         varying=varying, domain=domain, time_unit=time_unit, since_first=since_first, dayfirst=dayfirst,
         devices=devices, knots=knots, period=period, auto_knots=True, outcome=outcome, levels=levels,
+        spread_by=None if automatic else spread_by,
     )  # fmt: skip
     if study.sample.longest < 2:
         raise DataError(
             f"Every subject in column {study.data.columns.subject!r} has a single row, so differences "
             "between subjects cannot be told from noise. Check that this column names the subjects."
         )
+    grouping = automatic_spread(study) if automatic else study.spread
     given = {"mean_basis": mean_basis, "random_basis": random_basis, "within_basis": within_basis}
     sizes = Sizes(*(None if size is None else size_to_fit(study, name, size) for name, size in given.items()))
 
     def run(study: Study, reml: bool) -> Fitted:
         with progress_bar(STAGES, "Smoothing", progress) as advance:
             fit = smoothed(study, sizes, noise, downweight, reml, advance)
+            fit = with_groups(replace(fit, model=replace(fit.model, grouping=grouping)))
         return diagnosed(fit, study.table)
 
     try:

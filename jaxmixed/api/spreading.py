@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -69,7 +70,7 @@ def named_spread(data: Observations, column: Any, cluster: Cluster) -> Spread:
         )
     if len(levels) < 2:
         raise DataError(f"spread_by={column!r} has only the group {levels[0]!r}. Leave spread_by out.")
-    return _counted(data, {column: levels}, cluster)
+    return _counted(data, {column: levels}, cluster, named=True)
 
 
 def refuse_small_groups(spread: Spread | None) -> None:
@@ -102,7 +103,7 @@ def automatic_spread(study: Study) -> Spread | None:
     for column in sorted(found, key=lambda column: (column not in varying, len(found[column]))):
         if size * len(found[column]) <= MOST_AUTOMATIC_GROUPS:
             chosen[column], size = found[column], size * len(found[column])
-    return _counted(data, chosen, cluster) if chosen else None
+    return _counted(data, chosen, cluster, named=False) if chosen else None
 
 
 def _levels(data: Observations, column: Any, cluster: Cluster, most: int) -> tuple[Level, ...] | None:
@@ -119,9 +120,11 @@ def _levels(data: Observations, column: Any, cluster: Cluster, most: int) -> tup
     return tuple(levels) if len(levels) <= most else None
 
 
-def _counted(data: Observations, levels: dict[Any, tuple[Level, ...]], cluster: Cluster) -> Spread:
+def _counted(
+    data: Observations, levels: dict[Any, tuple[Level, ...]], cluster: Cluster, named: bool
+) -> Spread:
     size = int(np.prod([len(own) for own in levels.values()]))
-    uncounted = Spread(tuple(levels), tuple(levels.values()), np.zeros(size, int))
+    uncounted = Spread(tuple(levels), tuple(levels.values()), np.zeros(size, int), named=named)
     of_owner = np.zeros(len(data.outer[1]), np.intp)
     of_owner[data.outer[0][data.subject]] = group_codes(data, uncounted)
-    return Spread(uncounted.columns, uncounted.levels, cluster.sum(np.bincount(of_owner, minlength=size)))
+    return replace(uncounted, counts=cluster.sum(np.bincount(of_owner, minlength=size)))

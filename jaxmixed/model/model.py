@@ -84,7 +84,7 @@ class Model:
     robustness: Robustness | None = None
     response: Response = NORMAL
     spread: Spread | None = None  # the groups of subjects, if they have variances of their own
-    # For `smooth`: the groups that may differ in spread. `spread` has those that the evidence parts.
+    # For `smooth`: the groups that may differ in spread. `spread` ties them if the evidence parts them.
     grouping: Spread | None = None
 
     @property
@@ -93,7 +93,7 @@ class Model:
         return self.grouping or self.spread
 
     def rows_of(self, data: Observations) -> Rows:
-        return rows_of(data, self.mean.encoding, self.response, self.spread)
+        return rows_of(data, self.mean.encoding, self.response, self.groups)
 
     @property
     def has_free_groups(self) -> bool:

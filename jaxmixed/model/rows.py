@@ -10,8 +10,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.readers.source import show
-from jaxmixed.errors import DataError
 from jaxmixed.model.design import encode_covariates
 from jaxmixed.model.response import Response
 from jaxmixed.runtime.lazy import lazy
@@ -211,23 +209,10 @@ def rows_of(
 
 
 def group_codes(data: Observations, spread: Spread) -> np.ndarray:
-    """Each row's group. DataError if a subject is in two."""
-    codes, owner = spread.codes(covariate_frame(data)), data.outer[0][data.subject]
-    refuse_two_groups(spread, codes, owner, data.outer[1])
-    return codes
-
-
-def refuse_two_groups(spread: Spread, codes: np.ndarray, owner: np.ndarray, labels: pd.Index) -> None:
-    """`codes` and `owner` are each row's group and independent subject."""
-    of_owner = np.zeros(len(labels), dtype=np.intp)
-    of_owner[owner] = codes
-    if len(apart := np.flatnonzero(of_owner[owner] != codes)):
-        who, names = owner[apart[0]], spread.names
-        raise DataError(
-            f"Subject {show(labels[who])} has rows with {names[codes[apart[0]]]} and with "
-            f"{names[of_owner[who]]}. Each group has its own spread (spread_by), so a subject must stay in "
-            "one. Correct the rows, or use a column that is the same in all of a subject's rows."
-        )
+    """Each row's group, which is that of its independent subject."""
+    return spread.one_for_each(
+        spread.codes(covariate_frame(data)), data.outer[0][data.subject], data.outer[1]
+    )
 
 
 def covariate_frame(data: Observations) -> pd.DataFrame | None:

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmixed.data.formula.values import Level, column_of, find_level, level_codes, listing, plain
+from jaxmixed.data.formula.values import Level, as_numbers, column_of, find_level, level_codes, listing, plain
+from jaxmixed.data.readers.source import show
 from jaxmixed.errors import DataError
+from jaxmixed.runtime.lazy import lazy
 
 
 class Tie(NamedTuple):
@@ -39,6 +41,9 @@ class Spread:
     counts: np.ndarray  # the independent subjects in each group
     ties: tuple[Tie, ...] = ()
     dof: float = 0.0  # the ties' effective parameters
+    # The user named the column. Otherwise no row is refused: a number between the levels takes the nearest
+    # one, and a subject with rows in several groups the last of them.
+    named: bool = True
 
     @property
     def size(self) -> int:
@@ -63,8 +68,38 @@ class Spread:
     def codes(self, frame: pd.DataFrame) -> np.ndarray:
         """Each row's group. DataError for a level that the fit has not seen."""
         pairs = zip(self.columns, self.levels, strict=True)
-        own = [level_codes(column_of(frame, column), levels) for column, levels in pairs]
+        own = [self._positions(column_of(frame, column), levels) for column, levels in pairs]
         return np.asarray(np.ravel_multi_index(own, self.shape))
+
+    def _positions(self, column: pd.Series, levels: tuple[Level, ...]) -> np.ndarray:
+        if self._takes_any_number(levels):
+            return (as_numbers(column) > (float(levels[0]) + float(levels[1])) / 2).astype(np.intp)
+        return level_codes(column, levels)
+
+    def _takes_any_number(self, levels: tuple[Level, ...]) -> bool:
+        numbers = all(type(level) in (int, float) for level in levels)
+        return not self.named and numbers and len(levels) == 2 and float(levels[0]) < float(levels[1])
+
+    def one_for_each(self, codes: np.ndarray, owner: np.ndarray, labels: pd.Index) -> np.ndarray:
+        """The rows' groups, such that each subject has one. `owner` has their subjects among `labels`."""
+        of_owner = np.zeros(len(labels), dtype=np.intp)
+        np.maximum.at(of_owner, owner, codes)
+        if self.named and len(apart := np.flatnonzero(of_owner[owner] != codes)):
+            who, names = owner[apart[0]], self.names
+            raise DataError(
+                f"Subject {show(labels[who])} has rows with {names[codes[apart[0]]]} and with "
+                f"{names[of_owner[who]]}. Each group has its own spread (spread_by), so a subject must "
+                "stay in one. Correct the rows, or use a column that is the same in all of a subject's rows."
+            )
+        return of_owner[owner]
+
+    @lazy
+    def alike(self) -> np.ndarray:
+        """For each group, the first with the same variances. A column without an effect makes such groups."""
+        if self.is_free:
+            return np.arange(self.size)
+        keys = [(tie.noise, *(own.tobytes() for own in tie.maps)) for tie in self.ties]
+        return np.array([keys.index(key) for key in keys])
 
     def matching(self, values: Mapping[str, Any]) -> np.ndarray:
         """The groups that have these values, whichever of the columns they name."""
@@ -73,6 +108,8 @@ class Spread:
             if column not in values:
                 continue
             if (position := find_level(plain(values[column]), levels)) is None:
+                if self._takes_any_number(levels):
+                    continue
                 raise DataError(
                     f"{values[column]!r} is not one of the groups of {column!r}, which each have their own "
                     f"spread: {listing(levels)}."

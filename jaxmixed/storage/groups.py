@@ -21,11 +21,11 @@ from jaxmixed.stored import flag, number, require
 
 
 def write_groups(model: Model, arrays: dict[str, Any]) -> dict[str, Any] | None:
-    if (groups := model.groups) is None:
+    if model.groups is None:
         return None
     return {
         "spread": model.spread and _write_spread(model.spread, "groups", arrays),
-        "grouping": model.grouping and _write_spread(groups, "grouping", arrays),
+        "grouping": model.grouping and _write_spread(model.grouping, "grouping", arrays),
     }
 
 
@@ -34,13 +34,15 @@ def _write_spread(spread: Spread, folder: str, arrays: dict[str, Any]) -> dict[s
     if spread.ties:
         arrays[f"{folder}/noise_ratios"] = np.array([tie.noise for tie in spread.ties])
         arrays[f"{folder}/posterior_vars"] = np.array([tie.posterior_var for tie in spread.ties])
-        for level, maps in enumerate(zip(*(tie.maps for tie in spread.ties), strict=True)):
+        distinct, arrays[f"{folder}/which_maps"] = np.unique(spread.alike, return_inverse=True)
+        for level, maps in enumerate(zip(*(spread.ties[group].maps for group in distinct), strict=True)):
             arrays[f"{folder}/maps_{level}"] = np.array(maps)
     return {
         "columns": labels_to_json(pd.Index(spread.columns, dtype=object, tupleize_cols=False)),
         "levels": [list(levels) for levels in spread.levels],
         "tied": bool(spread.ties),
         "dof": float(spread.dof),
+        "named": spread.named,
     }
 
 
@@ -60,11 +62,14 @@ def _read_spread(stored: dict[str, Any], archive: Archive, model: Model) -> Spre
     require(len(set(columns)) == len(levels) and size > 1 and counts.min() >= 0 < counts.max(), "groups")
     ties: tuple[Tie, ...] = ()
     if flag(stored, "tied"):
-        maps = [archive.array(f"maps_{j}", size, own.size, own.size) for j, own in enumerate(model.levels)]
+        which = archive.array("which_maps", size, kind="i")
+        require(0 <= which.min() <= which.max() < size, "maps of the groups")
+        shapes = [(int(which.max()) + 1, level.size, level.size) for level in model.levels]
+        maps = [archive.array(f"maps_{level}", *shape)[which] for level, shape in enumerate(shapes)]
         ratios, variances = archive.array("noise_ratios", size), archive.array("posterior_vars", size)
         require(ratios.min() > 0 and variances.min() >= 0, "noise of the groups")
         ties = tuple(map(Tie, zip(*maps, strict=True), ratios.tolist(), variances.tolist()))
-    return Spread(columns, levels, counts, ties, number(stored, "dof", 0))
+    return Spread(columns, levels, counts, ties, number(stored, "dof", 0), flag(stored, "named"))
 
 
 def write_variances(fit: Fitted, arrays: dict[str, Any]) -> None:

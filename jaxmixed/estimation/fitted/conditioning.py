@@ -106,7 +106,7 @@ class Conditioner:
         subjects = np.flatnonzero(np.bincount(evidence.owner)) if subjects is None else subjects
         if self.model.spread is None:
             return [(None, subjects)]
-        codes = evidence.owner_groups[subjects]
+        codes = self.model.spread.alike[evidence.owner_groups[subjects]]
         return [(int(code), subjects[codes == code]) for code in np.unique(codes)]
 
     @cached_property

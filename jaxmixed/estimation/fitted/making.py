@@ -14,6 +14,7 @@ from jaxmixed.estimation.fitted.criteria import criteria_of
 from jaxmixed.estimation.fitted.parts import Convergence, Description, Information, Weighing, read_only
 from jaxmixed.estimation.fitted.population import population_start
 from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.estimation.fitted.ties import tied
 from jaxmixed.estimation.fitted.weighing import weighed
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.point import WhitenedPoint
@@ -164,6 +165,25 @@ def rows_to_fit(model: Model, start: Estimates, rows: Rows, cluster: Cluster) ->
     return weighed(Conditioner(model, start), rows)
 
 
+def with_groups(fit: Fitted) -> Fitted:
+    """A fit with priors again, with variances for each group of its `grouping` as far as the evidence asks.
+
+    It is the same record where the groups are alike. Ties that it has already are the start of the new ones.
+    """
+    if fit.model.grouping is None or fit.model.response.approximate:
+        return fit
+    if (found := tied(fit.conditioner, fit.information.frames, fit.rows, fit.cluster)) is None:
+        return fit
+    (model, start), data = found, fit.subject_data("This")
+    rows = (
+        fit.rows if model.robustness is None else rows_to_fit(model, start, model.rows_of(data), fit.cluster)
+    )
+    solution = estimate(sample_to_fit(model, rows.measured or rows, fit.cluster), model, Method(), start)[0]
+    new = make_record(solution, model, data, unidentified=0, n_dropped=fit.description.n_dropped)
+    convergence = new.convergence if fit.convergence.converged else fit.convergence
+    return replace(new, notes=fit.notes, convergence=convergence, robust=fit.robust, means=fit.means)
+
+
 def with_population(fit: Fitted) -> Fitted:
     """The fit to report: that of the population, holding `fit` for its subjects."""
     means = replace(fit.means, empirical=True)
@@ -172,7 +192,7 @@ def with_population(fit: Fitted) -> Fitted:
     model, rows, start = population_start(fit.conditioner, fit.rows, fit.cluster)
     solution = estimate(sample_under(model, rows, fit.cluster), model, Method(), start)[0]
     data, n_dropped = fit.subject_data("This"), fit.description.n_dropped
-    whole = make_record(solution, model, data, unidentified=0, n_dropped=n_dropped)
+    whole = with_groups(make_record(solution, model, data, unidentified=0, n_dropped=n_dropped))
     convergence = whole.convergence if fit.convergence.converged else fit.convergence
     return replace(
         whole, notes=fit.notes, convergence=convergence, robust=replace(fit, notes=()), means=means
@@ -186,6 +206,10 @@ def refit(fit: Fitted, data: Observations) -> Fitted:
             return with_population(refit(fit.robust, data))
     fit.require_penalty_function("Refitting")
     model, rows = fit.model, fit.model.rows_of(data)
+    if model.groups is not None:  # a resample's groups have other sizes
+        counts = fit.cluster.sum(np.bincount(rows.owner_groups, minlength=model.groups.size))
+        spread, grouping = (own and replace(own, counts=counts) for own in (model.spread, model.grouping))
+        model = replace(model, spread=spread, grouping=grouping)
     plain = len(model.levels) == 1 and model.levels[0].n_params == vech_size(model.random.size)
     plain &= not (model.priors or model.has_custom_penalty or model.response.approximate or model.spread)
     with serial_blas():

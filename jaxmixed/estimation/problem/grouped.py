@@ -103,13 +103,13 @@ def grouped_problems(
     """A problem for each mean space, in order."""
     spread, streams, log_weight = model.spread, [], 0.0
     assert spread is not None
-    for group in range(spread.size):
+    for group in np.unique(spread.alike).tolist():
         own, of_group = _group_sample(sample, model, group), spaces
         if spread.ties and own.n_obs:
             tie = spread.ties[group]
             whitens = tie.applied([space.whiten for space in spaces])
             of_group = [replace(space, whiten=new) for space, new in zip(spaces, whitens, strict=True)]
-            log_weight += own.n_obs * np.log(tie.noise)
+            log_weight += sample.cluster.sum(own.local_obs) * np.log(tie.noise)
         if own.n_obs:
             streams.append(make(own, means, of_group))
         elif spread.is_free:
@@ -127,7 +127,10 @@ def grouped_problems(
 def _group_sample(sample: Sample, model: Model, group: int) -> Sample:
     """One group's rows on the whole sample's scale. A tied group's noise goes into its weights."""
     assert model.spread is not None and sample.rows.group is not None
-    rows, cluster = sample.rows.subset(np.flatnonzero(sample.rows.group == group)), sample.cluster
+    rows, cluster = (
+        sample.rows.subset(np.flatnonzero(model.spread.alike[sample.rows.group] == group)),
+        sample.cluster,
+    )
     if model.spread.ties:
         weights = np.ones(len(rows.time)) if rows.weights is None else rows.weights
         rows = replace(rows, weights=weights / model.spread.ties[group].noise)

@@ -14,7 +14,7 @@ from jaxmixed.estimation.fitted.conditioning import with_new_curves
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.fitted.weighing import rescaled, weighed
 from jaxmixed.estimation.sites.propagation import stood_in
-from jaxmixed.model.rows import Rows, refuse_two_groups
+from jaxmixed.model.rows import Rows
 
 
 class Evidence(NamedTuple):
@@ -90,6 +90,8 @@ def _joined(
     )
     all_labels = [*labels, *fit.subject_data("This").labels[curves]]
     labels = pd.Index(all_labels, dtype=object, tupleize_cols=False)[order]
-    if fit.model.spread is not None and joined.group is not None:
-        refuse_two_groups(fit.model.spread, joined.group, joined.owner, outer_labels(labels)[1])
+    if (groups := fit.model.groups) is not None and joined.group is not None:
+        joined = replace(
+            joined, group=groups.one_for_each(joined.group, joined.owner, outer_labels(labels)[1])
+        )
     return labels, joined

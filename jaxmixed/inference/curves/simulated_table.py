@@ -18,7 +18,7 @@ from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.request import first_visits, schedule_of
 from jaxmixed.inference.curves.simulation import draw, generator, in_data_units, resampled_observations
 from jaxmixed.inference.curves.times import check_domain
-from jaxmixed.model.rows import Schedule, refuse_two_groups
+from jaxmixed.model.rows import Schedule
 
 MAX_SIMULATED_SUBJECTS = 100_000_000
 
@@ -92,7 +92,7 @@ def _given_design(fit: Fitted, design: Any, n_subjects: int | None) -> Design:
     rows = replace(schedule_of(fit, given), owners=outer_labels(given.labels)[0] if columns.nested else None)
     if fit.model.spread is not None and rows.group is not None:
         labels = outer_labels(given.labels)[1] if columns.nested else given.labels
-        refuse_two_groups(fit.model.spread, rows.group, rows.owner, labels)
+        rows = replace(rows, group=fit.model.spread.one_for_each(rows.group, rows.owner, labels))
     times = get_column(frame, resolve_column(frame, columns.time), Source.of(frame))
     return rows, given.labels, times.array.copy(), given.covariates
 
