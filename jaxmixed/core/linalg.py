@@ -5,6 +5,9 @@ from typing import cast
 
 import numpy as np
 
+_REDUNDANT = 1e-9  # of a column's spread
+_ROUNDING = 1e-13  # of its size
+
 
 def triangular_factor(matrix: np.ndarray) -> np.ndarray:
     """R of the QR decomposition, for one matrix or a stack."""
@@ -55,3 +58,29 @@ def lower_inverse(lower: np.ndarray) -> np.ndarray:
 def without_zero_columns(factor: np.ndarray) -> np.ndarray:
     """A factor of the same covariance that has at least one column, and no other column of zeros."""
     return factor[:, factor.any(axis=0) | (np.arange(factor.shape[1]) == 0)]
+
+
+def redundant_columns(triangle: np.ndarray, intercept: bool = False) -> dict[int, np.ndarray]:
+    """Each column that the earlier ones make up, with a null vector that is 1 there and 0 at the other such.
+
+    `triangle` is the square R of the columns. With an `intercept` in front, they are judged by their spread.
+    """
+    largest = np.abs(triangle).max(axis=0)
+    scales = np.where(largest > 0, largest, 1)
+    columns = triangle / scales  # so that no square overflows
+    least = _REDUNDANT * np.linalg.norm(columns[intercept:], axis=0) + _ROUNDING
+    if np.all(np.abs(columns.diagonal()) > least):
+        return {}
+    kept: list[int] = []
+    basis, found = np.zeros((len(columns), 0)), {}
+    for j, rest in enumerate(columns.T):
+        for _ in range(2):  # the second pass removes the first one's rounding
+            rest = rest - basis @ (rest @ basis)
+        if (length := np.linalg.norm(rest)) > least[j]:
+            basis = np.column_stack([basis, rest / length])
+            kept.append(j)
+            continue
+        shares = np.linalg.solve(basis.T @ columns[:, kept], columns[:, j] @ basis)
+        found[j] = np.eye(len(columns))[j]
+        found[j][kept] = -shares * (np.abs(shares) > _REDUNDANT * (not intercept)) * scales[j] / scales[kept]
+    return found

@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmixed.core.linalg import triangular_factor
 from jaxmixed.data.formula import stored
+from jaxmixed.data.formula.cells import Cell, Cells
 from jaxmixed.data.formula.frozen import FrozenTerm
 from jaxmixed.data.formula.parse import FormulaLike, parse
+from jaxmixed.data.formula.redundancy import Redundancy, split_terms, triangle_of
 from jaxmixed.data.formula.terms import freeze_terms, term_name
-from jaxmixed.data.formula.values import Level, as_numbers, column_of, listing
+from jaxmixed.data.formula.values import Level, as_numbers, column_of, level_codes, listing
 from jaxmixed.errors import DataError, warn_user
 from jaxmixed.notes import Note
 
 _BLOCK_ROWS = 50_000
-_TOLERANCE = 1e-9  # of a column's spread
-_ROUNDING = 1e-13  # of its size
 
 
 def formula_columns(
@@ -53,6 +51,8 @@ class Encoding:
     _varying: tuple[FrozenTerm, ...]
     _levels: tuple[tuple[str, tuple[Level, ...]], ...]
     _means: tuple[tuple[str, float], ...]
+    left_out: tuple[Redundancy, ...] = field(default=(), kw_only=True, compare=False)
+    cells: Cells | None = field(default=None, kw_only=True, compare=False)  # None in files before format 3
     notes: tuple[Note, ...] = field(default=(), compare=False)  # for the fit; not saved with the encoding
 
     @classmethod
@@ -81,29 +81,40 @@ class Encoding:
         return cls(first.text, second.text, columns, *terms, tuple(levels.items()), means, tuple(notes))
 
     def without_redundant(self, frame: pd.DataFrame, gather: Callable[[np.ndarray], np.ndarray]) -> Encoding:
-        """Drops each column that the earlier ones make up in these rows. Varying columns come first.
+        """Drops each column that earlier ones make up in these rows, varying first; and counts the cells.
 
         `gather` stacks an array with those of the other processes that hold rows.
         """
-        names = ("", *self.varying_names, *self.constant_names)
+        width = 1 + len(self.varying_names) + len(self.constant_names)
         parts = (frame.iloc[start : start + _BLOCK_ROWS] for start in range(0, len(frame), _BLOCK_ROWS))
         blocks = (np.hstack([np.ones((len(part), 1)), *self.encode(part)[::-1]]) for part in parts)
-        redundant = _redundant_columns(_triangle_of(gather(_triangle_of(blocks, len(names))), len(names)))
-        if not redundant:
+        triangle = triangle_of(gather(triangle_of(blocks, width)), width)
+        kept, left_out, notes = split_terms(self._varying, self._constant, triangle)
+        sources = [term.sources for term in self._varying + self._constant]
+        factors = dict.fromkeys(c for own in sources for c in sorted(own) if c in self.levels) | self.levels
+        codes = {column: level_codes(column_of(frame, column), self.levels[column]) for column in factors}
+        return replace(
+            self,
+            _varying=tuple(kept["varying"]),
+            _constant=tuple(kept["covariates"]),
+            left_out=tuple(left_out),
+            cells=Cells.count(codes, sources, bool(left_out), gather),
+            notes=(*self.notes, *notes),
+        )
+
+    def recounted(self, frame: pd.DataFrame) -> Encoding:
+        """The encoding of an old file, with the cells and the redundant columns of its rows."""
+        try:
+            whole = Encoding.learn(self.covariates, self.varying, frame) if self.lacks_columns else self
+            again = whole.without_redundant(frame, lambda own: own[None])
+        except DataError:
             return self
-        start, kept, notes = 1, [], list(self.notes)
-        for role, terms in (("varying", self._varying), ("covariates", self._constant)):
-            narrowed = []
-            for term in terms:
-                dropped = tuple(k for k in range(term.width) if start + k in redundant)
-                others = sorted({j for k in dropped for j in redundant[start + k]})
-                if dropped:
-                    notes.append(_redundancy_note(term, dropped, role, [names[j] for j in others]))
-                if own := tuple(name for k, name in enumerate(term.names) if k not in dropped):
-                    narrowed.append(replace(term, names=own, dropped=dropped))
-                start += term.width
-            kept.append(tuple(narrowed))
-        return replace(self, _varying=kept[0], _constant=kept[1], notes=tuple(notes))
+        same = (again._varying, again._constant, again._levels) == (
+            self._varying,
+            self._constant,
+            self._levels,
+        )
+        return replace(self, left_out=again.left_out, cells=again.cells) if same else self
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The constant (N, c) and varying (N, v) columns. Each row's values depend on that row alone."""
@@ -114,19 +125,83 @@ class Encoding:
         return constant, varying
 
     def averaged(self, values: Mapping[str, Any]) -> np.ndarray:
-        """One row of the varying and then the constant columns, at these values.
+        return self.profile(values, "equal")[0]
 
-        Other factors are averaged over their levels with equal weights, and other numbers are at their means.
+    def profile(self, values: Mapping[str, Any], weighting: str) -> tuple[np.ndarray, ...]:
+        """One row of the varying and then the constant columns at these values, and its defects.
+
+        Other factors are averaged over by `weighting`, as in `Cells.weights`, and other numbers are at their
+        means. The `Redundancy.defects` come as those of the varying columns, and of the constant ones.
         """
-        columns = [np.empty(0)]
-        for term in self._varying + self._constant:
-            fixed = self.reference | dict(values)
-            free = {
-                c: self.levels[c] for c in self.columns_of(term.name) if c in self.levels and c not in values
+        cells, levels, named = self.cells or Cells(), self.levels, self._codes(values)
+        numbers = dict(self._means) | {column: values[column] for column in values if column not in levels}
+
+        def mean(term: FrozenTerm) -> np.ndarray:
+            found = cells.weights(term.sources & levels.keys(), named, self._sizes, weighting)
+            table = {
+                column: [
+                    levels[column][cell[column]] if column in levels else numbers[column] for cell, _ in found
+                ]
+                for column in term.sources
             }
-            cells = [fixed | dict(zip(free, cell, strict=True)) for cell in product(*free.values())]
-            columns.append(term.encode(pd.DataFrame(cells), self.levels).mean(axis=0))
-        return np.concatenate(columns)[None]
+            return np.array([weight for _, weight in found]) @ term.encode(pd.DataFrame(table), levels)
+
+        kept = self._varying + self._constant
+        row, in_use = (
+            np.concatenate([np.empty(0), *map(mean, kept)]),
+            {c for term in kept for c in term.sources},
+        )
+        defects: dict[bool, list[float]] = {True: [], False: []}
+        for each in self.left_out:
+            # A term that is out of the model altogether follows the others, unless its columns are set.
+            sources, is_whole = each.term.sources, not each.term.dropped
+            follows = is_whole and sources.isdisjoint({*values, *(in_use & levels.keys())})
+            defects[each.varying] += (
+                [0.0] * each.term.width if follows else list(each.defects(row, mean(each.term)))
+            )
+        return row[None], np.array(defects[True]), np.array(defects[False])
+
+    def typical(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Each column's value in the row of `profile` at first levels, unless it is averaged over."""
+        cells, named, typical = self.cells or Cells(), self._codes(values), self.reference | dict(values)
+        for column, levels in self._levels:
+            if len(found := cells.weights([column], named, self._sizes, "first")) > 1:
+                del typical[column]
+            elif column not in values:
+                typical[column] = levels[found[0][0][column]]
+        return typical
+
+    def _codes(self, values: Mapping[str, Any]) -> Cell:
+        """The positions of the levels that these values name or imply."""
+        named = {
+            column: int(level_codes(pd.Series([values[column]], name=column), levels)[0])
+            for column, levels in self._levels
+            if column in values
+        }
+        return (self.cells or Cells()).implied(named, self._sizes)
+
+    @property
+    def _sizes(self) -> dict[str, int]:
+        return {column: len(levels) for column, levels in self._levels}
+
+    @property
+    def lacks_columns(self) -> bool:
+        """Some columns of the formulas may have been left out as redundant."""
+        terms, text = self._varying + self._constant, f"{self.covariates} {self.varying}"
+        if any(term.dropped for term in terms) or {*self.columns} - {
+            c for term in terms for c in term.sources
+        }:
+            return True
+        return any(sign in text for sign in "*:/") and all(len(term.sources) == 1 for term in terms)
+
+    @property
+    def confounded(self) -> list[str]:
+        """The table's columns that take part in a redundancy."""
+        sources = [term.sources for term in self._varying + self._constant for _ in term.names]
+        found = {column for each in self.left_out for column in each.term.sources}
+        for relation in (row for each in self.left_out for row in each.relations):
+            found.update(*(own for own, share in zip(sources, relation[1:], strict=False) if share))
+        return [column for column in self.columns if column in found]
 
     @property
     def constant_names(self) -> tuple[str, ...]:
@@ -175,6 +250,8 @@ class Encoding:
             "varying_terms": [stored.write_term(term) for term in self._varying],
             "levels": {column: list(levels) for column, levels in self._levels},
             "means": dict(self._means),
+            "left_out": [each.to_dict() for each in self.left_out],
+            "cells": self.cells and self.cells.to_dict(),
         }
 
     @classmethod
@@ -187,54 +264,22 @@ class Encoding:
             stored.require(sorted(columns) == sorted([*levels, *means]) == sorted({*columns}), "columns")
             constant = stored.read_terms(saved["constant_terms"], "covariates", means, levels)
             varying = stored.read_terms(saved["varying_terms"], "varying", means, levels)
+            kept, sizes = (
+                sum(term.width for term in constant + varying),
+                {c: len(own) for c, own in levels.items()},
+            )
+            left_out = tuple(
+                Redundancy.from_dict(each, means, levels, kept)
+                for each in stored.items(saved.get("left_out", []))
+            )
+            cells = None if saved.get("cells") is None else Cells.from_dict(saved["cells"], sizes)
         except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
             reason = f"no entry {error}" if isinstance(error, KeyError) else error
             raise DataError(
                 f"The saved covariates are damaged ({reason}). Fit and save the model again."
             ) from error
-        return cls(
-            texts[0], texts[1], columns, constant, varying, tuple(levels.items()), tuple(means.items())
-        )
-
-
-def _triangle_of(blocks: Iterable[np.ndarray], width: int) -> np.ndarray:
-    """The square R of the stacked blocks' QR decomposition. A stack of such triangles stands for all rows."""
-    triangle = np.zeros((width, width))
-    for block in blocks:
-        triangle = triangular_factor(np.vstack([triangle, block]))
-    return triangle
-
-
-def _redundant_columns(triangle: np.ndarray) -> dict[int, list[int]]:
-    """Each redundant column, with the earlier ones that make it up. Column 0 is the intercept."""
-    from scipy.linalg import solve_triangular
-
-    largest = np.abs(triangle).max(axis=0)
-    columns = triangle / np.where(largest > 0, largest, 1)  # so that no square overflows
-    spreads = np.linalg.norm(columns[1:], axis=0)
-    kept, redundant = [0], {}
-    for j in range(1, len(columns)):
-        own = triangular_factor(columns[:, [*kept, j]])
-        if abs(own[-1, -1]) > _TOLERANCE * spreads[j] + _ROUNDING:
-            kept.append(j)
-            continue
-        shares = np.abs(solve_triangular(own[:-1, :-1], own[:-1, -1]))[1:] * spreads[kept[1:]]
-        redundant[j] = [
-            k for k, share in zip(kept[1:], shares, strict=True) if share > 1e-6 * spreads[j] + _ROUNDING
-        ]
-    return redundant
-
-
-def _redundancy_note(term: FrozenTerm, dropped: tuple[int, ...], role: str, others: list[str]) -> Note:
-    """Losing a whole term is worth a warning; an interaction's empty cell is not."""
-    cause = f"it is aliased with {listing(others)}" if others else "it is the same in every row"
-    if len(dropped) == term.width:
-        return Note("term_dropped", f"Left {term.name!r} out of {role}, since {cause}.")
-    return Note(
-        "left_out",
-        f"Left the column {listing(term.names[k] for k in dropped)} out of {role}, since {cause}. Curves for "
-        "a combination of values that the data lack assume that its effect is zero.",
-    )
+        typical = tuple(levels.items()), tuple(means.items())
+        return cls(texts[0], texts[1], columns, constant, varying, *typical, left_out=left_out, cells=cells)
 
 
 def _positions(terms: tuple[FrozenTerm, ...]) -> dict[str, tuple[int, ...]]:
