@@ -27,6 +27,7 @@ class Basis(ABC):
     plural: ClassVar[str]  # what its functions are called
     periodic: ClassVar[bool] = False  # whether curves join at the ends of the domain, and so repeat
     wraps: ClassVar[bool] = False  # whether they start again there without joining
+    at_visits: ClassVar[bool] = False  # whether the coefficients are the values at the times of the rows
     size: int
     low: float
     high: float

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.polynomial import hermite_e, polynomial
+from numpy.typing import ArrayLike
 
 from jaxmixed.model.abstract_basis import Basis, Splines
 from jaxmixed.model.knot_splines import ClampedSplines, CycleSplines, PeriodicSplines
@@ -153,6 +154,37 @@ class GaussianBasis(Basis):
         return Bumps(np.float64(self.low), centres, inverse_sds, coefficients)
 
 
+@dataclass(frozen=True)
+class VisitBasis(ClampedSplines):
+    """One function for each visit, which is 1 there and 0 at the others, with straight lines between."""
+
+    kind: ClassVar[str] = "visits"
+    at_visits: ClassVar[bool] = True
+
+    @property
+    def display_name(self) -> str:
+        return "visits joined by straight lines"
+
+    def grid(self, points: int, start: ArrayLike | None = None, end: ArrayLike | None = None) -> np.ndarray:
+        """The curves' corners are at the visits, so the nearest inner point moves to each."""
+        times = super().grid(points, start, end)
+        if times.ndim == 1 and points > 2 * self.size:
+            visits = np.array([knot for knot in self.knots if times[0] < knot < times[-1]])
+            times[1 + np.abs(times[1:-1] - visits[:, None]).argmin(axis=1)] = visits
+        return times
+
+    def _on_unit_interval(self, unit: np.ndarray, derivative: int) -> np.ndarray:
+        values = super()._on_unit_interval(unit, derivative)
+        # A time that misses a visit by rounding says nothing of the next one.
+        whole = np.rint(values)
+        return values if derivative else np.where(np.abs(values - whole) < 1e-7, whole, values)
+
+    @classmethod
+    def stored_fields(cls, stored: dict[str, Any], largest: int) -> dict[str, Any]:
+        require(stored["degree"] == 1, "degree")
+        return super().stored_fields(stored, largest)
+
+
 BASES: dict[str, type[Basis]] = {
     "bspline": BSplineBasis,
     "fourier": FourierBasis,
@@ -163,6 +195,7 @@ _KINDS: dict[str, type[Basis]] = BASES | {
     CycleSplines.kind: CycleSplines,
     PeriodicSplines.kind: PeriodicSplines,
     Polynomials.kind: Polynomials,
+    VisitBasis.kind: VisitBasis,
     PeriodicFourierBasis.kind: PeriodicFourierBasis,
 }
 

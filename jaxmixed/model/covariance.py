@@ -34,6 +34,7 @@ class Covariance(ABC):
     """The matrices that a level's covariance may be. `size` is that of the level's basis."""
 
     prior: CovariancePrior | None = None
+    includes_noise: ClassVar[bool] = False  # then σ² is no parameter, and keeps its start
 
     @abstractmethod
     def n_params(self, size: int) -> int:
@@ -63,6 +64,16 @@ class Unstructured(Covariance):
 
     def rank(self, size: int) -> int:
         return self.max_rank or size
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal(Unstructured):
+    """The covariance of the measurements themselves, for a basis that can pass through all of them.
+
+    The data then tell only the sum of Γ and the noise. Γ stands for that sum, beside a negligible σ².
+    """
+
+    includes_noise: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)

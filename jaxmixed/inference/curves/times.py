@@ -35,8 +35,15 @@ def positions_of(
 
 def grid_or_positions(fit: Fitted, times: Any, extrapolate: bool | None = None) -> np.ndarray:
     if times is None:
-        return np.linspace(fit.model.random.low, fit.model.random.high, GRID_POINTS)
+        basis = fit.model.mean.basis
+        return basis.grid(GRID_POINTS) if basis.at_visits else np.linspace(basis.low, basis.high, GRID_POINTS)
     return positions_of(fit, times, extrapolate)
+
+
+def visits_or_positions(fit: Fitted, times: Any, extrapolate: bool | None = None) -> np.ndarray:
+    """The same, but by default only the visits if the mean has nothing of its own between them."""
+    basis = fit.model.mean.basis
+    return basis.breaks() if times is None and basis.at_visits else grid_or_positions(fit, times, extrapolate)
 
 
 def before_the_seam(fit: Fitted, times: np.ndarray) -> np.ndarray:
