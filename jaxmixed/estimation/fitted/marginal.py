@@ -35,7 +35,7 @@ LARGEST_STEP = 1.5  # in the logarithm of any row's average, or of its odds
 SUBJECTS_HELD, ROWS_HELD = 10.0, 2.0
 EVEN_SHARE = 0.02  # of their variance is spread over all directions, so that none is singular
 WEAK_SD = 3.0  # of a curve without a prior, on the scale of logarithms; it acts only where no event was seen
-THIN = 1e-3  # a shape that the rows show less than this, of a unit column, has no cell
+THIN = 0.1  # a shape whose standard error in a cell is less is well known, or lies between the visits
 RAREST = 1e-8  # a probability
 
 
@@ -241,8 +241,8 @@ def _some_rows(equation: Equation) -> tuple[Rows, float]:
     return some, max(equation.fit.criteria.edf, 1) / len(some.time)
 
 
-def unseen_events(fit: Fitted, coef: np.ndarray) -> np.ndarray:
-    """A factor of what is added to the covariance of the coefficients where almost no event was seen.
+def unseen_events(fit: Fitted, coef: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """A factor of what is added to the coefficients' covariance where almost no event was seen, over `root`.
 
     Subjects without events all agree, which does not show that there can be none. So the limits of a cell
     reach three events, by the rule of three.
@@ -251,12 +251,11 @@ def unseen_events(fit: Fitted, coef: np.ndarray) -> np.ndarray:
         return np.zeros((len(coef), 0))
     some, per_row = _some_rows(equation := Equation.of(fit))
     design = equation.design(some.time, some.covariates)
-    lengths = np.linalg.norm(design, axis=0) + 1e-300
-    _, sizes, axes = np.linalg.svd(triangular_factor(design / lengths), full_matrices=False)
-    cells = (axes[sizes > THIN] / lengths).T / sizes[sizes > THIN] / np.sqrt(per_row)
-    white, events = design @ cells, equation.link.inverse(design @ coef, 1) * some.size
-    counts, axes = np.linalg.eigh(white.T * events @ white * len(fit.rows.time) / len(some.time))
-    return cells @ axes * np.log(3 / counts.clip(1e-3, 3)) / 2
+    shapes, sizes, axes = np.linalg.svd(np.sqrt(per_row) * design @ root, full_matrices=False)
+    shapes, cells = shapes[:, sizes > THIN], axes[sizes > THIN].T / sizes[sizes > THIN]
+    events = equation.link.inverse(design @ coef, 1) * some.size * len(fit.rows.time) / len(some.time)
+    counts, mixtures = np.linalg.eigh(shapes.T * events @ shapes / per_row)
+    return cells @ mixtures * np.log(3 / counts.clip(1e-3, 3)) / 2
 
 
 def _fitted(equation: Equation, model: Model, estimates: Estimates) -> tuple[Model, Estimates]:

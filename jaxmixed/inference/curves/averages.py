@@ -41,7 +41,7 @@ def marginal_of(fit: Fitted) -> Marginal | None:
         counted = Equation.of(fit, with_errors=True).scored(conditioner.model, estimates, prior)
         with_errors = counted.conditioner.estimates.mean_coef
     errors = empirical_errors(conditioner, rows, estimates.mean_root, prior[:, :-1], fit.cluster)
-    unseen = errors.axes.T @ np.linalg.solve(estimates.mean_root, unseen_events(fit, estimates.mean_coef))
+    unseen = errors.axes.T @ unseen_events(fit, estimates.mean_coef, estimates.mean_root)
     errors = replace(errors, meat=errors.meat + unseen @ unseen.T)
     return Marginal(estimates.mean_coef, estimates.mean_root, errors, with_errors)
 
