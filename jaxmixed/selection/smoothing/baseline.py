@@ -31,6 +31,7 @@ REACH = 5.0  # of the baseline's rows, in their mean distances from its time
 LEAST_SD = 0.01  # of its noise, as a share of the noise beside it
 # A value is a gross error from this many times that noise, and this many times the third largest deviation.
 GROSS, BEYOND_OTHERS = 8.0, 3.0
+LEAST_SHARE = 1e-5  # of the ordinary noise's variance; with less the designs would be singular to rounding
 ROUNDS = 6
 
 
@@ -49,7 +50,9 @@ class Baseline:
     def noise(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The share of the ordinary noise's variance that is left at these times, and the variance added."""
         near = self.visit.nearness(times)
-        return 1 - near * (1 - (1 - self.strength) ** 2), near * self.strength * self.variance
+        return 1 - near * (1 - (1 - self.strength) ** 2) * (
+            1 - LEAST_SHARE
+        ), near * self.strength * self.variance
 
 
 def find_baseline(study: Study, rows: Rows, robust: float) -> Baseline | None:
@@ -103,17 +106,19 @@ def _judged(
     noise = _noise_beside(rows, following, since, along / np.hypot(1, along / 4), least_step, cluster)
     value = _quantile(rows.value[nearest[weights > 0]], 0.5, cluster)
     # Where the next visits are alike too, as before a response sets in, the whole study gives the scale.
-    whole = np.abs(rows.value - _quantile(rows.value, 0.5, cluster))
-    floor = 1e-3 * _quantile(whole, 0.75, cluster) + 1e-13 * abs(value) + 1e-150
+    # But where most rows are alike, as with rare events, this visit is nothing special.
+    apart = np.abs(rows.value - _quantile(rows.value, 0.5, cluster))
+    whole = _typical_size(apart, cluster)
+    floor = 1e-3 * _quantile(apart, 0.75, cluster) + 1e-150
     # Clipping makes a few values that are far off count as few.
     cap = _clipped_mean(noise, cluster) + floor
     here = weights @ np.minimum(np.abs(rows.value[nearest] - value), cap)
     here, there, count = cluster.sum([here, np.minimum(noise, cap).sum(), len(noise)])
-    ratio = handicap * here / seen / (there / count + floor) * np.exp(CHANCE / np.sqrt(seen))
+    ratio = handicap * (here / seen + 2e-4 * whole) / (there / count + floor) * np.exp(CHANCE / np.sqrt(seen))
     if not (strength := attended * float(ramp(ratio, ORDINARY, FIXED))):
         return None
     reach = min(REACH * jitter / seen, ON_TIME[0] * gap) + least_step
-    return _Candidate(Visit(time, float(reach), gap), rise, strength, value, cap)
+    return _Candidate(Visit(time, float(reach), gap), rise, strength, value, float(np.hypot(cap, whole / 5)))
 
 
 def _next_rows(rows: Rows, since: np.ndarray, least_step: float) -> np.ndarray:
@@ -183,6 +188,13 @@ def _clipped_mean(sizes: np.ndarray, cluster: Cluster) -> float:
     most = 2 * _quantile(sizes, 0.9, cluster)
     total, count = cluster.sum([np.minimum(sizes, most).sum(), len(sizes)])
     return float(total / count)
+
+
+def _typical_size(sizes: np.ndarray, cluster: Cluster) -> float:
+    """Like `_clipped_mean`, but also where nearly all of `sizes` are zero."""
+    most = _quantile(sizes, 0.98, cluster)
+    clipped, total, count = cluster.sum([np.minimum(sizes, most).sum(), sizes.sum(), len(sizes)])
+    return float((clipped + 1e-4 * total) / count)
 
 
 def _residual_sizes(

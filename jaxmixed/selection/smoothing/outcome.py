@@ -115,6 +115,7 @@ def _mean_sizes(study: Study, clock: Clock, n_obs: float) -> list[int]:
 def _random_sizes(subsample: Subsample, clock: Clock, visits: float) -> list[int]:
     """The sizes to try. On a schedule the data cannot ask for detail between visits, so they start larger."""
     sizes = [size for size, fewest in RANDOM_SIZES.items() if visits > fewest]
-    counts = subsample.cluster.sum(np.histogram(clock(subsample.rows.time), CELLS, (0, 1))[0])
+    # The cells are a little askew, so that no scheduled time lies on an edge.
+    counts = subsample.cluster.sum(np.histogram(clock(subsample.rows.time), CELLS, (-0.003, 1.002))[0])
     scattered = np.mean(counts > counts.mean() / 3) > 0.9
     return sizes if scattered and visits <= sizes[0] else sizes[1:] or sizes
