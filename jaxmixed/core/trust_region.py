@@ -100,9 +100,11 @@ def descend(
 class QuadraticModel:
     """A gradient and a Hessian on the host. Near a minimum it needs no eigendecomposition."""
 
-    def __init__(self, gradient: np.ndarray, hessian: np.ndarray) -> None:
+    def __init__(self, gradient: np.ndarray, hessian: np.ndarray, typical: float = np.inf) -> None:
+        """A typical curvature is the largest one, or `typical` if that is less and rounding allows."""
         self.gradient, self.hessian = gradient, hessian
-        self.floor = FLAT * float(np.abs(hessian.diagonal()).max(initial=0))
+        largest = float(np.abs(hessian.diagonal()).max(initial=0))
+        self.floor = FLAT * float(np.clip(typical, 1e-4 * largest, largest))
         # With the gradient as its last row, the Cholesky factor gives `decrement`.
         size = len(gradient)
         self._bordered = np.zeros((size + 1, size + 1))

@@ -70,7 +70,7 @@ def _other_family(fit: Fitted, family: Family, residuals: SampledResiduals) -> N
         set(start_values(family)) - set(family.probabilities),
     )
     if not has_dispersion and (ratio := _overdispersion(residuals)):
-        wider = f"Use family='{'zero_inflated_' * bool(family.probabilities)}negative_binomial'."
+        wider = f"Use family='{'zero_inflated_' * fit.model.response.zero_inflated}negative_binomial'."
         remedies = {"exposure": wider, "trials": "The trials of a row may not be independent."}
         remedy = remedies.get(family.size or "", "Give the family a dispersion.")
         text = (

@@ -33,7 +33,7 @@ class Zeros(NamedTuple):
 def excess_zeros(fit: Fitted, residuals: SampledResiduals) -> Zeros | None:
     """The zeros, if there are clearly more than each row's prediction from the others allows."""
     family, total = fit.model.response.family, fit.cluster.sum
-    if not isinstance(family, Poisson) or family.probabilities:
+    if not isinstance(family, Poisson) or fit.model.response.zero_inflated:
         return None
     is_zero = fit.subject_data("This").value[residuals.rows.positions] == 0
     if total(is_zero.sum()) < FEWEST_ZEROS:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmixed.model.families import Family
 from jaxmixed.model.families.family import start_values
+from jaxmixed.model.families.zero_inflated_poisson import ZeroInflatedPoisson
 from jaxmixed.model.links import IDENTITY, Link, Transform
 
 
@@ -45,6 +46,11 @@ class Response:
     def has_noise_parameter(self) -> bool:
         """The size of the noise is a parameter: σ², or one of the family's."""
         return self.has_noise_var or self.n_family_params > 0
+
+    @property
+    def zero_inflated(self) -> bool:
+        """A zero may say nothing of its curve. Its site then has almost no precision, and a far value."""
+        return isinstance(self.family, ZeroInflatedPoisson)
 
     @property
     def size_name(self) -> str | None:
