@@ -31,6 +31,8 @@ class MeanDesign:
     encoding: Encoding | None = None
     # Coefficients of a curve that multiplies the constant columns: 0 at a baseline, and 1 at other visits.
     onset: tuple[float, ...] | None = None
+    # The coefficients that no row determines, each with a direction of β that changes no row. They stay at 0.
+    aliases: tuple[tuple[int, tuple[float, ...]], ...] = ()
 
     @property
     def varying_names(self) -> tuple[str, ...]:
@@ -57,6 +59,11 @@ class MeanDesign:
     def constant(self) -> np.ndarray:
         """Coefficients of the function 1."""
         return np.concatenate([self.basis.constant, np.zeros(self.size - self.basis.size)])
+
+    @property
+    def null_space(self) -> np.ndarray:
+        """(size, k): the directions of β that change no row of the fit."""
+        return np.array([null for _, null in self.aliases]).reshape(-1, self.size).T
 
     def curve(self, index: int) -> slice:
         """The coefficients of the mean curve (0) or of a varying column (1, 2, ...)."""

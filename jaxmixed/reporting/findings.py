@@ -64,6 +64,9 @@ def _with_limits(fit: Fitted, one: Curve, quantile: float) -> np.ndarray:
 def _on_mean(fit: Fitted, setting: Setting) -> str:
     link, times = fit.model.response.link, fit.model.mean.basis.grid(POINTS, *group_span(fit, setting))
     curve = (contrast := averaged_contrast(fit, [setting], View(link, False), IDENTITY)).at(times)
+    if not contrast.estimable(times).all():
+        whom = f" for {group_name(setting)}" if setting else ""
+        return f"The design cannot estimate the whole mean curve{whom}; see group_means."
     values, band = curve.estimate, contrast.band_quantile(curve, LEVEL)
     quantile, (low, high) = normal_quantile(LEVEL), (int(values.argmin()), int(values.argmax()))
     precision = max(np.ptp(values) / 10, np.median(_half_widths(fit, curve, quantile)))
@@ -116,6 +119,8 @@ def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
         return f"The groups {one} and {other} were never seen at the same times, so they cannot be compared."
     contrast = averaged_contrast(fit, [first, second], view, back)
     times = fit.model.mean.basis.grid(POINTS, *span)
+    if not contrast.estimable(times).all():
+        return f"The design cannot estimate how {one} differs from {other} at all times; see contrast."
     curve, (nodes, weights) = contrast.at(times), span.quadrature(fit)
     if not curve.root.any():
         return ""

@@ -12,7 +12,6 @@ import pandas as pd
 from jaxmixed import checks
 from jaxmixed.core.linalg import triangular_factor
 from jaxmixed.core.vech import form_slopes, vech_indices
-from jaxmixed.data.readers.names import matching_names
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.marginal import marginal_design
 from jaxmixed.estimation.fitted.parts import single_if_large
@@ -21,10 +20,11 @@ from jaxmixed.inference.curves.averages import correction_for, marginal_of, warn
 from jaxmixed.inference.curves.calibration import USUAL_LIMITS, Limits
 from jaxmixed.inference.curves.curve import Curve, uncorrected
 from jaxmixed.inference.curves.gross_errors import warn_of_left_out
+from jaxmixed.inference.curves.profiles import Profile, estimable, warn_of_inestimable
+from jaxmixed.inference.curves.profiles import named_covariates as named_covariates
 from jaxmixed.inference.curves.scales import View, chain_rule
 from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
 from jaxmixed.inference.curves.times import check_derivative, grid_or_positions
-from jaxmixed.model.design import encode_covariates
 from jaxmixed.model.links import IDENTITY, Link
 from jaxmixed.model.model import Model
 from jaxmixed.model.rows import Schedule
@@ -46,6 +46,18 @@ class Contrast:
     view: View
     # From the scale on which the curves are subtracted to the user's. With the identity they are one scale.
     back: Link
+    profiles: Sequence[Profile] = ()  # those of the rows
+
+    @classmethod
+    def of(
+        cls, fit: Fitted, profiles: Sequence[Profile], derivative: int, view: View, back: Link
+    ) -> Contrast:
+        return cls(fit, [profile.row for profile in profiles], derivative, view, back, profiles)
+
+    def estimable(self, times: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Whether the design determines the curve at each time, or that weighted sum of its values."""
+        linear = self.view.link == IDENTITY or self.back != IDENTITY
+        return estimable(self.fit, self.profiles, times, self.derivative, weights, linear)
 
     def at(self, times: np.ndarray) -> Curve:
         first, *second = (self._curve(row, times) for row in self.rows)
@@ -126,15 +138,14 @@ def mean_contrast(
 ) -> Contrast:
     """The mean curve at some covariate values, with typical ones for the rest."""
     view = View.of(fit, scale, average, derivative)
-    return Contrast(
-        fit, [encoded_row(fit, at, "at")], derivative, view, IDENTITY if derivative else view.link
-    )
+    profile = Profile.of(fit, at, "first", "at")
+    return Contrast.of(fit, [profile], derivative, view, IDENTITY if derivative else view.link)
 
 
 def mean_values(fit: Fitted, times: np.ndarray, at: Mapping[str, Any] | None, **view: Any) -> np.ndarray:
     """The estimates of `mean_contrast` alone, at positions on the model's axis."""
     contrast = mean_contrast(fit, at, **view)
-    return contrast.back.inverse(contrast.at(times).estimate)
+    return np.where(contrast.estimable(times), contrast.back.inverse(contrast.at(times).estimate), np.nan)
 
 
 def difference_contrast(
@@ -149,47 +160,25 @@ def difference_contrast(
     if fit.model.mean.encoding is None:
         raise DataError("This fit has no groups to compare. Fit with varying= or covariates=.")
     view = View.of(fit, scale, average, derivative)
-    rows = [encoded_row(fit, first, "first"), encoded_row(fit, second, "second")]
-    return Contrast(fit, rows, derivative, view, view.measure(ratio, derivative=bool(derivative))[0])
-
-
-def named_covariates(fit: Fitted, values: Mapping[str, Any] | None, name: str) -> dict[str, Any]:
-    """The user's mapping, under the fit's own column names. `name` is its argument's."""
-    encoding, named = fit.model.mean.encoding, {}
-    known = encoding.reference if encoding else {}
-    if not isinstance(values, Mapping | pd.Series | None):
-        example = dict(list(known.items())[:1])
-        raise DataError(f"{name} must map covariates to values, such as {example}; got {values!r}.")
-    for column, value in ({} if values is None else values).items():
-        if len(found := matching_names(known, column)) != 1:
-            raise DataError(
-                f"{name} names {column!r}, which is not a covariate of this fit. "
-                f"It has {', '.join(map(repr, known)) or 'none'}."
-            )
-        if pd.api.types.is_list_like(value) or pd.isna(value):
-            raise DataError(f"{name} must give one value for {column!r}; got {value!r}.")
-        named[found[0]] = value
-    return named
+    profiles = Profile.of(fit, first, "first", "first"), Profile.of(fit, second, "first", "second")
+    return Contrast.of(fit, profiles, derivative, view, view.measure(ratio, derivative=bool(derivative))[0])
 
 
 def encoded_row(fit: Fitted, values: Mapping[str, Any] | None, name: str) -> np.ndarray | None:
     """One row of covariates, with typical values where none are given."""
-    encoding = fit.model.mean.encoding
-    row = (encoding.reference if encoding else {}) | named_covariates(fit, values, name)
-    return encode_covariates(encoding, pd.DataFrame({column: [value] for column, value in row.items()}))
+    return Profile.of(fit, values, "first", name).row
 
 
 def averaged_row(fit: Fitted, values: Mapping[str, Any]) -> np.ndarray | None:
     """One row of covariates, averaged over the factors that are not given."""
-    encoding, named = fit.model.mean.encoding, named_covariates(fit, values, "The group")
-    return None if encoding is None else encoding.averaged(named)
+    return Profile.of(fit, values, "equal").row
 
 
 def averaged_contrast(
     fit: Fitted, groups: Sequence[Mapping[str, Any]], view: View, back: Link, derivative: int = 0
 ) -> Contrast:
     """One group's curve, or the first's less the second's."""
-    return Contrast(fit, [averaged_row(fit, group) for group in groups], derivative, view, back)
+    return Contrast.of(fit, [Profile.of(fit, group, "equal") for group in groups], derivative, view, back)
 
 
 def curve_table(
@@ -236,6 +225,10 @@ def curve_table(
             values.columns(half_width, back) | {f"band_{end}": of_band[end] for end in ("lower", "upper")}
         )
     results = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+    if not (known := contrast.estimable(positions)).all():
+        results = {name: np.where(known, column, np.nan) for name, column in results.items()}
+        if asked:
+            warn_of_inestimable(fit, contrast.profiles)
     keys = {fit.description.columns.time: fit.description.axis.decode(positions)}
     table = table_with_keys(keys, results)
     if len(contrast.rows) > 1 and not fit.model.response.plain:

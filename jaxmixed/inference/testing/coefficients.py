@@ -17,6 +17,7 @@ from jaxmixed.inference.curves.curve import Correction, Curve
 from jaxmixed.inference.curves.empirical import unit_rows
 from jaxmixed.inference.curves.mean_errors import default_correction, within_units
 from jaxmixed.inference.curves.tables import normal_quantile
+from jaxmixed.inference.testing.estimable_terms import inestimable_coefficients
 from jaxmixed.inference.testing.f_tests import satterthwaite_errors
 from jaxmixed.inference.testing.linearized import Linearized
 from jaxmixed.inference.testing.sandwich import robust_errors
@@ -55,11 +56,13 @@ def coefficient_table(fit: Fitted, level: float, robust: bool) -> pd.DataFrame:
         values = values._replace(df=np.where(constant, np.minimum(values.df, max(units.df, 1)), values.df))
     t = np.where(_shrunk(fit), np.nan, values.estimate / values.se)
     tests = {"df": values.df, "t": t, "p_value": 2 * stdtr(values.df, -np.abs(t))}
-    return pd.DataFrame(
+    table = pd.DataFrame(
         values.columns(values.half_width(quantile)) | tests,
         columns=["estimate", "se", "df", "t", "p_value", "lower", "upper"],
         index=pd.Index(fit.model.mean.names, name="coefficient"),
     )
+    table.loc[inestimable_coefficients(fit)] = np.nan
+    return table
 
 
 def _shrunk(fit: Fitted) -> np.ndarray:

@@ -14,13 +14,15 @@ from jaxmixed.inference.testing.linearized import Linearized
 FEWEST_SHAPES = 6
 
 
-def all_zero(linear: Linearized, positions: np.ndarray) -> Hypothesis:
-    """The contrasts are the eigenvectors of the coefficients' covariance, which is lmerTest's choice."""
-    left, values, right = np.linalg.svd(linear.coef_root[positions], full_matrices=False)
-    return Hypothesis(right.T, linear.coef[positions] @ left / values)
+def all_zero(linear: Linearized, contrasts: np.ndarray) -> Hypothesis:
+    """These contrasts of β are taken along the eigenvectors of their covariance, as in lmerTest."""
+    left, values, right = np.linalg.svd(contrasts @ linear.coef_root, full_matrices=False)
+    return Hypothesis(right.T, contrasts @ linear.coef @ left / values)
 
 
-def smooth_part_zero(linear: Linearized, positions: np.ndarray, name: str) -> Hypothesis:
+def smooth_part_zero(
+    linear: Linearized, positions: np.ndarray, contrasts: np.ndarray, name: str
+) -> Hypothesis:
     """The hypothesis that a penalized term's smoothest shapes add nothing to all other columns.
 
     It compares column spaces, since without the penalty some coefficients may have no estimate.
@@ -33,14 +35,21 @@ def smooth_part_zero(linear: Linearized, positions: np.ndarray, name: str) -> Hy
         left, values, _ = np.linalg.svd(columns, full_matrices=False)
         return left[:, values > floor]
 
-    others = np.delete(to_local, positions, axis=1)
-    orthonormal = np.linalg.qr(np.hstack([others, to_local @ _smoothest(linear, positions)]))[0]
+    # The null model has the β whose `contrasts` are zero. Usually those are the other coefficients.
+    own = np.zeros((len(to_local), len(contrasts)))
+    own[positions] = np.linalg.pinv(contrasts[:, positions])
+    others = np.delete(np.eye(len(own)) - own @ contrasts, positions, axis=1)
+    untested = np.linalg.svd(contrasts[:, positions])[2][len(contrasts) :]
+    others = np.hstack([to_local @ others, to_local[:, positions] @ untested.T])
+    shapes, sizes, _ = np.linalg.svd(contrasts @ _smoothest(linear, positions), full_matrices=False)
+    shapes = shapes[:, sizes > 1e-9 * sizes[0]]
+    orthonormal = np.linalg.qr(np.hstack([others, to_local @ own @ shapes]))[0]
     null, added = np.split(to_data @ orthonormal, [others.shape[1]], axis=1)
     null = span(null)
     directions = span(added - null @ (null.T @ added))
     if not directions.shape[1]:
         raise DataError(f"Only the penalty separates {name!r} from the other terms, so it cannot be tested.")
-    return Hypothesis(directions, directions.T @ to_data @ to_local[:, positions] @ linear.coef[positions])
+    return Hypothesis(directions, directions.T @ to_data @ to_local @ own @ (contrasts @ linear.coef))
 
 
 def _smoothest(linear: Linearized, positions: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.solvers.estimate import make_objective, refuse_unbounded
 from jaxmixed.estimation.solvers.newton import newton
 from jaxmixed.inference.curves.gross_errors import MATTERS, coef_with_errors
+from jaxmixed.inference.testing.estimable_terms import term_contrasts
 from jaxmixed.inference.testing.f_tests import FTest, kenward_roger, satterthwaite
 from jaxmixed.inference.testing.hypotheses import all_zero, smooth_part_zero
 from jaxmixed.inference.testing.linearized import Linearized
@@ -57,14 +58,17 @@ def _tests(fit: Fitted, terms: dict[str, np.ndarray], robust: bool, method: str 
     empirical = fit.means.empirical and method is None and not fit.cluster.distributed
     adjusted = not (robust or empirical or method == "satterthwaite" or fit.model.known_variances)
     linear, units = for_testing(fit, reml=adjusted), units_of(fit)
+    contrasts = {name: own for name in terms if len(own := term_contrasts(fit, name))}
     hypotheses = [
-        smooth_part_zero(linear, at, name) if fit.model.mean_penalty else all_zero(linear, at)
-        for name, at in terms.items()
+        smooth_part_zero(linear, terms[name], own, name) if fit.model.mean_penalty else all_zero(linear, own)
+        for name, own in contrasts.items()
     ]
     found = iter(kenward_roger(linear, hypotheses) if adjusted else ())
-    tests = []
-    for (name, at), hypothesis in zip(terms.items(), hypotheses, strict=True):
-        test = next(found, None)
+    tests = dict.fromkeys(terms, FTest(np.nan, 0, np.nan))
+    for name in [name for name in terms if name not in contrasts]:
+        warn_user(f"The design cannot tell {name!r} from the other terms, so its test is NaN.")
+    for name, hypothesis in zip(contrasts, hypotheses, strict=True):
+        test, at = next(found, None), terms[name]
         if has_no_replicates(fit) and units.between[at].any():
             test = FTest(np.nan, len(hypothesis.estimate), np.nan)
         elif robust or empirical:
@@ -77,8 +81,8 @@ def _tests(fit: Fitted, terms: dict[str, np.ndarray], robust: bool, method: str 
             # A variance between subjects that is estimated as zero is not known to be.
             is_curve = at[0] < fit.model.mean.basis.size * fit.model.mean.n_curves
             test = test._replace(df_den=min(test.df_den, units.df * (test.df_num if is_curve else 1)))
-        tests.append(test)
-    return tests
+        tests[name] = test
+    return list(tests.values())
 
 
 def _warn_of_left_out(
