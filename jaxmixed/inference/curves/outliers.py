@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,9 @@ def _in_piece(fit: Fitted, order: np.ndarray) -> Outliers:
     z = left.z(fit.model.robustness)
     eta, response = fit.rows.value[order] - left.residual, fit.model.response
     if (measured := fit.rows.measured) is not None:
+        if response.zero_inflated:  # a zero is no outlier, and its site's far value would hide its neighbours
+            left = replace(left, residual=np.where(measured.value[order] == 0, 0.0, left.residual))
+            z = left.z(None)
         # A site's own score is only a rough one, but it spares most rows the exact tails.
         at = np.flatnonzero((np.abs(z) > LISTED / 2) & left.stands_out)
         tails = Tails.of(fit, measured.subset(order[at]), eta[at], left.curve_var[at], "outliers")
