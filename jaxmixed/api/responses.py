@@ -152,8 +152,6 @@ def checked_family(family: Any) -> Family | None:
         )
     checks.choice("The family's link", family.link, LINKS)
     checks.choice("The family's size, unless None,", family.size or "trials", ("trials", "exposure"))
-    if family.dispersion is not None:
-        checks.number("The family's dispersion, unless None,", family.dispersion)
     _check_parameters(family)
     _check_traceable(family)
     return family
@@ -166,7 +164,7 @@ def _check_parameters(family: Family) -> None:
         raise DataError(f"The family's parameters must map names to start values; got {family.parameters!r}.")
     starts = start_values(family)
     for name, start in starts.items():
-        checks.number(f"The start value of the family's {name}", start)
+        checks.number(f"The family's {name}", start)
     if isinstance(family.probabilities, str) or any(
         starts.get(name, 1) >= 1 for name in family.probabilities
     ):

@@ -36,7 +36,7 @@ def on_best_scale(study: Study, run: Callable[[Study, bool], Result], reml: bool
     if best is None:
         raise refusal or AssertionError
     result = run(best[0], True) if reml else best[1]
-    return cast(Result, _with_note(result, _note(best[0].response.link, scores, lowest)))
+    return cast(Result, _with_note(result, _note(best[0].response.link, scores, lowest, reml)))
 
 
 def _with_note(result: Fitted | Choice, note: Note) -> Fitted | Choice:
@@ -53,7 +53,7 @@ def _fit_of(result: Fitted | Choice) -> Fitted:
     return result if isinstance(result, Fitted) else result.best
 
 
-def _note(chosen: Link, scores: dict[Link, float], lowest: float) -> Note:
+def _note(chosen: Link, scores: dict[Link, float], lowest: float, reml: bool) -> Note:
     def name(link: Link) -> str:
         return "no transform" if link == IDENTITY else f"transform={link.key!r}"
 
@@ -62,7 +62,7 @@ def _note(chosen: Link, scores: dict[Link, float], lowest: float) -> Note:
     ]
     text = f"The likelihood chose {name(chosen)}"
     if behind:
-        text += f": AIC is higher by {' and '.join(behind)}"
+        text += f": {'with reml=False, ' * reml}AIC is higher by {' and '.join(behind)}"
     if lowest < 0:
         text += ". Negative values rule out a root and a logarithm"
     elif lowest == 0:
