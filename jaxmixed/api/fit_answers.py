@@ -209,6 +209,8 @@ class Answers:
         Returns:
             A row for each row of `new`: the `expected` median, `z` and its `centile`; `population_z` and
             `population_centile`, its place among the `centiles`; and `source`, as in `predict`.
+            Under `censored`, `z_lower` and `z_upper` hold the true value's score between them, and the other
+            scores are the least extreme that it could have.
         """
         from jaxmixed.inference.summaries.centiles import z_scores
 
