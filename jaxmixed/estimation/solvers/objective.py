@@ -32,6 +32,8 @@ class Quadratic(QuadraticModel):
         super().__init__(
             gradient[variances] + gradient[mean] @ self.coupling,
             hessian[variances, variances] + hessian[variances, mean] @ self.coupling,
+            # A family's parameter flattens on its way to zero, and a stiff prior on Γ must not hide that.
+            1e6 if coordinates.layout.n_family else np.inf,
         )
 
     @property

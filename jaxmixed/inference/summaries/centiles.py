@@ -114,6 +114,11 @@ def centiles(
     return table_with_keys(keys, results)
 
 
+def _possible_scores(at_limit: np.ndarray, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest score of each true value. A censored one's score is known on one side."""
+    return np.where(side < 0, -np.inf, at_limit), np.where(side > 0, np.inf, at_limit)
+
+
 @serial_blas()
 def z_scores(fit: Fitted, new: Any, history: Any, shape: str, extrapolate: bool) -> pd.DataFrame:
     from scipy.special import ndtr
@@ -147,9 +152,16 @@ def z_scores(fit: Fitted, new: Any, history: Any, shape: str, extrapolate: bool)
         ):
             z[kept[places[part]]], expected[kept[places[part]]] = judged(known, own, places[part])
             source[kept[places[part]]] = request.source[places[part]]
+    limits = {}
+    if measured.censored is not None:
+        side = np.zeros(len(frame))
+        side[kept] = measured.censored
+        limits = dict(zip(("z_lower", "z_upper"), _possible_scores(z, side), strict=True))
+        z, population = (np.clip(0, *_possible_scores(scores, side)) for scores in (z, population))
     results = {
         "expected": expected,
         "z": z,
+        **limits,
         "centile": ndtr(z),
         "population_z": population,
         "population_centile": ndtr(population),
