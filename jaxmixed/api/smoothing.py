@@ -150,10 +150,10 @@ def smooth(
         with progress_bar(STAGES, "Smoothing", progress) as advance:
             fit = smoothed(study, sizes, noise, downweight, reml, advance)
             fit = with_groups(replace(fit, model=replace(fit.model, grouping=grouping)))
-        return diagnosed(fit, study.table)
+        return with_population(diagnosed(fit, study.table))
 
     try:
-        fit = with_population(on_best_scale(study, run, reml) if outcome.auto else run(study, reml))
+        fit = on_best_scale(study, run, reml) if outcome.auto else run(study, reml)
     except Unsupported as error:
         raise DataError(f"These data cannot be smoothed: {error}.") from None
     fit = with_errors_named(fit, outliers != "keep")

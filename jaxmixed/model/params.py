@@ -42,7 +42,6 @@ class FactoredParams:
     mean_coef: Any  # (q,); as a start value it may be None, for least squares
     factors: tuple[np.ndarray, ...]  # each level's covariance is factor factorᵀ
     noise_var: float  # 1 under a family
-    dispersion: float = field(default=1.0, kw_only=True)  # a family's
     # A family's parameters, with a probability as its odds. As a start value they may be left out.
     family: tuple[float, ...] = field(default=(), kw_only=True)
     # Those of free groups, which `factors` and `noise_var` then average. `Model.params_of` picks a group's.

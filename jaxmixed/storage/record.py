@@ -214,7 +214,6 @@ def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fit
             for level, names in levels
         ),
         read_joint_root(archive, model, mean_root),
-        dispersion=next(iter(_read_family(document["estimates"], model)), 1.0),
         family=_read_family(document["estimates"], model),
     )
     scores: dict[str, Any] = {name: any_number(document["criteria"], name) for name in STORED_CRITERIA}

@@ -61,8 +61,7 @@ def estimates_of(solution: Solution, model: Model) -> Estimates:
         )
     if joint is not None and point.layout.n_family > 1:
         joint = joint[: point.layout.family.start + 1]  # no curve depends on a family's parameters
-    of_family = {"dispersion": params.dispersion, "family": params.family}
-    return Estimates(params.mean_coef, params.factors, noise_var, root, ranks, joint, **of_family)
+    return Estimates(params.mean_coef, params.factors, noise_var, root, ranks, joint, family=params.family)
 
 
 def _with_last_entry(matrix: np.ndarray, point: WhitenedPoint, *axes: int) -> np.ndarray:

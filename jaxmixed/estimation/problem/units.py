@@ -53,7 +53,6 @@ def to_user(problem: Problem, point: WhitenedPoint) -> FactoredParams:
         mean_origin(problem) + mean_frame(problem) @ point.mean,
         *overall,
         groups=groups if len(groups) > 1 else (),
-        dispersion=1.0 if point.family is None else float(next(iter(point.family), 1.0)),
         family=() if point.family is None else tuple(point.family.tolist()),
     )
 
