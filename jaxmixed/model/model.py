@@ -165,9 +165,14 @@ class Model:
         return all(isinstance(each, Known) for each in self.covariances)
 
     @property
+    def noise_is_in_cov(self) -> bool:
+        """Only the sum of Γ and the noise is estimated. Γ stands for it, and σ² is held near zero."""
+        return self.covariances[-1].includes_noise
+
+    @property
     def n_variance_params(self) -> int:
         """The estimated parameters besides β."""
-        of_noise = self.response.has_noise_var and not self.known_variances
+        of_noise = self.response.has_noise_var and not (self.known_variances or self.noise_is_in_cov)
         of_a_set = sum(level.n_params for level in self.levels) + of_noise
         return self.n_sets * of_a_set + self.response.n_family_params
 

@@ -17,11 +17,13 @@ from jaxmixed.estimation.sites.problem import first_sample
 from jaxmixed.estimation.solvers.solution import Solution
 from jaxmixed.model.basis import BASES, Basis, PeriodicFourierBasis, Polynomials
 from jaxmixed.model.clock import Clock
+from jaxmixed.model.covariance import Covariance, Unstructured
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.knot_splines import ClampedSplines, CycleSplines, PeriodicSplines
 from jaxmixed.model.limits import MAX_MEAN_COLUMNS, MAX_SIZE
 from jaxmixed.model.model import Model
 from jaxmixed.model.noise import CONSTANT_NOISE
+from jaxmixed.model.params import FactoredParams
 from jaxmixed.model.response import NORMAL, Response
 from jaxmixed.model.rows import Rows, rows_of
 from jaxmixed.runtime.cluster import Cluster
@@ -113,6 +115,15 @@ class Study:
                 "Use a smaller mean_basis or fewer varying effects."
             )
         return design
+
+    @property
+    def covariance(self) -> Covariance:
+        """The one for a level that is neither restricted nor known."""
+        return Unstructured()
+
+    def start(self, model: Model, given: FactoredParams | None) -> FactoredParams | None:
+        """Where a fit of the model starts; None leaves that to the solver."""
+        return given
 
     def make_record(
         self, solution: Solution, model: Model, unidentified: int, residual_var: float | None = None

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmixed.errors import DataError
 from jaxmixed.model.basis import basis_from_stored
-from jaxmixed.model.covariance import Covariance, CovariancePrior, Known, Structured, Unstructured
+from jaxmixed.model.covariance import Covariance, CovariancePrior, Known, Marginal, Structured, Unstructured
 from jaxmixed.model.design import MeanDesign
 from jaxmixed.model.families import FAMILIES, Family, is_built_in
 from jaxmixed.model.families.family import start_values
@@ -33,6 +33,7 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
     arrays["mean_penalty_root"] = penalty.root if penalty else None
     arrays["mean_penalty_shapes"] = penalty.shapes if penalty else None
     arrays["onset"] = None if model.mean.onset is None else np.array(model.mean.onset)
+    arrays["null_space"] = model.mean.null_space if model.mean.aliases else None
     stored: dict[str, Any] = {"within_prior": None}
     for name, covariance in zip(("cov", "within"), model.covariances, strict=False):
         stored[f"{name}_prior"] = _write_prior(f"{name}_prior", covariance.prior, arrays)
@@ -52,6 +53,8 @@ def write_model(model: Model, arrays: dict[str, np.ndarray | None]) -> dict[str,
         "robustness": model.robustness and {k: float(v) for k, v in vars(model.robustness).items()},
         "response": _write_response(model.response),
         "known_variances": bool(model.known_variances),
+        "noise_is_in_cov": model.noise_is_in_cov,
+        "aliases": [j for j, _ in model.mean.aliases],
         "custom_penalty": bool(model.has_custom_penalty),
         "groups": write_groups(model, arrays),
     }
@@ -77,6 +80,8 @@ def _read_prior(name: str, part: dict[str, Any] | None, archive: Archive, m: int
 def _read_covariance(name: str, stored: dict[str, Any], archive: Archive, size: int, rank: int) -> Covariance:
     if flag(stored, "known_variances"):
         return Known()
+    if stored.get("noise_is_in_cov") is True:
+        return Marginal()
     if (part := stored.get(f"{name}_structure")) is not None:
         return stored_class(Covariance, part).from_stored(part)
     prior = _read_prior(f"{name}_prior", stored[f"{name}_prior"], archive, size)
@@ -106,6 +111,10 @@ def read_model(stored: dict[str, Any], archive: Archive) -> Model:
         require((stored["cov_prior"] is None) == (stored["within_prior"] is None), "priors of the levels")
     if (onset := archive.optional("onset", mean.basis.size)) is not None:
         mean = replace(mean, onset=tuple(onset))
+    if places := stored.get("aliases"):
+        require(penalty is None and all(type(j) is int and 0 <= j < q for j in places), "aliases")
+        nulls = map(tuple, archive.array("null_space", q, len(places)).T.tolist())
+        mean = replace(mean, aliases=tuple(zip(places, nulls, strict=True)))
     if (part := stored["noise_prior"]) is not None:
         noise_prior = NoisePrior(*(number(part, name, 0) for name in _NOISE_PRIOR))
     if (part := stored["robustness"]) is not None:

@@ -147,7 +147,7 @@ def _notes(solution: Solution, model: Model, description: Description) -> list[N
     noiseless = (
         own.noise_var < 1e-7 * unit * np.sum(own.levels[-1].spread ** 2) for own in solution.point.parts
     )
-    estimated = model.response.has_noise_var and not model.known_variances
+    estimated = model.response.has_noise_var and not (model.known_variances or model.noise_is_in_cov)
     if estimated and any(noiseless):
         notes.append(
             Note(
@@ -211,6 +211,7 @@ def refit(fit: Fitted, data: Observations) -> Fitted:
         model = replace(model, spread=spread, grouping=grouping)
     plain = len(model.levels) == 1 and model.levels[0].n_params == vech_size(model.random.size)
     plain &= not (model.priors or model.has_custom_penalty or model.response.approximate or model.spread)
+    plain &= not model.noise_is_in_cov
     with serial_blas():
         sample = sample_to_fit(model, rows_to_fit(model, fit.estimates, rows, fit.cluster), fit.cluster)
         # On a common grid the closed-form start is better than any neighbour.

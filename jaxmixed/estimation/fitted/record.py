@@ -141,6 +141,8 @@ class Fitted:
     def caic(self) -> float:
         rows = self.rows_for("caic")
         self.require_all_subjects("caic")
+        if self.model.noise_is_in_cov:
+            return float("nan")
         estimate, variance = self.at_rows
         noise = np.broadcast_to(self.noise_variance(rows), estimate.shape)
         # The diagonal of the hat matrix is a row's prediction error variance over its noise variance.

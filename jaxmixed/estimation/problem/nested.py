@@ -9,17 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxmixed.core.derivatives import (
-    deviance_sums,
-    first_order,
-    hessian_sums,
-    summed,
-)
-from jaxmixed.core.elimination import Elimination, on_right
+from jaxmixed.core.derivatives import deviance_sums, summed
+from jaxmixed.core.elimination import Elimination
 from jaxmixed.estimation.problem.compression import UNSEEN
 from jaxmixed.estimation.problem.nests import Nest, groups_of, make_nest
 from jaxmixed.estimation.problem.placed_nests import PlacedNests
 from jaxmixed.estimation.problem.point import Expansion, NestedPoint, WhitenedPoint
+from jaxmixed.estimation.problem.precision import precision_derivatives
 from jaxmixed.estimation.problem.problem import (
     SHARED_BYTES,
     Problem,
@@ -94,20 +90,7 @@ class NestedProblem(Problem):
         return Expansion(point, float(total[0, 0]), total[1], total[2:])
 
     def precision_derivatives(self, point: WhitenedPoint, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The base class's derivatives, in one pass where it takes one for each column."""
-
-        def of_subjects(own: Elimination) -> tuple:
-            solved = own.solved()
-            return own.products, first_order(solved, solved), hessian_sums(own, solved, 0, 2)
-
-        to_columns = np.pad(root, ((0, 1), (0, 0))) / np.sqrt(point.noise_var)
-        products, first, second = self._sums(point, to_columns, of_subjects)
-        first = np.dstack([first, products + to_columns.T @ self._leftover @ to_columns])
-        # A change in σ² alone is a factor on all of W, less what that does to the covariances.
-        to_scale, edge = argument_jacobian(point)[: -self.q, self.q :], 2 * np.trace(first)
-        to_scale[-1, -1] = 1
-        second = to_scale.T @ np.block([[second, edge[:-1, None]], [edge]]) @ to_scale
-        return -self.sample.cluster.sum(on_right(first, to_scale)), self.sample.cluster.sum(second)
+        return precision_derivatives(self, self.nests, point, root)
 
 
 def nested_problems(

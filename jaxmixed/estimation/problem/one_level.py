@@ -14,7 +14,9 @@ from jaxmixed.core.vech import vech_indices, vech_positions
 from jaxmixed.estimation.problem.batches import Batch
 from jaxmixed.estimation.problem.compression import Entries, compress_batch, mean_columns, most_entries, pack
 from jaxmixed.estimation.problem.kernel import Shape, kernel, place
+from jaxmixed.estimation.problem.nests import Nest
 from jaxmixed.estimation.problem.point import Expansion, WhitenedPoint
+from jaxmixed.estimation.problem.precision import pooled, precision_derivatives
 from jaxmixed.estimation.problem.problem import SHARED_BYTES, Problem
 from jaxmixed.estimation.problem.sample import Sample, thin
 from jaxmixed.estimation.problem.spaces import MeanSpace, RandomSpace
@@ -25,6 +27,8 @@ from jaxmixed.runtime.threads import parallel_map
 
 # On a CPU, subjects whose chunks would exceed this are compressed anew in each pass.
 HELD_BYTES = 5 << 28
+# From so many columns of the mean, one pass in NumPy is quicker than the kernel's pass for each.
+MANY_COLUMNS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +86,24 @@ class KernelProblem(Problem):
         hessian[noise] *= point.noise_var
         hessian[:, noise] *= point.noise_var
         return Expansion(point, float(total[0, 0]), gradient, hessian)
+
+    def precision_derivatives(self, point: WhitenedPoint, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # Every process must take the same way, so with several devices it is the kernel's.
+        if root.shape[1] < MANY_COLUMNS or self.sample.cluster.devices or self.sample.placed or self.unheld:
+            return super().precision_derivatives(point, root)
+        return precision_derivatives(self, self._nests, point, root)
+
+    @lazy
+    def _nests(self) -> list[Nest]:
+        """The chunks' designs, without the padding or the responses."""
+        design, (m, q), nests = self.mean.design, (self.m, self.q), []
+        for number, chunk in enumerate(self.chunks):
+            blocks, lanes = np.nonzero(np.asarray(chunk.shares))
+            random = np.asarray(chunk.random)[blocks, :m, :m, lanes].mT
+            mean = np.asarray(chunk.mean)[blocks, :m, :q, lanes]
+            rows = pooled(random, mean, design.n_curves + len(design.constant_names))
+            nests.append(Nest((rows,), np.pad(self.leftover[:q, :q], (0, 1)) * (number == 0)))
+        return nests
 
     def chunks_of(self, batch: Batch) -> list[Blocks]:
         entries = compress_batch(batch, self.random, mean_columns(batch, [self.mean], self.shape.mean))

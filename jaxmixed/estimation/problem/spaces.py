@@ -84,7 +84,7 @@ def _factor(columns: np.ndarray) -> np.ndarray:
     return triangular_factor(columns)
 
 
-def _triangle(sample: Sample, design: MeanDesign, *, with_value: bool) -> np.ndarray:
+def design_triangle(sample: Sample, design: MeanDesign, *, with_value: bool) -> np.ndarray:
     """The triangular factor of the weighted design over all rows of all processes."""
     width = design.size + with_value
 
@@ -127,7 +127,7 @@ def _deficient(side: str, size: int) -> Unsupported:
 def mean_space(sample: Sample, design: MeanDesign, penalty_root: np.ndarray | None = None) -> MeanSpace:
     """With `penalty_root` (K, for a penalty on K β), directions that the penalty settles need no data."""
     q, m = design.size, design.basis.size
-    triangle = seen = _triangle(sample, design, with_value=True)
+    triangle = seen = design_triangle(sample, design, with_value=True)
     if penalty_root is not None and len(penalty_root):
         # A light touch of each row of the penalty is enough to give every direction a scale.
         directions = penalty_root / np.linalg.norm(penalty_root, axis=1, keepdims=True)
@@ -184,7 +184,7 @@ def random_space(
     sample: Sample, basis: Basis, *, penalized: bool = False, inner: bool = False
 ) -> RandomSpace:
     """With `penalized`, a penalty on Γ settles the directions that the data leave open."""
-    triangle = _triangle(sample, MeanDesign(basis), with_value=False)
+    triangle = design_triangle(sample, MeanDesign(basis), with_value=False)
     if penalized:
         even = np.linalg.cholesky(basis.gram() / (basis.high - basis.low)).T
         triangle = triangular_factor(np.vstack([triangle, 0.1 * np.sqrt(sample.n_obs) * even]))

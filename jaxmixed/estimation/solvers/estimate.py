@@ -23,7 +23,7 @@ from jaxmixed.estimation.solvers.objective import Objective
 from jaxmixed.estimation.solvers.solution import Solution
 from jaxmixed.estimation.solvers.terms.custom import CustomPenalty
 from jaxmixed.estimation.solvers.terms.restriction import Restriction
-from jaxmixed.estimation.solvers.terms.ridge import Ridge, with_ridge
+from jaxmixed.estimation.solvers.terms.ridge import Ridge, aliased_root, with_ridge
 from jaxmixed.estimation.solvers.terms.shrinkage import NoiseShrinkage, Shrinkage
 from jaxmixed.estimation.solvers.terms.term import Term
 from jaxmixed.model.design import MeanDesign
@@ -34,9 +34,10 @@ from jaxmixed.model.params import FactoredParams
 def penalized_space(
     sample: Sample, design: MeanDesign, penalty: MeanPenalty | None
 ) -> tuple[MeanSpace, Ridge | None]:
-    if penalty is None:
+    if penalty is None and not design.aliases:
         return mean_space(sample, design), None
-    return with_ridge(sample, mean_space(sample, design, penalty.root), penalty.root)
+    root = aliased_root(sample, design) if penalty is None else penalty.root
+    return with_ridge(sample, mean_space(sample, design, root), root)
 
 
 def objective_on(problem: Problem, model: Model, ridge: Ridge | None) -> Objective:
@@ -91,7 +92,7 @@ def refuse_unbounded(solution: Solution) -> None:
 def unidentified_in(problem: Problem, model: Model) -> int:
     """The unidentified directions in Γ. Curves may pass through counts, whose noise has a known size."""
     measured, response = problem.sample.measured, model.response
-    known_noise = not response.has_noise_parameter
+    known_noise = model.noise_is_in_cov or not response.has_noise_parameter
     if known_noise and response.size_name == "trials" and measured is not None and measured.size is not None:
         # One yes or no says nothing of its noise.
         known_noise = bool(problem.sample.cluster.sum(np.sum(measured.size > 1)))

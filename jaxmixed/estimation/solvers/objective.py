@@ -100,7 +100,8 @@ class Objective:
         return all(isinstance(each, Unstructured) and each.max_rank is None for each in self.covariances)
 
     def coordinates(self, point: WhitenedPoint, *, fitted: bool = False) -> Coordinates:
-        return Coordinates(point, self.covariances, partial(cov_frame, self.problem), self.is_known, fitted)
+        known_noise = self.is_known or self.covariances[-1].includes_noise
+        return Coordinates(point, self.covariances, partial(cov_frame, self.problem), known_noise, fitted)
 
     def allowed(self, point: WhitenedPoint) -> WhitenedPoint:
         """The point with each covariance brought to its rank or structure."""

@@ -353,7 +353,8 @@ def _sandwiches(solved: list[np.ndarray], places: list[slice], errors: np.ndarra
 def _free_directions(fit: Fitted) -> np.ndarray:
     """Columns that span the errors which the model allows."""
     blocks = map(free_directions, fit.model.levels, fit.estimates.factors, fit.information.frames)
-    return block_diagonal([*blocks, np.eye(1, int(fit.model.response.has_noise_parameter))])
+    free_noise = fit.model.response.has_noise_parameter and not fit.model.noise_is_in_cov
+    return block_diagonal([*blocks, np.eye(1, int(free_noise))])
 
 
 def _floored_inverse_root(information: np.ndarray, least: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.one_level import KernelProblem
 from jaxmixed.estimation.problem.point import Expansion
 from jaxmixed.estimation.problem.problem import Problem
-from jaxmixed.estimation.solvers.terms.ridge import Ridge
+from jaxmixed.estimation.solvers.terms.ridge import ALIASED_SD, Ridge
 from jaxmixed.estimation.solvers.terms.term import LOG_2PI, Term
 
 
@@ -52,10 +52,17 @@ class Restriction(Term):
         return jnp.sum(jnp.log(inverse_factor(padded)[0]))
 
     def in_loglik(self, problem: Problem, total: Expansion) -> float:
-        return float(np.linalg.slogdet(units.mean_root(problem, total))[1]) + problem.q * LOG_2PI / 2
+        log_det = float(np.linalg.slogdet(units.mean_root(problem, total))[1])
+        return log_det + problem.q * LOG_2PI / 2 - _of_aliases(problem)
 
     def change_of_units(self, problem: Problem) -> float:
-        return problem.mean.log_det + problem.q * float(np.log(problem.sample.scale))
+        return problem.mean.log_det + problem.q * float(np.log(problem.sample.scale)) - _of_aliases(problem)
+
+
+def _of_aliases(problem: Problem) -> float:
+    """What the priors of aliased coefficients add. Other programs drop those columns."""
+    each = float(np.log(ALIASED_SD * problem.sample.scale)) + LOG_2PI / 2
+    return len(problem.mean.design.aliases) * each
 
 
 def _mean_precision(params: Params, data: Compressed) -> Array:

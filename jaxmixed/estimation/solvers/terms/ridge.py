@@ -17,6 +17,9 @@ from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.problem.sample import Sample
 from jaxmixed.estimation.problem.spaces import MeanSpace
 from jaxmixed.estimation.solvers.terms.term import LOG_2PI, Prior, Term
+from jaxmixed.model.design import MeanDesign
+
+ALIASED_SD = 3.0  # in standard deviations of the values
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,12 @@ class Ridge(Term):
         directions = np.linalg.inv(problem.mean.whiten)[:n_mean]
         log_det = 2 * (np.log(self.weight[:n_mean]).sum() + log_volume(directions.T)) - n_mean * LOG_2PI
         return Prior(float(log_det), n_mean=n_mean)
+
+
+def aliased_root(sample: Sample, design: MeanDesign) -> np.ndarray:
+    """The root of a wide prior on each coefficient that no row determines. It changes nothing estimable."""
+    places = [j for j, _ in design.aliases]
+    return np.eye(design.size)[places] / (ALIASED_SD * sample.scale * np.sqrt(sample.n_subjects))
 
 
 def with_ridge(sample: Sample, space: MeanSpace, root: np.ndarray) -> tuple[MeanSpace, Ridge]:
