@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxmixed.core.linalg import triangular_factor
 from jaxmixed.estimation.fitted.conditioning import Conditioner, squares
-from jaxmixed.estimation.fitted.making import make_record
+from jaxmixed.estimation.fitted.making import make_record, with_groups
 from jaxmixed.estimation.fitted.population import least_squares, prior_rows, with_open_mean
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.problem.sample import sample_under
@@ -191,7 +191,7 @@ def solve_marginal(fit: Fitted) -> Solved:
     equation = Equation.of(fit)
     coef = equation.first()
     model, estimates = _working_model(equation, coef, rows := equation.working(equation.linear(coef)))
-    if model.priors and fit.model.priors:
+    if fit.model.priors:
         model = with_open_mean(model, estimates, rows, fit.cluster)
     first = equation.scored(model, estimates, _prior(equation, model, coef), most=4)
     model, estimates = _fitted(equation, model, first.conditioner.estimates)
@@ -211,10 +211,10 @@ def _working_model(equation: Equation, coef: np.ndarray, rows: Rows) -> tuple[Mo
         factors.append(np.linalg.cholesky(ratio * (factor @ factor.T + even * np.eye(level.size))))
         prior = CovariancePrior(SUBJECTS_HELD, factors[-1] @ factors[-1].T, ceiling=0.5)
         levels.append(Level(level.basis, Unstructured(prior=prior)))
-    penalty = fit.model.mean_penalty
     model = replace(
         fit.model, levels=tuple(levels), reml=False, has_custom_penalty=False, custom_penalty=None,
-        noise_prior=NoisePrior(ROWS_HELD, ratio * noise_var, 0.0), response=NORMAL, mean_penalty=penalty,
+        noise_prior=NoisePrior(ROWS_HELD, ratio * noise_var, 0.0), response=NORMAL, spread=None,
+        grouping=fit.model.groups,
     )  # fmt: skip
     root = np.eye(len(coef))
     root[: fit.model.mean.size, : fit.model.mean.size] = fit.estimates.mean_root
@@ -270,7 +270,7 @@ def _fitted(equation: Equation, model: Model, estimates: Estimates) -> tuple[Mod
     rows = replace(rows, weights=data.weights, trust=None)
     start = replace(estimates, mean_coef=estimates.mean_coef[:q])
     solution = estimate(sample_under(model, rows, fit.cluster), model, Method(), start)[0]
-    working = make_record(solution, model, data, unidentified=0)
+    working = with_groups(make_record(solution, model, data, unidentified=0))
     model = working.model
     if fit.model.priors:
         model = with_open_mean(
