@@ -7,17 +7,19 @@ groups share and of a normal effect for each column, whose two scales are taken 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmixed.core.linalg import block_diagonal, symmetric_inverse
+from jaxmixed.model.ramps import ramp
 
 # The scales of a column's sizes and shapes: their grids, and the medians of their log-normal priors.
 SIZES, SHAPES = np.geomspace(0.05, 4, 10), np.geomspace(0.02, 1, 7)
 USUAL_SIZE, USUAL_SHAPE = 0.4, 0.15
-SHARED_SDS = (1.5, 1.5)
+SHARED_SD = 1.5
 # A column's effect fades in between these logarithms of its Bayes factor, so pooling has no edge.
 FADE_IN = (0.5, 2.5)
 
@@ -80,7 +82,7 @@ class EffectPrior(NamedTuple):
         roots = self.root([*np.exp(logs), (0, 0)])
         of_levels, rest = levels.integrated(roots[:, None])
         shared = Quadratics(*(part.sum(axis=1, keepdims=True) for part in rest))
-        evidence = of_levels + shared.integrated(self.root(SHARED_SDS))[0]
+        evidence = of_levels + shared.integrated(self.root((SHARED_SD, SHARED_SD)))[0]
         prior = -np.sum((logs - np.log([USUAL_SIZE, USUAL_SHAPE])) ** 2, axis=1) / 2
         posterior = prior - np.logaddexp.reduce(prior) + evidence[:-1] - evidence[-1]
         total = np.logaddexp.reduce(posterior)
@@ -113,6 +115,38 @@ class Effects(NamedTuple):
         """Those of `direction` @ a weighted sum of the effects, for each row of `weights`."""
         slopes = weights[..., None] * (direction @ self.roots)
         return np.sum(np.tensordot(slopes, self.cov) * slopes, axis=(1, 2))
+
+
+class Columns(NamedTuple):
+    """The columns whose groups differ, each with the share of its effect that the evidence lets in."""
+
+    prior: EffectPrior
+    levels: list[np.ndarray]  # for each, (groups, levels), with 1 at a group's level
+    shares: list[float]
+
+    @classmethod
+    def with_evidence(
+        cls, prior: EffectPrior, groups: Quadratics, codes: Sequence[np.ndarray], sizes: Sequence[int]
+    ) -> Columns | None:
+        """`codes` has each group's level in each column, and `groups` are about zero. None for none."""
+        levels = [np.eye(size)[own] for own, size in zip(codes, sizes, strict=True)]
+        shares = [float(ramp(prior.judged(groups.summed(own))[0], *FADE_IN)) for own in levels]
+        kept = np.flatnonzero(shares)
+        return cls(prior, [levels[j] for j in kept], [shares[j] for j in kept]) if len(kept) else None
+
+    @property
+    def members(self) -> np.ndarray:
+        """Which group has which effect: first the shared one, and then one for each level of each column."""
+        return np.hstack([np.ones((len(self.levels[0]), 1)), *self.levels])
+
+    def effects(self, groups: Quadratics, values: np.ndarray) -> Effects:
+        """The posterior, from the groups' quadratic models about the sums of these values of the effects."""
+        # The shape that all groups share is left to the fit, whose prior knows more of it.
+        roots = [max(self.shares) * self.prior.root((SHARED_SD, 0))]
+        for own, share in zip(self.levels, self.shares, strict=True):
+            without = groups.about(-values[0] - own @ values[len(roots) :][: own.shape[1]])
+            roots += [share * self.prior.root(self.prior.judged(without.summed(own))[1])] * own.shape[1]
+        return Effects.of(groups.about(-self.members @ values), self.members, np.array(roots))
 
 
 def _power(matrices: np.ndarray, exponent: float) -> np.ndarray:

@@ -18,13 +18,12 @@ from jaxmixed.core.derivatives import gradient_sums, hessian_sums, with_scale
 from jaxmixed.core.linalg import block_diagonal, inverse_root
 from jaxmixed.core.vech import vech_indices, vech_multiplicity, vech_positions
 from jaxmixed.estimation.fitted.conditioning import Conditioner
-from jaxmixed.estimation.fitted.pooling import FADE_IN, SHARED_SDS, EffectPrior, Effects, Quadratics
+from jaxmixed.estimation.fitted.pooling import Columns, EffectPrior, Quadratics
 from jaxmixed.estimation.fitted.weighing import rescaled
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.covariance import CovariancePrior, Unstructured
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
-from jaxmixed.model.ramps import ramp
 from jaxmixed.model.rows import Rows
 from jaxmixed.model.spread import Spread, Tie
 from jaxmixed.runtime.cluster import Cluster
@@ -34,7 +33,7 @@ COMPONENTS = 5  # whose covariance may change freely
 # alone, a linear trend in a level's log variance, and a quadratic one.
 ALONE_SD, TREND_SDS = 0.5, (0.7, 0.35)
 MOST_ROWS, MOST_SUBJECTS, FEWEST_IN_A_GROUP = 20_000, 2_000, 20
-MAX_ROUNDS, LONGEST_STEP, SETTLED = 20, 1.5, 3e-3  # the last two in η
+MAX_ROUNDS, LONGEST_STEP, SETTLED = 12, 1.5, 0.01  # the last two in η
 
 
 class LevelMoves(NamedTuple):
@@ -86,6 +85,14 @@ class MeanPosterior(NamedTuple):
 
     shift: np.ndarray
     root: np.ndarray
+
+
+class Expanded(NamedTuple):
+    """The groups' likelihoods about their present η."""
+
+    normal: Quadratics
+    tempered: Quadratics
+    products: np.ndarray  # Cᵀ W⁻¹ C of all subjects, in standard errors of β
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,11 +159,11 @@ class Tuning:
         """Of the errors (D of each level, τ) of `inference.curves.correction` in η."""
         sizes, shapes = zip(*map(LevelMoves.tangents, self.levels, self.factors(eta)), strict=True)
         of_noise = -np.concatenate([own[:, :1] for own in sizes])  # τ, less its factor on the covariances
-        in_covs = np.hstack([_stacked(sizes), of_noise, _stacked(shapes)])
+        in_covs = np.hstack([block_diagonal(sizes), of_noise, block_diagonal(shapes)])
         return np.vstack([in_covs, np.eye(len(eta))[self.n_sizes - 1]])
 
-    def expand(self, etas: np.ndarray, mean: MeanPosterior) -> tuple[Quadratics, np.ndarray]:
-        """Each group's quadratic model about its η, and all subjects' Cᵀ W⁻¹ C in standard errors of β."""
+    def expand(self, etas: np.ndarray, mean: MeanPosterior) -> Expanded:
+        """One pass over the subjects, with each group at its η."""
         model, estimates, rows = self.conditioner.model, self.conditioner.estimates, self.rows
         (size, p), q, conditioner = etas.shape, len(mean.shift), self.conditioner
         if etas.any():
@@ -187,7 +194,7 @@ class Tuning:
         scatter -= score.T / np.maximum(counts, 1) @ score
         scatter *= counts.sum() / max(counts.sum() - np.count_nonzero(counts), 1)
         found = Quadratics(score, information - self._taken_by_scales(information))
-        return found.tempered(scatter, counts.sum()), products
+        return Expanded(found, found.tempered(scatter, counts.sum()), products)
 
     def _taken_by_scales(self, information: np.ndarray) -> np.ndarray | float:
         """Where curves have scales, many rows of one say little more about its group's than a few do."""
@@ -222,32 +229,29 @@ def tied(
     )
     grouping, prior, q = tuning.grouping, tuning.prior, conditioner.model.mean.size
     etas = np.zeros((grouping.size, tuning.n_sizes + len(prior.shapes)))
-    groups, at_start = tuning.expand(etas, MeanPosterior(np.zeros(q), np.eye(q)))
+    at = first = tuning.expand(etas, MeanPosterior(np.zeros(q), np.eye(q)))
     codes = np.unravel_index(np.arange(grouping.size), grouping.shape)
-    columns = [np.eye(n)[own] for own, n in zip(codes, grouping.shape, strict=True)]
-    shares = [float(ramp(prior.judged(groups.summed(members))[0], *FADE_IN)) for members in columns]
-    if not (parted := [(own, share) for own, share in zip(columns, shares, strict=True) if share]):
+    if (columns := Columns.with_evidence(prior, first.tempered, codes, grouping.shape)) is None:
         return None
-    members = np.hstack([np.ones((grouping.size, 1)), *(own for own, _ in parted)])
-    places = np.split(np.arange(members.shape[1]), np.cumsum([1, *(own.shape[1] for own, _ in parted)]))[1:-1]
-    values, products = np.zeros((members.shape[1], etas.shape[1])), at_start
+    members, share, before = columns.members, 1.0, None
+    values = np.zeros((members.shape[1], etas.shape[1]))
+    # Tempering is no likelihood that could be climbed, so it waits for the last step.
     for _ in range(MAX_ROUNDS):
-        roots = [max(shares) * prior.root(SHARED_SDS)]
-        for (own, share), at in zip(parted, places, strict=True):
-            _, scales = prior.judged(groups.about(-values[0] - own @ values[at]).summed(own))
-            roots += [share * prior.root(scales)] * len(at)
-        effects = Effects.of(groups.about(-etas), members, np.array(roots))
-        longest = np.abs(members @ effects.values - etas).max()
-        values += (effects.values - values) * (LONGEST_STEP / max(longest, LONGEST_STEP))
-        etas = members @ values
-        if longest < SETTLED:
+        step = columns.effects(at.normal, values).values - values
+        if (longest := np.abs(members @ step).max()) < SETTLED:
             break
-        change = products - at_start
+        step *= LONGEST_STEP / max(longest, LONGEST_STEP)
+        if before is not None:  # steps shorten as they turn back
+            share = np.clip(share / max(1 - np.vdot(step, before) / np.vdot(before, before), 0.5), 0.1, 1)
+        values, before = values + share * step, step
+        change = at.products - first.products
         root = inverse_root(np.eye(q) + change[:-1, :-1])
-        groups, products = tuning.expand(etas, MeanPosterior(root @ (root.T @ change[:-1, -1]), root))
-    # The shape that all groups share is left to the fit, whose prior knows more of it.
-    etas[:, tuning.n_sizes :] -= values[0, tuning.n_sizes :]
-    whole = groups.information.sum(axis=0)
+        at = tuning.expand(members @ values, MeanPosterior(root @ (root.T @ change[:-1, -1]), root))
+    effects = columns.effects(at.tempered, values)
+    longest = np.abs(members @ (effects.values - values)).max()
+    values = values + (effects.values - values) * (LONGEST_STEP / max(longest, LONGEST_STEP))
+    etas = members @ values
+    whole = at.tempered.information.sum(axis=0)
     apart = members - grouping.counts @ members / grouping.counts.sum()
     variances = effects.variances(apart, whole[0] / max(whole[0, 0], 1e-300))
     ties = [tuning.tie(group, eta) for group, eta in enumerate(etas)]
@@ -307,11 +311,6 @@ def _some_subjects(model: Model, rows: Rows, cluster: Cluster) -> Rows:
 
 def _owners(rows: Rows) -> np.ndarray:
     return np.arange(rows.n_subjects) if rows.owners is None else rows.owners
-
-
-def _stacked(blocks: tuple[np.ndarray, ...]) -> np.ndarray:
-    """Rectangular blocks along a diagonal."""
-    return np.block([[a if a is b else np.zeros((len(a), b.shape[1])) for b in blocks] for a in blocks])
 
 
 def _exp(symmetric: np.ndarray) -> np.ndarray:
