@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmixed.estimation.fitted.weighing import in_time_order
 from jaxmixed.model.basis import Basis
+from jaxmixed.selection.clocks import SAME_VISIT
 from jaxmixed.selection.smoothing.layout import Layout
 
 CELLS = 512  # of the clock
@@ -43,10 +44,11 @@ def long_gaps(layout: Layout) -> list[Gap]:
     wide = np.flatnonzero(np.diff(seen) > CELLS / basis.size)
     if not len(wide):
         return []
-    order = in_time_order(rows)
+    order, least_step = in_time_order(rows), np.sqrt(np.prod(SAME_VISIT)) * (basis.high - basis.low)
     times, subject = times[order], rows.subject[order]
     steps = np.where(subject[1:] == subject[:-1], np.diff(times), np.nan)
-    starts, steps = times[:-1][steps != 0], steps[steps != 0]
+    onward = ~(np.abs(steps) <= least_step)
+    starts, steps = times[:-1][onward], steps[onward]
     log_steps, gaps = np.r_[np.nan, np.log(np.where(steps > 0, steps, np.nan)), np.nan], []
     for start, end in zip(edges[seen[wide] + 1], edges[seen[wide + 1]], strict=True):
         across = np.flatnonzero((starts <= start) & (starts + steps > (start + end) / 2))
