@@ -28,6 +28,7 @@ from jaxmixed.inference.curves.correction import (
     variance_errors,
 )
 from jaxmixed.inference.curves.curve import Curve, Pointwise, canonical_root
+from jaxmixed.inference.curves.own_gaps import OwnGaps, cov_in_gaps, variance_in_gaps
 from jaxmixed.inference.curves.student import student_quantile
 from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
 from jaxmixed.runtime.threads import serial_blas
@@ -60,6 +61,9 @@ def subject_values(
         plugin[:] = np.add(variance, plugin, out=variance)
         if errors is not None:
             _correct_without_rows(fit, errors, targets, derivative, variance, inverse_df)
+    if evidence is not None and z is not None:
+        unseen = variance_in_gaps(fit, evidence, targets, derivative, estimate)
+        variance, plugin = variance + unseen, plugin + unseen
     if errors is not None and with_noise and noise.changes_with_time and not fit.model.noise_prior:
         inverse_df += (1 + noise.dof) / fit.description.n_obs
     return Pointwise(estimate, np.sqrt(variance, out=variance), _df(inverse_df)), np.sqrt(plugin, out=plugin)
@@ -103,6 +107,7 @@ def over_posteriors(
     mean_root = np.sqrt(growth) * canonical_root(estimates.mean_root)
     rotations = np.linalg.solve(frame, canonical_root(frame)), np.linalg.solve(estimates.mean_root, mean_root)
     widening = student_quantile(z, _df(_inverse_scale_df(fit, evidence, targets))) / z
+    gaps = OwnGaps.of(fit, evidence, targets)
 
     def of_piece(posterior: GroupPosterior, piece: Piece) -> None:
         step = max(1, NUMBERS_AT_ONCE // (size + q) ** 2)
@@ -119,6 +124,14 @@ def over_posteriors(
             )
             values, vectors = np.linalg.eigh(cov)
             own = (vectors * np.sqrt(np.clip(values, 0, most))[:, None]) @ vectors.mT
+            if gaps is not None:
+                m, cov = len(frames[0]), own @ own
+                codes, inverse = targets.subject[places], np.linalg.inv(frames[0])
+                cov[:, :m, :m] += (
+                    inverse @ cov_in_gaps(fit, gaps, codes, local[:, :m] @ frames[0].T) @ inverse.T
+                )
+                values, vectors = np.linalg.eigh(cov)
+                own = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
             root = np.zeros((len(curves), len(frame) + q, len(frame) + q))
             root[:, :-q] = frame @ np.concatenate([own @ rotations[0], of_mean @ rotations[1]], axis=-1)
             root[:, -q:, -q:] = mean_root
