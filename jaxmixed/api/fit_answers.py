@@ -54,32 +54,36 @@ class Answers:
         extrapolate: bool = False,
         scale: Scale = "data",
         average: Average = "median",
+        weighting: str = "equal",
     ) -> pd.DataFrame:
         """How much groups differ: at some times, over a span, or in their change from one time to another.
 
         Args:
             first, second: Two mappings of covariate values, as in {"arm": "drug"}. Or `first` names a factor,
                 for all pairs of its groups, and `second` may be a control to compare each with. For one
-                group's change, leave out `second`. Other factors are averaged over with equal weights, and
-                other numbers are at their means.
-            times: By default an even grid.
-            over, summary: In place of times, the "mean", "area" or "change" from one time to another.
+                group's change, leave out `second`. Other factors are averaged over, a nested one within
+                its own group, and other numbers are at their means.
+            times: By default an even grid, or under basis="visits" the visits.
+            over, summary: In place of times, the "mean", "area" or "change" from one time to another. With
+                average="median" a mean is taken on the model's scale, and a column `over_time` says so.
             at: Covariate values for all the groups.
             adjust: For the comparisons at one time: "mvt", which is Tukey's or Dunnett's method with the true
                 correlations; "bonferroni"; or "none". It acts on the intervals and the p-values.
             ratio: As in `difference`. An area is always a difference.
             method: By default the correction of `difference`. "satterthwaite" gives lmerTest's errors and
-                degrees of freedom, and "kenward-roger" pbkrtest's.
+                degrees of freedom, and "kenward-roger" pbkrtest's. Under basis="visits" both are mmrm's.
             robust: Use cluster-robust errors, as in `test`.
             level, derivative, extrapolate, scale, average: As in `mean_curve`.
+            weighting: Of the other factors' levels: "equal", or "proportional" to their rows in the sample.
 
         Returns:
-            A row for each comparison and time: `estimate`, `se`, `df`, `lower`, `upper` and `p_value`.
+            A row for each comparison and time: `estimate`, `se`, `df`, `lower`, `upper` and `p_value`. They
+            are NaN where the design cannot estimate it, as for a combination of levels that was never seen.
         """
         from jaxmixed.inference.summaries.contrasts import Options, contrast
 
         options = Options(
-            times, over, summary, level, derivative, method, robust, extrapolate, scale, average
+            times, over, summary, level, derivative, method, robust, extrapolate, scale, average, weighting
         )
         return contrast(self._record, first, second, at, adjust, ratio, options)
 
@@ -98,6 +102,7 @@ class Answers:
         extrapolate: bool = False,
         scale: Scale = "data",
         average: Average = "median",
+        weighting: str = "equal",
     ) -> pd.DataFrame:
         """Each group's mean, averaged over the other covariates, as R's emmeans gives it.
 
@@ -106,7 +111,7 @@ class Answers:
         from jaxmixed.inference.summaries.contrasts import Options, group_means
 
         options = Options(
-            times, over, summary, level, derivative, method, robust, extrapolate, scale, average
+            times, over, summary, level, derivative, method, robust, extrapolate, scale, average, weighting
         )
         return group_means(self._record, by, at, options)
 
@@ -128,13 +133,15 @@ class Answers:
         """Peaks, areas and crossings of each subject's curve, with intervals from draws of whole curves.
 
         Args:
-            names: Of "peak", "peak_time", "trough", "trough_time", "area", "average" and "crossing_time". By
-                default all, but the last only with a `threshold`.
+            names: Of "peak", "peak_time", "trough", "trough_time", "area", "average", "crossing_time",
+                "time_above" and "time_below". The last three need a `threshold`. By default the first six,
+                and with a threshold seven.
             over: The span to look in; by default the domain.
             derivative: 1 for the features of the velocity, and 2 of the acceleration.
             history: Measurements of the subjects to describe, in place of the fit's.
             within: For a fit of two levels, describe the inner curves.
-            threshold, direction: The level to cross, and "up", "down" or "either" way from the curve's start.
+            threshold, direction: The level, and the way to cross it from the curve's start: "up", "down" or
+                "either".
             draws, seed: Of each curve; by default 1,024, or 256 for over 2,000 curves.
             level, scale: As in `predict`.
 

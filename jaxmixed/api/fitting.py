@@ -15,12 +15,14 @@ from jaxmixed.api.options import checked_strength, make_method
 from jaxmixed.api.responses import Outcome
 from jaxmixed.api.sizes import rank_grid, size_to_fit
 from jaxmixed.api.spreading import refuse_small_groups, refuse_with_groups
+from jaxmixed.api.visits import refuse_with_visits
 from jaxmixed.diagnostics.running import diagnosed
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.problem.spaces import Unsupported
 from jaxmixed.estimation.solvers.estimate import estimate
 from jaxmixed.estimation.solvers.newton import TOLERANCE
+from jaxmixed.model.basis import BASES
 from jaxmixed.model.covariance import Known, Unstructured
 from jaxmixed.model.families import Family
 from jaxmixed.model.model import Level, Model
@@ -34,6 +36,7 @@ from jaxmixed.selection.refusal import refusal
 from jaxmixed.selection.search import Search
 from jaxmixed.selection.study import Study
 from jaxmixed.selection.transforms import on_best_scale
+from jaxmixed.selection.visits import VisitStudy
 
 
 @collective
@@ -117,7 +120,8 @@ def fit(
             `within` it gets `core.NestedParams`.
         random_cov, within_cov, noise_var: Γ, Δ and σ², if all that the model has are known. Then only β, the
             curves and a family's parameters are estimated.
-        basis: "bspline", "fourier" (give its `period`) or "gaussian".
+        basis: "bspline", "fourier" (give its `period`) or "gaussian". Or "visits", without sizes, for the
+            trials' MMRM: a free mean at each distinct time, and an unstructured covariance.
         degree: Of the B-splines.
         knots: "equal" (the paper's), "visits" (closer where the visits are), or the times of the interior
             knots. A smaller `random_basis` gives the subjects' curves fewer, spread in the same way.
@@ -156,6 +160,19 @@ def fit(
         random_cov=bool(known),
         **not_newton,
     )
+    at_visits = checks.choice("basis", basis, [*BASES, "visits"]) == "visits"
+    if at_visits:
+        given = {
+            "mean_basis": mean_basis, "random_basis": random_basis, "period": period, "domain": domain,
+            "rank": rank, "within": within, "penalty": penalty, "penalty_matrix": penalty_matrix,
+        }  # fmt: skip
+        refuse_with_visits(
+            **{name: option is not None for name, option in given.items()},
+            degree=degree not in (1, 3),
+            knots=not (isinstance(knots, str) and knots in ("equal", "visits")),
+            mean_penalty=bool(checked_strength(mean_penalty)),
+        )
+        basis = "bspline"
     study = open_study(
         data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
         varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,
@@ -163,6 +180,10 @@ def fit(
         levels=levels, spread_by=spread_by,
     )  # fmt: skip
     refuse_small_groups(study.spread)
+    if at_visits:
+        study = VisitStudy.of(study)
+        if study.covariance.includes_noise and not known:
+            refuse_with_visits(weights=weights is not None, censored=outcome.approximate, **not_newton)
     q, m = size_to_fit(study, "mean_basis", mean_basis), size_to_fit(study, "random_basis", random_basis)
     k = m if within_basis is None else within_basis
     inner = [] if within is None else [size_to_fit(study, "within_basis", k)]
@@ -184,13 +205,13 @@ def fit(
             grid = rank_grid([m], rank)
             search = Search(study, grid, [q], solver, criterion, strength, penalty_matrix, start, inner)
             return run_search(search, reml, None).best
-        covariance = Known() if known else Unstructured()
+        covariance = Known() if known else study.covariance
         bases = study.basis(m), *map(study.inner_basis, inner)
         of_curves = tuple(Level(each, covariance) for each in bases)
         model = Model(study.design(q), of_curves, reml, response=study.response, spread=study.spread)
         if extensions["rank"]:
             model = model.with_covariance(Unstructured(int(rank or m)))
-        near = start_parameters(known or start, model)
+        near = study.start(model, start_parameters(known or start, model))
         if strength and (root := penalty_root(study, model.mean, penalty_matrix)) is not None:
             if isinstance(strength, str):
                 model, near = choose_strength(study, model, root, criterion, near)
@@ -199,13 +220,14 @@ def fit(
         model = replace(model, has_custom_penalty=penalty is not None, custom_penalty=penalty)
         solution, unidentified = estimate(study.sample, model, solver, near)
         result = study.make_record(solution, model, unidentified)
-        result = with_swing_note(result, gaps_of(study, max(q, m, *inner)).swing(result), study)
+        if not at_visits:
+            result = with_swing_note(result, gaps_of(study, max(q, m, *inner)).swing(result), study)
         return diagnosed(result, study.table)
 
     try:
         result = on_best_scale(study, run, reml) if outcome.auto else run(study, reml)
     except Unsupported as error:
-        cause = refusal(study, q, m, error, *inner)
+        cause = f"{error}." if at_visits else refusal(study, q, m, error, *inner)
         raise DataError(f"The data cannot support this model: {cause}") from None
     warn_of(result.notes_on_result)
     return Fit(result)

@@ -53,7 +53,8 @@ class Parser(argparse.ArgumentParser):
             )
         if "--subject" in self._option_string_actions:
             self._settle_subject(vars(options))
-        if self.prog.endswith(" fit") and not isinstance(vars(options).get("knots"), list):
+        implied = isinstance(vars(options).get("knots"), list) or vars(options).get("basis") == "visits"
+        if self.prog.endswith(" fit") and not implied:
             absent = [f"--{side}-basis" for side in ("mean", "random") if f"{side}_basis" not in options]
             if absent:
                 self.error(f"the following arguments are required: {', '.join(absent)}")
@@ -192,17 +193,19 @@ def _add_select(group: Any) -> None:
     add = group.add_argument
     _add_shared_model(add, ": 5, 4:10 or 4,6,8 (default 4:10)", **values.listed(values.sizes, "N"))
     add("--rank", **values.listed(values.ranks, "N"), help="covariance ranks to try, or auto")
+    add("--basis", choices=BASES, help="the kind of basis (default bspline)")
     _add_estimation(add)
     add("--progress", action=argparse.BooleanOptionalAction, help="by default only on a terminal")
 
 
 def _add_fit(group: Any) -> None:
     add = group.add_argument
-    _add_shared_model(add, " (unless --knots lists times)", type=int, metavar="N")
+    _add_shared_model(add, " (unless --knots lists times, or --basis visits)", type=int, metavar="N")
     add("--rank", type=values.or_auto(int, "a whole number"), metavar="N", help="of the covariance, or auto")
     add("--random-cov", type=values.matrix, metavar="JSON", help="if known: a matrix, as --json prints it")
     add("--within-cov", type=values.matrix, metavar="JSON", help="if known: that of the curves of --within")
     add("--noise-var", type=float, metavar="X", help="if known; give all the variances or none")
+    add("--basis", choices=(*BASES, "visits"), help="default bspline; visits is the MMRM, and takes no sizes")
     _add_estimation(add)
 
 
@@ -212,7 +215,6 @@ def _add_estimation(add: Any) -> None:
     strength = values.or_auto(float, "a number")
     add("--mean-penalty", type=strength, metavar="X", help="smooths the mean; or auto")
     add("--penalty-matrix", choices=("difference", "curvature"), help="what that penalty measures")
-    add("--basis", choices=BASES, help="the kind of basis (default bspline)")
     add("--degree", type=int, metavar="N", help="of the B-splines (default 3)")
     add("--method", choices=METHODS, help="the optimizer (default auto)")
     add("--tol", type=float, metavar="X", help="stop once less log-likelihood than this is left to gain")

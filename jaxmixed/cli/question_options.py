@@ -32,11 +32,12 @@ def _add_curve(add: Any) -> None:
 
 
 def _add_summary(add: Any) -> None:
-    add("--times", **values.listed(values.numbers, "TIME"), help="default: an even grid")
+    add("--times", **values.listed(values.numbers, "TIME"), help="default: an even grid, or an MMRM's visits")
     add("--summary", choices=("mean", "area", "change"), help="what to take over the span, in place of times")
     _add_curve(add)
     _add_shared(add, "--average")
     add("--method", choices=("satterthwaite", "kenward-roger"), help="for the degrees of freedom")
+    add("--weighting", choices=("equal", "proportional"), help="of other factors' levels (default equal)")
     add("--robust", action="store_true", help="errors that hold if groups differ in spread")
     _add_shared(add, "--extrapolate")
 
@@ -74,14 +75,14 @@ def add_means(parser: Any) -> None:
 
 def add_features(parser: Any) -> None:
     add = parser.add_argument
-    names = "peak, peak_time, trough, trough_time, area, average or crossing_time"
+    names = "peak, peak_time, trough, trough_time, area, average, crossing_time, time_above or time_below"
     add("names", nargs="*", metavar="NAME", help=names)
     add("--history", metavar="FILE", help="measurements of the subjects to describe, in place of the fit's")
     add("--within", action="store_true", help="describe the curves within the subjects")
     add("--mean", action="store_true", help="describe the mean curve, as --by does each group's")
     _add_groups(add)
     _add_curve(add)
-    add("--threshold", type=float, metavar="X", help="the level of crossing_time")
+    add("--threshold", type=float, metavar="X", help="the level to cross, or to be above or below")
     add("--direction", choices=("either", "up", "down"), help="of that crossing")
     add("--draws", type=int, metavar="N", help="of each curve")
     add("--seed", type=int, metavar="N", help="of those draws (default 0)")

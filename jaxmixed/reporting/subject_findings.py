@@ -8,9 +8,9 @@ import pandas as pd
 from jaxmixed.data.readers.source import count
 from jaxmixed.diagnostics.evidence import is_significant
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.curves import averaged_row, encoded_row
 from jaxmixed.inference.curves.outliers import find_outliers
 from jaxmixed.inference.curves.predictive import has_distribution
+from jaxmixed.inference.curves.profiles import Profile, estimable, typical_values
 from jaxmixed.inference.curves.spans import time_spans
 from jaxmixed.inference.curves.tables import normal_quantile
 from jaxmixed.model.links import IDENTITY
@@ -23,14 +23,17 @@ NOTABLE = 0.1  # in standard deviations of the subjects' curves
 MOST_NAMED = 3
 
 
-def _mean_at(fit: Fitted, time: float, row: np.ndarray | None) -> float:
-    return float((fit.model.mean(np.array([time]), row) @ fit.estimates.mean_coef)[0])
+def _mean_at(fit: Fitted, time: float, weighting: str) -> float:
+    """The overall mean on the model's scale; NaN if the design cannot estimate it."""
+    profile, times = Profile.of(fit, {}, weighting), np.array([time])
+    mean = fit.model.mean(times, profile.row) @ fit.estimates.mean_coef
+    return float(mean[0]) if estimable(fit, [profile], times)[0] else np.nan
 
 
 def on_variation(fit: Fitted) -> str:
     """A sentence on how much subjects vary at the middle of the domain."""
     basis, link, model = fit.model.random, fit.model.response.link, fit.model
-    time = float(basis.grid(3)[1])
+    time = float(basis.breaks()[basis.size // 2] if basis.at_visits else basis.grid(3)[1])
     loadings = fit.estimates.loadings(model, np.array(time))
     if not any(fit.estimates.ranks):
         return "Subjects do not differ from the mean by more than the noise explains."
@@ -38,13 +41,17 @@ def on_variation(fit: Fitted) -> str:
     if link == IDENTITY:  # a normal range would often pass zero for skewed values
         text += f"{curves_name(fit)}s differ from their mean with a standard deviation of {figure(sd, sd)}"
     else:
-        mean = _mean_at(fit, time, encoded_row(fit, {}, "at"))
+        mean = _mean_at(fit, time, "first")
+        if np.isnan(mean):
+            return ""
         low, high = link.inverse(mean + normal_quantile(0.5) * sd * np.array([-1, 1]))
         error = min(high - low, abs(low) or np.inf) / 5
         text += f"the model has the middle half of {curves_name(fit)}s "
         text += f"between {figure(low, error)} and {figure(high, error)}"
-        text += f", for {group_name(model.mean.encoding.reference)}" if model.mean.encoding else ""
-    if model.response.has_noise_var and link == IDENTITY:
+        text += f", for {group_name(typical_values(fit, {}))}" if model.mean.encoding else ""
+    if model.noise_is_in_cov:
+        text += ", noise included"
+    elif model.response.has_noise_var and link == IDENTITY:
         sd = float(np.sqrt(np.mean(fit.noise_variance(Schedule.at(np.array([time]))))))
         text += f"; one measurement is typically off by {figure(sd, sd)}"
     if model.within is not None:
@@ -73,8 +80,9 @@ def on_drop_out(fit: Fitted) -> str:
     if not found:
         return ""
     (_, time, gap, share), link = max(found), fit.model.response.link
-    everyone, remaining = link.inverse(_mean_at(fit, time, averaged_row(fit, {})) + np.array([0, gap]))
-    error = abs(everyone - remaining)
+    everyone, remaining = link.inverse(_mean_at(fit, time, "equal") + np.array([0, gap]))
+    if np.isnan(error := abs(everyone - remaining)):
+        return ""
     return (
         f"Drop-out matters here. By {moment(fit, time)}, {share:.0%} of the {curves_name(fit)}s were no "
         f"longer measured, and their {value_name(fit)} was {'higher' if gap < 0 else 'lower'} than that of "

@@ -124,9 +124,6 @@ class Encoding:
         )
         return constant, varying
 
-    def averaged(self, values: Mapping[str, Any]) -> np.ndarray:
-        return self.profile(values, "equal")[0]
-
     def profile(self, values: Mapping[str, Any], weighting: str) -> tuple[np.ndarray, ...]:
         """One row of the varying and then the constant columns at these values, and its defects.
 

@@ -143,10 +143,10 @@ def warn_of_inestimable(fit: Fitted, profiles: Sequence[Profile], others: int = 
     """Say why the curve of these profiles, and so many `others`, is NaN in whole or in part."""
     asked = " against ".join(str(dict(one.values)) for one in profiles if one.values) or "the overall mean"
     asked += f" and {others} more" * bool(others)
-    encoding, cause = encoding_of(fit), "a group was never seen at one of the visits"
+    encoding, cause = encoding_of(fit), "it needs a visit at which a group was never seen"
     if encoding and any(np.any(np.abs(np.r_[one[2:]]) > NEGLIGIBLE) for one in profiles):
         cause = (
             f"it needs values of {', '.join(map(repr, encoding.confounded))} that never occur together. Give "
             "values that do, or simplify the formula"
         )
-    warn_user(f"The design cannot estimate {asked}, so that is NaN: {cause}.")
+    warn_user(f"The design cannot estimate all of {asked}, which is NaN where {cause}.")

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmixed import checks
 from jaxmixed.data.readers.convert import as_series, to_times
 from jaxmixed.data.readers.source import Source, by_position
-from jaxmixed.errors import DataError
+from jaxmixed.errors import DataError, warn_user
 from jaxmixed.estimation.fitted.record import Fitted
 
 GRID_POINTS = 101
@@ -46,6 +46,15 @@ def visits_or_positions(fit: Fitted, times: Any, extrapolate: bool | None = None
     return basis.breaks() if times is None and basis.at_visits else grid_or_positions(fit, times, extrapolate)
 
 
+def warn_of_unknown_noise(fit: Fitted, times: np.ndarray, repeated: bool = False) -> None:
+    """For measurements between the visits, or `repeated` at one, if the fit cannot tell their noise."""
+    if fit.model.noise_is_in_cov and (repeated or np.any(fit.model.random(times).max(axis=1) != 1)):
+        warn_user(
+            "This fit knows only the variance of one measurement at each visit, and not how much of it is "
+            "noise. For a measurement between the visits, or a repeated one, it is far too sure. Use smooth."
+        )
+
+
 def before_the_seam(fit: Fitted, times: np.ndarray) -> np.ndarray:
     """The times, with the domain's end moved so that it ends an inner curve's cycle and starts no other."""
     basis = fit.model.bases[-1]
@@ -59,6 +68,8 @@ def before_the_seam(fit: Fitted, times: np.ndarray) -> np.ndarray:
 def check_domain(fit: Fitted, times: np.ndarray, extrapolate: bool | None, table: str = "new") -> None:
     """`extrapolate` is None for a method that has no such option."""
     basis = fit.model.random
+    if table == "history":
+        warn_of_unknown_noise(fit, times)
     slack = 1e-9 * (basis.high - basis.low)
     if (extrapolate is not None and checks.flag("extrapolate", extrapolate)) or not len(times):
         return

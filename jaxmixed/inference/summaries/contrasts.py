@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,19 +16,20 @@ from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import warn_of_stray_average
 from jaxmixed.inference.curves.curve import Curve, Pointwise
-from jaxmixed.inference.curves.curves import Contrast, averaged_contrast, averaged_row, named_covariates
+from jaxmixed.inference.curves.curves import Contrast
+from jaxmixed.inference.curves.gross_errors import warn_of_left_out
+from jaxmixed.inference.curves.profiles import WEIGHTINGS, Profile, named_covariates, warn_of_inestimable
 from jaxmixed.inference.curves.scales import View
 from jaxmixed.inference.curves.tables import table_with_keys
-from jaxmixed.inference.curves.times import check_derivative, grid_or_positions
+from jaxmixed.inference.curves.times import check_derivative
 from jaxmixed.inference.summaries.groups import Setting, setting_columns, settings_for, warn_of_unseen_times
 from jaxmixed.inference.summaries.multiplicity import ADJUSTMENTS, adjusted
-from jaxmixed.inference.summaries.spans import Span
 from jaxmixed.inference.summaries.standard_errors import named_correction
+from jaxmixed.inference.summaries.summary import Scaled, Summary, largest_difference
 from jaxmixed.inference.testing.term_tests import warn_of_unequal_spread
 from jaxmixed.model.links import IDENTITY, Link
 from jaxmixed.runtime.threads import serial_blas
 
-SUMMARIES = ("mean", "area", "change")
 MOST_ROWS = 20_000
 
 
@@ -46,33 +47,10 @@ class Options:
     extrapolate: bool
     scale: str
     average: str
+    weighting: str
 
-
-class Summary(NamedTuple):
-    """What is taken of a curve: its values at `times`, or one weighted sum of them."""
-
-    name: str | None
-    times: np.ndarray
-    weights: np.ndarray | None
-    keys: dict[str, Any]
-
-    @classmethod
-    def of(cls, fit: Fitted, options: Options) -> Summary:
-        extrapolate, axis = checks.flag("extrapolate", options.extrapolate), fit.description.axis
-        if options.over is None and options.summary is None:
-            times = grid_or_positions(fit, options.times, extrapolate)
-            return cls(None, times, None, {fit.description.columns.time: axis.decode(times)})
-        if options.times is not None:
-            raise DataError("Give times, or over= with a summary, and not both.")
-        name = checks.choice("summary", "mean" if options.summary is None else options.summary, SUMMARIES)
-        span = Span.of(fit, options.over, extrapolate)
-        times, weights = (np.array(span), np.array([-1.0, 1.0])) if name == "change" else span.quadrature(fit)
-        keys = {"start": axis.decode(span.start), "end": axis.decode(span.end)}
-        return cls(name, times, weights / span.length if name == "mean" else weights, keys)
-
-    def take(self, contrast: Contrast) -> Curve:
-        curve = contrast.at(self.times)
-        return curve if self.weights is None else curve.combined(self.weights[None])
+    def taken(self, fit: Fitted) -> Summary:
+        return Summary.of(fit, self.times, self.over, self.summary, self.extrapolate)
 
 
 def contrast(
@@ -85,7 +63,7 @@ def contrast(
     options: Options,
 ) -> pd.DataFrame:
     checks.choice("adjust", adjust, ADJUSTMENTS)
-    summary, held = Summary.of(fit, options), named_covariates(fit, at, "at")
+    summary, held = options.taken(fit), named_covariates(fit, at, "at")
     view = View.of(fit, options.scale, options.average, options.derivative)
     back, measure = view.measure(ratio, derivative=bool(options.derivative), area=summary.name == "area")
     names: dict[str, Any] = {}
@@ -106,8 +84,8 @@ def contrast(
         )
     if twice := [column for column in held if all(column in setting for setting in pairs[0])]:
         raise DataError(f"The groups set {twice[0]!r}, so at= cannot. Leave it out there.")
-    groups = [[held | dict(setting) for setting in pair] for pair in pairs]
-    if any(len(pair) == 2 and np.array_equal(*(averaged_row(fit, each) for each in pair)) for pair in groups):  # type: ignore[arg-type]
+    groups = [[_profile(fit, held | dict(setting), options) for setting in pair] for pair in pairs]
+    if any(len(pair) == 2 and pair[0].same_as(pair[1]) for pair in groups):
         raise DataError(
             "first and second are the same group. Give each its covariates, as in {'arm': 'drug'}."
         )
@@ -121,13 +99,17 @@ def contrast(
 
 
 def group_means(fit: Fitted, by: Any, at: Setting | None, options: Options) -> pd.DataFrame:
-    summary, held, settings = Summary.of(fit, options), named_covariates(fit, at, "at"), settings_for(fit, by)
+    summary, held, settings = options.taken(fit), named_covariates(fit, at, "at"), settings_for(fit, by)
     view = View.of(fit, options.scale, options.average, options.derivative)
-    back = IDENTITY if options.derivative or summary.name in ("area", "change") else view.link
-    groups = [[held | named_covariates(fit, setting, "by")] for setting in settings]
+    back = IDENTITY if options.derivative or summary.name == "change" else view.link
+    groups = [[_profile(fit, held | named_covariates(fit, setting, "by"), options)] for setting in settings]
     return _table(fit, groups, summary, view, back, options, "none", setting_columns(settings, 1)).drop(
         columns="p_value"
     )
+
+
+def _profile(fit: Fitted, values: Setting, options: Options) -> Profile:
+    return Profile.of(fit, values, checks.choice("weighting", options.weighting, WEIGHTINGS))
 
 
 def _pairs(fit: Fitted, column: str, control: Any) -> list[tuple[Setting, ...]]:
@@ -149,7 +131,7 @@ def _pairs(fit: Fitted, column: str, control: Any) -> list[tuple[Setting, ...]]:
 @serial_blas()
 def _table(
     fit: Fitted,
-    groups: list[list[dict[str, Any]]],
+    groups: list[list[Profile]],
     summary: Summary,
     view: View,
     back: Link,
@@ -157,7 +139,7 @@ def _table(
     adjust: str,
     names: dict[str, Any],
 ) -> pd.DataFrame:
-    """A row for each of `groups` and each time. A group is one setting, or two to subtract."""
+    """A row for each of `groups` and each time. A group is one profile, or two to subtract."""
     level, n_times = checks.level(options.level), len(summary.times) if summary.weights is None else 1
     check_derivative(fit, options.derivative)
     if not 0 < len(groups) * n_times <= MOST_ROWS:
@@ -165,23 +147,45 @@ def _table(
             f"That is {len(groups) * n_times:,} rows; give from 1 to {MOST_ROWS:,}. "
             "For a whole curve, use difference."
         )
-    warn_of_unseen_times(fit, [setting for pair in groups for setting in pair], summary.times)
+    warn_of_unseen_times(fit, [profile.values for pair in groups for profile in pair], summary.times)
     if view.mean:
         warn_of_stray_average(fit)
     fit, correction = named_correction(fit, options.method, options.robust, view)
-    curves = [summary.take(averaged_contrast(fit, pair, view, back, options.derivative)) for pair in groups]
+    contrasts = [Contrast.of(fit, pair, options.derivative, view, back) for pair in groups]
+    known, curves = np.array([*map(summary.estimable, contrasts)]), [*map(summary.take, contrasts)]
+    if missing := [pair for pair, own in zip(groups, known, strict=True) if not own.all()]:
+        warn_of_inestimable(fit, missing[0], len(missing) - 1)
     whole = Curve(*(np.concatenate(parts) for parts in zip(*(vars(c).values() for c in curves), strict=True)))
-    estimate, se, df = (np.reshape(part, (len(groups), n_times)) for part in whole.pointwise(correction))
+    estimate, se, df = (
+        np.where(known, np.reshape(part, known.shape), np.nan) for part in whole.pointwise(correction)
+    )
+
+    def again(other: Fitted) -> np.ndarray:
+        return np.array([summary.take(replace(each, fit=other)).estimate for each in contrasts])[known]
+
+    # An area is found per unit of time, so that its interval can keep to the range of the values.
+    scaled = Scaled(back, summary.length)
+    warn_of_left_out(fit, view, scaled, Pointwise(estimate[known], se[known], df[known]), again)
     fixed = se == 0  # by the model, as is the difference of two slopes under a constant effect
     with np.errstate(divide="ignore", invalid="ignore"):
         t, df = np.where(fixed, np.nan, estimate / se), np.where(fixed, np.inf, df)
-    widths, p_value = np.stack(
-        [adjusted(whole.root[j::n_times], t[:, j], df[:, j], level, adjust) for j in range(n_times)], axis=-1
-    )
-    columns = Pointwise(estimate, se, df).columns(widths * se, back) | {"df": df, "p_value": p_value}
+    widths, p_value = np.full((2, *known.shape), np.nan)
+    for j, usable in enumerate(np.isfinite(se).T & ~np.isnan(df).T):
+        if usable.any():
+            roots = whole.root[j::n_times][usable]
+            widths[usable, j], p_value[usable, j] = adjusted(
+                roots, t[usable, j], df[usable, j], level, adjust
+            )
+    columns = Pointwise(estimate, se, df).columns(widths * se, scaled) | {"df": df, "p_value": p_value}
+    if back == IDENTITY and (len(groups[0]) == 1 or summary.name != "change"):
+        most = largest_difference(view.link, options.derivative) * summary.length
+        columns |= {end: np.clip(columns[end], -most, most) for end in ("lower", "upper")}
     results = {name: columns[name] for name in ("estimate", "se", "df", "lower", "upper", "p_value")}
     keys = {name: pd.Series(column).array.repeat(n_times) for name, column in names.items()}
     keys |= {
         name: column.take(np.tile(np.arange(n_times), len(groups))) for name, column in summary.keys.items()
     }
-    return table_with_keys(keys, {name: column.ravel() for name, column in results.items()})
+    table = table_with_keys(keys, {name: column.ravel() for name, column in results.items()})
+    if label := summary.label(contrasts[0]):
+        table["over_time"] = table.attrs["over_time"] = label
+    return table

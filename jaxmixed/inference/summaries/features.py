@@ -15,8 +15,8 @@ from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.components import level_of
 from jaxmixed.inference.curves.curve import Curve
-from jaxmixed.inference.curves.curves import averaged_row, named_covariates
 from jaxmixed.inference.curves.evidence import Evidence
+from jaxmixed.inference.curves.profiles import Profile, estimable, named_covariates, warn_of_inestimable
 from jaxmixed.inference.curves.request import read_history
 from jaxmixed.inference.curves.scales import View, chain_rule
 from jaxmixed.inference.curves.simulation import even_normals, generator
@@ -30,12 +30,14 @@ from jaxmixed.inference.summaries.groups import (
     settings_for,
     warn_of_unseen_times,
 )
-from jaxmixed.inference.summaries.landmarks import first_crossing, peaks
+from jaxmixed.inference.summaries.landmarks import first_crossing, peaks, time_above
 from jaxmixed.inference.summaries.spans import Span
 from jaxmixed.model.links import IDENTITY
 from jaxmixed.runtime.threads import parallel_map, serial_blas
 
-FEATURES = ("peak", "peak_time", "trough", "trough_time", "area", "average", "crossing_time")
+OF_THRESHOLD = ("crossing_time", "time_above", "time_below")
+USUAL = ("peak", "peak_time", "trough", "trough_time", "area", "average")
+FEATURES = (*USUAL, *OF_THRESHOLD)
 DIRECTIONS = ("either", "up", "down")
 NOTES = (
     "",
@@ -45,6 +47,7 @@ NOTES = (
     "does not cross",
     "may have crossed before",
     "crossed before",
+    "not estimable",
 )
 # Beyond this many curves, the draws and the grid shrink to their second sizes, in single precision if safe.
 FEW_CURVES, DRAWS, POINTS = 2000, (1024, 256), (200, 48)
@@ -76,6 +79,7 @@ class Measurer:
         check_derivative(fit, options.derivative)
         span, basis, self.many = Span.of(fit, options.over), fit.model.random, n > FEW_CURVES
         self.times, self.weights = span.grid(fit, POINTS[self.many])
+        self.corners = fit.model.mean.basis.at_visits
         is_open = levels == 2 and fit.model.bases[1].wraps
         if is_open and span.end > basis.high + 1e-9 * span.length:
             raise DataError(
@@ -123,11 +127,17 @@ class Measurer:
     ) -> Iterable[tuple[np.ndarray, np.ndarray | int]]:
         length = self.times[-1] - self.times[0]
         area = cache(lambda: self._limits(values @ self.weights.astype(values.dtype)))
-        extreme = cache(lambda sign: peaks(values, self.times, self.cyclic, sign))
+        extreme = cache(lambda sign: peaks(values, self.times, self.cyclic, sign, self.corners))
+        above = cache(lambda: time_above(values, self.times, float(self.options.threshold or 0)))
         for name in self.names:
             kind = name.removesuffix("_time")
             if kind in ("area", "average"):
                 yield area() / (length if kind == "average" else 1), 0
+            elif kind in ("time_above", "time_below"):
+                yield (
+                    np.clip(self._limits(above() if kind == "time_above" else length - above()), 0, length),
+                    0,
+                )
             elif kind == "crossing":
                 yield self._crossing(values, central)
             else:
@@ -196,12 +206,13 @@ def _fits_single_precision(curves: Curve, has_link: bool) -> bool:
 def _names(options: Options) -> list[str]:
     given, threshold = options.names, options.threshold
     if given is None:
-        given = FEATURES if threshold is not None else FEATURES[:-1]
+        given = USUAL if threshold is None else (*USUAL, "crossing_time")
     listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     names = list(dict.fromkeys(checks.choice("Each feature", name, FEATURES) for name in listed or [None]))
-    if ("crossing_time" in names) != (threshold is not None):
+    if any(name in OF_THRESHOLD for name in names) != (threshold is not None):
         raise DataError(
-            "The feature 'crossing_time' and threshold=, the level to cross, go together. Give both."
+            "threshold=, a level, and the features 'crossing_time', 'time_above' and 'time_below' go "
+            "together. Give both."
         )
     if threshold is not None and checks.float_array("threshold", threshold).ndim:
         raise DataError(f"threshold must be one number; got {threshold!r}.")
@@ -239,9 +250,16 @@ def mean_features(fit: Fitted, by: Any, at: Setting | None, options: Options) ->
         first, last = group_span(fit, setting)
         over = (first, last) if options.over is None and first < last else options.over
         measurer = Measurer(fit, replace(options, over=over), 1, 0)
-        row = averaged_row(fit, held | dict(setting))
+        profile = Profile.of(fit, held | dict(setting), "equal")
         warn_of_unseen_times(fit, [setting], measurer.times[1:-1])
         basis = curve_bases(fit, measurer.times, options.derivative, 0)
-        measurer.measure(np.zeros(1, dtype=np.intp), mean_coefficients(fit, row, basis, measurer.quantile))
+        if estimable(
+            fit, [profile], measurer.times, options.derivative, None, measurer.link == IDENTITY
+        ).all():
+            curve = mean_coefficients(fit, profile.row, basis, measurer.quantile)
+            measurer.measure(np.zeros(1, dtype=np.intp), curve)
+        else:
+            warn_of_inestimable(fit, [profile])
+            measurer.results[:], measurer.notes[:] = np.nan, NOTES.index("not estimable")
         tables.append(measurer.table(setting_columns([setting], len(measurer.names))))
     return pd.concat(tables, ignore_index=True)

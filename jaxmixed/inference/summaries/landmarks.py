@@ -1,4 +1,4 @@
-"""Peaks and crossings of curves that are known on a grid, along the last axis."""
+"""Peaks, crossings and times above a level of curves that are known on a grid, along the last axis."""
 
 from __future__ import annotations
 
@@ -13,9 +13,15 @@ class Peaks(NamedTuple):
     inside: np.ndarray  # the peak is not at an end of the grid
 
 
-def peaks(values: np.ndarray, times: np.ndarray, cyclic: bool, sign: int = 1) -> Peaks:
-    """The highest points, or with `sign=-1` the lowest, by a parabola through the three nearest."""
+def peaks(values: np.ndarray, times: np.ndarray, cyclic: bool, sign: int = 1, corners: bool = False) -> Peaks:
+    """The highest points, or with `sign=-1` the lowest, by a parabola through the three nearest.
+
+    Curves of straight lines have theirs at `corners`, which are on the grid.
+    """
     last, index = len(times) - 1, values.argmax(axis=-1) if sign > 0 else values.argmin(axis=-1)
+    if corners:
+        top = np.take_along_axis(values, index[..., None], axis=-1)[..., 0]
+        return Peaks(top, times[index], (index > 0) & (index < last) | cyclic)
     place = np.arange(len(times))
     # On a cycle the two ends are one point, whose neighbours lie on both sides.
     middle = place % last if cyclic else np.clip(place, 1, last - 1)
@@ -57,3 +63,13 @@ def first_crossing(
         share = np.where(index > 0, (level - left) / (right - left), 0)
     found = times[earlier] + share * (times[index] - times[earlier])
     return np.where(beyond.reshape(-1).take(starts + index), found, np.inf)
+
+
+def time_above(values: np.ndarray, times: np.ndarray, level: float) -> np.ndarray:
+    """How long each draw is above the level, with straight lines between the points of the grid."""
+    above, steps = values > level, np.diff(times)
+    total = (above[..., :-1] & above[..., 1:]).astype(np.float64) @ steps
+    *draws, step = np.nonzero(above[..., :-1] != above[..., 1:])
+    left, right = values[(*draws, step)], values[(*draws, step + 1)]
+    np.add.at(total, tuple(draws), steps[step] * (np.maximum(left, right) - level) / np.abs(right - left))
+    return total

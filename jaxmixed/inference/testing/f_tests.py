@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.core.derivatives import second_order
-from jaxmixed.core.vech import vech_indices
+from jaxmixed.core.derivatives import first_order, second_order
 from jaxmixed.inference.testing.linearized import Linearized, pseudo_inverse_root
 
 
@@ -57,19 +56,28 @@ def satterthwaite(linear: Linearized, hypothesis: Hypothesis) -> FTest:
 
 def _adjusted_cov(linear: Linearized) -> tuple[np.ndarray, np.ndarray]:
     """Kenward and Roger's covariance of e, and its derivatives along independent errors of the variances."""
-    root, point = _variance_root(linear), linear.solution.point
-    derivatives = np.moveaxis(linear.derivatives[0] @ root, -1, 0)
-    # A factor on all of W leaves β as it is, so the error in σ² is exchanged for the opposite one in each Γ.
-    covs = np.concatenate(
-        [np.diag(own.local_spread**2)[vech_indices(len(own.spread))] for own in point.levels]
-    )
-    in_covs = root[:-1] - np.outer(covs, root[-1])
-    cov, excess = in_covs @ in_covs.T, np.zeros(derivatives.shape[1:])
-    for _, subjects in linear.eliminations():
-        excess += second_order(subjects, subjects.solved(linear.to_columns[:, :-1]), cov)
-    moved = linear.derivatives[0][..., :-1] @ in_covs
-    excess = linear.problem.sample.cluster.sum(excess) - np.tensordot(moved, moved, ((1, 2), (1, 2)))
-    return np.eye(len(excess)) + 2 * excess, derivatives
+    # For an MMRM this follows mmrm and SAS, which take the observed information; otherwise pbkrtest.
+    root = linear.variance_root if linear.model.noise_is_in_cov else _variance_root(linear)
+    point = linear.solution.point
+    moved, identity = linear.derivatives[0] @ root, np.eye(linear.root.shape[1])
+    # In each group W changes by Σ Z D Zᵀ + τ W. A factor on all of W leaves β as it is, so the first
+    # group's τ is taken off every group's.
+    errors = [root[places[len(point.mean) :] - len(point.mean)] for places in point.places]
+    common, covariances = errors[0][-1], []
+    for part, own in zip(point.parts, errors, strict=True):
+        in_covs, scale = own[:-1] - np.outer(part.local_theta[part.layout.cov], own[-1]), own[-1] - common
+        covariances.append((in_covs @ in_covs.T, in_covs @ scale, scale @ scale))
+    excess, to_mean = np.zeros_like(identity), linear.to_columns[:, :-1]
+    for number, _, subjects in linear.eliminations():
+        (of_covs, between, of_scale), solved = covariances[number], subjects.solved(to_mean)
+        excess += second_order(subjects, solved, of_covs)
+        if of_scale:
+            excess += (
+                2 * first_order(solved, solved) @ between + of_scale * to_mean.T @ subjects.products @ to_mean
+            )
+    relative = moved + identity[..., None] * common
+    excess = linear.problem.sample.cluster.sum(excess) - np.tensordot(relative, relative, ((1, 2), (1, 2)))
+    return identity + 2 * excess, np.moveaxis(moved, -1, 0)
 
 
 def kenward_roger_errors(linear: Linearized, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -62,7 +62,7 @@ class Linearized:
     def unpenalized(cls, solution: Solution, model: Model, evidence: Rows) -> Linearized:
         """Generalized least squares at the solution's variances, over the directions that the data see."""
         deviance = solution.state.deviance
-        factor = pseudo_inverse_root if model.mean_penalty else inverse_root
+        factor = pseudo_inverse_root if model.mean_penalty or model.mean.aliases else inverse_root
         root = factor(deviance.mean_hessian / 2)
         centre = solution.point.mean - root @ (deviance.mean_gradient @ root) / 2
         return cls(solution, model, evidence, centre, root)
@@ -101,19 +101,23 @@ class Linearized:
         """Takes the further columns of `eliminations` to the mean's design for e, and the residuals."""
         return block_diagonal([self.coef_root, np.eye(1)])
 
-    def eliminations(self) -> Iterator[tuple[np.ndarray, Elimination]]:
-        """The codes of some of this process's subjects at a time, eliminated in the solver's local frames."""
+    def eliminations(self) -> Iterator[tuple[int, np.ndarray, Elimination]]:
+        """Some of this process's subjects at a time, eliminated in the solver's local frames.
+
+        Each comes after the number of the point's part that holds their variances, and their codes.
+        """
         params = units.to_user(self.problem, point := self.solution.point)
         estimates = Estimates(
             self.coef, params.factors, params.noise_var, self.coef_root, (), groups=params.groups
         )
         conditioner, frames = Conditioner(self.model, estimates), units.local_frames(self.problem, point)
         for group in conditioner.groups(self.evidence):
-            yield group.subjects, conditioner.eliminated(self.evidence, group, frames)
+            part = conditioner.code(self.evidence, group) if params.groups else None
+            yield part or 0, group.subjects, conditioner.eliminated(self.evidence, group, frames)
 
     def subjects(self) -> Iterator[WhitenedSubjects]:
         """This process's subjects in batches, with no more rows than columns."""
-        for codes, subjects in self.eliminations():
+        for _, codes, subjects in self.eliminations():
             rows = subjects.white @ self.to_columns
             rows = triangular_factor(rows) if rows.shape[1] > rows.shape[2] else rows
             step = max(1, ENTRIES_PER_BATCH // rows.shape[2] ** 2)

@@ -47,7 +47,9 @@ def plot_mean(fit: Fitted, by: Any, derivative: int, ax: Axes | None, level: flo
             _fill(ax, x[seen], curve[seen], COLOURS[place])
         style = {"color": COLOURS[place], "linestyle": DASHES[turn % len(DASHES)]}
         line = draw_curve(ax, x, curve["estimate"].to_numpy(), seen, **style)
-        entries.append((line, name if by is None else text.describe(setting, with_columns=not one_column)))
+        _mark_visits(fit, ax, times, curve, COLOURS[place])
+        label = name if by is None else text.describe(setting, with_columns=not one_column)
+        entries.append((line, label + _unknown(curve[seen])))
     if derivative:
         ax.axhline(0, color="0.4", linewidth=0.8, zorder=1)
     canvas.time_axis(fit, ax.xaxis)
@@ -67,7 +69,13 @@ def plot_difference(
     ax, x, measure = canvas.one_axes(ax), canvas.placed(fit, times), curve.attrs.get("measure", "difference")
     no_effect, name = float(measure != "difference"), canvas.value_name(fit, derivative)
     _fill(ax, x[seen], curve[seen], COLOURS[0])
-    entries = [(draw_curve(ax, x, curve["estimate"].to_numpy(), seen, color=COLOURS[0]), measure)]
+    entries = [
+        (
+            draw_curve(ax, x, curve["estimate"].to_numpy(), seen, color=COLOURS[0]),
+            measure + _unknown(curve[seen]),
+        )
+    ]
+    _mark_visits(fit, ax, times, curve, COLOURS[0])
     entries += _band_entries(COLOURS[:1], level) + beyond_entries(fit, [span], "beyond their shared times")
     ax.axhline(no_effect, color="0.4", linewidth=0.8, zorder=1)
     apart = ((curve["band_lower"] > no_effect) | (curve["band_upper"] < no_effect)).to_numpy() & seen
@@ -85,6 +93,21 @@ def plot_difference(
     text.remark(ax, f"({text.describe(first)}) {'over' if no_effect else 'minus'} ({text.describe(second)})")
     text.legend(ax, entries)
     return ax
+
+
+def _mark_visits(fit: Fitted, ax: Axes, times: np.ndarray, curve: pd.DataFrame, colour: str) -> None:
+    """Dots where a curve of straight lines has its estimates."""
+    if (basis := fit.model.mean.basis).at_visits:
+        at = np.isin(times, basis.breaks())
+        ax.plot(
+            canvas.placed(fit, times[at]), curve["estimate"][at], "o", color=colour, markersize=5, zorder=3
+        )
+
+
+def _unknown(curve: pd.DataFrame) -> str:
+    """What a legend says of a curve that the design cannot estimate."""
+    missing = curve["estimate"].isna()
+    return " (not estimable)" if missing.all() else " (not estimable in the gaps)" * bool(missing.any())
 
 
 def grid_through(fit: Fitted, span: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:

@@ -18,6 +18,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from jaxmixed.data.readers.names import matching_names
 from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.inference.curves.profiles import typical_values
 from jaxmixed.inference.summaries.groups import Setting
 
 LONGEST_NAME = 40
@@ -43,11 +44,12 @@ def describe(setting: Setting, *, with_columns: bool = True) -> str:
 
 def held_fixed(fit: Fitted, settings: list[Setting], start: str = "Mean at") -> str:
     """A sentence on the covariates that the settings leave at their reference values."""
-    encoding = fit.model.mean.encoding
+    typical = [typical_values(fit, setting) for setting in settings]
     fixed = {
         column: float(f"{value:.4g}") if isinstance(value, float) else value
-        for column, value in (encoding.reference if encoding else {}).items()
+        for column, value in typical[0].items()
         if not all(matching_names(setting, column) for setting in settings)
+        and all(own.get(column) == value for own in typical)
     }
     more = f" and {len(fixed) - 4} more" if len(fixed) > 4 else ""
     return f"{start} {describe(dict(list(fixed.items())[:4]))}{more}." if fixed else ""

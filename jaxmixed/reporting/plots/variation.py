@@ -87,5 +87,5 @@ def plot_covariance(fit: Fitted, correlation: bool, ax: Axes | None, within: boo
     canvas.time_axis(fit, ax.yaxis, ticks=6)
     name = f"{'correlation' if correlation else 'covariance'} of {canvas.model_scale_name(fit)}"
     text.label(ax.figure.colorbar(mesh, ax=ax).ax, y=name)
-    text.remark(ax, _on_level(fit, within))
+    text.remark(ax, _on_level(fit, within), "Noise included." * fit.model.noise_is_in_cov)
     return ax

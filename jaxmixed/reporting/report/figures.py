@@ -116,8 +116,8 @@ def _comparisons(fit: Fitted) -> list[tuple[Setting, Setting]]:
         assert encoding is not None
         first, *others = settings_for(fit, column)
         for other in others if column in encoding.levels else others[-1:]:
-            se = curve_table(difference_contrast(fit, other, first, scale="model"), None)["se"].to_numpy()
-            if np.ptp(se) > 1e-9 * se.max():  # constant effects are in the table
+            se = curve_table(difference_contrast(fit, other, first, scale="model"), None)["se"].dropna()
+            if len(se) and np.ptp(se) > 1e-9 * se.max():  # constant effects are in the table
                 pairs.append((other, first))
     return pairs
 

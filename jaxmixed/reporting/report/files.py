@@ -14,6 +14,7 @@ from jaxmixed.inference.curves.averages import has_sound_average
 from jaxmixed.inference.curves.components import principal_components
 from jaxmixed.inference.curves.curves import curve_table, mean_contrast
 from jaxmixed.inference.curves.predictive import has_distribution
+from jaxmixed.inference.curves.profiles import typical_values
 from jaxmixed.inference.curves.scales import values_at_rows
 from jaxmixed.inference.curves.spans import time_spans
 from jaxmixed.inference.curves.subject_curves import predicted, subject_curves
@@ -72,7 +73,9 @@ def _time_column(fit: Fitted, times: np.ndarray) -> dict[str, Any]:
 
 
 def _grid(fit: Fitted, points: int) -> np.ndarray:
-    """Even times over the domain, on whole days where the data have dates and there are enough days."""
+    """An MMRM's visits; or even times, on whole days where the data have dates and there are enough days."""
+    if fit.model.random.at_visits:
+        return fit.model.random.breaks()
     times, axis = np.linspace(fit.model.random.low, fit.model.random.high, points), fit.description.axis
     if axis.kind != "date" or not axis.shows_dates:
         return times
@@ -82,9 +85,9 @@ def _grid(fit: Fitted, points: int) -> np.ndarray:
 
 def _mean_curves(fit: Fitted) -> pd.DataFrame:
     """One curve, or one for each level of the main factor. The covariates' values stand beside it."""
-    times, encoding, curves = _grid(fit, MEAN_POINTS), fit.model.mean.encoding, []
+    times, curves = _grid(fit, MEAN_POINTS), []
     for setting in settings_for(fit, main_factor(fit)):
-        keys = _time_column(fit, times) | (encoding.reference if encoding else {}) | dict(setting)
+        keys = _time_column(fit, times) | typical_values(fit, setting)
         results = dict(curve_table(mean_contrast(fit, setting), times).iloc[:, 1:])
         if has_sound_average(fit):
             average = curve_table(mean_contrast(fit, setting, average="mean"), times)

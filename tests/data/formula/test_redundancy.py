@@ -1,6 +1,8 @@
 """Formulas never come to nothing in silence, and a redundant column is dropped with a note."""
 
 import json
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -98,6 +100,18 @@ def test_an_empty_cell_loses_one_column(role, cell):
 
 def test_rows_of_other_processes_count():
     encoding, shares = Encoding.learn("dose * sex", None, FRAME), [FRAME[:2], FRAME[2:]]
-    triangles = []
-    encoding.without_redundant(shares[1], lambda own: triangles.append(own) or own[None])
-    assert encoding.without_redundant(shares[0], lambda own: np.stack([own, *triangles])) == encoding
+    sent, barrier = [None, None], threading.Barrier(2, timeout=60)
+
+    def in_process(number):
+        def gather(own):
+            sent[number] = own
+            barrier.wait()
+            both = np.stack(sent)
+            barrier.wait()
+            return both
+
+        return encoding.without_redundant(shares[number], gather)
+
+    with ThreadPoolExecutor(2) as pool:
+        for found in pool.map(in_process, range(2)):
+            assert found == encoding and found.cells == learn("dose * sex").cells
