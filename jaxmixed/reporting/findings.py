@@ -120,7 +120,7 @@ def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
     contrast = averaged_contrast(fit, [first, second], view, back)
     times = fit.model.mean.basis.grid(POINTS, *span)
     if not contrast.estimable(times).all():
-        return f"The design cannot estimate how {one} differs from {other} at all times; see contrast."
+        return f"The design cannot estimate how {one} differs from {other} over the whole span; see contrast."
     curve, (nodes, weights) = contrast.at(times), span.quadrature(fit)
     if not curve.root.any():
         return ""
