@@ -15,13 +15,13 @@ from jaxmixed.data.prepare import table_for
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.by_group import named_values, record_at
-from jaxmixed.inference.curves.curves import encoded_row
 from jaxmixed.inference.curves.prediction import key_columns
+from jaxmixed.inference.curves.profiles import Profile, estimable, typical_values, warn_of_inestimable
 from jaxmixed.inference.curves.reference import Forecast, reference_shape
 from jaxmixed.inference.curves.reference_shape import ReferenceShape
 from jaxmixed.inference.curves.request import SOURCES, make_request, read_history
 from jaxmixed.inference.curves.tables import table_with_keys
-from jaxmixed.inference.curves.times import before_the_seam, grid_or_positions
+from jaxmixed.inference.curves.times import before_the_seam, visits_or_positions, warn_of_unknown_noise
 from jaxmixed.inference.summaries.earlier import without_themselves
 from jaxmixed.inference.summaries.groups import Setting, setting_columns, settings_for
 from jaxmixed.model.rows import Rows, Schedule, rows_of
@@ -73,7 +73,7 @@ def centiles(
     shape: str,
     extrapolate: bool,
 ) -> pd.DataFrame:
-    positions = grid_or_positions(fit, times, checks.flag("extrapolate", extrapolate))
+    positions = visits_or_positions(fit, times, checks.flag("extrapolate", extrapolate))
     probabilities = checked_probabilities(probabilities)
     reshaped = _shape(fit, shape)
     response = fit.model.response
@@ -88,12 +88,15 @@ def centiles(
         raise DataError(f"size must be a whole number of trials; got {size!r}.")
     held, found, encoding = named_values(fit, at, "at"), [], fit.model.mean.encoding
     settings = [held | named_values(fit, setting, "by") for setting in _settings(fit, by)]
-    usual = (
-        encoding.reference if encoding else {}
-    )  # the table names every covariate's value, asked for or not
+    columns, named = encoding.columns if encoding else (), []
+    warn_of_unknown_noise(fit, positions)
     scores = np.array([NormalDist().inv_cdf(probability) for probability in probabilities])
     for setting in settings:
-        row = encoded_row(fit, {column: setting[column] for column in setting if column in usual}, "by")
+        profile = Profile.of(fit, {name: setting[name] for name in setting if name in columns}, "first", "by")
+        row, known = profile.row, estimable(fit, [profile], positions)
+        if not known.all():
+            warn_of_inestimable(fit, [profile])
+        named.append(typical_values(fit, profile.values) | setting)  # asked for or not
         rows = replace(
             Schedule.at(before_the_seam(fit, positions)),
             covariates=None if row is None else np.repeat(row, len(positions), axis=0),
@@ -101,9 +104,9 @@ def centiles(
         )
         forecast = Forecast.of(_of_subjects_like(fit.individual, setting), None, rows)
         own = scores if reshaped is None else reshaped.scores(scores[:, None], *forecast.places())
-        found.append([forecast.values(z) for z in own])
+        found.append([np.where(known, forecast.values(z), np.nan) for z in own])
     each = len(positions) * len(probabilities)
-    keys = setting_columns([usual | setting for setting in settings], each)
+    keys = setting_columns(named, each)
     keys[fit.description.columns.time] = fit.description.axis.decode(
         np.tile(positions.repeat(len(probabilities)), len(settings))
     )
@@ -130,6 +133,7 @@ def z_scores(fit: Fitted, new: Any, history: Any, shape: str, extrapolate: bool)
     request = make_request(
         fit, frame.iloc[kept], history, 0, checks.flag("extrapolate", extrapolate), origins=given
     )
+    warn_of_unknown_noise(fit, given.time)
     measured = rows_of(given, fit.model.mean.encoding, fit.model.response)
 
     def judged(evidence: Rows | None, targets: Schedule, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

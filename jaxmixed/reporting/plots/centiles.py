@@ -11,6 +11,7 @@ from jaxmixed.data.observations import Observations
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.by_group import named_values
+from jaxmixed.inference.curves.profiles import typical_values
 from jaxmixed.inference.curves.request import read_history
 from jaxmixed.inference.summaries.centiles import centiles, checked_probabilities
 from jaxmixed.inference.summaries.groups import Setting, group_rows, group_span
@@ -27,6 +28,8 @@ def plot_centiles(
     given = None if new is None else read_history(fit, new, "new")
     setting, levels = _group(fit, at, given), np.sort(checked_probabilities(probabilities))
     times = fit.model.mean.basis.grid(canvas.GRID_POINTS, *group_span(fit, setting))
+    if fit.model.noise_is_in_cov:  # between the visits a measurement's variance is not known
+        times = np.intersect1d(times, fit.model.random.breaks())
     table = centiles(fit, times, levels, None, setting, size, shape, False)
     curves = table["estimate"].to_numpy().reshape(len(times), -1)
     ax, x, entries, said = canvas.one_axes(ax), canvas.placed(fit, times), [], ""
@@ -58,13 +61,14 @@ def plot_centiles(
 def _group(fit: Fitted, at: Setting | None, given: Observations | None) -> Setting:
     """What `at` leaves open is that of the new rows, and for a factor otherwise its first level."""
     named, encoding = named_values(fit, at, "at"), fit.model.mean.encoding
-    group = {column: encoding.reference[column] for column in encoding.levels} if encoding else {}
+    factors, group = encoding.levels if encoding else {}, {}
     for column, values in () if given is None or given.covariates is None else given.covariates.items():
         if values.nunique() == 1:
             group[str(column)] = values.iloc[0]
-        elif column in group and column not in named:
+        elif column in factors and column not in named:
             raise DataError(f"The rows of new differ in {column!r}, and a chart is for one group. Give at=.")
-    return group | named
+    typical = typical_values(fit, {name: value for name, value in (group | named).items() if name in factors})
+    return {name: value for name, value in typical.items() if name in factors} | group | named
 
 
 def _follow(fit: Fitted, ax: Axes, given: Observations) -> list[tuple[Any, str]]:
