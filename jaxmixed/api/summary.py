@@ -95,6 +95,12 @@ def facts(fit: Fitted) -> list[tuple[str, str]]:
         "Criteria": ", ".join(f"{name} {value:.2f}" for name, value in scores.items() if np.isfinite(value)),
         "Convergence": fit.convergence.message,
     }
+    if basis.at_visits:
+        entries["Basis"] = f"{basis.size} {basis.display_name} on [{low}, {high}]"
+    if model.noise_is_in_cov:
+        sd = np.sqrt(fit.estimates.covariances[0].diagonal())
+        entries["Subject sd"] = f"{sd.min():.4g} to {sd.max():.4g} at the visits, noise included{on_scale}"
+        entries["Noise sd"] = "not estimated, for want of replicates"
     return [(label, str(value)) for label, value in entries.items() if value]
 
 
@@ -121,7 +127,9 @@ def _on_groups(fit: Fitted) -> dict[str, str]:
                 spread.counts[spread.matching({column: level})].sum(),
             )
             variances = dict(zip(("subject", "within"), _average_variances(own), strict=False))
-            if fit.model.response.has_noise_var:
+            if fit.model.noise_is_in_cov:
+                variances = {"total": float(own.estimates.covariances[0].diagonal().mean())}
+            elif fit.model.response.has_noise_var:
                 variances["noise"] = float(np.mean(own.noise_variance(Schedule.at(times))))
             sds = ", ".join(f"{name} sd {np.sqrt(variance):.4g}" for name, variance in variances.items())
             parts.append(f"{column} = {level} ({count:,} subjects): {sds}")

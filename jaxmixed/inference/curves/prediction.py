@@ -23,7 +23,7 @@ from jaxmixed.inference.curves.predictive import quantiles, spread
 from jaxmixed.inference.curves.request import SOURCES, Part, make_request
 from jaxmixed.inference.curves.scales import View, chain_rule
 from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
-from jaxmixed.inference.curves.times import positions_of
+from jaxmixed.inference.curves.times import positions_of, warn_of_unknown_noise
 from jaxmixed.model.links import IDENTITY
 from jaxmixed.model.rows import Schedule
 
@@ -70,6 +70,9 @@ def predict(
             rate, blend = chain_rule(view.link, curves)
             targets = replace(targets, blend=blend)
         values, se = subject_values(record, evidence, targets, derivative, adds_noise, z)
+        if with_noise:
+            # What is as good as known has been measured already.
+            warn_of_unknown_noise(fit, targets.time, bool(np.any(se**2 < 3 * fit.estimates.noise_var)))
         eta, half_width = values.estimate, values.half_width(quantile)
         if (calibrated := calibration(record)) is not None:
             multipliers = calibrated.of_subjects(evidence, targets, derivative, adds_noise)

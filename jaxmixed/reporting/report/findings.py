@@ -103,7 +103,8 @@ class Findings:
                 questions: dict[str, dict[str, Any]] = {
                     name: dict(over=span, summary=name) for name in ("mean", "area", "change")
                 }
-                questions["at"] = dict(times=np.linspace(*span, CONTRAST_TIMES))
+                times = None if fit.model.random.at_visits else np.linspace(*span, CONTRAST_TIMES)
+                questions["at"] = dict(times=times)
                 for name, question in questions.items():
                     table = self.fit.contrast(column, **question).drop(columns="measure", errors="ignore")
                     if name == "at":
