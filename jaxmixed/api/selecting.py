@@ -93,9 +93,7 @@ def select(
     )
     outcome.refuse_under_auto(start=start is not None)
     levels = Levels.of(within, within_basis, day_start, timezone, **not_newton)
-    refuse_with_groups(
-        spread_by, family=outcome.family is not None, censored=outcome.censored is not None, **not_newton
-    )
+    refuse_with_groups(spread_by, **not_newton)
     study = open_study(
         data, subject=subject, time=time, value=value, weights=weights, covariates=covariates,
         varying=varying, basis=basis, degree=degree, knots=knots, period=period, domain=domain,

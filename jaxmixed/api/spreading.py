@@ -27,8 +27,6 @@ FEWEST_SUBJECTS = 3
 MOST_AUTOMATIC_GROUPS = 24
 
 _REASONS = {
-    "family": "Use smooth, whose groups may differ in spread under a family too.",
-    "censored": "Use smooth, whose groups may differ in spread under censoring too.",
     "method": "EM and optax are written for one covariance. Use method='auto'.",
     "optimizer": "optax is written for one covariance. Use method='auto'.",
     "penalty": "A function of core.Params sees only one covariance.",

@@ -39,11 +39,11 @@ class NoisePrior:
     """Holds σ² near `target` as if `strength` more rows had been seen whose noise variance it is."""
 
     strength: float
-    target: float
+    target: Any  # a number; where it holds free groups' σ², an array
     posterior_var: float  # of a typical row's log noise variance
 
     @classmethod
-    def holding(cls, noise_var: float, n_obs: int) -> NoisePrior:
+    def holding(cls, noise_var: float | np.ndarray, n_obs: int) -> NoisePrior:
         """A prior so strong that `n_obs` rows cannot move σ²."""
         return cls(1e3 * n_obs, noise_var, 0.0)
 
@@ -103,6 +103,16 @@ class Model:
     def n_sets(self) -> int:
         """How often θ holds the levels' covariances and σ²: once, or once for each free group."""
         return self.spread.size if self.spread and self.spread.is_free else 1
+
+    def alike(
+        self, rows: Schedule, subjects: np.ndarray | None = None
+    ) -> list[tuple[int | None, np.ndarray]]:
+        """These independent subjects, or all that have rows, split by the group whose variances they have."""
+        subjects = np.flatnonzero(np.bincount(rows.owner)) if subjects is None else subjects
+        if self.spread is None:
+            return [(None, subjects)]
+        codes = self.spread.alike[rows.owner_groups[subjects]]
+        return [(int(code), subjects[codes == code]) for code in np.unique(codes)]
 
     def params_of(self, params: Parameters, group: int | None) -> Parameters:
         """The parameters with one group's variances; for None, with those that describe all subjects."""
@@ -210,7 +220,7 @@ class Model:
             constant += float(self.noise.sizes(rows) @ np.log(rows.scales))
         return n_exact, constant
 
-    def weighted(self, noise_var: float, n_obs: int) -> Model:
+    def weighted(self, noise_var: float | np.ndarray, n_obs: int) -> Model:
         """The normal model for sites. Their variances are known, so σ² is held."""
         if not self.response.approximate:
             return self

@@ -202,7 +202,8 @@ def _read_record(document: dict[str, Any], archive: Archive, means: bool) -> Fit
     q = model.mean.size
     tiny = np.finfo(float).tiny
     levels = list(zip(model.levels, LEVEL_NAMES, strict=False))
-    p = q + model.n_sets * n_variances(model) + max(model.response.n_family_params - 1, 0)
+    of_response = max(model.n_sets * model.response.has_noise_var + model.response.n_family_params, 1)
+    p = q + model.n_sets * (n_variances(model) - 1) + of_response
     mean_root = archive.array("mean_root", q, q)
     estimates = Estimates(
         archive.array("mean_coef", q),

@@ -204,3 +204,28 @@ def test_an_unseen_group_is_refused(apart):
     ):
         with pytest.raises(jm.DataError, match="'other'.* not one of"):
             ask(apart[0])
+
+
+@pytest.mark.parametrize("response", ["poisson", "censored"])
+def test_arms_under_a_family_or_censoring_are_their_own_fits(response, tmp_path):
+    data, options = trial(3, (25, 30)), dict(mean_basis=2, random_basis=1, domain=(0, 1))
+    if response == "poisson":
+        data["value"], options["family"] = (
+            np.random.default_rng(0).poisson(np.exp(data.value / 5 + 1)),
+            response,
+        )
+    else:
+        data["side"], options["censored"] = -1 * (data.value < -1), "side"
+        data["value"] = data.value.clip(-1)
+    fit = jm.fit(data, varying="arm", spread_by="arm", **options)
+    alone = {arm: jm.fit(rows, **options) for arm, rows in data.groupby("arm")}
+    assert fit.converged and fit.loglik == pytest.approx(sum(own.loglik for own in alone.values()), abs=0.1)
+    fit.save(tmp_path / "fit", subjects=False)
+    for arm, own in alone.items():
+        new = pd.DataFrame({"subject": ["seen", "new"], "time": 0.3, "arm": arm})
+        history = data[data.subject == f"{arm}01"].assign(subject="seen")
+        for each in (fit, jm.load(tmp_path / "fit")):
+            np.testing.assert_allclose(
+                *(f.predict(new, history).iloc[:, 2:6] for f in (each, own)), 0.02, 0.01
+            )
+    assert fit.test().p_value.between(0, 1).all() and np.isfinite([fit.gic, fit.caic]).all()

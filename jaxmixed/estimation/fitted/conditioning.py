@@ -101,14 +101,6 @@ class Conditioner:
         """Of each row, for a subject of scale 1."""
         return self.model.noise_variance(self.estimates, rows)
 
-    def _alike(self, evidence: Rows, subjects: np.ndarray | None) -> list[tuple[int | None, np.ndarray]]:
-        """These independent subjects, or all that have rows, split by the variances that they have."""
-        subjects = np.flatnonzero(np.bincount(evidence.owner)) if subjects is None else subjects
-        if self.model.spread is None:
-            return [(None, subjects)]
-        codes = self.model.spread.alike[evidence.owner_groups[subjects]]
-        return [(int(code), subjects[codes == code]) for code in np.unique(codes)]
-
     @cached_property
     def _factors(self) -> list[np.ndarray]:
         return list(map(without_zero_columns, self.estimates.factors))
@@ -126,7 +118,7 @@ class Conditioner:
         a group have the same variances.
         """
         numbers = self._sizes[-1] * (sum(self._sizes) + self.model.mean.size)
-        alike = self._alike(evidence, subjects)
+        alike = self.model.alike(evidence, subjects)
         return [group for _, own in alike for group in groups_of(evidence, numbers, own, curves)]
 
     def eliminated(
@@ -284,7 +276,7 @@ class Conditioner:
         with serial_blas():
             tasks = (
                 (self.of_group(code), part)
-                for code, subjects in self._alike(rows, np.flatnonzero(rows.index.sizes))
+                for code, subjects in self.model.alike(rows, np.flatnonzero(rows.index.sizes))
                 for part in rows.index.similar_lengths(subjects)
             )
             list(parallel_map(fill, tasks, threads=len(rows.time) > ROWS_PER_BATCH))

@@ -47,21 +47,43 @@ _AT_A_KINK = (
 def estimates_of(solution: Solution, model: Model) -> Estimates:
     problem, point = solution.objective.problem, solution.point
     params, root = units.to_user(problem, point), units.mean_root(problem, solution.state.total)
-    fixed = model.has_free_groups or (model.known_variances and not model.response.approximate)
+    fixed = model.known_variances and not model.response.approximate
     joint = None if model.response.plain or fixed else _with_last_entry(joint_root(solution), point, 0)
     if joint is not None and model.response.approximate:
         root = triangular_factor(joint[point.layout.mean].T).T  # β and Γ are not orthogonal here
     noise_var = params.noise_var if model.response.has_noise_var else 1.0
     ranks = tuple(level.fitted_rank for level in point.levels)
     if params.groups:
-        overall = units.from_user(problem.parts[0], replace(params, groups=()))
-        own = tuple(level.fitted_rank for level in overall.levels)
-        return Estimates(
-            params.mean_coef, params.factors, noise_var, root, own, groups=params.groups, group_ranks=ranks
+        return _of_free_groups(
+            solution,
+            model,
+            Estimates(
+                params.mean_coef,
+                params.factors,
+                noise_var,
+                root,
+                ranks,
+                joint,
+                family=params.family,
+                groups=params.groups,
+            ),
         )
     if joint is not None and point.layout.n_family > 1:
         joint = joint[: point.layout.family.start + 1]  # no curve depends on a family's parameters
     return Estimates(params.mean_coef, params.factors, noise_var, root, ranks, joint, family=params.family)
+
+
+def _of_free_groups(solution: Solution, model: Model, flat: Estimates) -> Estimates:
+    """The estimates in the shapes of one set of variances. `flat` has the ranks and errors of all groups."""
+    q, first = model.mean.size, solution.objective.problem.parts[0]
+    overall = units.from_user(first, replace(flat, groups=(), family=()))
+    groups, joint = flat.groups, None
+    if not model.response.has_noise_var:
+        groups = tuple(group._replace(noise_var=1.0) for group in groups)
+    if flat.joint_root is not None and model.response.approximate:  # of it, only β's at known variances
+        joint = np.pad(flat.joint_root[:q, :q], ((0, overall.size - q), (0, 1)))
+    ranks = tuple(level.fitted_rank for level in overall.levels)
+    return replace(flat, ranks=ranks, joint_root=joint, groups=groups, group_ranks=flat.ranks)
 
 
 def _with_last_entry(matrix: np.ndarray, point: WhitenedPoint, *axes: int) -> np.ndarray:
@@ -169,7 +191,7 @@ def with_groups(fit: Fitted) -> Fitted:
 
     It is the same record where the groups are alike. Ties that it has already are the start of the new ones.
     """
-    if fit.model.grouping is None or fit.model.response.approximate:
+    if fit.model.grouping is None:
         return fit
     if (found := tied(fit.conditioner, fit.information.frames, fit.rows, fit.cluster)) is None:
         return fit

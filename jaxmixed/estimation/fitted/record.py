@@ -211,7 +211,10 @@ class Fitted:
     @property
     def weighted_model(self) -> Model:
         """The one for `rows`."""
-        return self.model.weighted(self.estimates.noise_var, self.description.n_obs)
+        of_groups = np.array([group.noise_var for group in self.estimates.groups])
+        return self.model.weighted(
+            of_groups if len(of_groups) else self.estimates.noise_var, self.description.n_obs
+        )
 
     @cached_property
     def evidence(self) -> Rows:

@@ -19,11 +19,12 @@ from jaxmixed.core.linalg import block_diagonal, inverse_root
 from jaxmixed.core.vech import vech_indices, vech_multiplicity, vech_positions
 from jaxmixed.estimation.fitted.conditioning import Conditioner
 from jaxmixed.estimation.fitted.pooling import Columns, EffectPrior, Quadratics
-from jaxmixed.estimation.fitted.weighing import rescaled
+from jaxmixed.estimation.fitted.tails import Distances
 from jaxmixed.model.basis import Basis
 from jaxmixed.model.covariance import CovariancePrior, Unstructured
 from jaxmixed.model.model import Model
 from jaxmixed.model.params import Estimates
+from jaxmixed.model.robustness import Robustness
 from jaxmixed.model.rows import Rows
 from jaxmixed.model.spread import Spread, Tie
 from jaxmixed.runtime.cluster import Cluster
@@ -93,6 +94,7 @@ class Expanded(NamedTuple):
     normal: Quadratics
     tempered: Quadratics
     products: np.ndarray  # Cᵀ W⁻¹ C of all subjects, in standard errors of β
+    robustness: Robustness | None  # with the degrees of freedom that the groups leave the scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,14 +164,29 @@ class Tuning:
         in_covs = np.hstack([block_diagonal(sizes), of_noise, block_diagonal(shapes)])
         return np.vstack([in_covs, np.eye(len(eta))[self.n_sizes - 1]])
 
+    def _tails(self, conditioner: Conditioner) -> tuple[np.ndarray, float]:
+        """Each curve's distance, and the degrees of freedom that those give the scales."""
+        distance, seen = conditioner.residuals(self.rows).distance, self.rows.index.sizes > 0
+        sizes = conditioner.model.noise.sizes(self.rows)
+        return distance, Distances(distance[seen], sizes[seen], self.cluster).df()
+
+    @cached_property
+    def _first_df(self) -> float:
+        return self._tails(self.conditioner)[1]
+
     def expand(self, etas: np.ndarray, mean: MeanPosterior) -> Expanded:
         """One pass over the subjects, with each group at its η."""
         model, estimates, rows = self.conditioner.model, self.conditioner.estimates, self.rows
         (size, p), q, conditioner = etas.shape, len(mean.shift), self.conditioner
+        robustness = model.robustness
         if etas.any():
             ties = tuple(self.tie(group, eta) for group, eta in enumerate(etas))
             conditioner = Conditioner(replace(model, spread=replace(self.grouping, ties=ties)), estimates)
-            rows = rescaled(conditioner, rows)
+            if robustness is not None:
+                distance, df = self._tails(conditioner)
+                # Groups that differ look like heavy tails, so the tails lighten as the groups part.
+                robustness = replace(robustness, df=robustness.df * df / self._first_df)
+                rows = replace(rows, scales=robustness.scales(distance, model.noise.sizes(rows)))
         jacobians = list(map(self._jacobian, etas)) if etas.any() else [self._jacobian(etas[0])] * size
         to_local = block_diagonal([estimates.mean_root, np.eye(1)])
         to_columns = to_local @ np.block([[mean.root, -mean.shift[:, None]], [np.eye(q + 1)[-1]]])
@@ -193,12 +210,12 @@ class Tuning:
         counts = self.cluster.sum(np.bincount(rows.owner_groups[n_rows > 0], minlength=size))
         scatter -= score.T / np.maximum(counts, 1) @ score
         scatter *= counts.sum() / max(counts.sum() - np.count_nonzero(counts), 1)
-        found = Quadratics(score, information - self._taken_by_scales(information))
-        return Expanded(found, found.tempered(scatter, counts.sum()), products)
+        found = Quadratics(score, information - self._taken_by_scales(information, robustness))
+        return Expanded(found, found.tempered(scatter, counts.sum()), products, robustness)
 
-    def _taken_by_scales(self, information: np.ndarray) -> np.ndarray | float:
+    def _taken_by_scales(self, information: np.ndarray, robustness: Robustness | None) -> np.ndarray | float:
         """Where curves have scales, many rows of one say little more about its group's than a few do."""
-        if (robustness := self.conditioner.model.robustness) is None:
+        if robustness is None:
             return 0.0
         sizes, shares = self.rows.index.sizes[self.rows.subject], np.zeros((2, len(information)))
         shares[0] = np.bincount(self.rows.group, sizes / (sizes + robustness.df), len(information))
@@ -260,7 +277,8 @@ def tied(
         for tie, v in zip(ties, variances.tolist(), strict=True)
     ]
     dof = float(effects.dofs[1:].sum()) + (conditioner.model.spread or grouping).dof
-    return _centred(conditioner.model, conditioner.estimates, replace(grouping, ties=tuple(ties), dof=dof))
+    model = replace(conditioner.model, robustness=at.robustness)
+    return _centred(model, conditioner.estimates, replace(grouping, ties=tuple(ties), dof=dof))
 
 
 def _centred(model: Model, estimates: Estimates, spread: Spread) -> tuple[Model, Estimates]:
@@ -272,7 +290,11 @@ def _centred(model: Model, estimates: Estimates, spread: Spread) -> tuple[Model,
             for w, tie in zip(shares, spread.ties, strict=True)
         ]
         axes, sizes, _ = np.linalg.svd(np.hstack(local), full_matrices=False)
-        factors.append(factor @ (axes * sizes) @ axes.T)
+        # Of the average's factors, the one nearest to the old keeps the maps near the identity.
+        left, _, right = np.linalg.svd(
+            (average := factor @ axes * sizes).T @ model.bases[level].gram() @ factor
+        )
+        factors.append(average @ left @ right)
         backs.append(np.linalg.solve(factors[-1].T, factor.T).T)
         model = model.with_covariance(Unstructured(prior=_mapped(prior, np.linalg.inv(backs[-1]))), level)
     noise = float(shares @ [tie.noise for tie in spread.ties])

@@ -146,5 +146,7 @@ def _group_sample(sample: Sample, model: Model, group: int) -> Sample:
         n_curves=int(n_curves),
         n_obs=int(n_obs),
         longest=int(cluster.gather(sizes.max(initial=0)).max()),
-        local_obs=float(model.noise.sizes(rows).sum()),
+        local_obs=float(
+            model.noise.sizes(rows).sum() if sample.local_obs < len(sample.rows.time) else len(rows.time)
+        ),
     )

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmixed.core.vech import form_slopes
 from jaxmixed.data.readers.names import matching_names
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.parts import RowSummaries
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.correction import corrected_record
-from jaxmixed.inference.curves.curves import named_covariates
+from jaxmixed.inference.curves.profiles import Profile, named_covariates
 from jaxmixed.inference.curves.spans import reach_of
 from jaxmixed.model.params import Variances
+from jaxmixed.model.rows import Schedule
 
 
 def named_values(fit: Fitted, values: Mapping[str, Any] | None, name: str) -> dict[str, Any]:
@@ -49,3 +51,31 @@ def record_at(fit: Fitted, at: Mapping[str, Any] | None, corrected: bool = False
     counts = spread.counts[codes] if spread.counts[codes].any() else np.ones(len(codes))
     average = Variances.averaged([Variances(own.factors, own.noise_var) for own in groups], counts)
     return replace(first, estimates=replace(first.estimates, **average._asdict()))
+
+
+def variance_about(fit: Fitted, profile: Profile | None, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of a profile's values about its typical curve, and its slopes in (each vech Γ, log σ²)."""
+    model, spread = fit.model, fit.model.spread
+    if model.has_free_groups:
+        raise DataError(
+            "average='mean' of censored values cannot be combined with spread_by= here. Use smooth."
+        )
+    shares: dict[int | None, float] = {None: 1.0}
+    if spread is not None and profile is not None:
+        values, encoding = dict(profile.values), model.mean.encoding
+        if encoding is not None and Profile.of(fit, values, "first").same_as(profile):
+            values = {column: levels[0] for column, levels in encoding.levels.items()} | values
+        counts = np.maximum(spread.counts[codes := spread.matching(values)], 1e-9)
+        shares = dict(zip(codes.tolist(), counts / counts.sum(), strict=True))
+    variance, slopes = np.zeros(len(times)), []
+    for code, share in shares.items():
+        noise = np.zeros(len(times)) + model.response.has_noise_var * fit.noise_variance(
+            Schedule.at(times, code)
+        )
+        maps = model.frames_of([np.eye(basis.size) for basis in model.bases], code)
+        of_levels = (form_slopes(basis(times) @ own) for basis, own in zip(model.bases, maps, strict=True))
+        slopes.append(share * np.column_stack([*of_levels, noise]))
+        variance += share * (
+            np.sum(model.params_of(fit.estimates, code).loadings(model, times) ** 2, axis=1) + noise
+        )
+    return variance, np.sum(slopes, axis=0)

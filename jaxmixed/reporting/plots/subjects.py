@@ -17,6 +17,7 @@ from jaxmixed.data.labels import match_labels
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import has_sound_average
+from jaxmixed.inference.curves.by_group import record_at
 from jaxmixed.inference.curves.calibration import Limits
 from jaxmixed.inference.curves.components import level_of
 from jaxmixed.inference.curves.curves import mean_values
@@ -52,7 +53,7 @@ def plot_overview(fit: Fitted, ax: Axes | None) -> Axes:
             average = mean_values(fit, times, setting, average="mean")
             ax.plot(x[seen], average[seen], "--", color=colour, linewidth=2, zorder=4, path_effects=outline)
         if fit.data is None:
-            loadings = fit.estimates.loadings(fit.model, before_the_seam(fit, times))
+            loadings = record_at(fit, setting).estimates.loadings(fit.model, before_the_seam(fit, times))
             half = normal_quantile(0.95) * np.linalg.norm(loadings, axis=1)
             centre = mean_values(fit, times, setting, scale="model")
             low, high = map(fit.model.response.link.inverse, (centre - half, centre + half))

@@ -78,7 +78,7 @@ class NoiseShrinkage(Term):
     """strength × (r − log r − 1), where r is the target over σ², both on the standard scale."""
 
     strength: float
-    target: float
+    target: float | np.ndarray
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
         point, ratio = so_far.point, self.target / so_far.point.noise_vars
