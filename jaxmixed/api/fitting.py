@@ -154,8 +154,6 @@ def fit(
     outcome.refuse_under_auto(start=start is not None, penalty=penalty is not None, random_cov=bool(known))
     refuse_with_groups(
         spread_by,
-        family=outcome.family is not None,
-        censored=outcome.censored is not None,
         penalty=penalty is not None,
         random_cov=bool(known),
         **not_newton,
