@@ -100,6 +100,10 @@ class SiteProblem(Problem):
         shared = sample, problem.mean, problem.spaces, problem.spanned
         return cls(*shared, problem, propagation, Latest(propagation.first), common=problem.common)
 
+    @property
+    def parts(self) -> tuple[Problem, ...]:
+        return self.first.parts
+
     def on(self, sample: Sample) -> Problem:
         return self.first.on(sample)
 
@@ -128,7 +132,22 @@ class SiteProblem(Problem):
         return known
 
     def _parameters(self, point: WhitenedPoint) -> np.ndarray:
-        return np.array(response_parameters(self.propagation.model, units.to_user(self, point)))
+        model, params = self.propagation.model, units.to_user(self, point)
+        if params.groups and model.response.family is None:
+            return np.array([group.noise_var for group in params.groups])
+        return np.array(response_parameters(model, params))
+
+    def _part(self, settled: Settled) -> int:
+        """Which of a point's parts these subjects have."""
+        return (settled.group or 0) if self.propagation.model.has_free_groups else 0
+
+    def _site_units(self, point: WhitenedPoint) -> np.ndarray:
+        """The variance of each row's site at a weight of 1 in the weighted problem."""
+        spread, sample = self.propagation.model.spread, self.sample
+        if spread is None:
+            return np.full(sample.n_obs, point.noise_var * sample.scale**2)
+        of_groups = point.noise_vars * (np.array([tie.noise for tie in spread.ties]) if spread.ties else 1)
+        return of_groups[sample.rows.group] * sample.scale**2
 
     def _over_subjects(
         self, point: WhitenedPoint, function: Callable[[Settled], Result], tol: float | None = None
@@ -142,7 +161,8 @@ class SiteProblem(Problem):
         return self.propagation.map(of_part)
 
     def _blocks(self, settled: Settled, point: WhitenedPoint) -> SiteBlocks:
-        return SiteBlocks.of(settled, units.mean_frame(self), units.local_frames(self, point), point.layout)
+        frames = self.propagation.model.frames_of(units.local_frames(self, point), settled.group)
+        return SiteBlocks.of(settled, units.mean_frame(self), frames, point.parts[self._part(settled)].layout)
 
     def _next_sites(self, settled: Settled) -> Sites:
         """The last sweep has already said where they would go."""
@@ -159,21 +179,27 @@ class SiteProblem(Problem):
 
     def _propagate(self, point: WhitenedPoint) -> Propagated:
         n_obs, layout, size = self.sample.n_obs, point.layout, point.size
-        columns = np.empty((4 + layout.n_noise + layout.n_family, n_obs))
+        columns = np.zeros((4 + layout.n_noise + layout.n_family, n_obs))
         sites, following, scores = Sites(*columns[:2]), Sites(*columns[2:4]), columns[4:].T
         # For a first step the weighted model's Hessian will do, unless the rows have parameters.
         whole = self.tol < LOOSE or self.propagation.model.response.has_noise_parameter
 
-        def of_part(settled: Settled) -> tuple[float, Any, Any, bool]:
+        def of_part(settled: Settled) -> tuple[float, Any, Any, bool, np.ndarray]:
             of_rows = *settled.sites, *self._next_sites(settled), *np.moveaxis(settled.tilted.score, -1, 0)
-            settled.write(of_rows, columns)
+            at = point.places[self._part(settled)]
+            scored = (
+                columns[4 + entry - layout.response.start] for entry in at if entry >= layout.response.start
+            )
+            settled.write(of_rows, [*columns[:4], *scored])
             added = added_derivatives(self._blocks(settled, point)) if whole else (0.0, 0.0)
-            return settled.heights.sum(), *added, settled.converged
+            return settled.heights.sum(), *added, settled.converged, at
 
         height, slope, added, converged = 0.0, np.zeros(size), np.zeros((size, size)), True
         try:
             for own in self._over_subjects(point, of_part):
-                height, slope, added = height + own[0], slope + own[1], added + own[2]
+                height += own[0]
+                slope[own[4]] += own[1]
+                added[np.ix_(own[4], own[4])] += own[2]
                 converged &= own[3]
         except np.linalg.LinAlgError:
             height = np.nan
@@ -181,7 +207,7 @@ class SiteProblem(Problem):
             too_far = Expansion(point, np.inf, np.zeros(size), np.eye(size))  # the solver takes the step back
             return Propagated(too_far, sites, scores, slope, False, 0.0)
         weighted = self._weighted(point, sites).expand(point.with_family(None))
-        normalizer = n_obs * np.log(2 * np.pi * point.noise_var * self.sample.scale**2)
+        normalizer = np.log(2 * np.pi * self._site_units(point)).sum()
         value, response = weighted.value - 2 * height - normalizer, layout.response
         gradient, hessian = map(layout.from_normal, (weighted.gradient, weighted.hessian))
         hessian[response], hessian[:, response] = 0, 0  # σ² acts through the sites alone
@@ -199,22 +225,29 @@ class SiteProblem(Problem):
     def _weighted(self, point: WhitenedPoint, sites: Sites) -> Problem:
         sample = self.sample
         value = (sites.value - sample.offset) / sample.scale
-        weights = sites.precision * (point.noise_var * sample.scale**2)
+        weights = sites.precision * self._site_units(point)
         return self.on(sample.reweighted(value, weights))
 
     def corrected(self, point: WhitenedPoint, error: float) -> SiteProblem:
         """Exact at this point, with about this standard error in the log-likelihood."""
         added = self.propagated(point).added
-        family, parameters = self.propagation.model.response.family, self._parameters(point)
+        model, params = self.propagation.model, units.to_user(self, point)
 
         def of_part(settled: Settled) -> tuple:
             share = len(settled.real) / self.sample.n_subjects
-            return shortfall(family, self._blocks(settled, point), parameters.tolist(), share * error**2)
+            own, gradient = (
+                response_parameters(model, model.params_of(params, settled.group)),
+                np.zeros(point.size),
+            )
+            value, gradient[point.places[self._part(settled)]], variance = shortfall(
+                model.response.family, self._blocks(settled, point), own, share * error**2
+            )
+            return value, gradient, variance
 
         parts = zip(*self._over_subjects(point, of_part), strict=True)
         value, gradient, variance = (np.sum(each, axis=0) for each in parts)
         at = Expansion(point, -2 * value, -2 * (gradient - added), np.zeros((len(gradient),) * 2))
-        return replace(self, correction=Correction(at, parameters, float(np.sqrt(variance))))
+        return replace(self, correction=Correction(at, self._parameters(point), float(np.sqrt(variance))))
 
     def expected_hessian(self, point: WhitenedPoint) -> np.ndarray:
         """The weighted model's expected Hessian; in the rows' parameters, that from their scores."""

@@ -110,6 +110,7 @@ class Settled:
     cavity_mean: np.ndarray
     tilted: Tilted
     converged: bool
+    group: int | None = None  # whose variances these subjects have
 
     def write(self, columns: Iterable[np.ndarray], into: Iterable[np.ndarray]) -> None:
         """Copies columns from this padded layout to that of the rows."""
@@ -146,7 +147,8 @@ class Propagation:
         )
         return [
             curves[start : start + step]
-            for _, curves in groups_of(self.rows, 1)
+            for _, subjects in self.model.alike(self.rows)
+            for _, curves in groups_of(self.rows, 1, subjects)
             for step in [
                 max(1, most_rows // (curves[0].size * self.rows.index.sizes[curves[curves >= 0]].max()))
             ]
@@ -175,7 +177,10 @@ class Propagation:
     ) -> Settled:
         """A part with settled sites. A subject's move at once, by a share that falls as they turn back."""
         positions, real, curves_in_a_block = self._padded(part)
-        own, factors = self.rows.take(positions), [without_zero_columns(factor) for factor in params.factors]
+        own = self.rows.take(positions)
+        group = None if self.model.spread is None else int(self.rows.owner_groups[own.owner[real][0]])
+        params = self.model.params_of(params, group)
+        factors = [without_zero_columns(factor) for factor in params.factors]
         design = self.model.mean(own.time, own.covariates)
         random = [basis(own.time) for basis in self.model.bases]
         loadings = [on_right(*pair) for pair in zip(random, factors, strict=True)]
@@ -219,7 +224,7 @@ class Propagation:
         return Settled(
             positions, real, rows, design, random, curves_in_a_block, sites,
             Posterior.of(mean, prior, ranks, sites), cavity_mean, Tilted.of(found, p),
-            bool(np.abs(steps).max() <= tol),
+            bool(np.abs(steps).max() <= tol), group,
         )  # fmt: skip
 
     def _steps(self, old: Sites, new: Sites, centre: np.ndarray, var: np.ndarray) -> np.ndarray:
@@ -245,7 +250,8 @@ def sites_of(model: Model, params: FactoredParams, rows: Rows) -> Sites:
 
 def log_densities(model: Model, params: FactoredParams, rows: Rows, eta: np.ndarray) -> np.ndarray:
     """The log-density of each row, if its curve is `eta` there."""
-    own = measured(model.response, rows, model.noise.precision(rows))
+    precision = params.noise_var / model.noise_variance(params, rows) * np.ones(len(eta))
+    own = measured(model.response, rows, precision)
     etas = np.broadcast_to(eta[:, None], (len(eta), POINTS_PER_CALL))
     at = misfit(model.response.family, own, (eta, 0 * eta, 0 * eta), response_parameters(model, params))
     return at(etas)[0][:, 0]
@@ -263,6 +269,5 @@ def stood_in(model: Model, params: FactoredParams, rows: Rows, sites: Sites | No
     if not model.response.approximate:
         return rows
     sites = sites_of(model, params, rows) if sites is None else sites
-    shape = model.noise.precision(replace(rows, weights=None))
-    weights = sites.precision * params.noise_var / (1.0 if shape is None else shape)
+    weights = sites.precision * model.noise_variance(params, replace(rows, weights=None))
     return replace(rows, value=sites.value, weights=weights, measured=rows)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -94,18 +95,18 @@ def _approach(
         (given or ecme_steps(problem.first, even_start(problem.first), 2)[0]).with_family(None)
     )
     if family is not None:
-        point = replace(point, noise_var=1 / units.noise_unit(problem))
+        point = point.each(partial(replace, noise_var=1 / units.noise_unit(problem)))
 
     def best_on(weighted: Problem | None, tol: float) -> WhitenedPoint:
         if weighted is None:
             return point
-        held = NoisePrior.holding(point.noise_var, problem.sample.n_obs)
+        held = NoisePrior.holding(point.noise_vars, problem.sample.n_obs)
         terms = [term for term in objective.terms if not term.may_have_kinks]
         terms += [weak.near(point), NoiseShrinkage(held.strength, held.target)]
         fixed_sites = Objective(weighted, objective.covariances, tuple(terms))
-        return replace(
-            newton(fixed_sites, point, tol=tol, max_steps=WEIGHTED_STEPS).point, noise_var=point.noise_var
-        )
+        found = newton(fixed_sites, point, tol=tol, max_steps=WEIGHTED_STEPS).point
+        pairs = zip(found.parts, point.parts, strict=True)
+        return found.with_parts([replace(new, noise_var=old.noise_var) for new, old in pairs])
 
     if (given is None or objective.is_known) and steps:
         point = best_on(problem.first, 1.0)

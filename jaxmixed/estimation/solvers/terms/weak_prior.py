@@ -54,7 +54,9 @@ class WeakPrior(Term):
         if model.mean_penalty is not None:
             squares *= min(1, SHAPES / model.mean.basis.size)
         at_a_row = sample.scale**2 * np.array(level_counts(problem)) / sample.n_obs
-        shapes = [0 if level.covariance.prior else min(SHAPES, level.size) for level in model.levels]
+        shapes = [
+            0 if level.covariance.prior else min(SHAPES, level.size) for level in model.levels * model.n_sets
+        ]
         return cls(squares, variance, at_a_row, shapes * at_a_row / variance)
 
     def near(self, point: WhitenedPoint) -> WeakPrior:
