@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
-from math import lgamma
 
 import numpy as np
 
 from jaxmixed.core.trust_region import QuadraticModel, Trial, descend
+from jaxmixed.estimation.fitted.tails import Distances
 from jaxmixed.model.robustness import Robustness
 from jaxmixed.runtime.lazy import lazy
-from jaxmixed.selection.smoothing.priors import SCALE_DF
 from jaxmixed.selection.smoothing.state import Scales, State
 
 # In prior standard deviations. A free covariance has a narrow prior, which makes Newton's own step safe.
@@ -19,8 +17,7 @@ FIRST_RADIUS, FREE_RADIUS, SMALLEST_RADIUS = 2.5, 10.0, 1e-2
 # The Hessian leaves out how the structure curves, so where data are weak its own step would overshoot.
 RIDGE = 1.0
 SHORT_STEP = 1.0  # after one that went as expected the Hessian is kept, as it is half the work of a step
-DF_GRID = np.geomspace(2, 512, 17)
-STEPS_FOR_A_DF = 4  # the search over that grid costs as much as a step
+STEPS_FOR_A_DF = 4  # the search for the scales' df costs as much as a step
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,42 +85,9 @@ def best_scales(state: State, df: float | None = None) -> Scales:
     subsample, distance = state.layout.subsample, state.evidence.distances[1]
     sizes, total = subsample.sizes, subsample.cluster.sum
     power = state.scales.robustness.power
-    logs, n_subjects = total([np.log((distance + 1) / (sizes + 1)).sum(), len(sizes)])
-
-    def levels(dfs: np.ndarray) -> np.ndarray:
-        found, both = np.full(len(dfs), logs / n_subjects), dfs[:, None] + sizes
-        for _ in range(5):
-            share = distance / (distance + (dfs * np.exp(found))[:, None])
-            gradient, hessian = total(
-                [np.sum(both * share - sizes, axis=1), np.sum(both * share * (1 - share), axis=1)]
-            )
-            found += np.clip(gradient / (hessian + 1e-9), -1, 1)
-        return np.exp(found)
-
-    if df is None:
-        # −2 log of the multivariate t density, at each df with its best level.
-        spreads = (DF_GRID * levels(DF_GRID))[:, None]
-        own = (DF_GRID[:, None] + sizes) * np.log1p(distance / spreads) + sizes * np.log(spreads)
-        costs = total(
-            own.sum(axis=1) + _gamma_terms(*(tuple(each.tolist()) for each in np.unique_counts(sizes)))
-        )
-        df = posterior_mean(DF_GRID, costs, SCALE_DF)[0] / power
-    robustness, level = Robustness(df, power), float(levels(np.array([df]))[0])
+    distances = Distances(distance, sizes, subsample.cluster)
+    df = distances.df() / power if df is None else df
+    robustness, level = Robustness(df, power), float(distances.levels(np.array([df]))[0])
     scales = level * robustness.scales(distance / level, sizes)
-    typical = float(np.exp(total(np.log(scales).sum()) / n_subjects))
+    typical = float(np.exp(np.divide(*total([np.log(scales).sum(), len(sizes)]))))
     return Scales(scales / typical, robustness, level / typical)
-
-
-@lru_cache(maxsize=4)
-def _gamma_terms(sizes: tuple[float, ...], counts: tuple[int, ...]) -> np.ndarray:
-    """The t density's constants at each df of the grid, for so many subjects with so many rows."""
-    seen = list(zip(sizes, counts, strict=True))
-    return np.array([2 * sum(n * (lgamma(df / 2) - lgamma((df + k) / 2)) for k, n in seen) for df in DF_GRID])
-
-
-def posterior_mean(grid: np.ndarray, costs: np.ndarray, prior: tuple[float, float]) -> tuple[float, float]:
-    """A log-normal parameter at the posterior mean of its logarithm, and the cost with it integrated out."""
-    weights = np.exp(-(((np.log(grid) - prior[0]) / prior[1]) ** 2) / 2)
-    posterior = weights / weights.sum() * np.exp((costs.min() - costs) / 2)
-    mean = np.exp(posterior @ np.log(grid) / posterior.sum())
-    return float(mean), float(costs.min() - 2 * np.log(posterior.sum()))

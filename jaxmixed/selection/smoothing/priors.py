@@ -52,8 +52,8 @@ SIZES = [NAMES.index(name) for name in ("size", "rough", "level", "slope", "shif
 # The noise's log standard deviation: its mean level, and the size of its changes along the clock.
 NOISE_LEVEL, NOISE_CHANGE = (-1.5, 1.0), (-0.7, 1.0)
 LEAST_NOISE = 1e-4  # a standard deviation; beneath it float64 cannot find a maximum
-# The logarithm of the number of subjects whose weight holds Γ to its structure, and of the scales' df.
-STRENGTH, SCALE_DF = (3.9, 1.5), (3.4, 2.0)
+# The logarithm of the number of subjects whose weight holds Γ to its structure.
+STRENGTH = (3.9, 1.5)
 # The share of that weight that holds Γ down. Without it, a coefficient with no rows under its peak grows
 # until its tails serve as noise, and curves swing between the visits.
 CEILING = 0.5

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxmixed.core.linalg import block_diagonal, symmetric_inverse
 from jaxmixed.core.vech import vech_multiplicity
+from jaxmixed.estimation.fitted.tails import posterior_mean
 from jaxmixed.selection.smoothing.covariances import LevelCov
-from jaxmixed.selection.smoothing.optimize import posterior_mean
 from jaxmixed.selection.smoothing.priors import NOISE_CHANGE, STRENGTH
 from jaxmixed.selection.smoothing.state import State
 
