@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ import pandas as pd
 
 from jaxmixed import checks
 from jaxmixed.core.linalg import triangular_factor
-from jaxmixed.core.vech import form_slopes, vech_indices
+from jaxmixed.core.vech import vech_indices
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.marginal import marginal_design
 from jaxmixed.estimation.fitted.parts import single_if_large
 from jaxmixed.estimation.fitted.record import Fitted, remembered
 from jaxmixed.inference.curves.averages import correction_for, marginal_of, warn_of_stray_average
+from jaxmixed.inference.curves.by_group import variance_about
 from jaxmixed.inference.curves.calibration import USUAL_LIMITS, Limits
 from jaxmixed.inference.curves.curve import Curve, uncorrected
 from jaxmixed.inference.curves.gross_errors import warn_of_left_out
@@ -27,7 +29,6 @@ from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
 from jaxmixed.inference.curves.times import check_derivative, grid_or_positions
 from jaxmixed.model.links import IDENTITY, Link
 from jaxmixed.model.model import Model
-from jaxmixed.model.rows import Schedule
 
 TIMES_AT_ONCE = 1 << 14
 BAND_POINTS_PER_FUNCTION = 40  # on the grid that stands for the whole domain
@@ -60,7 +61,7 @@ class Contrast:
         return estimable(self.fit, self.profiles, times, self.derivative, weights, linear)
 
     def at(self, times: np.ndarray) -> Curve:
-        first, *second = (self._curve(row, times) for row in self.rows)
+        first, *second = (self._curve(*pair, times) for pair in zip_longest(self.rows, self.profiles))
         return first - second[0] if second else first
 
     def band_quantile(self, curve: Curve, level: float) -> float:
@@ -70,12 +71,12 @@ class Contrast:
         df = curve[:: len(curve.estimate) // 20 + 1].pointwise(correction_for(self.fit, self.view)).df
         return curve.band_quantile(level, float(np.median(df)))
 
-    def _curve(self, row: np.ndarray | None, times: np.ndarray) -> Curve:
+    def _curve(self, row: np.ndarray | None, profile: Profile | None, times: np.ndarray) -> Curve:
         covariates = None if row is None else np.broadcast_to(row, (len(times), row.shape[1]))
         mean, estimates, link = self.fit.model.mean, self.fit.estimates, self.view.link
         if self.view.mean:
             if (average := marginal_of(self.fit)) is None:
-                return self._normal_average(mean(times, covariates), times)
+                return self._normal_average(mean(times, covariates), profile, times)
             jacobian = marginal_design(self.fit)(times, covariates)
             estimate = jacobian @ average.coef
             if self.back == IDENTITY:
@@ -90,13 +91,10 @@ class Contrast:
             jacobian = np.einsum("rd,drq->rq", gradient, designs)
         return Curve(estimate, jacobian @ estimates.mean_root, jacobian)
 
-    def _normal_average(self, design: np.ndarray, times: np.ndarray) -> Curve:
+    def _normal_average(self, design: np.ndarray, profile: Profile | None, times: np.ndarray) -> Curve:
         """The average over normal subjects, and under a transform over the noise too."""
         fit, estimates, link = self.fit, self.fit.estimates, self.view.link
-        noise = np.zeros(len(times)) + fit.model.response.has_noise_var * fit.noise_variance(
-            Schedule.at(times)
-        )
-        variance = np.sum(estimates.loadings(fit.model, times) ** 2, axis=1) + noise
+        variance, of_variance = variance_about(fit, profile, times)
         estimate, first, second = (link.average(design @ estimates.mean_coef, variance, k) for k in range(3))
         if self.back != IDENTITY:
             estimate = link.forward(estimate)
@@ -105,7 +103,6 @@ class Contrast:
         jacobian = first[:, None] * design
         if (root := root_for_averages(fit)) is None:
             return Curve(estimate, jacobian @ estimates.mean_root, jacobian)
-        of_variance = np.column_stack([*(form_slopes(basis(times)) for basis in fit.model.bases), noise])
         in_theta = np.hstack([jacobian, second[:, None] / 2 * of_variance])
         return Curve(estimate, in_theta @ root, jacobian)
 
