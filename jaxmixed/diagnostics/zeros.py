@@ -17,6 +17,7 @@ from jaxmixed.model.families.poisson import Poisson
 FEWEST_ZEROS, LEAST_SHARE = 3, 0.03  # of the rows, that are extra zeros
 # The best test weighs a zero by 1 / its probability. With this added to that, no single zero decides.
 LEAST_PROBABILITY = 0.1
+LEAST_LEFT = 0.2  # of the test's variance; so small a remainder is too uncertain to divide by
 TILTS = np.geomspace(1e-3, 3, 40)
 
 
@@ -38,26 +39,43 @@ def excess_zeros(fit: Fitted, residuals: SampledResiduals) -> Zeros | None:
     is_zero = fit.subject_data("This").value[residuals.rows.positions] == 0
     if total(is_zero.sum()) < FEWEST_ZEROS:
         return None
-    chance = _chance_of_zero(fit, residuals) if len(is_zero) else np.zeros(0)
+    n, zeros = total([len(is_zero), is_zero.sum()])
+    scores = _scores(fit, residuals, as_zeros=False)[1]
+    chance, of_zero = _scores(fit, residuals, as_zeros=True)
     weights = 1 / (chance + LEAST_PROBABILITY)
-    n, zeros, expected = total([len(chance), is_zero.sum(), chance.sum()])
-    score, usual, most = total([weights @ is_zero, weights @ chance, weights.sum()])
+    seen, usual, most, variance, expected = total(
+        np.array(
+            [
+                weights @ is_zero,
+                weights @ chance,
+                weights.sum(),
+                weights**2 @ (chance - chance**2),
+                chance.sum(),
+            ]
+        )
+    )
+    # The curve and a dispersion have already moved to explain the zeros, which leaves less to chance.
+    shared = total((weights * chance) @ of_zero)
+    followed = np.linalg.pinv(total(scores.T @ scores)) @ shared
+    left = max(1 - shared @ followed / max(variance, 1e-300), LEAST_LEFT)
+    excess = seen - usual - followed @ total(scores.sum(axis=0))
     # The saddlepoint's normal score, which holds where hardly a zero is expected.
     cumulants = total(np.log1p(chance * np.expm1(np.outer(TILTS, weights))).sum(axis=1))
-    z = np.sqrt(2 * np.max(TILTS * score - cumulants, initial=0))
-    if score - usual < LEAST_SHARE * (most - usual) or zeros <= expected or not is_significant(z):
+    z = np.sqrt(2 * np.max(TILTS * (usual + excess) - cumulants, initial=0) / left)
+    if zeros <= expected or excess < LEAST_SHARE * left * (most - usual) or not is_significant(z):
         return None
     return Zeros(zeros / n, expected / n)
 
 
-def _chance_of_zero(fit: Fitted, residuals: SampledResiduals) -> np.ndarray:
-    """The probability that each row is zero, given all other rows."""
+def _scores(fit: Fitted, residuals: SampledResiduals, as_zeros: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's probability given all others, and its scores in the curve and the family's parameters."""
     rows, response = fit.rows.measured, fit.model.response
-    assert rows is not None
-    free, rows = np.maximum(1 - residuals.leverage, 1e-12), rows.subset(residuals.rows.positions)
-    mean = residuals.rows.value - residuals.from_curve / free
-    variance = residuals.noise_sd**2 * residuals.leverage / free
-    zeros = measured(response, replace(rows, value=np.zeros(len(mean))))
     parameters = response_parameters(fit.model, fit.estimates)
-    found = tilted(response.family, zeros, (mean, variance), (mean, 0 * mean), parameters, 1.0)
-    return np.exp(np.minimum(found.log_evidence, 0))
+    if rows is None or not len(at := residuals.rows.positions):
+        return np.zeros(0), np.zeros((0, 1 + len(parameters)))
+    free, rows = np.maximum(1 - residuals.leverage, 1e-12), rows.subset(at)
+    mean = residuals.rows.value - residuals.from_curve / free
+    cavity = mean, residuals.noise_sd**2 * residuals.leverage / free
+    own = measured(response, replace(rows, value=0 * rows.value) if as_zeros else rows)
+    found = tilted(response.family, own, cavity, (mean, 0 * mean), parameters, 1.0)
+    return np.exp(np.minimum(found.log_evidence, 0)), np.column_stack([found.slope, found.score])
