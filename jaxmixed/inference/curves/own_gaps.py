@@ -1,8 +1,8 @@
 """Further variance in a long gap of a curve that is otherwise measured densely, as when a sensor drops out.
 
 Dense rows fix a spline's slope and curvature at the gap's edge, and the model carries those into the gap as
-if they were sure to last. Real curves turn unseen. So the curve's whole swing from the straight line across
-the gap is in doubt, and its change across the gap may have come at any time. No estimate moves.
+if they were sure to last. Real curves turn unseen. So the curve's swing from the straight line across the gap
+is in doubt, and both that and its change across the gap may have come at any time. No estimate moves.
 """
 
 from __future__ import annotations
@@ -19,6 +19,10 @@ from jaxmixed.model.rows import Rows, Schedule
 # in coefficients of its basis, and with so many visits in the curve.
 STEPS, COEFFICIENTS, VISITS = (6.0, 12.0), (0.5, 1.5), (12, 24)
 SAME_VISIT = 1e-3  # in coefficients
+# The factors on a swing's square where it occurs, and on its mean square in the walk. They gave the best
+# predictions in gaps that were cut out of real glucose monitors' days.
+SWING_HERE, SWING_ANYWHERE = 0.5, 4.0
+PROBES = 13
 ORDERS = np.pi * np.arange(1, 7)  # of the sines that make up a random walk, tied at both ends
 
 
@@ -26,8 +30,8 @@ ORDERS = np.pi * np.arange(1, 7)  # of the sines that make up a random walk, tie
 class OwnGaps:
     """The long gaps of the innermost curves, in order of curve and time."""
 
-    edges: np.ndarray  # (gaps, 2): the positions of the rows on either side
-    times: np.ndarray  # (gaps, 2): theirs, within the cycle if there is one
+    first: np.ndarray  # the position of the row before each
+    times: np.ndarray  # (gaps, 2): its start and end, within the cycle if there is one
     curve: np.ndarray
     weight: np.ndarray  # how far each counts
 
@@ -54,8 +58,7 @@ class OwnGaps:
         weight = ramp(steps / usual, *STEPS) * ramp(steps, *COEFFICIENTS) * ramp(counts[own] + 1, *VISITS)
         if not len(kept := np.flatnonzero(weight)):
             return None
-        pairs = first[kept, None] + [0, 1]
-        return cls(at[pairs], times[pairs], curve[kept], weight[kept])
+        return cls(at[first[kept]], times[first[kept, None] + [0, 1]], curve[kept], weight[kept])
 
     def holding(self, curve: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the times that lie in a gap of their curve, and those gaps."""
@@ -64,17 +67,25 @@ class OwnGaps:
         inside = np.flatnonzero((gap >= 0) & (self.curve[gap] == curve) & (times < self.times[gap, 1]))
         return inside, gap[inside]
 
-    def lines(self, gap: np.ndarray, times: np.ndarray, ends: np.ndarray, derivative: int) -> np.ndarray:
-        """The straight line between each gap's `ends`, then the columns of a root of the random walk."""
-        start, end = self.times[gap].T
-        along, change, per_time = (times - start) / (end - start), ends[:, 1] - ends[:, 0], 1 / (end - start)
-        line = ends[:, 0] + along * change if derivative == 0 else change * per_time * (derivative == 1)
+    @property
+    def probes(self) -> np.ndarray:
+        """(gaps, PROBES): times from each gap's start to its end."""
+        return np.linspace(*self.times.T, PROBES, axis=1)
+
+    def lines(self, gap: np.ndarray, times: np.ndarray, probed: np.ndarray, derivative: int) -> np.ndarray:
+        """For curves with these values at `probes`: the line across the gap, then a root of the walk."""
+        (start, end), change = self.times[gap].T, probed[:, -1] - probed[:, 0]
+        along, per_time = (times - start) / (end - start), 1 / (end - start)
+        line = probed[:, 0] + along * change if derivative == 0 else change * per_time * (derivative == 1)
+        swing = probed - np.linspace(probed[:, 0], probed[:, -1], PROBES, axis=1)
+        size = np.sqrt(change**2 + SWING_ANYWHERE * np.mean(swing**2, axis=1)) * per_time**derivative
         sines = np.sin(np.outer(along, ORDERS) + derivative * np.pi / 2) * ORDERS ** (derivative - 1)
-        return np.column_stack([line, sines * (change * per_time**derivative)[:, None]])
+        return np.column_stack([line, sines * size[:, None]])
 
     def root(self, gap: np.ndarray, values: np.ndarray, lines: np.ndarray) -> np.ndarray:
         """A root of the further covariance of a curve's `values` in these gaps."""
-        return np.column_stack([values - lines[:, 0], lines[:, 1:]]) * self.weight[gap, None]
+        swing = np.sqrt(SWING_HERE) * (values - lines[:, 0])
+        return np.column_stack([swing, lines[:, 1:]]) * self.weight[gap, None]
 
 
 def variance_in_gaps(
@@ -94,9 +105,10 @@ def variance_in_gaps(
             return fit.conditioner.prior_curves(at, order)[0]
         return fit.conditioner.curves(evidence, replace(at, owners_only=True), order)[0]
 
-    edges, within = evidence.take(gaps.edges.ravel()), targets.take(inside)
-    ends = (fit.conditioner.curves(evidence, edges)[0] - shared(edges, 0)).reshape(-1, 2)[gap]
-    lines = within.blended(lambda order: gaps.lines(gap, times[inside], ends, order), derivative)
+    probes = replace(evidence.take(gaps.first.repeat(PROBES)), time=gaps.probes.ravel())
+    probed = (fit.conditioner.curves(evidence, probes)[0] - shared(probes, 0)).reshape(-1, PROBES)[gap]
+    within = targets.take(inside)
+    lines = within.blended(lambda order: gaps.lines(gap, times[inside], probed, order), derivative)
     found = np.zeros(len(times))
     found[inside] = np.sum(gaps.root(gap, estimate[inside] - shared(within, derivative), lines) ** 2, axis=1)
     return found
@@ -108,8 +120,8 @@ def cov_in_gaps(fit: Fitted, gaps: OwnGaps, curves: np.ndarray, coef: np.ndarray
     centres, found = _in_cycle(fit, basis.centres()), np.zeros((len(curves), basis.size, basis.size))
     inside, gap = gaps.holding(curves.repeat(basis.size), np.tile(centres, len(curves)))
     own, place = np.divmod(inside, basis.size)
-    ends = np.einsum("gek,gk->ge", basis(gaps.times[gap]), coef[own])
-    root = gaps.root(gap, coef[own, place], gaps.lines(gap, centres[place], ends, 0))
+    probed = np.einsum("gek,gk->ge", basis(gaps.probes[gap]), coef[own])
+    root = gaps.root(gap, coef[own, place], gaps.lines(gap, centres[place], probed, 0))
     for part in np.split(np.arange(len(gap)), np.flatnonzero(np.diff(gap) | np.diff(own)) + 1):
         found[own[part, None], place[part, None], place[part]] = root[part] @ root[part].T
     return found
