@@ -78,6 +78,8 @@ def _on_mean(fit: Fitted, setting: Setting) -> str:
         error = precision if link == IDENTITY else min(precision, abs(values[at]) / 10)
         return f"{figure(values[at], error)} {word} {moment(fit, times[at])}"
 
+    if np.isnan(_half_widths(fit, curve[[0, -1]], quantile)).any():
+        return f"For {group_name(setting)}, one {fit.description.columns.outer.subject} alone gives the mean."
     who = f"For {group_name(setting)}, the" if setting else "The"
     who += f" {'mean' if link == IDENTITY else 'typical'} {value_name(fit)}"
     if fit.model.mean.basis.size == 1:
@@ -124,6 +126,9 @@ def _on_pair(fit: Fitted, first: Setting, second: Setting, level: float) -> str:
     curve, (nodes, weights) = contrast.at(times), span.quadrature(fit)
     if not curve.root.any():
         return ""
+    if np.isnan(_half_widths(fit, curve[:: len(times) // 3], 1.0)).any():
+        unit = fit.description.columns.outer.subject
+        return f"With one {unit} on each side, {one} and {other} cannot be compared."
 
     def told(one: Curve) -> str:
         return with_interval(*back.inverse(_with_limits(fit, one, normal_quantile(LEVEL))))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmixed.core.linalg import triangular_factor
+from jaxmixed.core.linalg import block_diagonal
 from jaxmixed.estimation.fitted.conditioning import Conditioner, squares
 from jaxmixed.estimation.fitted.making import make_record, with_groups
 from jaxmixed.estimation.fitted.population import least_squares, prior_rows, with_open_mean
@@ -30,11 +30,12 @@ from jaxmixed.model.response import NORMAL
 from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
 
 MOST_STEPS, SETTLED = 12, 0.01  # of scoring; and the step, in standard errors, that ends them
+FIRST_STEPS = (3, 3)  # of scoring, in rounds before the working variances are estimated
 LARGEST_STEP = 1.5  # in the logarithm of any row's average, or of its odds
 # The working covariances start from the mixed model's, and are held to those by this many subjects and rows.
 SUBJECTS_HELD, ROWS_HELD = 10.0, 2.0
 EVEN_SHARE = 0.02  # of their variance is spread over all directions, so that none is singular
-WEAK_SD = 3.0  # of a curve without a prior, on the scale of logarithms; it acts only where no event was seen
+IMAGINED = 0.05  # events are added for each effective coefficient, so that a cell without any stays finite
 THIN = 0.1  # a shape whose standard error in a cell is less is well known, or lies between the visits
 RAREST = 1e-8  # a probability
 
@@ -101,7 +102,10 @@ class Equation:
     def of(cls, fit: Fitted, *, with_errors: bool = False) -> Equation:
         """`with_errors` counts the gross errors in full."""
         rows = fit.rows.measured or fit.rows
-        value, kept = fit.subject_data("This").value / (1.0 if rows.size is None else rows.size), None
+        value, response = fit.subject_data("This").value, fit.model.response
+        if rows.size is not None:
+            imagined = IMAGINED * fit.criteria.edf / len(value) * (response.size_name is not None)
+            value = (value + imagined) / (rows.size + 2 * imagined * isinstance(response.link, Logit))
         equation = cls(fit, marginal_design(fit), replace(rows, value=value, trust=None, scales=None))
         if with_errors or rows.trust is None:
             return equation
@@ -190,12 +194,15 @@ def solve_marginal(fit: Fitted) -> Solved:
     """The average of a fit with all its rows: a first curve, the working variances there, and its own."""
     equation = Equation.of(fit)
     coef = equation.first()
-    model, estimates = _working_model(equation, coef, rows := equation.working(equation.linear(coef)))
-    if fit.model.priors:
-        model = with_open_mean(model, estimates, rows, fit.cluster)
-    first = equation.scored(model, estimates, _prior(equation, model, coef), most=4)
-    model, estimates = _fitted(equation, model, first.conditioner.estimates)
-    return equation.scored(model, estimates, _prior(equation, model, coef))
+    for steps in FIRST_STEPS:  # the working values' spread is known only near the solution
+        model, estimates = _working_model(equation, coef, rows := equation.working(equation.linear(coef)))
+        if fit.model.priors:
+            model = with_open_mean(model, estimates, rows, fit.cluster)
+        solved = equation.scored(model, estimates, _prior(equation, model), steps)
+        coef = solved.conditioner.estimates.mean_coef
+    model, estimates = _working_model(equation, coef, equation.working(equation.linear(coef)))
+    model, estimates = _fitted(equation, model, estimates)
+    return equation.scored(model, estimates, _prior(equation, model))
 
 
 def _working_model(equation: Equation, coef: np.ndarray, rows: Rows) -> tuple[Model, Estimates]:
@@ -214,25 +221,30 @@ def _working_model(equation: Equation, coef: np.ndarray, rows: Rows) -> tuple[Mo
     model = replace(
         fit.model, levels=tuple(levels), reml=False, has_custom_penalty=False, custom_penalty=None,
         noise_prior=NoisePrior(ROWS_HELD, ratio * noise_var, 0.0), response=NORMAL, spread=None,
-        grouping=fit.model.groups,
+        grouping=fit.model.groups if _all_groups_vary(fit) else None,
     )  # fmt: skip
-    root = np.eye(len(coef))
-    root[: fit.model.mean.size, : fit.model.mean.size] = fit.estimates.mean_root
+    root = _root_of(fit, len(coef))
     return model, Estimates(coef, tuple(factors), ratio * noise_var, root, tuple(map(len, factors)))
 
 
-def _prior(equation: Equation, model: Model, first: np.ndarray) -> np.ndarray:
-    """The model's prior on the coefficients, and a weak one about the first curve that keeps them finite."""
-    fit, size = equation.fit, equation.design.size
-    of_model = prior_rows(model, fit.description.n_subjects)
-    parts = [np.pad(of_model, ((0, 0), (0, size + 1 - of_model.shape[1])))]
-    if size > model.mean.size:  # the gap's coefficient is near 1 for normal subjects
-        parts.append(np.append(np.eye(size)[-1], 1.0)[None])
-    if fit.model.response.family is not None:
-        some, per_row = _some_rows(equation)
-        weak = triangular_factor(equation.design(some.time, some.covariates)) * np.sqrt(per_row) / WEAK_SD
-        parts.append(np.column_stack([weak, weak @ first]))
-    return np.vstack(parts)
+def _all_groups_vary(fit: Fitted) -> bool:
+    """False if a group's values are all alike, as without events: its working variances would vanish."""
+    if (group := fit.rows.group) is None:
+        return True
+    values = fit.subject_data("This").value / (1.0 if fit.rows.size is None else fit.rows.size)
+    return all(np.ptp(values[group == code]) > 0 for code in np.unique(group))
+
+
+def _root_of(fit: Fitted, size: int) -> np.ndarray:
+    """The mixed model's factor of the covariance of β, with a variance of 1 for any gap."""
+    return block_diagonal([fit.estimates.mean_root, np.eye(size - fit.model.mean.size)])
+
+
+def _prior(equation: Equation, model: Model) -> np.ndarray:
+    """The prior on the coefficients: the model's, and that the gap's is near 1, as for normal subjects."""
+    of_model, size = prior_rows(model, equation.fit.description.n_subjects), equation.design.size
+    of_gap = np.column_stack([np.eye(size), np.ones(size)])[model.mean.size :]
+    return np.vstack([np.pad(of_model, ((0, 0), (0, size + 1 - model.mean.size))), of_gap])
 
 
 def _some_rows(equation: Equation) -> tuple[Rows, float]:
@@ -241,8 +253,8 @@ def _some_rows(equation: Equation) -> tuple[Rows, float]:
     return some, max(equation.fit.criteria.edf, 1) / len(some.time)
 
 
-def unseen_events(fit: Fitted, coef: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """A factor of what is added to the coefficients' covariance where almost no event was seen, over `root`.
+def unseen_events(fit: Fitted, coef: np.ndarray) -> np.ndarray:
+    """A factor of what is added to the coefficients' covariance where almost no event was seen.
 
     Subjects without events all agree, which does not show that there can be none. So the limits of a cell
     reach three events, by the rule of three.
@@ -250,12 +262,12 @@ def unseen_events(fit: Fitted, coef: np.ndarray, root: np.ndarray) -> np.ndarray
     if fit.model.response.size_name is None:
         return np.zeros((len(coef), 0))
     some, per_row = _some_rows(equation := Equation.of(fit))
-    design = equation.design(some.time, some.covariates)
+    design, root = equation.design(some.time, some.covariates), _root_of(fit, len(coef))
     shapes, sizes, axes = np.linalg.svd(np.sqrt(per_row) * design @ root, full_matrices=False)
     shapes, cells = shapes[:, sizes > THIN], axes[sizes > THIN].T / sizes[sizes > THIN]
     events = equation.link.inverse(design @ coef, 1) * some.size * len(fit.rows.time) / len(some.time)
     counts, mixtures = np.linalg.eigh(shapes.T * events @ shapes / per_row)
-    return cells @ mixtures * np.log(3 / counts.clip(1e-3, 3)) / 2
+    return root @ cells @ mixtures * np.log(3 / counts.clip(1e-3, 3)) / 2
 
 
 def _fitted(equation: Equation, model: Model, estimates: Estimates) -> tuple[Model, Estimates]:

@@ -13,13 +13,13 @@ import numpy as np
 
 from jaxmixed.diagnostics.sample import SampledRows
 from jaxmixed.errors import warn_user
-from jaxmixed.estimation.fitted.independent import has_all_rows, units_of
+from jaxmixed.estimation.fitted.independent import has_all_rows
 from jaxmixed.estimation.fitted.marginal import Equation, solve_marginal, unseen_events
 from jaxmixed.estimation.fitted.means import Marginal
 from jaxmixed.estimation.fitted.record import Fitted, remembered
 from jaxmixed.inference.curves.curve import Correction
-from jaxmixed.inference.curves.empirical import empirical_correction, empirical_errors
-from jaxmixed.inference.curves.mean_errors import default_correction, within_units
+from jaxmixed.inference.curves.empirical import empirical_errors
+from jaxmixed.inference.curves.mean_errors import by_subjects, default_correction
 from jaxmixed.inference.curves.scales import View, has_population_mean
 from jaxmixed.runtime.threads import serial_blas
 
@@ -41,7 +41,7 @@ def marginal_of(fit: Fitted) -> Marginal | None:
         counted = Equation.of(fit, with_errors=True).scored(conditioner.model, estimates, prior)
         with_errors = counted.conditioner.estimates.mean_coef
     errors = empirical_errors(conditioner, rows, estimates.mean_root, prior[:, :-1], fit.cluster)
-    unseen = errors.axes.T @ unseen_events(fit, estimates.mean_coef, estimates.mean_root)
+    unseen = errors.axes.T @ np.linalg.solve(estimates.mean_root, unseen_events(fit, estimates.mean_coef))
     errors = replace(errors, meat=errors.meat + unseen @ unseen.T)
     return Marginal(estimates.mean_coef, estimates.mean_root, errors, with_errors)
 
@@ -50,7 +50,7 @@ def correction_for(fit: Fitted, view: View) -> Correction:
     """The default correction of the fit's mean curves, as they are in this view."""
     if not view.mean or (average := marginal_of(fit)) is None:
         return default_correction(fit)
-    return within_units(fit, empirical_correction(average.errors, average.root, units_of(fit).df))
+    return by_subjects(fit, average.errors, average.root)
 
 
 @remembered

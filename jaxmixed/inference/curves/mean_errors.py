@@ -11,7 +11,10 @@ from jaxmixed.estimation.fitted.record import Fitted, remembered
 from jaxmixed.inference.curves.correction import mean_correction
 from jaxmixed.inference.curves.curve import Correction
 from jaxmixed.inference.curves.empirical import empirical_correction, empirical_errors
+from jaxmixed.inference.curves.student import student_quantile
 from jaxmixed.runtime.threads import serial_blas
+
+USUAL_Z = 1.96
 
 
 @serial_blas()
@@ -35,7 +38,22 @@ def default_correction(fit: Fitted) -> Correction:
     """The correction of estimates that are functions of the fit's β."""
     if (errors := subjects_errors(fit)) is None:
         return within_units(fit, mean_correction(fit))
-    return within_units(fit, empirical_correction(errors, fit.estimates.mean_root, units_of(fit).df))
+    return by_subjects(fit, errors, fit.estimates.mean_root)
+
+
+def by_subjects(fit: Fitted, errors: EmpiricalErrors, root: np.ndarray) -> Correction:
+    """The correction by these errors, of coefficients with this model-based root.
+
+    Two or three sites may agree by chance far better than their patients allow. So with two levels, the usual
+    interval is at least 0.7 of the model's with known variances.
+    """
+    own = empirical_correction(errors, root, units_of(fit).df)
+
+    def floored(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        factor, df = own(jacobian)
+        return np.maximum(factor, (USUAL_Z / student_quantile(USUAL_Z, df)) ** 2 / 2), df
+
+    return within_units(fit, own if fit.model.within is None else floored)
 
 
 def within_units(fit: Fitted, correction: Correction) -> Correction:
