@@ -125,11 +125,11 @@ def coverage_of(fit, study):
     }
 
 
-def coverage(repetitions):
+def coverage(repetitions, entries, kinds=tuple(OPTIONS)):
     table, sizes = {}, dict(mean_basis=8, random_basis=5)
-    for kind, options in OPTIONS.items():
-        for entry, settings in ((jm.fit, sizes), (jm.smooth, {})):
-            found = []
+    for kind, options in ((kind, OPTIONS[kind]) for kind in kinds):
+        for entry in (getattr(jm, name) for name in entries):
+            found, settings = [], sizes if entry is jm.fit else {}
             for seed in range(repetitions):
                 study = simulated(kind, 100, seed)
                 fit = entry(study.table, **options, **settings)
@@ -198,10 +198,11 @@ if __name__ == "__main__":
         "speed": speed,
         "exact": exact,
         "auto": auto,
-        "coverage": lambda: coverage(arguments.repetitions),
+        "coverage": lambda: coverage(arguments.repetitions, arguments.entries),
     }
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--repetitions", type=int, default=100)
+    parser.add_argument("--entries", nargs="+", choices=["fit", "smooth"], default=["fit", "smooth"])
     parser.add_argument("--worker", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", jm.FitWarning)

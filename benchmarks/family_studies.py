@@ -12,8 +12,11 @@ OPTIONS = {
     "yes or no": dict(family="binomial"),
     "binomial": dict(family="binomial", trials="size"),
     "30% censored": dict(transform="log", censored="censored"),
+    "30% extra zeros": dict(family="zero_inflated_negative_binomial", exposure="size"),
+    "beta": dict(family="beta"),
 }
 LEVELS = {"Poisson": 0.7, "negative binomial": 1.5, "yes or no": -0.3, "binomial": -1.0, "30% censored": 4.0}
+LEVELS |= {"30% extra zeros": 1.5, "beta": -0.3}
 SPREADS = np.array([0.9, 0.5, 0.35, 0.2])
 NOISE_SD = 0.6
 
@@ -46,11 +49,15 @@ def simulated(kind, n, seed=0):
         values = np.exp(eta + NOISE_SD * rng.standard_normal(len(eta)))
         limit = np.quantile(values, 0.3)
         table["value"], table["censored"] = np.maximum(values, limit), -1 * (values < limit)
+    elif kind == "beta":
+        table["value"] = rng.beta(20 * expit(eta), 20 * expit(-eta)).clip(1e-12, 1 - 1e-12)
     elif OPTIONS[kind]["family"] == "binomial":
         table["size"] = rng.integers(2, 13, len(eta)) if kind == "binomial" else 1
         table["value"] = rng.binomial(table["size"], expit(eta))
     else:
         table["size"] = rng.uniform(0.5, 2, len(eta))
-        frailty = rng.gamma(2.5, 0.4, len(eta)) if kind == "negative binomial" else 1
+        frailty = rng.gamma(2.5, 0.4, len(eta)) if kind != "Poisson" else 1
+        if kind == "30% extra zeros":
+            frailty *= (rng.random(len(eta)) > 0.3) / 0.7
         table["value"] = rng.poisson(table["size"] * np.exp(eta) * frailty)
     return study

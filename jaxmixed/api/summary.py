@@ -159,6 +159,7 @@ def _on_response(fit: Fitted) -> dict[str, str]:
     if response.link != IDENTITY:
         unit = "per unit of exposure" if size else "in the data's units"
         unit = "as probabilities" if response.size_name == "trials" else unit
+        unit += ", of expected counts with the extra zeros" * response.zero_inflated
         found["Curves"] = f"medians, {unit}; the mean curve is the typical subject's"
     return found
 
