@@ -71,7 +71,8 @@ def from_user(problem: Problem, params: FactoredParams) -> WhitenedPoint:
         factors = [factor for group in params.groups for factor in whitened(group.factors)]
         noise_vars = np.array([group.noise_var for group in params.groups]) / noise_unit(problem)
         point = point.moved(mean, factors, noise_vars).with_family(point.family)
-    return point.with_family(np.array(params.family)) if params.family else point
+    given = params.family and point.layout.n_family  # the weighted model of a family's sites has none
+    return point.with_family(np.array(params.family)) if given else point
 
 
 def mean_root(problem: Problem, total: Expansion) -> np.ndarray:
