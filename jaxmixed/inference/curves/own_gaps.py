@@ -58,7 +58,7 @@ class OwnGaps:
         weight = ramp(steps / usual, *STEPS) * ramp(steps, *COEFFICIENTS) * ramp(counts[own] + 1, *VISITS)
         if not len(kept := np.flatnonzero(weight)):
             return None
-        return cls(at[first[kept]], times[first[kept, None] + [0, 1]], curve[kept], weight[kept])
+        return cls(at[first[kept]], times[first[kept, None] + np.arange(2)], curve[kept], weight[kept])
 
     def holding(self, curve: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the times that lie in a gap of their curve, and those gaps."""
@@ -70,7 +70,7 @@ class OwnGaps:
     @property
     def probes(self) -> np.ndarray:
         """(gaps, PROBES): times from each gap's start to its end."""
-        return np.linspace(*self.times.T, PROBES, axis=1)
+        return np.linspace(self.times[:, 0], self.times[:, 1], PROBES, axis=1)
 
     def lines(self, gap: np.ndarray, times: np.ndarray, probed: np.ndarray, derivative: int) -> np.ndarray:
         """For curves with these values at `probes`: the line across the gap, then a root of the walk."""

@@ -62,7 +62,7 @@ def find_baseline(study: Study, rows: Rows, robust: float) -> Baseline | None:
     least_step = SAME_VISIT[0] * float(np.ptp(study.time_range))
     judged = [_judged(rows, *each, least_step, study.cluster) for each in _candidates(study, rows).items()]
     found = max(filter(None, judged), key=lambda each: each.strength, default=None)
-    return found and _with_noise(found, study, robust)
+    return None if found is None else _with_noise(found, study, robust)
 
 
 @dataclass(frozen=True)
