@@ -67,7 +67,7 @@ def _answer(fit: Fit, command: str, arguments: dict[str, Any]) -> pd.DataFrame:
 def _typed(fit: Fit, setting: dict[str, str]) -> dict[str, Any]:
     """Words as the fit's own levels or as numbers. What is neither is left for the fit to refuse."""
     from jaxmixed.data.labels import position_of
-    from jaxmixed.inference.curves.curves import named_covariates
+    from jaxmixed.inference.curves.profiles import named_covariates
 
     record, typed = record_of(fit), {}
     for column, word in named_covariates(record, setting, "The group").items():

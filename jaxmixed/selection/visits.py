@@ -29,6 +29,7 @@ SAME_TIME = 1e-9  # of the domain: times that differ by less differ by rounding
 # A σ² that is part of Γ stays at this share of the least eigenvalue of their sum, since the algebra divides
 # by it. The second share, of the largest eigenvalue, keeps that division accurate.
 NOMINAL_NOISE = 1e-6, 1e-10
+FEW_REPLICATES = 0.1  # of the rows
 LEAST_START = 0.01  # the least eigenvalue of the correlations that a fit starts from
 _ONLY_THE_SUM = Note(
     "remark",
@@ -44,7 +45,7 @@ class VisitStudy(Study):
     @classmethod
     def of(cls, study: Study) -> VisitStudy:
         own = {entry.name: getattr(study, entry.name) for entry in fields(study)}
-        return cls(**own | {"degree": 1, "knots": tuple(_distinct_times(study)[1:-1].tolist())})
+        return replace(cls(**own), degree=1, knots=tuple(_distinct_times(study)[1:-1].tolist()))
 
     @property
     def size_without_knots(self) -> int:
@@ -82,17 +83,25 @@ class VisitStudy(Study):
         )
 
     @cached_property
-    def has_replicates(self) -> bool:
-        """Some subject has several rows at one visit."""
+    def _replicates(self) -> tuple[int, int]:
+        """How many rows repeat a subject's visit, and how many of those do not just copy its value."""
         cells = self.rows.subject * self._basis.size + self._visit
-        return bool(self.cluster.sum(int(np.bincount(cells).max(initial=0) > 1)))
+        _, first, cell = np.unique(cells, return_index=True, return_inverse=True)
+        counts = len(cells) - len(first), np.sum(self.data.value != self.data.value[first][cell])
+        repeats, differing = self.cluster.sum(np.array(counts))
+        return int(repeats), int(differing)
 
     @property
     def covariance(self) -> Covariance:
-        return Marginal() if self.response.has_noise_var and not self.has_replicates else Unstructured()
+        return Marginal() if self.response.has_noise_var and not self._replicates[0] else Unstructured()
 
     def start(self, model: Model, given: FactoredParams | None) -> FactoredParams | None:
         """Where to start. If Γ includes the noise, this also fixes the nominal σ²."""
+        repeats, differing = self._replicates
+        if repeats and not differing and self.response.has_noise_var and not model.known_variances:
+            raise Unsupported(
+                f"{repeats:,} of the rows only copy another's subject, visit and value. Drop them"
+            )
         if not model.noise_is_in_cov:
             return given
         if given is None:
@@ -139,21 +148,34 @@ class VisitStudy(Study):
     ) -> Fitted:
         self._refuse_degenerate(solution, model)
         record = super().make_record(solution, model, unidentified, residual_var)
-        return replace(record, notes=(*record.notes, *self._notes, *[_ONLY_THE_SUM] * model.noise_is_in_cov))
+        notes = [*self._on_aliases, *([_ONLY_THE_SUM] if model.noise_is_in_cov else self._on_replicates)]
+        return replace(record, notes=(*record.notes, *notes))
 
     def _refuse_degenerate(self, solution: Solution, model: Model) -> None:
         """Where some blend of the visits can have no variance, the likelihood has no maximum."""
-        if model.noise_is_in_cov and any(level.local_spread[-1] < 0.99 for level in solution.point.levels):
+        if model.noise_is_in_cov and any(level.local_spread[-1] < 0.1 for level in solution.point.levels):
             counts = self.cluster.sum(np.bincount(self._visit, minlength=self._basis.size))
             raise Unsupported(
                 f"the values at some visits follow exactly from those at others, so the likelihood of an "
                 f"unstructured covariance of {self._basis.size} visits has no maximum. The fewest rows are "
                 f"the {counts.min():,} at {self._named(int(counts.argmin()))}. Leave out or merge sparse "
-                "visits, or use smooth, which needs fewer subjects"
+                "visits, or use smooth, which needs fewer subjects. If the spread differs vastly among the "
+                "visits, use a transform"
             )
 
     @property
-    def _notes(self) -> list[Note]:
+    def _on_replicates(self) -> list[Note]:
+        """A few are more often a fault in the table than a design."""
+        text = (
+            f"{self._replicates[0]:,} of the rows repeat a subject's visit, so a noise variance is estimated "
+            "from them. For the usual MMRM, keep one row for each subject and visit."
+        )
+        return [Note("doubtful_reading", text)] * (
+            0 < self._replicates[0] < FEW_REPLICATES * self.sample.n_obs
+        )
+
+    @property
+    def _on_aliases(self) -> list[Note]:
         """On the visits at which some effect has no estimate."""
         size, aliases = self._basis.size, self._design.aliases
         curves = [j for j, _ in aliases if j < size * self._design.n_curves]

@@ -47,6 +47,13 @@ def test_results_do_not_depend_on_units_spacing_or_the_order_of_rows():
     np.testing.assert_allclose(found.df, plain.df, rtol=1e-5)
 
 
+def test_visits_may_differ_vastly_in_spread():
+    plain, found = (
+        visits(TRIAL.assign(value=TRIAL.value * k**TRIAL.time)).contrast("arm") for k in (1.0, 3.5)
+    )
+    np.testing.assert_allclose(found.estimate / found.se, plain.estimate / plain.se, rtol=1e-3)
+
+
 def test_a_missed_visit_is_predicted_by_the_normal_regression_on_the_others():
     fit = visits()
     first = TRIAL.query("subject == 1 and time < 8").assign(subject=0)
@@ -118,6 +125,7 @@ def test_options_that_contradict_it_are_refused(options):
     "rows, message",
     [
         (TRIAL.assign(time=TRIAL.time + TRIAL.subject / 1000), "at most 40 distinct times.*planned visit"),
+        (pd.concat([TRIAL, TRIAL[:3]]), "3 of the rows only copy"),
         (TRIAL.assign(value=TRIAL.value * (TRIAL.time > 1)), "every value at time 1,"),
         (COMPLETE[COMPLETE.subject.isin(COMPLETE.subject.unique()[[0, 1, -2, -1]])], "has no maximum"),
     ],

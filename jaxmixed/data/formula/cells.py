@@ -101,7 +101,7 @@ class Cells:
         for factor in sorted(free, key=lambda name: len(self.parents.get(name, ()))):
             parents, longer = self.parents.get(factor, ()), []
             for cell, weight in cells:
-                shares = np.ones(sizes[factor])
+                shares: np.ndarray = np.ones(sizes[factor])
                 if parents or weighting == "proportional":
                     # Crossed factors have their joint frequencies in the whole sample, as in emmeans.
                     given = {name: cell[name] for name in parents or cell.keys() - named.keys()}

@@ -6,6 +6,7 @@ import ast
 import itertools
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -80,28 +81,38 @@ def _check_width(width: int, role: str, what: str) -> None:
 
 
 def _products(terms: Terms, earlier: Terms, codings: dict[Factor, _Coding]) -> list[list[list[_Named]]]:
-    """Each term's coding depends only on which factors are groups, so two stand-in rows are enough."""
+    numbers = {factor: number for number, factor in enumerate(codings)}
+    distinct, by_number = {frozenset(term): term for term in (*earlier, *terms)}, list(codings.values())
+    numbered = tuple(tuple(numbers[factor] for factor in term) for term in distinct.values())
+    structure = _structure(numbered, tuple(coding.reduced is not None for coding in by_number))
+
+    def chosen(number: int, reduced: bool) -> _Named:
+        return (reduced and by_number[number].reduced) or by_number[number].full
+
+    rows = dict(zip(distinct, structure, strict=True))
+    own = [[] if frozenset(term) in map(frozenset, earlier) else rows[frozenset(term)] for term in terms]
+    return [[[chosen(*part) for part in product] for product in term] for term in own]
+
+
+@lru_cache(maxsize=64)
+def _structure(
+    terms: tuple[tuple[int, ...], ...], is_group: tuple[bool, ...]
+) -> list[list[list[tuple[int, bool]]]]:
+    """For each term, its products of numbered factors, with whether each of those drops a level.
+
+    That depends only on which factors are groups, so two stand-in rows are enough.
+    """
     from formulaic import Formula
 
-    alias = {factor: f"f{i}" for i, factor in enumerate(codings)}
-    by_alias = {alias[factor]: coding for factor, coding in codings.items()}
-    stand_in = {a: pd.Categorical(["a", "b"]) if c.reduced else [0.0, 1.0] for a, c in by_alias.items()}
-    distinct = {frozenset(term): term for term in (*earlier, *terms)}
-    formula = Formula(
-        ["1", *(":".join(alias[f] for f in term) for term in distinct.values())], _ordering="none"
-    )
+    stand_in = {
+        f"f{k}": pd.Categorical(["a", "b"]) if group else [0.0, 1.0] for k, group in enumerate(is_group)
+    }
+    formula = Formula(["1", *(":".join(f"f{k}" for k in term) for term in terms)], _ordering="none")
     structure = formula.get_model_matrix(pd.DataFrame(stand_in), context={}).model_spec.structure
-
-    def chosen(scoped: Any) -> _Named:
-        coding = by_alias[scoped.factor.expr]
-        return coding.reduced if scoped.reduced and coding.reduced else coding.full
-
-    rows = dict(zip(distinct, structure[1:], strict=True))
-    own: list[Any] = [
-        [] if frozenset(term) in map(frozenset, earlier) else rows[frozenset(term)].scoped_terms
-        for term in terms
+    return [
+        [[(int(f.factor.expr[1:]), f.reduced) for f in scoped.factors] for scoped in term.scoped_terms]
+        for term in structure[1:]
     ]
-    return [[[chosen(f) for f in scoped.factors] for scoped in term] for term in own]
 
 
 def _code(factor: Factor, frame: pd.DataFrame, role: str, levels: dict[str, tuple[Level, ...]]) -> _Coding:

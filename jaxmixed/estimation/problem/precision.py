@@ -54,7 +54,8 @@ def pooled(random: np.ndarray, mean: np.ndarray, rank: int) -> np.ndarray:
 
 def _few_rows(rows: np.ndarray, most: int) -> np.ndarray | None:
     """At most so many rows with the same cross-products, by pivoted Gram-Schmidt; None if it takes more."""
-    found, negligible = [], 1e-26 * np.vdot(rows, rows)
+    found: list[np.ndarray] = []
+    negligible = 1e-26 * np.vdot(rows, rows)
     while (squares := np.einsum("ij,ij->j", rows, rows)).sum() > negligible:
         if len(found) == most:
             return None

@@ -133,7 +133,9 @@ def estimable(
         [np.outer(in_force, one.constant_defects) for one in profiles], np.abs(in_force)[:, None]
     )
     if design.aliases:
-        columns = [design(times, np.repeat(one.row, len(times), axis=0), derivative) for one in profiles]
+        columns = [
+            design(times, np.repeat(np.asarray(one.row), len(times), axis=0), derivative) for one in profiles
+        ]
         sizes = np.abs(columns).sum(axis=0) @ np.abs(design.null_space)
         known &= cancels([each @ design.null_space for each in columns], sizes)
     return known

@@ -92,7 +92,7 @@ def group_span(fit: Fitted, *settings: Setting) -> tuple[float, float]:
     return float(first), float(last)
 
 
-def setting_columns(settings: list[Setting], repeats: int) -> dict[str, Any]:
+def setting_columns(settings: Sequence[Setting], repeats: int) -> dict[str, Any]:
     """The covariates' columns of a table that has so many rows for each setting."""
     table = pd.DataFrame([dict(setting) for setting in settings])
     return {name: column.array.repeat(repeats) for name, column in table.items()}

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmixed.data.formula.redundancy import Redundancy
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.profiles import NEGLIGIBLE, Profile, encoding_of
+from jaxmixed.inference.curves.profiles import NEGLIGIBLE, encoding_of
 from jaxmixed.model.design import MeanDesign
 
 
@@ -35,7 +35,7 @@ def inestimable_coefficients(fit: Fitted) -> np.ndarray:
     design, encoding = fit.model.mean, encoding_of(fit)
     found = np.any(design.null_space != 0, axis=1)
     for each in encoding.left_out if encoding else ():
-        touched = _directions(design, each).any(axis=1)
+        touched = np.count_nonzero(_directions(design, each), axis=1) > 0
         touched[design.curve(0)] = touched[design.term_positions.get(each.term.name, [])] = False
         found |= touched
     return found
@@ -81,7 +81,7 @@ def _of_own_levels(fit: Fitted, name: str, nested: list[str]) -> np.ndarray:
             *(v + k for k in encoding.constant_terms.get(term, ())),
         ]
 
-    rows = np.vstack([Profile.of(fit, {factor: level}, "equal").row for level in encoding.levels[factor]])
+    rows = np.vstack([encoding.profile({factor: level}, "equal")[0] for level in encoding.levels[factor]])
     steps, of_nested = rows[1:] - rows[0], [k for term in nested for k in places(term)]
     shares = np.zeros((len(places(name)), rows.shape[1]))
     shares[:, of_nested] = np.linalg.pinv(steps[:, places(name)]) @ steps[:, of_nested]
