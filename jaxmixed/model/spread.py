@@ -44,6 +44,8 @@ class Spread:
     # The user named the column. Otherwise no row is refused: a number between the levels takes the nearest
     # one, and a subject with rows in several groups the last of them.
     named: bool = True
+    # For each column, the share of its effect that the evidence has let in, here or in a fit before this one.
+    shares: tuple[float, ...] = ()
 
     @property
     def size(self) -> int:

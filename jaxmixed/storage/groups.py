@@ -31,6 +31,7 @@ def write_groups(model: Model, arrays: dict[str, Any]) -> dict[str, Any] | None:
 
 def _write_spread(spread: Spread, folder: str, arrays: dict[str, Any]) -> dict[str, Any]:
     arrays[f"{folder}/counts"] = spread.counts
+    arrays[f"{folder}/shares"] = np.array(spread.shares) if spread.shares else None
     if spread.ties:
         arrays[f"{folder}/noise_ratios"] = np.array([tie.noise for tie in spread.ties])
         arrays[f"{folder}/posterior_vars"] = np.array([tie.posterior_var for tie in spread.ties])
@@ -69,7 +70,9 @@ def _read_spread(stored: dict[str, Any], archive: Archive, model: Model) -> Spre
         ratios, variances = archive.array("noise_ratios", size), archive.array("posterior_vars", size)
         require(ratios.min() > 0 and variances.min() >= 0, "noise of the groups")
         ties = tuple(map(Tie, zip(*maps, strict=True), ratios.tolist(), variances.tolist()))
-    return Spread(columns, levels, counts, ties, number(stored, "dof", 0), flag(stored, "named"))
+    shares = tuple(archive.array("shares", len(columns)).tolist()) if archive.has("shares") else ()
+    require(all(0 <= share <= 1 for share in shares), "shares of the groups")
+    return Spread(columns, levels, counts, ties, number(stored, "dof", 0), flag(stored, "named"), shares)
 
 
 def write_variances(fit: Fitted, arrays: dict[str, Any]) -> None:

@@ -14,7 +14,7 @@ from jaxmixed.estimation.fitted.criteria import criteria_of
 from jaxmixed.estimation.fitted.parts import Convergence, Description, Information, Weighing, read_only
 from jaxmixed.estimation.fitted.population import population_start
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.estimation.fitted.ties import tied
+from jaxmixed.estimation.fitted.ties import tied, untied
 from jaxmixed.estimation.fitted.weighing import weighed
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.point import WhitenedPoint
@@ -189,7 +189,7 @@ def rows_to_fit(model: Model, start: Estimates, rows: Rows, cluster: Cluster) ->
 def with_groups(fit: Fitted) -> Fitted:
     """A fit with priors again, with variances for each group of its `grouping` as far as the evidence asks.
 
-    It is the same record where the groups are alike. Ties that it has already are the start of the new ones.
+    It is the same record where the groups are alike.
     """
     if fit.model.grouping is None:
         return fit
@@ -211,6 +211,8 @@ def with_population(fit: Fitted) -> Fitted:
     if fit.model.robustness is None:
         return replace(fit, means=means)
     model, rows, start = population_start(fit.conditioner, fit.rows, fit.cluster)
+    # Groups whose typical subjects differ need not differ so once the large ones count in full.
+    model, start = untied(model, start, replace(rows, scales=fit.rows.scales / rows.scales), fit.cluster)
     solution = estimate(sample_under(model, rows, fit.cluster), model, Method(), start)[0]
     data, n_dropped = fit.subject_data("This"), fit.description.n_dropped
     whole = with_groups(make_record(solution, model, data, unidentified=0, n_dropped=n_dropped))

@@ -7,7 +7,6 @@ groups share and of a normal effect for each column, whose two scales are taken 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +87,10 @@ class EffectPrior(NamedTuple):
         total = np.logaddexp.reduce(posterior)
         return float(total), np.exp(np.exp(posterior - total) @ logs)
 
+    def share(self, levels: Quadratics) -> float:
+        """How much of a column's effect to let in: 0 without evidence, and rising smoothly to 1."""
+        return float(ramp(self.judged(levels)[0], *FADE_IN))
+
 
 class Effects(NamedTuple):
     """The normal posterior of some effects, each of which is its root times a standard normal vector."""
@@ -123,16 +126,6 @@ class Columns(NamedTuple):
     prior: EffectPrior
     levels: list[np.ndarray]  # for each, (groups, levels), with 1 at a group's level
     shares: list[float]
-
-    @classmethod
-    def with_evidence(
-        cls, prior: EffectPrior, groups: Quadratics, codes: Sequence[np.ndarray], sizes: Sequence[int]
-    ) -> Columns | None:
-        """`codes` has each group's level in each column, and `groups` are about zero. None for none."""
-        levels = [np.eye(size)[own] for own, size in zip(codes, sizes, strict=True)]
-        shares = [float(ramp(prior.judged(groups.summed(own))[0], *FADE_IN)) for own in levels]
-        kept = np.flatnonzero(shares)
-        return cls(prior, [levels[j] for j in kept], [shares[j] for j in kept]) if len(kept) else None
 
     @property
     def members(self) -> np.ndarray:

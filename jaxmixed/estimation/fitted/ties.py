@@ -34,7 +34,7 @@ COMPONENTS = 5  # whose covariance may change freely
 # alone, a linear trend in a level's log variance, and a quadratic one.
 ALONE_SD, TREND_SDS = 0.5, (0.7, 0.35)
 MOST_ROWS, MOST_SUBJECTS, FEWEST_IN_A_GROUP = 20_000, 2_000, 20
-MAX_ROUNDS, LONGEST_STEP, SETTLED = 12, 1.5, 0.01  # the last two in η
+MAX_ROUNDS, LONGEST_STEP, SETTLED = 8, 1.5, 0.2  # the second in η, and the third in standard errors
 
 
 class LevelMoves(NamedTuple):
@@ -148,14 +148,9 @@ class Tuning:
         parts = eta[: self.n_sizes - 1].reshape(-1, 3), np.split(eta[self.n_sizes :], ends)
         return [level.moved(*own) for level, *own in zip(self.levels, *parts, strict=True)]
 
-    def tie(self, group: int, eta: np.ndarray) -> Tie:
-        """A group's tie at η, on top of any that the model has already."""
+    def tie(self, eta: np.ndarray) -> Tie:
         maps = tuple(map(LevelMoves.map_to, self.levels, self.factors(eta)))
-        noise, spread = float(np.exp(eta[self.n_sizes - 1])), self.conditioner.model.spread
-        if spread is None:
-            return Tie(maps, noise)
-        before = spread.ties[group]
-        return Tie(before.applied(maps), before.noise * noise, before.posterior_var)
+        return Tie(maps, float(np.exp(eta[self.n_sizes - 1])))
 
     def _jacobian(self, eta: np.ndarray) -> np.ndarray:
         """Of the errors (D of each level, τ) of `inference.curves.correction` in η."""
@@ -180,7 +175,7 @@ class Tuning:
         (size, p), q, conditioner = etas.shape, len(mean.shift), self.conditioner
         robustness = model.robustness
         if etas.any():
-            ties = tuple(self.tie(group, eta) for group, eta in enumerate(etas))
+            ties = tuple(map(self.tie, etas))
             conditioner = Conditioner(replace(model, spread=replace(self.grouping, ties=ties)), estimates)
             if robustness is not None:
                 distance, df = self._tails(conditioner)
@@ -233,7 +228,7 @@ def tied(
     """The model with ties for its `grouping`, and estimates to start its fit from. None if groups are alike.
 
     Args:
-        conditioner: Of a fit with priors.
+        conditioner: Of a fit with priors, whose groups are pooled.
         frames: That fit's local ones.
         rows: Its rows, with their trust and scales, or their sites.
     """
@@ -248,16 +243,21 @@ def tied(
     etas = np.zeros((grouping.size, tuning.n_sizes + len(prior.shapes)))
     at = first = tuning.expand(etas, MeanPosterior(np.zeros(q), np.eye(q)))
     codes = np.unravel_index(np.arange(grouping.size), grouping.shape)
-    if (columns := Columns.with_evidence(prior, first.tempered, codes, grouping.shape)) is None:
+    levels = [np.eye(size)[own] for own, size in zip(codes, grouping.shape, strict=True)]
+    # Extreme subjects can hide a difference that a robust fit has shown already.
+    shares = np.maximum([prior.share(first.tempered.summed(own)) for own in levels], grouping.shares or 0)
+    if not shares.any():
         return None
+    columns = Columns(prior, [levels[j] for j in np.flatnonzero(shares)], shares[shares > 0].tolist())
     members, share, before = columns.members, 1.0, None
     values = np.zeros((members.shape[1], etas.shape[1]))
     # Tempering is no likelihood that could be climbed, so it waits for the last step.
     for _ in range(MAX_ROUNDS):
         step = columns.effects(at.normal, values).values - values
-        if (longest := np.abs(members @ step).max()) < SETTLED:
+        moves = members @ step
+        if np.einsum("ga,gab,gb->", moves, at.tempered.information, moves) < SETTLED**2:
             break
-        step *= LONGEST_STEP / max(longest, LONGEST_STEP)
+        step *= LONGEST_STEP / max(np.abs(moves).max(), LONGEST_STEP)
         if before is not None:  # steps shorten as they turn back
             share = np.clip(share / max(1 - np.vdot(step, before) / np.vdot(before, before), 0.5), 0.1, 1)
         values, before = values + share * step, step
@@ -271,14 +271,33 @@ def tied(
     whole = at.tempered.information.sum(axis=0)
     apart = members - grouping.counts @ members / grouping.counts.sum()
     variances = effects.variances(apart, whole[0] / max(whole[0, 0], 1e-300))
-    ties = [tuning.tie(group, eta) for group, eta in enumerate(etas)]
-    ties = [
-        tie._replace(posterior_var=tie.posterior_var + v)
-        for tie, v in zip(ties, variances.tolist(), strict=True)
-    ]
-    dof = float(effects.dofs[1:].sum()) + (conditioner.model.spread or grouping).dof
-    model = replace(conditioner.model, robustness=at.robustness)
+    ties = [tuning.tie(eta)._replace(posterior_var=float(v)) for eta, v in zip(etas, variances, strict=True)]
+    dof = float(effects.dofs[1:].sum())
+    model = replace(
+        conditioner.model, robustness=at.robustness, grouping=replace(grouping, shares=tuple(shares.tolist()))
+    )
     return _centred(model, conditioner.estimates, replace(grouping, ties=tuple(ties), dof=dof))
+
+
+def untied(model: Model, estimates: Estimates, rows: Rows, cluster: Cluster) -> tuple[Model, Estimates]:
+    """A tied model with its groups pooled again.
+
+    Its lowest level and its noise are those of the average curve of scale 1, times the mean of the `rows`'
+    scales. Large scales may lie in narrow groups, so that product becomes the mean of the products.
+    """
+    if model.spread is None:
+        return model, estimates
+    assert rows.scales is not None and model.noise_prior is not None
+    groups = [model.params_of(estimates, code) for code in range(model.spread.size)]
+    gram, codes = model.bases[-1].gram(), rows.owner_groups[_owners(rows)]
+    sizes = np.array([(np.vdot(own.factors[-1], gram @ own.factors[-1]), own.noise_var) for own in groups])
+    by_scale, even = cluster.sum([np.bincount(codes, each, len(sizes)) * 1.0 for each in (rows.scales, None)])
+    of_curves, of_noise = (by_scale / by_scale.sum()) @ sizes / ((even / even.sum()) @ sizes)
+    model = model.with_covariance(Unstructured(prior=model.priors[-1].scaled(of_curves)), -1)
+    noise_prior = replace(model.noise_prior, target=of_noise * model.noise_prior.target)
+    factors = (*estimates.factors[:-1], np.sqrt(of_curves) * estimates.factors[-1])
+    start = replace(estimates, factors=factors, noise_var=of_noise * estimates.noise_var)
+    return replace(model, spread=None, noise_prior=noise_prior), start
 
 
 def _centred(model: Model, estimates: Estimates, spread: Spread) -> tuple[Model, Estimates]:
