@@ -23,7 +23,6 @@ from jaxmixed.inference.curves.calibration import USUAL_LIMITS, Limits
 from jaxmixed.inference.curves.curve import Curve, uncorrected
 from jaxmixed.inference.curves.gross_errors import warn_of_left_out
 from jaxmixed.inference.curves.profiles import Profile, estimable, warn_of_inestimable
-from jaxmixed.inference.curves.profiles import named_covariates as named_covariates
 from jaxmixed.inference.curves.scales import View, chain_rule
 from jaxmixed.inference.curves.tables import normal_quantile, table_with_keys
 from jaxmixed.inference.curves.times import check_derivative, grid_or_positions
@@ -159,11 +158,6 @@ def difference_contrast(
     view = View.of(fit, scale, average, derivative)
     profiles = Profile.of(fit, first, "first", "first"), Profile.of(fit, second, "first", "second")
     return Contrast.of(fit, profiles, derivative, view, view.measure(ratio, derivative=bool(derivative))[0])
-
-
-def encoded_row(fit: Fitted, values: Mapping[str, Any] | None, name: str) -> np.ndarray | None:
-    """One row of covariates, with typical values where none are given."""
-    return Profile.of(fit, values, "first", name).row
 
 
 def averaged_row(fit: Fitted, values: Mapping[str, Any]) -> np.ndarray | None:
