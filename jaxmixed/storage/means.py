@@ -30,7 +30,7 @@ def write_means(fit: Fitted, with_rows: bool, arrays: dict[str, np.ndarray | Non
             f"means/average/{name}": getattr(average, name) for name in ("coef", "root", "with_errors")
         }
         _write_errors(average.errors, "means/average/errors", arrays)
-    return {"empirical": fit.means.empirical, "df": max(units.df, 0)}
+    return {"empirical": fit.means.empirical, "marginal": fit.means.marginal, "df": max(units.df, 0)}
 
 
 def _write_errors(errors: EmpiricalErrors | None, folder: str, arrays: dict[str, np.ndarray | None]) -> None:
@@ -55,7 +55,9 @@ def read_means(stored: dict[str, Any] | None, archive: Archive, fit: Fitted) -> 
     of_mean = _read_errors(own, q) if (own := archive.within("errors")).has("seen") else None
     empirical = flag(stored, "empirical")
     require(of_mean is not None or not empirical or fit.data is not None, "errors of the means")
-    return Means(empirical, average is not None, of_mean, units, average, archive.optional("with_errors", q))
+    return Means(
+        empirical, flag(stored, "marginal"), of_mean, units, average, archive.optional("with_errors", q)
+    )
 
 
 def _read_errors(archive: Archive, q: int) -> EmpiricalErrors:

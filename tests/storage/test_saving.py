@@ -23,6 +23,7 @@ from use_cases import KINDS, SIZES, fitted, study, table_for
 
 import jaxmixed as jm
 from jaxmixed.api.fit import record_of
+from jaxmixed.estimation.fitted.means import Means
 from jaxmixed.model import limits
 from jaxmixed.notes import Kind, Note, Severity
 from jaxmixed.runtime.atomic import atomic_path
@@ -46,6 +47,8 @@ def assert_same(first, second):
     elif type(first) is tuple:
         for pair in zip(first, second, strict=True):
             assert_same(*pair)
+    elif isinstance(first, Means):  # its other fields stand in for the rows, as `saved` does
+        assert (first.empirical, first.marginal) == (second.empirical, second.marginal)
     elif dataclasses.is_dataclass(first):
         assert type(first) is type(second)
         for field in dataclasses.fields(first):
@@ -199,8 +202,11 @@ def test_a_smooth_of_a_few_hundred_rows_is_under_a_megabyte_and_answers_as_befor
 
     for subjects in (False, True):
         fit.save(path, subjects=subjects)
-        # Without the rows, a file must hold one triangle of I(θ), in single precision at least.
-        assert path.stat().st_size < 1e6 + (0 if subjects else 2 * fit.information().size)
+        # Without the rows, a file must hold one triangle of I(θ), in single precision at least,
+        # and the subjects' own errors.
+        assert path.stat().st_size < 1e6 + (
+            0 if subjects else 2 * fit.information().size + 16 * fit.mean_cov.size
+        )
         assert_allclose(answers(loaded := jm.load(path)), answers(fit), rtol=1e-11)
     if kind == "large":
         assert record_of(loaded).information.local is None

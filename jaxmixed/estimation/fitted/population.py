@@ -19,7 +19,7 @@ from jaxmixed.estimation.fitted.conditioning import Conditioner
 from jaxmixed.estimation.fitted.weighing import in_time_order, left_out, whole_subjects
 from jaxmixed.model.covariance import Unstructured
 from jaxmixed.model.model import Model
-from jaxmixed.model.params import Estimates, FactoredParams
+from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import Rows
 from jaxmixed.runtime.cluster import Cluster
 
@@ -58,7 +58,7 @@ def evened_scales(scales: np.ndarray, limits: tuple[float, float]) -> np.ndarray
     return np.maximum(np.minimum((scales / limit) ** 2, scales / usual), 1)
 
 
-def population_trust(conditioner: Conditioner, rows: Rows, cluster: Cluster) -> np.ndarray:
+def population_trust(conditioner: Conditioner, rows: Rows, cluster: Cluster, copies: int) -> np.ndarray:
     """Each row's trust in the population's fit: 1, or for a gross error that of the robust fit."""
     assert rows.trust is not None
     if not cluster.sum(np.sum(rows.trust < 1)):
@@ -66,12 +66,17 @@ def population_trust(conditioner: Conditioner, rows: Rows, cluster: Cluster) -> 
     z = np.zeros(len(rows.time))
     for piece in whole_subjects(rows, in_time_order(rows)) if len(z) else ():
         z[piece] = np.abs(left_out(conditioner, rows.subset(piece)).z(conditioner.model.robustness))
-    limit = max(LEAST_Z, BEYOND_ROWS * _beyond_rare(z, 2, cluster))
+    limit = max(LEAST_Z, BEYOND_ROWS * _beyond_rare(z, 2 + copies, cluster))
     return np.maximum(rows.trust, np.clip(1 - (z / limit - 1) / FADE, 0, 1))
 
 
-def population_start(conditioner: Conditioner, rows: Rows, cluster: Cluster) -> tuple[Model, Rows, Estimates]:
-    """The normal model, rows and start that follow a robust fit. Its priors widen to the mean scale."""
+def population_start(
+    conditioner: Conditioner, rows: Rows, cluster: Cluster, copies: int = 0
+) -> tuple[Model, Rows, Estimates]:
+    """The normal model, rows and start that follow a robust fit. Its priors widen to the mean scale.
+
+    A bootstrap may draw `copies` of the errors, so that many more rows than usual may be errors.
+    """
     model, start = conditioner.model, conditioner.estimates
     of_mean, of_cov, of_noise = model.mean_penalty, model.priors[-1], model.noise_prior
     assert of_mean and of_noise and rows.scales is not None
@@ -79,7 +84,7 @@ def population_start(conditioner: Conditioner, rows: Rows, cluster: Cluster) -> 
     total, count = cluster.sum([np.sum(rows.scales / scales), len(scales)])
     level, rows = (
         total / count,
-        replace(rows, scales=scales, trust=population_trust(conditioner, rows, cluster)),
+        replace(rows, scales=scales, trust=population_trust(conditioner, rows, cluster, copies)),
     )
     model = replace(
         model,
@@ -154,33 +159,3 @@ def least_squares(
     products = cluster.sum(products) + own.T @ own
     local = inverse_root(products[:-1, :-1])
     return coef + root @ local @ (local.T @ products[:-1, -1]), root @ local
-
-
-NEARLY_NORMAL = 200.0
-
-
-def even_scales(scales: np.ndarray, cluster: Cluster) -> tuple[np.ndarray, float]:
-    """The evened scales of all subjects, and the mean scale that Γ and σ² must then take up."""
-    even = evened_scales(scales, scale_limits(scales, cluster))
-    total, count = cluster.sum([np.sum(scales / even), len(scales)])
-    return even, float(total / count)
-
-
-def for_population(
-    model: Model, rows: Rows, start: FactoredParams, cluster: Cluster
-) -> tuple[Model, Rows, FactoredParams]:
-    """The normal model, rows and start that follow a robust fit. Its priors widen to the mean scale."""
-    of_mean, of_cov, of_noise = model.mean_penalty, model.priors[-1], model.noise_prior
-    assert of_mean and of_noise and rows.scales is not None
-    scales, level = even_scales(rows.scales, cluster)
-    model = replace(
-        model,
-        robustness=None,
-        mean_penalty=replace(of_mean, strength=of_mean.strength / level, root=of_mean.root / np.sqrt(level)),
-        noise_prior=replace(of_noise, target=level * of_noise.target),
-    )
-    # Scales belong to the lowest level.
-    model = model.with_covariance(Unstructured(prior=of_cov.scaled(level)), -1)
-    factors = (*start.factors[:-1], np.sqrt(level) * start.factors[-1])
-    scaled = FactoredParams(start.mean_coef, factors, level * start.noise_var)
-    return model, replace(rows, scales=scales), scaled

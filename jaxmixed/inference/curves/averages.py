@@ -16,6 +16,7 @@ from jaxmixed.errors import warn_user
 from jaxmixed.estimation.fitted.independent import has_all_rows
 from jaxmixed.estimation.fitted.marginal import Equation, solve_marginal, unseen_events
 from jaxmixed.estimation.fitted.means import Marginal
+from jaxmixed.estimation.fitted.parts import single_if_large
 from jaxmixed.estimation.fitted.record import Fitted, remembered
 from jaxmixed.inference.curves.curve import Correction
 from jaxmixed.inference.curves.empirical import empirical_errors
@@ -42,7 +43,7 @@ def marginal_of(fit: Fitted) -> Marginal | None:
         with_errors = counted.conditioner.estimates.mean_coef
     errors = empirical_errors(conditioner, rows, estimates.mean_root, prior[:, :-1], fit.cluster)
     unseen = errors.axes.T @ np.linalg.solve(estimates.mean_root, unseen_events(fit, estimates.mean_coef))
-    errors = replace(errors, meat=errors.meat + unseen @ unseen.T)
+    errors = replace(errors, meat=single_if_large(errors.meat + unseen @ unseen.T))
     return Marginal(estimates.mean_coef, estimates.mean_root, errors, with_errors)
 
 

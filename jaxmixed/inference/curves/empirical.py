@@ -81,7 +81,9 @@ def empirical_errors(
     components = ((mixtures[:, kept] / np.sqrt(sizes[kept])).T @ mixed).reshape(-1, d, d)
     remainder = squares - np.sum(components @ components, axis=0)
     matrices = meat, pooled, expected, alone, components, remainder
-    return EmpiricalErrors(axes, seen, *(single_if_large((each + each.mT) / 2) for each in matrices))
+    return EmpiricalErrors(
+        single_if_large(axes), seen, *(single_if_large((each + each.mT) / 2) for each in matrices)
+    )
 
 
 def _evening_weights(rows: Rows, cluster: Cluster) -> np.ndarray:

@@ -55,4 +55,4 @@ def _by_method(fit: Fitted, method: str) -> tuple[Fitted, Correction]:
     whole = fit.data is not None and len(fit.data.outer[1]) == fit.description.n_subjects
     if whole and not (model.priors or model.response.approximate or model.has_custom_penalty):
         return fit, correction_by(satterthwaite_errors, Linearized.as_fitted(fit, "method='satterthwaite'"))
-    return fit, mean_correction(fit)
+    return fit, default_correction(fit) if fit.data is None else mean_correction(fit)

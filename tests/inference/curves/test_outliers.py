@@ -35,7 +35,15 @@ def test_the_scales_deviance_completes_the_t_density():
 
 def test_sound_data_have_none(clean):
     assert clean.notes == () and clean.outliers().empty
-    assert list(clean.outliers()) == ["subject", "time", "value", "expected", "z", "weight"]
+    assert list(clean.outliers()) == [
+        "subject",
+        "time",
+        "value",
+        "expected",
+        "z",
+        "weight",
+        "weight_in_means",
+    ]
 
 
 def test_typos_are_listed_and_do_no_harm(clean, with_typos):
@@ -71,7 +79,7 @@ def test_a_large_subject_is_no_error_and_does_no_harm(clean):
     )
     mean, before = fit.mean_curve(), clean.mean_curve()
     assert (np.abs(mean.estimate - before.estimate) < before.se).all() and (mean.se < 1.3 * before.se).all()
-    assert "weight to 1 subject" in fit.notes[0] and fit.influence().index[0] == 7
+    assert "weight to 1 subject" in fit.notes[-1] and fit.influence().index[0] == 7
 
 
 def test_rare_events_are_not_errors():

@@ -1,6 +1,7 @@
 """Curves in the data's units: medians and means, derivatives, ratios, and new measurements."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import stats
 
 import jaxmixed as jm
 from jaxmixed.api.fit import record_of
+from jaxmixed.estimation.fitted.means import Means
 from jaxmixed.reporting.plots.residuals import left_out
 
 CASES = OPTIONS | {
@@ -37,10 +39,15 @@ def test_the_mean_and_the_median_are_those_of_simulated_subjects(case):
     drawn = fit.simulate(pd.DataFrame({"time": TIMES} | A), n_subjects=60_000, seed=0).groupby("time")
     np.testing.assert_allclose(fit.mean_curve(TIMES, at=A).estimate, drawn.truth.median(), rtol=0.02)
     if case != "censored":
-        average = fit.mean_curve(TIMES, at=A, average="mean").estimate
-        np.testing.assert_allclose(average, drawn.value.mean(), rtol=0.02)
+        average = fit.mean_curve(TIMES, at=A, average="mean")
+        # The average follows the subjects that were seen, so it is the model's only within its own error.
+        assert (np.abs(average.estimate - drawn.value.mean().to_numpy()) < average.se).all()
+        normal = jm.Fit(replace(record_of(fit), means=Means(marginal=False)))
         np.testing.assert_allclose(
-            fit.predict({"time": TIMES} | A, average="mean").estimate, average, rtol=0.03
+            normal.mean_curve(TIMES, at=A, average="mean").estimate, drawn.value.mean(), rtol=0.02
+        )
+        np.testing.assert_allclose(
+            fit.predict({"time": TIMES} | A, average="mean").estimate, average.estimate
         )
 
 
@@ -146,10 +153,12 @@ def test_a_sound_average_is_not_warned_of(case):
         assert np.isfinite(fit.mean_curve(average="mean").upper).all()
 
 
-def test_an_average_far_above_the_datas_is_warned_of_and_left_out_of_the_plot():
+def test_an_average_of_normal_subjects_far_above_the_datas_is_warned_of_and_left_out_of_the_plot():
     table = study("poisson", 80, visits=(8, 12))
     table["value"] = np.random.default_rng(0).poisson(30 * (table.subject % 2))
     fit = jm.fit(table, family="poisson", mean_basis=2, random_basis=2, degree=1)
+    assert fit.mean_curve([0.5], average="mean").estimate[0] == pytest.approx(15, rel=0.03)
+    fit = jm.Fit(replace(record_of(fit), means=Means(marginal=False)))  # as from a file of format 2
     with pytest.warns(jm.FitWarning, match="over twice that of the measurements"):
         fit.mean_curve(average="mean")
     assert fit.plot().get_ylim()[1] < 60

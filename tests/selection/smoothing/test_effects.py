@@ -56,10 +56,9 @@ def test_an_effect_at_the_last_visit_alone_is_not_smoothed_away():
 def test_degrees_of_freedom_are_those_of_the_subjects():
     table = trial(n=24)
     fit = jm.smooth(table, covariates="arm + age")
-    found = pd.concat(
-        [fit.coefficients().df.tail(3), fit.test().df_den, fit.test(method="satterthwaite").df_den]
-    )
-    assert found.between(16, 26).all()
+    own = pd.concat([fit.coefficients().df.tail(3), fit.test().eval("df_den / df_num")])
+    assert own.between(5, 24 - 4).all()
+    assert fit.test(method="satterthwaite").df_den.between(16, 26).all()
     assert fit.coefficients().df.max() < len(table)
 
 

@@ -37,14 +37,14 @@ def test_subjects_come_from_the_multivariate_t_and_the_population_from_the_norma
     table = TABLE.assign(value=TABLE.value * (1 + 3 * (TABLE.subject % 8 == 0)))
     fit = jm.smooth(table)
     robust, whole = jm.Fit(record_of(fit).robust), record_of(fit).weighing
-    df, trust = record_of(robust).model.robustness.df, whole.trust
+    df, trust = record_of(robust).model.robustness.df, record_of(robust).weighing.trust
     dense = sum(
         stats.multivariate_t.logpdf(*moments, df) for moments in subject_moments(robust, table, trust)
     )
     assert df < 10 and dense - 0.05 < robust.loglik <= dense + 1e-6
-    each = zip(subject_moments(fit, table, trust), whole.scales, strict=True)
+    each = zip(subject_moments(fit, table, whole.trust), whole.scales, strict=True)
     dense = sum(stats.multivariate_normal.logpdf(x, mean, scale * cov) for (x, mean, cov), scale in each)
-    assert whole.scales.max() > 1 and fit.loglik == pytest.approx(dense, abs=1e-6)
+    assert whole.scales.max() == 1 and fit.loglik == pytest.approx(dense, abs=1e-6)
     with jax.enable_x64(True):
         assert jm.core.log_likelihood(*fit.to_core()) == pytest.approx(fit.loglik, abs=1e-6)
 
