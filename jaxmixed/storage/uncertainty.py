@@ -9,6 +9,7 @@ import numpy as np
 from jaxmixed.core.vech import vech_size
 from jaxmixed.estimation.fitted.parts import MeanErrors, VarianceErrors
 from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.inference.curves.averages import marginal_of
 from jaxmixed.inference.curves.correction import for_means, group_errors, mean_errors, variance_errors
 from jaxmixed.inference.curves.curves import root_for_averages, used_by_averages
 from jaxmixed.model.model import Model
@@ -36,6 +37,7 @@ def write_correction(fit: Fitted, subjects: bool, means: bool, arrays: dict[str,
         return False
     if (errors := variance_errors(fit := for_means(fit))) is None:
         return False
+    means &= subjects or not fit.means.empirical  # the subjects' own errors are saved in their place
     arrays |= _arrays_of(errors, mean_errors(fit) if means else None)
     return True
 
@@ -70,7 +72,8 @@ def read_correction(
         return None
     if not flag(document, "correction"):
         return None, None
-    return _read_errors(archive, model, means)
+    empirical = document.get("means", {}).get("empirical") and document["subjects"] is None
+    return _read_errors(archive, model, means and not empirical)
 
 
 def _read_errors(archive: Archive, model: Model, means: bool) -> tuple[VarianceErrors, MeanErrors | None]:
@@ -101,7 +104,7 @@ def write_joint_root(fit: Fitted, means: bool, arrays: dict[str, Any]) -> None:
     q = fit.model.mean.size
     if not np.array_equal(root[:q, :q], fit.estimates.mean_root):
         arrays["joint/given_variances"] = root[:q, :q]
-    if means and (compact := root_for_averages(fit)) is not None:
+    if means and marginal_of(fit) is None and (compact := root_for_averages(fit)) is not None:
         arrays["joint/rest"] = compact[used_by_averages(fit.model), q:]
 
 

@@ -205,14 +205,18 @@ def with_groups(fit: Fitted) -> Fitted:
     return replace(new, notes=fit.notes, convergence=convergence, robust=fit.robust, means=fit.means)
 
 
-def with_population(fit: Fitted) -> Fitted:
+def with_population(fit: Fitted, copies: int = 0) -> Fitted:
     """The fit to report: that of the population, holding `fit` for its subjects."""
     means = replace(fit.means, empirical=True)
     if fit.model.robustness is None:
         return replace(fit, means=means)
+<<<<<<< Updated upstream
     model, rows, start = population_start(fit.conditioner, fit.rows, fit.cluster)
     # Groups whose typical subjects differ need not differ so once the large ones count in full.
     model, start = untied(model, start, replace(rows, scales=fit.rows.scales / rows.scales), fit.cluster)
+=======
+    model, rows, start = population_start(fit.conditioner, fit.rows, fit.cluster, copies)
+>>>>>>> Stashed changes
     solution = estimate(sample_under(model, rows, fit.cluster), model, Method(), start)[0]
     data, n_dropped = fit.subject_data("This"), fit.description.n_dropped
     whole = with_groups(make_record(solution, model, data, unidentified=0, n_dropped=n_dropped))
@@ -225,8 +229,9 @@ def with_population(fit: Fitted) -> Fitted:
 def refit(fit: Fitted, data: Observations) -> Fitted:
     """The same model, knots and penalty strengths on other data. DataError if they cannot support it."""
     if fit.robust is not None:
+        n_errors = 0 if fit.weighing is None else int(fit.cluster.sum(np.sum(fit.weighing.trust < 1)))
         with serial_blas():
-            return with_population(refit(fit.robust, data))
+            return with_population(refit(fit.robust, data), 2 * n_errors)
     fit.require_penalty_function("Refitting")
     model, rows = fit.model, fit.model.rows_of(data)
     if model.groups is not None:  # a resample's groups have other sizes
