@@ -73,6 +73,7 @@ def split_terms(
         # Shares that are only rounding go, and the intercept makes up for what their means gave.
         null[others] *= np.abs(null[others]) * spreads[others] > 1e-8 * units[j]
         null[0] = -null[1:] @ triangle[0, 1:] / triangle[0, 0]
+        null[0] *= abs(null[0]) > 1e-8 * units[j]
     kept: dict[str, list[FrozenTerm]] = {"varying": [], "covariates": []}
     start, left_out, notes = 1, [], []
     for role, term in [

@@ -143,12 +143,17 @@ def estimable(
 
 def warn_of_inestimable(fit: Fitted, profiles: Sequence[Profile], others: int = 0) -> None:
     """Say why the curve of these profiles, and so many `others`, is NaN in whole or in part."""
-    asked = " against ".join(str(dict(one.values)) for one in profiles if one.values) or "the overall mean"
-    asked += f" and {others} more" * bool(others)
-    encoding, cause = encoding_of(fit), "it needs a visit at which a group was never seen"
-    if encoding and any(np.any(np.abs(np.r_[one[2:]]) > NEGLIGIBLE) for one in profiles):
-        cause = (
-            f"it needs values of {', '.join(map(repr, encoding.confounded))} that never occur together. Give "
-            "values that do, or simplify the formula"
+    asked = " against ".join(str(dict(one.values)) for one in profiles if one.values) or "this mean"
+    asked += f", and {others} more" * bool(others)
+    if (encoding := encoding_of(fit)) and any(
+        np.any(np.abs(np.r_[one[2:]]) > NEGLIGIBLE) for one in profiles
+    ):
+        warn_user(
+            f"The design cannot estimate {asked}. The result is NaN, since it needs values of "
+            f"{', '.join(map(repr, encoding.confounded))} that never occur together. Give values that do, or "
+            "simplify the formula."
         )
-    warn_user(f"The design cannot estimate all of {asked}, which is NaN where {cause}.")
+    else:
+        warn_user(
+            f"The design cannot estimate {asked} at a visit that a group missed. There the result is NaN."
+        )

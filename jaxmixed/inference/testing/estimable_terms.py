@@ -31,14 +31,11 @@ def term_contrasts(fit: Fitted, name: str) -> np.ndarray:
 
 
 def inestimable_coefficients(fit: Fitted) -> np.ndarray:
-    """Those that another term's redundant column, or a group's missed visit, would change."""
+    """Those whose value depends on which redundant column was left out, or on a group's missed visit."""
     design, encoding = fit.model.mean, encoding_of(fit)
-    found = np.any(design.null_space != 0, axis=1)
-    for each in encoding.left_out if encoding else ():
-        touched = np.count_nonzero(_directions(design, each), axis=1) > 0
-        touched[design.curve(0)] = touched[design.term_positions.get(each.term.name, [])] = False
-        found |= touched
-    return found
+    left_out = encoding.left_out if encoding else ()
+    null = np.hstack([design.null_space, *(_directions(design, each) for each in left_out)])
+    return np.count_nonzero(null, axis=1) > 0
 
 
 def _directions(design: MeanDesign, redundancy: Redundancy) -> np.ndarray:

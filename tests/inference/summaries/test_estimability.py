@@ -67,7 +67,8 @@ def test_the_test_of_a_constant_effect_is_that_of_its_contrast():
     fit = fitted(None, "arm + site")
     contrast = fit.contrast("arm", times=[0], method="kenward-roger")
     assert fit.test("arm").p_value.iloc[0] == pytest.approx(contrast.p_value[0])
-    assert fit.coefficients().loc["arm[T.drug]"].isna().all()
+    # The drug's sites are coded against one of their own, and not against A as their names would say.
+    assert list(fit.coefficients().dropna().index) == ["mean[0]", "mean[1]", "site[T.B]", "site[T.C]"]
 
 
 def test_an_empty_cell_is_marked_but_a_constant_effect_cancels_from_a_change():
