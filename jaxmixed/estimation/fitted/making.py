@@ -210,13 +210,9 @@ def with_population(fit: Fitted, copies: int = 0) -> Fitted:
     means = replace(fit.means, empirical=True)
     if fit.model.robustness is None:
         return replace(fit, means=means)
-<<<<<<< Updated upstream
-    model, rows, start = population_start(fit.conditioner, fit.rows, fit.cluster)
+    model, rows, start = population_start(fit.conditioner, fit.rows, fit.cluster, copies)
     # Groups whose typical subjects differ need not differ so once the large ones count in full.
     model, start = untied(model, start, replace(rows, scales=fit.rows.scales / rows.scales), fit.cluster)
-=======
-    model, rows, start = population_start(fit.conditioner, fit.rows, fit.cluster, copies)
->>>>>>> Stashed changes
     solution = estimate(sample_under(model, rows, fit.cluster), model, Method(), start)[0]
     data, n_dropped = fit.subject_data("This"), fit.description.n_dropped
     whole = with_groups(make_record(solution, model, data, unidentified=0, n_dropped=n_dropped))
