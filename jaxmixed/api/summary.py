@@ -120,8 +120,8 @@ def _on_groups(fit: Fitted) -> dict[str, str]:
     if (spread := fit.model.spread) is None:
         return {"Spread": f"one for all groups of {', '.join(map(str, groups.columns))}, as they are alike"}
     parts, times = [], fit.model.random.grid(101)
-    for column, levels in zip(spread.columns, spread.levels, strict=True):
-        for level in levels:
+    for column, levels, share in zip(spread.columns, spread.levels, groups.shares or (1,), strict=True):
+        for level in levels if share else ():
             own, count = (
                 record_at(fit, {column: level}),
                 spread.counts[spread.matching({column: level})].sum(),
