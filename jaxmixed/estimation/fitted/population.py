@@ -51,6 +51,13 @@ def scale_limits(scales: np.ndarray, cluster: Cluster) -> tuple[float, float]:
     return float(limit), float(cluster.sum(np.minimum(scales, sound).sum()) / count)
 
 
+def format_2_scale_limits(scales: np.ndarray) -> tuple[float, float]:
+    """The `scale_limits` that a model of format 2 was fitted with: four times the ninetieth percentile."""
+    grid, rank = np.arange(-12, 24, 0.02), max(1, int(0.9 * len(scales)))
+    limit = 4 * np.exp(grid[np.searchsorted(grid[:-1], np.log(np.sort(scales)[rank - 1]))])
+    return float(limit), float(np.minimum(scales, limit).mean())
+
+
 def evened_scales(scales: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
     """The scales in the population's fit: 1 for all but gross errors."""
     # Beyond the limit a subject's weight falls fast, until it widens the covariance no more than any other.
