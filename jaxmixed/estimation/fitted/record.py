@@ -27,7 +27,7 @@ from jaxmixed.estimation.fitted.parts import (
     Weighing,
     read_only,
 )
-from jaxmixed.estimation.fitted.population import evened_scales, scale_limits
+from jaxmixed.estimation.fitted.population import evened_scales, format_2_scale_limits, scale_limits
 from jaxmixed.estimation.fitted.weighing import rescaled, weighed
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.sample import sample_under
@@ -233,7 +233,10 @@ class Fitted:
             return self.saved.scale_limits
         if self.robust is None or self.robust.weighing is None:
             return None
-        return scale_limits(self.robust.weighing.scales, self.cluster)
+        return self._limits_of(self.robust.weighing.scales)
+
+    def _limits_of(self, scales: np.ndarray) -> tuple[float, float]:
+        return scale_limits(scales, self.cluster) if self.means.empirical else format_2_scale_limits(scales)
 
     def evened(self, rows: Rows) -> Rows:
         """Rows that `individual` has weighed, with the scales that the population's fit would give them."""
@@ -241,7 +244,7 @@ class Fitted:
             return rows
         if self.data is not None and rows is self.robust.rows:
             return self.rows
-        limits = self.scale_limits or scale_limits(rows.scales, self.cluster)
+        limits = self.scale_limits or self._limits_of(rows.scales)
         return replace(rows, scales=evened_scales(rows.scales, limits))
 
     @cached_property
