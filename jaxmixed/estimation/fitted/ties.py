@@ -34,7 +34,8 @@ COMPONENTS = 5  # whose covariance may change freely
 # alone, a linear trend in a level's log variance, and a quadratic one.
 ALONE_SD, TREND_SDS = 0.5, (0.7, 0.35)
 MOST_ROWS, MOST_SUBJECTS, FEWEST_IN_A_GROUP = 20_000, 2_000, 20
-MAX_ROUNDS, LONGEST_STEP, SETTLED = 8, 1.5, 0.2  # the second in η, and the third in standard errors
+LONGEST_STEP, FURTHEST = 1.5, 16.0  # in η
+MAX_ROUNDS, SETTLED = 12, 0.2  # the last step, in standard errors
 
 
 class LevelMoves(NamedTuple):
@@ -258,8 +259,10 @@ def tied(
         if np.einsum("ga,gab,gb->", moves, at.tempered.information, moves) < SETTLED**2:
             break
         step *= LONGEST_STEP / max(np.abs(moves).max(), LONGEST_STEP)
-        if before is not None:  # steps shorten as they turn back
-            share = np.clip(share / max(1 - np.vdot(step, before) / np.vdot(before, before), 0.5), 0.1, 1)
+        if before is not None:  # steps shorten as they turn back, and lengthen as they go on
+            share = np.clip(share / max(1 - np.vdot(step, before) / np.vdot(before, before), 0.5), 0.1, 4)
+        if np.abs(members @ (values + share * step)).max() > FURTHEST:  # as for a group of constant values
+            break
         values, before = values + share * step, step
         change = at.products - first.products
         root = inverse_root(np.eye(q) + change[:-1, :-1])
