@@ -191,8 +191,8 @@ class SiteProblem(Problem):
                 columns[4 + entry - layout.response.start] for entry in at if entry >= layout.response.start
             )
             settled.write(of_rows, [*columns[:4], *scored])
-            added = added_derivatives(self._blocks(settled, point)) if whole else (0.0, 0.0)
-            return settled.heights.sum(), *added, settled.converged, at
+            gradient, hessian = added_derivatives(self._blocks(settled, point)) if whole else (0.0, 0.0)
+            return settled.heights.sum(), gradient, hessian, settled.converged, at
 
         height, slope, added, converged = 0.0, np.zeros(size), np.zeros((size, size)), True
         try:

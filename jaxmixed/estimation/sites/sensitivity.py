@@ -65,7 +65,8 @@ def added_derivatives(blocks: SiteBlocks) -> tuple[np.ndarray, np.ndarray]:
 
 def _summed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The products of two arrays' columns, summed over all subjects, statistics and rows."""
-    return np.tensordot(first, second, 2 * [(0, 1, 2)])
+    n = np.prod(first.shape[:3])
+    return first.reshape(n, first.shape[3]).T @ second.reshape(n, second.shape[3])
 
 
 def _times(response: np.ndarray, columns: np.ndarray) -> np.ndarray:

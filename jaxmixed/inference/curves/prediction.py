@@ -82,9 +82,9 @@ def predict(
             results[:, at] = eta, se, eta - half_width, eta + half_width
         else:
             results[:, at] = _carried_back(record, part, view, with_noise, eta, se, half_width)
-            if view.mean and evidence is None and (average := marginal_of(fit)) is not None:
+            if view.mean and evidence is None and (marginal := marginal_of(fit)) is not None:
                 results[0, at] = view.link.inverse(
-                    marginal_design(fit)(targets.time, targets.covariates) @ average.coef
+                    marginal_design(fit)(targets.time, targets.covariates) @ marginal.coef
                 )
         if scale == "data" and targets.size is not None:
             results[:, at] *= fit.model.response.exposure(targets.size)
