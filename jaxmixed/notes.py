@@ -179,11 +179,16 @@ KINDS |= {
         "intervals are too narrow. If they are replicates of one sample, average them; if they are of "
         "several days, add --within.",
     ),
+    "groups_share_a_mean": Kind(
+        Severity.WARNING,
+        "The groups differ in their mean, and the model lets them differ only in spread, so the mean curve "
+        "is not the average of all subjects. Name the groups in --varying too.",
+    ),
     # `Fit.test` warns of these two.
     "unequal_spread": Kind(
         Severity.CAUTION,
         "Subjects differ from each other much more in one group than in another. The test between the groups "
-        "assumes that they do not, so do not rely on its p-value.",
+        "assumes that they do not, so do not rely on its p-value. Name the groups in --spread-by.",
     ),
     "unequal_ranges": Kind(
         Severity.CAUTION,

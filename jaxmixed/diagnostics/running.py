@@ -14,7 +14,7 @@ from jaxmixed.diagnostics.correlation import correlated_in_time, correlated_with
 from jaxmixed.diagnostics.duplicates import duplicated_rows
 from jaxmixed.diagnostics.far_times import far_times
 from jaxmixed.diagnostics.group_ranges import unequal_ranges
-from jaxmixed.diagnostics.group_spread import unequal_spread
+from jaxmixed.diagnostics.group_spread import unequal_means, unequal_spread
 from jaxmixed.diagnostics.groups import groupings
 from jaxmixed.diagnostics.movers import movers
 from jaxmixed.diagnostics.no_replicates import no_replicates
@@ -48,7 +48,7 @@ def diagnosed(fit: Fitted, table: pd.DataFrame | None) -> Fitted:
     """The fit with notes on its residuals and groups. `table` is the input, with its unused columns."""
     residuals = SampledResiduals.of(fit, SampledRows.of(fit.subject_data("This")))
     found = [_on_dependence(fit, residuals, table), better_model(fit, residuals)]
-    found += [baseline_of_changes(fit, residuals.rows), no_replicates(fit)]
+    found += [baseline_of_changes(fit, residuals.rows), no_replicates(fit), unequal_means(fit, residuals)]
     notes = [note for note in found if note]
     if encoding := fit.model.mean.encoding:
         notes += _notes_on_groups(fit, residuals, encoding.columns)

@@ -112,7 +112,7 @@ def _warn_of_left_out(
 def warn_of_unequal_spread(fit: Fitted, columns: Collection[str]) -> None:
     for note in notes_on_test(fit, sorted(columns), robust=False):
         if note.code == "unequal_spread":
-            warn_user(note.replace("test(robust=True)", "robust=True"))
+            warn_user(note)
 
 
 def for_testing(fit: Fitted, *, reml: bool) -> Linearized:
