@@ -24,6 +24,7 @@ COLUMNS = {"transform": "log", "family": "poisson", "censored": "side", "within"
 MODELS = {
     "covariates": dict(covariates="dose"),
     "varying": dict(varying="arm"),
+    "spread_by": dict(spread_by="arm"),
     "basis": dict(basis="gaussian"),
     "knots": dict(knots=[0.1]),
     "period": dict(period=1),

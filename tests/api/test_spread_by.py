@@ -229,3 +229,11 @@ def test_arms_under_a_family_or_censoring_are_their_own_fits(response, tmp_path)
                 *(f.predict(new, history).iloc[:, 2:6] for f in (each, own)), 0.02, 0.01
             )
     assert fit.test().p_value.between(0, 1).all() and np.isfinite([fit.gic, fit.caic]).all()
+
+
+def test_groups_in_no_formula_that_differ_in_mean_are_warned_of(data):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        jm.fit(data, spread_by="arm", **SIZES)
+    with pytest.warns(jm.FitWarning, match="Add 'arm' to varying="):
+        jm.fit(data.assign(value=data.value + 12 * (data.arm == "drug")), spread_by="arm", **SIZES)

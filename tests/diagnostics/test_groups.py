@@ -27,7 +27,7 @@ def test_unequal_spread_is_warned_of_when_it_is_tested_without_robust(spread, or
     assert not warnings_of(lambda: jm.fit(data, **options))
     fit = jm.fit(data, **options)
     said = warnings_of(fit.test)
-    assert order in said and "robust=True" in said and said in fit.notes
+    assert order in said and "spread_by='arm'" in said and said in fit.notes
     assert not warnings_of(lambda: (fit.test(robust=True), fit.test("age")))
 
 

@@ -64,6 +64,7 @@ def results(share, devices, names=None, without=()):
     blank = data.assign(value=data["value"].where(data["subject"] >= 3))
 
     skewed = data.assign(value=np.exp(data["value"] / 20))
+    uneven = data.assign(value=data["value"] * np.where(data["site"] == "a", 3, 1))
     counts = data.assign(value=np.round(skewed["value"] / 200))
 
     def selection():
@@ -94,6 +95,12 @@ def results(share, devices, names=None, without=()):
         "period": lambda: of_fit(jm.fit(share(data, 0), **on, knots="visits", period=0.7)),
         "auto transform": lambda: of_fit(jm.fit(share(skewed, 0), **on, transform="auto")),
         "counts": lambda: of_fit(jm.fit(counts, **on, family="poisson")),
+        "groups": lambda: of_fit(jm.fit(own, **on, spread_by="site", reml=True)),
+        "groups smooth": lambda: of_fit(
+            jm.smooth(
+                share(uneven, FIRST_SHARE), covariates="site", mean_basis=7, random_basis=5, devices=devices
+            )
+        ),
         "select": selection,
         "penalized": penalized,
         "common grid": lambda: of_fit(jm.fit(share(grid, 17), **on)),

@@ -24,6 +24,8 @@ pytestmark = pytest.mark.timeout(900)
 LOOPBACK_ONLY = ["sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
 CASES = [
     *SHARDED,
+    "groups",
+    "groups smooth",
     "transforms",
     "auto transform",
     "knots",

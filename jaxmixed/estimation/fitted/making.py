@@ -211,6 +211,7 @@ def with_population(fit: Fitted, copies: int = 0) -> Fitted:
     if fit.model.robustness is None:
         return replace(fit, means=means)
     model, rows, start = population_start(fit.conditioner, fit.rows, fit.cluster, copies)
+    assert fit.rows.scales is not None and rows.scales is not None
     # Groups whose typical subjects differ need not differ so once the large ones count in full.
     model, start = untied(model, start, replace(rows, scales=fit.rows.scales / rows.scales), fit.cluster)
     solution = estimate(sample_under(model, rows, fit.cluster), model, Method(), start)[0]

@@ -336,7 +336,7 @@ class Fitted:
         if (
             model.spread is not None
         ):  # a tied group's maps go into its designs, and its noise into its weights
-            precision = estimates.noise_var / self.conditioner.noise_variance(rows)
+            precision = np.asarray(estimates.noise_var / self.conditioner.noise_variance(rows))
             for code, tie in enumerate(model.spread.ties):
                 for design, own in zip(designs, tie.maps, strict=True):
                     design[rows.group == code] = design[rows.group == code] @ own

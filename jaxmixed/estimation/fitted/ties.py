@@ -214,8 +214,9 @@ class Tuning:
         if robustness is None:
             return 0.0
         sizes, shares = self.rows.index.sizes[self.rows.subject], np.zeros((2, len(information)))
-        shares[0] = np.bincount(self.rows.group, sizes / (sizes + robustness.df), len(information))
-        shares[1] = np.bincount(self.rows.group, minlength=len(information))
+        groups = self.rows.owner_groups[self.rows.owner]
+        shares[0] = np.bincount(groups, sizes / (sizes + robustness.df), len(information))
+        shares[1] = np.bincount(groups, minlength=len(information))
         taken, n_rows = self.cluster.sum(shares)
         scaled = [self.n_sizes - 4, self.n_sizes - 1]  # the lowest level and the noise
         along = information[..., scaled].sum(axis=-1)
@@ -296,8 +297,8 @@ def untied(model: Model, estimates: Estimates, rows: Rows, cluster: Cluster) -> 
     sizes = np.array([(np.vdot(own.factors[-1], gram @ own.factors[-1]), own.noise_var) for own in groups])
     by_scale, even = cluster.sum([np.bincount(codes, each, len(sizes)) * 1.0 for each in (rows.scales, None)])
     of_curves, of_noise = (by_scale / by_scale.sum()) @ sizes / ((even / even.sum()) @ sizes)
-    model = model.with_covariance(Unstructured(prior=model.priors[-1].scaled(of_curves)), -1)
     noise_prior = replace(model.noise_prior, target=of_noise * model.noise_prior.target)
+    model = model.with_covariance(Unstructured(prior=model.priors[-1].scaled(of_curves)), -1)
     factors = (*estimates.factors[:-1], np.sqrt(of_curves) * estimates.factors[-1])
     start = replace(estimates, factors=factors, noise_var=of_noise * estimates.noise_var)
     return replace(model, spread=None, noise_prior=noise_prior), start

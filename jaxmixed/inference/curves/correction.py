@@ -87,7 +87,9 @@ def group_errors(fit: Fitted) -> tuple[tuple[VarianceErrors | None, MeanErrors |
     if fit.saved is not None and fit.saved.of_groups:
         return fit.saved.of_groups
     found = (_variance_errors(fit, code) for code in range(fit.model.n_sets))
-    return tuple((errors, errors and _mean_errors(fit, errors, code)) for code, errors in enumerate(found))
+    return tuple(
+        (errors, _mean_errors(fit, errors, code) if errors else None) for code, errors in enumerate(found)
+    )
 
 
 @remembered
@@ -172,7 +174,7 @@ def mean_errors(fit: Fitted) -> MeanErrors | None:
     if fit.saved is not None and fit.saved.correction is not None:
         return fit.saved.correction[1]
     errors = None if fit.model.has_free_groups else variance_errors(fit)
-    return errors and _mean_errors(fit, errors, None)
+    return _mean_errors(fit, errors, None) if errors else None
 
 
 def _mean_errors(fit: Fitted, errors: VarianceErrors, code: int | None) -> MeanErrors:
