@@ -56,23 +56,22 @@ class SampledResiduals:
     from_curve: np.ndarray  # the subject's own
     noise_sd: np.ndarray
     leverage: np.ndarray
-    scale: np.ndarray  # of the row's subject, which a robust fit has put into both variances
     standardized: np.ndarray  # `from_curve`, in standard deviations of the noise
 
     @classmethod
     def of(cls, fit: Fitted, rows: SampledRows) -> SampledResiduals:
         if not len(rows.positions):
-            return cls(rows, *np.zeros((6, 0)))
+            return cls(rows, *np.zeros((5, 0)))
         targets, rows = fit.rows.take(rows.positions), replace(rows, value=fit.rows.value[rows.positions])
         curve, variance = fit.conditioner.curves(fit.rows, targets)
         mean = fit.model.mean(targets.time, targets.covariates) @ fit.estimates.mean_coef
-        noise, scale, _ = np.broadcast_arrays(fit.noise_variance(targets), targets.row_scales, curve)
+        noise = np.broadcast_to(fit.noise_variance(targets), curve.shape)
         residual, noise_sd = rows.value - curve, np.sqrt(noise)
         standardized = residual / noise_sd
         if fit.model.response.zero_inflated:  # a zero's own precision is no measure of its score
             precision = np.bincount(rows.subject, 1 / noise) / np.bincount(rows.subject)
             standardized = residual / noise / np.sqrt(np.maximum(precision, 0.1)[rows.subject])
-        return cls(rows, rows.value - mean, residual, noise_sd, variance / noise, scale, standardized)
+        return cls(rows, rows.value - mean, residual, noise_sd, variance / noise, standardized)
 
 
 def scattered(items: np.ndarray) -> np.ndarray:
