@@ -58,5 +58,7 @@ def test_a_small_group_may_miss_some_times_by_chance():
     assert "unequal_ranges" not in said_of_fit(data, covariates="arm")
 
 
-def test_the_subjects_scales_of_smooth_do_not_hide_a_wide_group():
-    assert "robust=True" in warnings_of(jm.smooth(cases_and_controls(3), varying="arm").test)
+def test_smooth_gives_a_wide_group_its_own_spread_in_place_of_a_warning():
+    fit = jm.smooth(cases_and_controls(3), varying="arm")
+    case, control = (fit.covariance([5], at={"arm": arm}).covariance for arm in ("case", "control"))
+    assert not warnings_of(fit.test) and case > 3 * control

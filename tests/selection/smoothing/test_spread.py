@@ -1,6 +1,7 @@
 """`smooth` with groups that differ in spread: the ties, how far they pool, and all that follows them."""
 
 import pickle
+from functools import partial
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from jaxmixed.api.fit import record_of
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 WEEKS = np.array([0, 2, 4, 8, 12, 16.0])
 DRUG, PLACEBO = {"arm": "drug"}, {"arm": "placebo"}
+smooth = partial(jm.smooth, mean_basis=5, random_basis=6)
 
 
 def trial(seed, n=120, factor=1.0, growth=0.0, leaving=0.0):
@@ -40,7 +42,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def fit(data):
-    return jm.smooth(data, varying="arm")
+    return smooth(data, varying="arm")
 
 
 def test_each_group_gets_the_spread_of_its_own_values(data, fit):
@@ -57,7 +59,7 @@ def test_each_group_gets_the_spread_of_its_own_values(data, fit):
 
 
 def test_the_likelihood_is_the_dense_one_of_the_groups_variances(data):
-    fit, dense = jm.smooth(data, varying="arm", outliers="keep"), 0.0
+    fit, dense = smooth(data, varying="arm", outliers="keep"), 0.0
     for at in (DRUG, PLACEBO):
         values = data[data.arm == at["arm"]].pivot(index="subject", columns="time", values="value")
         cov = fit.covariance(WEEKS, at=at).covariance + np.diag(fit.noise_variance(WEEKS, at=at))
@@ -80,34 +82,34 @@ def test_drop_out_does_not_bias_the_difference_of_arms_that_differ_in_spread():
             earlier, gone = np.c_[np.ones(len(values)), values[:, :k]], np.isnan(values[:, k])
             values[gone, k] = earlier[gone] @ np.linalg.lstsq(earlier[~gone], values[~gone, k])[0]
         means.append(values[:, -1].mean())
-    assert abs(own.estimate + np.diff(means)[0]) < 0.4 * own.se < abs(pooled.estimate + np.diff(means)[0]) / 2
+    assert abs(own.estimate + np.diff(means)[0]) < own.se / 2 < abs(pooled.estimate + np.diff(means)[0]) / 2
 
 
 def test_pooling_sets_in_without_a_jump():
-    fits = {factor: jm.smooth(trial(2, 60, factor), varying="arm") for factor in (1.0, 1.6)}
+    fits = {factor: smooth(trial(2, 60, factor), varying="arm") for factor in (1.0, 1.6)}
     assert "as they are alike" in fits[1.0].summary()
-    pooled = jm.smooth(trial(2, 60), varying="arm", spread_by=None)
+    pooled = smooth(trial(2, 60), varying="arm", spread_by=None)
     np.testing.assert_allclose(fits[1.0].mean_coef, pooled.mean_coef, rtol=1e-9)
     low, high = 1.0, 1.6
     for _ in range(7):
         middle = (low + high) / 2
-        fits[middle] = jm.smooth(trial(2, 60, middle), varying="arm")
+        fits[middle] = smooth(trial(2, 60, middle), varying="arm")
         low, high = (middle, high) if record_of(fits[middle]).model.spread is None else (low, middle)
     np.testing.assert_allclose(total_sd(fits[high], DRUG), total_sd(fits[low], DRUG), rtol=0.01)
     assert total_sd(fits[1.6], DRUG).mean() > 1.3 * total_sd(fits[1.6], PLACEBO).mean()
 
 
 def test_a_named_column_need_not_be_in_a_formula(data):
-    fit = jm.smooth(data, spread_by="arm")
+    fit = smooth(data, spread_by="arm")
     assert np.mean(total_sd(fit, DRUG) / total_sd(fit, PLACEBO)) == pytest.approx(3, rel=0.2)
     assert fit.centiles([8], [0.9], by="arm").arm.tolist() == ["drug", "placebo"]
     with pytest.raises(jm.DataError, match="Subject 0 has rows with"):
-        jm.smooth(data.assign(arm=data.arm.mask(data.index == 1, "placebo")), spread_by="arm")
+        smooth(data.assign(arm=data.arm.mask(data.index == 1, "placebo")), spread_by="arm")
 
 
 def test_auto_finds_the_column_that_matters_and_refuses_nothing(data):
     data = data.assign(drug=1 * (data.arm == "drug"), ward=data.subject // 40, late=data.time > 5)
-    fit = jm.smooth(data, covariates="drug + C(ward) + late")
+    fit = smooth(data, covariates="drug + C(ward) + late")
     assert record_of(fit).model.spread.columns == ("drug", "ward")
     assert np.mean(total_sd(fit, {"drug": 1}) / total_sd(fit, {"drug": 0})) == pytest.approx(3, rel=0.2)
     history = data[data.subject == 0].assign(subject="new", drug=[0, 0, 1, 1, 1, 1])
@@ -118,8 +120,8 @@ def test_counts_and_inner_curves_follow_the_group(data):
     counts = data.assign(value=np.random.default_rng(0).poisson(np.exp(1.5 + data.value / 8)))
     nested = data.assign(day=data.subject // 2 % 3, subject=data.subject // 6 * 2 + data.subject % 2)
     for fit, within in (
-        (jm.smooth(counts, varying="arm", family="poisson"), False),
-        (jm.smooth(nested, varying="arm", within="day"), True),
+        (smooth(counts, varying="arm", family="poisson"), False),
+        (smooth(nested, varying="arm", within="day", within_basis=4), True),
     ):
         drug, placebo = (
             fit.covariance(WEEKS, at=at, within=within).covariance.trace() for at in (DRUG, PLACEBO)
