@@ -82,19 +82,12 @@ class LevelMoves(NamedTuple):
         return (of_sizes + of_sizes.mT)[:, *at].T / 2, of_shapes[:, *at].T
 
 
-class MeanPosterior(NamedTuple):
-    """Where β lies at the present ties, and its covariance's factor, in standard errors of the fit's own."""
-
-    shift: np.ndarray
-    root: np.ndarray
-
-
 class Expanded(NamedTuple):
     """The groups' likelihoods about their present η."""
 
     normal: Quadratics
     tempered: Quadratics
-    products: np.ndarray  # Cᵀ W⁻¹ C of all subjects, in standard errors of β
+    products: np.ndarray  # Cᵀ W⁻¹ C of all subjects
     robustness: Robustness | None  # with the degrees of freedom that the groups leave the scales
 
 
@@ -170,29 +163,44 @@ class Tuning:
     def _first_df(self) -> float:
         return self._tails(self.conditioner)[1]
 
-    def expand(self, etas: np.ndarray, mean: MeanPosterior) -> Expanded:
-        """One pass over the subjects, with each group at its η."""
+    def _weighed(self, etas: np.ndarray) -> tuple[Conditioner, Rows]:
+        """The model with each group at its η, and the rows with the scales that they have under it."""
         model, estimates, rows = self.conditioner.model, self.conditioner.estimates, self.rows
-        (size, p), q, conditioner = etas.shape, len(mean.shift), self.conditioner
-        robustness = model.robustness
-        if etas.any():
-            ties = tuple(map(self.tie, etas))
-            conditioner = Conditioner(replace(model, spread=replace(self.grouping, ties=ties)), estimates)
-            if robustness is not None:
-                distance, df = self._tails(conditioner)
-                # Groups that differ look like heavy tails, so the tails lighten as the groups part.
-                robustness = replace(robustness, df=robustness.df * df / self._first_df)
-                rows = replace(rows, scales=robustness.scales(distance, model.noise.sizes(rows)))
-        jacobians = list(map(self._jacobian, etas)) if etas.any() else [self._jacobian(etas[0])] * size
-        to_local = block_diagonal([estimates.mean_root, np.eye(1)])
-        to_columns = to_local @ np.block([[mean.root, -mean.shift[:, None]], [np.eye(q + 1)[-1]]])
+        model = replace(model, spread=replace(self.grouping, ties=tuple(map(self.tie, etas))))
+        if (robustness := model.robustness) is not None:
+            distance, df = self._tails(Conditioner(model, estimates))
+            # Groups that differ look like heavy tails, so the tails lighten as the groups part.
+            model = replace(
+                model, robustness=(robustness := replace(robustness, df=robustness.df * df / self._first_df))
+            )
+            rows = replace(rows, scales=robustness.scales(distance, model.noise.sizes(rows)))
+        return Conditioner(model, estimates), rows
+
+    def _to_columns(self, change: np.ndarray) -> np.ndarray:
+        """Takes C to the mean's columns in standard errors, and to the residuals once β has moved.
+
+        `change` is what the ties have done to Cᵀ W⁻¹ C.
+        """
+        before = self.conditioner.estimates.mean_root
+        root = before @ inverse_root(np.eye(len(before)) + before.T @ change[:-1, :-1] @ before)
+        return np.block([[root, -root @ root.T @ change[:-1, -1:]], [np.eye(len(change))[-1]]])
+
+    def expand(self, etas: np.ndarray, pooled: Expanded | None = None) -> Expanded:
+        """One pass over the subjects, with each group at its η. The first is at zero, and gives `pooled`."""
+        conditioner, rows = (self.conditioner, self.rows) if pooled is None else self._weighed(etas)
+        (size, p), n_rows = etas.shape, np.bincount(rows.owner, minlength=rows.n_owners)
+        parts = [
+            (code, group, conditioner.eliminated(rows, group, self.frames))
+            for code in range(size)
+            for group in conditioner.groups(rows, np.flatnonzero((n_rows > 0) & (rows.owner_groups == code)))
+        ]
+        nothing = np.zeros((conditioner.model.mean.size + 1,) * 2)
+        products = self.cluster.sum(sum((subjects.products for *_, subjects in parts), nothing))
+        to_columns = self._to_columns(nothing if pooled is None else products - pooled.products)
+        jacobians = [self._jacobian(etas[0])] * size if pooled is None else list(map(self._jacobian, etas))
         score, information, scatter = np.zeros((size, p)), np.zeros((size, p, p)), np.zeros((p, p))
-        products, n_rows = np.zeros((q + 1, q + 1)), np.bincount(rows.owner, minlength=rows.n_owners)
-        with_noise = np.bincount(_owners(rows), model.noise.sizes(rows), rows.n_owners)
-        alike = (np.flatnonzero((n_rows > 0) & (rows.owner_groups == code)) for code in range(size))
-        for group in (group for own in alike for group in conditioner.groups(rows, own)):
-            code = rows.owner_groups[group.subjects[0]]
-            subjects = conditioner.eliminated(rows, group, self.frames)
+        with_noise = np.bincount(_owners(rows), conditioner.model.noise.sizes(rows), rows.n_owners)
+        for code, group, subjects in parts:
             # The columns of the mean count as further residuals, as in the restricted likelihood.
             in_scale = with_noise[group.subjects] - np.sum((subjects.white @ to_columns) ** 2, axis=(1, 2))
             in_covs = gradient_sums(subjects, subjects.solved(to_columns), each=True)
@@ -201,11 +209,11 @@ class Tuning:
             information[code] += jacobians[code].T @ with_scale(*traces) @ jacobians[code] / 2
             score[code] += each.sum(axis=0)
             scatter += each.T @ each
-            products += to_local.T @ subjects.products @ to_local
-        score, information, scatter, products = map(self.cluster.sum, (score, information, scatter, products))
+        score, information, scatter = map(self.cluster.sum, (score, information, scatter))
         counts = self.cluster.sum(np.bincount(rows.owner_groups[n_rows > 0], minlength=size))
         scatter -= score.T / np.maximum(counts, 1) @ score
         scatter *= counts.sum() / max(counts.sum() - np.count_nonzero(counts), 1)
+        robustness = conditioner.model.robustness
         found = Quadratics(score, information - self._taken_by_scales(information, robustness))
         return Expanded(found, found.tempered(scatter, counts.sum()), products, robustness)
 
@@ -234,16 +242,11 @@ def tied(
         frames: That fit's local ones.
         rows: Its rows, with their trust and scales, or their sites.
     """
-    tuning = Tuning(
-        conditioner,
-        frames,
-        _some_subjects(conditioner.model, rows, cluster),
-        cluster,
-        rows.measured is not None,
-    )
-    grouping, prior, q = tuning.grouping, tuning.prior, conditioner.model.mean.size
+    some = _some_subjects(conditioner.model, rows, cluster)
+    tuning = Tuning(conditioner, frames, some, cluster, fixed_noise=rows.measured is not None)
+    grouping, prior = tuning.grouping, tuning.prior
     etas = np.zeros((grouping.size, tuning.n_sizes + len(prior.shapes)))
-    at = first = tuning.expand(etas, MeanPosterior(np.zeros(q), np.eye(q)))
+    at = first = tuning.expand(etas)
     codes = np.unravel_index(np.arange(grouping.size), grouping.shape)
     levels = [np.eye(size)[own] for own, size in zip(codes, grouping.shape, strict=True)]
     # Extreme subjects can hide a difference that a robust fit has shown already.
@@ -265,9 +268,7 @@ def tied(
         if np.abs(members @ (values + share * step)).max() > FURTHEST:  # as for a group of constant values
             break
         values, before = values + share * step, step
-        change = at.products - first.products
-        root = inverse_root(np.eye(q) + change[:-1, :-1])
-        at = tuning.expand(members @ values, MeanPosterior(root @ (root.T @ change[:-1, -1]), root))
+        at = tuning.expand(members @ values, first)
     effects = columns.effects(at.tempered, values)
     longest = np.abs(members @ (effects.values - values)).max()
     values = values + (effects.values - values) * (LONGEST_STEP / max(longest, LONGEST_STEP))
