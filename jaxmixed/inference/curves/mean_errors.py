@@ -38,7 +38,14 @@ def default_correction(fit: Fitted) -> Correction:
     """The correction of estimates that are functions of the fit's β."""
     if (errors := subjects_errors(fit)) is None:
         return within_units(fit, mean_correction(fit))
-    return by_subjects(fit, errors, fit.estimates.mean_root)
+    own = by_subjects(fit, errors, fit.estimates.mean_root)
+
+    def at_least_the_models(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        factor, df = own(jacobian)
+        return np.maximum(factor, 1), df
+
+    # Subjects without events, or with all values censored, agree without showing where the curve is.
+    return at_least_the_models if fit.model.response.approximate else own
 
 
 def by_subjects(fit: Fitted, errors: EmpiricalErrors, root: np.ndarray) -> Correction:
