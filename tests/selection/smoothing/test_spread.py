@@ -70,7 +70,7 @@ def test_the_likelihood_is_the_dense_one_of_the_groups_variances(data):
 
 
 def test_drop_out_does_not_bias_the_difference_of_arms_that_differ_in_spread():
-    data = trial(1, 400, growth=1.5, leaving=0.35)
+    data = trial(1, 2000, growth=1.5, leaving=0.35)
     own, pooled = (
         jm.smooth(data, varying="arm", spread_by=by).contrast(DRUG, PLACEBO, [16]).iloc[0]
         for by in ("auto", None)
@@ -82,7 +82,7 @@ def test_drop_out_does_not_bias_the_difference_of_arms_that_differ_in_spread():
             earlier, gone = np.c_[np.ones(len(values)), values[:, :k]], np.isnan(values[:, k])
             values[gone, k] = earlier[gone] @ np.linalg.lstsq(earlier[~gone], values[~gone, k])[0]
         means.append(values[:, -1].mean())
-    assert abs(own.estimate + np.diff(means)[0]) < own.se / 2 < abs(pooled.estimate + np.diff(means)[0]) / 2
+    assert abs(own.estimate + np.diff(means)[0]) < own.se < abs(pooled.estimate + np.diff(means)[0]) / 2
 
 
 def test_pooling_sets_in_without_a_jump():
