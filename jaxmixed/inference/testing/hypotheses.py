@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxmixed.errors import DataError
@@ -22,10 +24,12 @@ def all_zero(linear: Linearized, contrasts: np.ndarray) -> Hypothesis:
 
 def smooth_part_zero(
     linear: Linearized, positions: np.ndarray, contrasts: np.ndarray, name: str
-) -> Hypothesis:
+) -> tuple[Hypothesis, Linearized]:
     """The hypothesis that a penalized term's smoothest shapes add nothing to all other columns.
 
-    It compares column spaces, since without the penalty some coefficients may have no estimate.
+    It compares column spaces, since without the penalty some coefficients may have no estimate. The second
+    result is the model without the term's rougher shapes, whose last coordinates are the tested ones. Its
+    residuals show far more of a small group's errors.
     """
     to_local = np.linalg.inv(units.mean_frame(linear.problem))
     to_data = linear.root.T @ linear.solution.state.deviance.mean_hessian / 2
@@ -49,7 +53,11 @@ def smooth_part_zero(
     directions = span(added - null @ (null.T @ added))
     if not directions.shape[1]:
         raise DataError(f"Only the penalty separates {name!r} from the other terms, so it cannot be tested.")
-    return Hypothesis(directions, directions.T @ to_data @ to_local @ own @ (contrasts @ linear.coef))
+    effect, kept = to_data @ to_local @ own @ (contrasts @ linear.coef), np.hstack([null, directions])
+    centre = linear.centre - linear.root @ (effect - kept @ (kept.T @ effect))
+    return Hypothesis(directions, directions.T @ effect), replace(
+        linear, centre=centre, root=linear.root @ kept
+    )
 
 
 def _smoothest(linear: Linearized, positions: np.ndarray) -> np.ndarray:

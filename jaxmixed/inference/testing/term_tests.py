@@ -59,20 +59,24 @@ def _tests(fit: Fitted, terms: dict[str, np.ndarray], robust: bool, method: str 
     adjusted = not (robust or empirical or method == "satterthwaite" or fit.model.known_variances)
     linear, units = for_testing(fit, reml=adjusted), units_of(fit)
     contrasts = {name: own for name in terms if len(own := term_contrasts(fit, name))}
-    hypotheses = [
-        smooth_part_zero(linear, terms[name], own, name) if fit.model.mean_penalty else all_zero(linear, own)
+    posed = [
+        smooth_part_zero(linear, terms[name], own, name)
+        if fit.model.mean_penalty
+        else (all_zero(linear, own), linear)
         for name, own in contrasts.items()
     ]
-    found = iter(kenward_roger(linear, hypotheses) if adjusted else ())
+    found = iter(kenward_roger(linear, [each for each, _ in posed]) if adjusted else ())
     tests = dict.fromkeys(terms, FTest(np.nan, 0, np.nan))
     for name in [name for name in terms if name not in contrasts]:
         warn_user(f"The design cannot tell {name!r} from the other terms, so its test is NaN.")
-    for name, hypothesis in zip(contrasts, hypotheses, strict=True):
+    for name, (hypothesis, smaller) in zip(contrasts, posed, strict=True):
         test, at = next(found, None), terms[name]
         if has_no_replicates(fit) and units.between[at].any():
             test = FTest(np.nan, len(hypothesis.estimate), np.nan)
         elif robust or empirical:
-            (cov,), (df,) = sandwich(linear, hypothesis.directions[None], warn=robust)
+            last = np.eye(smaller.root.shape[1])[:, -len(hypothesis.estimate) :]
+            own, directions = (smaller, last) if empirical else (linear, hypothesis.directions)
+            (cov,), (df,) = sandwich(own, directions[None], warn=robust)
             df = df if robust else float(np.clip(df, 1, max(units.df, 1)))
             test = hotelling(hypothesis, cov, df, name) if robust else anova_type(hypothesis, cov, df)
         elif test is None:
