@@ -16,7 +16,7 @@ from jaxmixed.inference.curves.mean_errors import subjects_errors
 from jaxmixed.storage.archive import Archive
 from jaxmixed.stored import LARGEST_COUNT, count, flag, require
 
-MATRICES = ("meat", "pooled", "expected", "alone", "remainder")
+MATRICES = ("meat", "pooled", "expected", "alone", "excess", "remainder")
 
 
 def write_means(fit: Fitted, with_rows: bool, arrays: dict[str, np.ndarray | None]) -> dict[str, Any]:

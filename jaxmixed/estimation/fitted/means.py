@@ -21,6 +21,7 @@ class EmpiricalErrors:
     pooled: np.ndarray  # (d, d): the same with weights under which all subjects count alike
     expected: np.ndarray  # (d, d): what the model expects of `pooled`
     alone: np.ndarray  # (d, d): the model's variance for what one subject alone determines
+    excess: np.ndarray  # (d, d): what estimated weights add to the errors and hide in the residuals
     components: np.ndarray  # (k, d, d): orthonormal mixtures of the M_i
     remainder: np.ndarray  # (d, d): Σ M_i², less the components' squares
 

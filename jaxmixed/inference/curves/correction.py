@@ -40,6 +40,7 @@ from jaxmixed.estimation.problem.nests import Group
 from jaxmixed.estimation.solvers.coordinates import free_directions
 from jaxmixed.estimation.solvers.terms.shrinkage import Shrinkage
 from jaxmixed.inference.curves.curve import Correction, uncorrected
+from jaxmixed.inference.curves.empirical import unit_rows
 from jaxmixed.model.rows import ROWS_PER_BATCH
 from jaxmixed.runtime.threads import parallel_map, serial_blas
 
@@ -177,6 +178,16 @@ def mean_errors(fit: Fitted) -> MeanErrors | None:
     return _mean_errors(fit, errors, None) if errors else None
 
 
+def weights_excess(fit: Fitted) -> np.ndarray:
+    """What estimating the weights of the rows adds to the covariance of β, in units of `mean_root`.
+
+    It is zero in a balanced study, whose means do not depend on the weights.
+    """
+    if (errors := variance_errors(fit)) is None:
+        return np.zeros(fit.estimates.mean_root.shape)
+    return _mean_errors(fit, replace(errors, shortfall=0 * errors.shortfall), None).excess
+
+
 def _mean_errors(fit: Fitted, errors: VarianceErrors, code: int | None) -> MeanErrors:
     """From all subjects, or from those of one free group."""
     q, places, share = fit.model.mean.size, level_places(fit), _share(fit, code)
@@ -242,10 +253,6 @@ def for_means(fit: Fitted) -> Fitted:
 @remembered
 def _from_rows(fit: Fitted) -> Fitted:
     return replace(fit, saved=None)
-
-
-def unit_rows(rows: np.ndarray) -> np.ndarray:
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
 
 
 def _variance_of_variance(errors: VarianceErrors, of_mean: MeanErrors, directions: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ from jaxmixed.runtime.threads import parallel_map
 
 # Between these leverages a subject's residual ceases to show its error, and the model's variance takes over.
 MOSTLY_ALONE, ALONE = 0.75, 0.9
+MOST_EXCESS = 1.0  # of the variance; the expansion behind it runs away with almost no noise
 UNSEEN = 1e-6  # a direction whose variance the data reduce by less than this is the prior's alone
 COMPONENT_NUMBERS, MOST_COMPONENTS = 40_000, 64  # they bound the size of a saved model
 NUMBERS_AT_ONCE = 1 << 21
@@ -80,7 +81,7 @@ def empirical_errors(
     kept = sizes > 1e-10 * sizes[-1]
     components = ((mixtures[:, kept] / np.sqrt(sizes[kept])).T @ mixed).reshape(-1, d, d)
     remainder = squares - np.sum(components @ components, axis=0)
-    matrices = meat, pooled, expected, alone, components, remainder
+    matrices = meat, pooled, expected, alone, np.zeros((d, d)), components, remainder
     return EmpiricalErrors(
         single_if_large(axes), seen, *(single_if_large((each + each.mT) / 2) for each in matrices)
     )
@@ -139,7 +140,8 @@ def empirical_correction(errors: EmpiricalErrors, root: np.ndarray, most_df: int
         squares += form(errors.remainder) * np.sum(u**2, axis=1) + alone**2 / most
         df = np.maximum(seen, UNSEEN) / np.maximum(squares, 1e-300)
         pooled = form(errors.pooled) / np.maximum(form(errors.expected), 1e-9) * (seen - alone)
-        return np.maximum(form(errors.meat), pooled) + alone + (1 - seen).clip(0), np.clip(df, 1, most)
+        own = np.maximum(form(errors.meat), pooled) * (1 + form(errors.excess).clip(max=MOST_EXCESS))
+        return own + alone + (1 - seen).clip(0), np.clip(df, 1, most)
 
     return correction
 

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxmixed.estimation.fitted.independent import has_all_rows, has_no_replicates, units_of
 from jaxmixed.estimation.fitted.means import EmpiricalErrors
+from jaxmixed.estimation.fitted.parts import single_if_large
 from jaxmixed.estimation.fitted.population import prior_rows
 from jaxmixed.estimation.fitted.record import Fitted, remembered
-from jaxmixed.inference.curves.correction import mean_correction
+from jaxmixed.inference.curves.correction import mean_correction, weights_excess
 from jaxmixed.inference.curves.curve import Correction
 from jaxmixed.inference.curves.empirical import empirical_correction, empirical_errors
 from jaxmixed.inference.curves.student import student_quantile
 from jaxmixed.runtime.threads import serial_blas
 
 USUAL_Z = 1.96
+MOST_FOR_EXCESS = 1000  # subjects; it falls as one over their number
 
 
 @serial_blas()
@@ -23,7 +27,12 @@ def errors_from_rows(fit: Fitted) -> EmpiricalErrors:
     estimates, q = fit.estimates, fit.model.mean.size
     root = estimates.mean_root if estimates.joint_root is None else estimates.joint_root[:q, :q]
     prior = prior_rows(fit.model, fit.description.n_subjects)
-    return empirical_errors(fit.conditioner, fit.rows, root, prior, fit.cluster)
+    errors = empirical_errors(fit.conditioner, fit.rows, root, prior, fit.cluster)
+    if fit.description.n_subjects > MOST_FOR_EXCESS or fit.cluster.distributed:
+        return errors
+    # Weights that were fitted to the same rows add to the errors, and take as much from the residuals.
+    excess = errors.axes.T @ weights_excess(fit) @ errors.axes
+    return replace(errors, excess=single_if_large(excess + excess.T))
 
 
 @remembered

@@ -83,14 +83,18 @@ def hotelling(hypothesis: Hypothesis, cov: np.ndarray, df: float, name: str) -> 
     return FTest(float(wald * (df - size + 1) / (df * size)), size, float(df - size + 1))
 
 
-def anova_type(hypothesis: Hypothesis, cov: np.ndarray, df: float) -> FTest:
+def anova_type(hypothesis: Hypothesis, cov: np.ndarray, df: float, held: float = np.inf) -> FTest:
     """The model's Wald statistic over its mean under `cov`, with Huynh and Feldt's degrees of freedom.
 
     It inverts no covariance, so it holds with fewer subjects than coefficients. For one, it is a t test.
+
+    The model's covariance was fitted to the same subjects, and `held` by the weight of so many more. To that
+    extent the statistic is Hotelling's, and is scaled as his is.
     """
     size, total = len(hypothesis.estimate), max(float(cov.trace()), 1e-150)
     equal = total**2 / max(
         float(np.sum(cov**2)), 1e-300
     )  # the number of equal variances that would act alike
     equal = float(np.clip(((df + 1) * equal - 2) / max(df - equal, 1e-6), 1, size))
-    return FTest(float(hypothesis.estimate @ hypothesis.estimate / total), equal, equal * df)  # type: ignore[arg-type]
+    scale = 1 / (1 + (size - 1) / (df + held))
+    return FTest(float(scale * hypothesis.estimate @ hypothesis.estimate / total), equal, equal * df)  # type: ignore[arg-type]

@@ -26,6 +26,8 @@ from jaxmixed.inference.testing.sandwich import anova_type, hotelling, sandwich
 from jaxmixed.runtime.threads import serial_blas
 
 TEST_METHODS = ("kenward-roger", "satterthwaite")
+# About so many subjects' weight holds the covariance of a group that `smooth` finds to differ.
+HELD = 20.0
 
 
 def term_tests(fit: Fitted, term: str | None, robust: bool, method: str | None) -> pd.DataFrame:
@@ -78,7 +80,7 @@ def _tests(fit: Fitted, terms: dict[str, np.ndarray], robust: bool, method: str 
             own, directions = (smaller, last) if empirical else (linear, hypothesis.directions)
             (cov,), (df,) = sandwich(own, directions[None], warn=robust)
             df = df if robust else float(np.clip(df, 1, max(units.df, 1)))
-            test = hotelling(hypothesis, cov, df, name) if robust else anova_type(hypothesis, cov, df)
+            test = hotelling(hypothesis, cov, df, name) if robust else anova_type(hypothesis, cov, df, HELD)
         elif test is None:
             test = satterthwaite(linear, hypothesis)
         elif method is None and fit.singular and units.between[at].all():
