@@ -21,7 +21,8 @@ def count_units(fit: Fitted) -> Units:
     if rows.covariates is None:
         return Units(n_subjects - 1, between)
     own = np.zeros((rows.n_owners, rows.covariates.shape[1]))
-    own[owner := rows.owner] = rows.covariates
+    owner = rows.owner
+    own[owner] = rows.covariates
     constant = cluster.sum(np.any(own[owner] != rows.covariates, axis=0).astype(int)) == 0
     columns = np.pad(
         np.column_stack([np.ones(len(own)), own[:, constant]]), ((0, 1 + constant.sum()), (0, 0))

@@ -26,8 +26,8 @@ from jaxmixed.inference.testing.sandwich import anova_type, hotelling, sandwich
 from jaxmixed.runtime.threads import serial_blas
 
 TEST_METHODS = ("kenward-roger", "satterthwaite")
-# About so many subjects' weight holds the covariance of a group that `smooth` finds to differ.
-HELD = 20.0
+# The priors hold a small study's covariance by about this many subjects' weight, judged by null studies.
+HELD = 8.0
 
 
 def term_tests(fit: Fitted, term: str | None, robust: bool, method: str | None) -> pd.DataFrame:
