@@ -27,7 +27,7 @@ def count_units(fit: Fitted) -> Units:
     columns = np.pad(
         np.column_stack([np.ones(len(own)), own[:, constant]]), ((0, 1 + constant.sum()), (0, 0))
     )
-    factor = np.vstack(cluster.gather(triangular_factor(columns)))
+    factor = cluster.gather(triangular_factor(columns)).reshape(-1, columns.shape[1])
     rank = np.linalg.matrix_rank(factor / np.maximum(np.linalg.norm(factor, axis=0), 1e-300), tol=1e-10)
     n_varying = design.n_curves - 1
     between[design.basis.size :] = np.append(

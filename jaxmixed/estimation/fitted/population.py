@@ -156,7 +156,7 @@ def least_squares(
     """
     coef, root = conditioner.estimates.mean_coef, conditioner.estimates.mean_root
     if prior is None:
-        prior = np.pad(prior_rows(conditioner.model, cluster.sum(rows.n_owners)), ((0, 0), (0, 1)))
+        prior = np.pad(prior_rows(conditioner.model, int(cluster.sum(rows.n_owners))), ((0, 0), (0, 1)))
     # In standard errors of a neighbouring fit, the cross-products are well conditioned.
     to_local, own = np.pad(root, (0, 1)), np.column_stack([prior[:, :-1] @ root, prior @ np.append(-coef, 1)])
     to_local[-1, -1], products = 1, np.zeros(to_local.shape)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -172,6 +173,10 @@ def averaged_contrast(
     return Contrast.of(fit, [Profile.of(fit, group, "equal") for group in groups], derivative, view, back)
 
 
+def _estimates_from(contrast: Contrast, times: np.ndarray, fit: Fitted) -> np.ndarray:
+    return replace(contrast, fit=fit).at(times).estimate
+
+
 def curve_table(
     contrast: Contrast,
     times: Any,
@@ -199,13 +204,7 @@ def curve_table(
         curve = contrast.at(some)
         values = curve.pointwise(correction)
         if asked:
-            warn_of_left_out(
-                fit,
-                contrast.view,
-                back,
-                values,
-                lambda own, at=some: replace(contrast, fit=own).at(at).estimate,
-            )
+            warn_of_left_out(fit, contrast.view, back, values, partial(_estimates_from, contrast, some))
         half_width, band_width = values.half_width(quantile), values.half_width(band)
         if calibration is not None:
             half_width = np.maximum(half_width, curve.plugin_se * calibration.of_mean(curve))

@@ -77,8 +77,8 @@ def _tests(fit: Fitted, terms: dict[str, np.ndarray], robust: bool, method: str 
             test = FTest(np.nan, len(hypothesis.estimate), np.nan)
         elif robust or empirical:
             last = np.eye(smaller.root.shape[1])[:, -len(hypothesis.estimate) :]
-            own, directions = (smaller, last) if empirical else (linear, hypothesis.directions)
-            (cov,), (df,) = sandwich(own, directions[None], warn=robust)
+            tested, directions = (smaller, last) if empirical else (linear, hypothesis.directions)
+            (cov,), (df,) = sandwich(tested, directions[None], warn=robust)
             df = df if robust else float(np.clip(df, 1, max(units.df, 1)))
             test = hotelling(hypothesis, cov, df, name) if robust else anova_type(hypothesis, cov, df, HELD)
         elif test is None:
