@@ -100,7 +100,11 @@ def _on_mean(fit: Fitted, setting: Setting) -> str:
     if fit.model.response.family is not None and link != IDENTITY and has_sound_average(fit):
         everyone = averaged_contrast(fit, [setting], View(link, True), IDENTITY)
         first, last = everyone.at(times[[0, -1]]).estimate
-        text += f" The average over all subjects goes from {figure(first)} to {figure(last)}."
+        encoding = fit.model.mean.encoding
+        held = ", at average values of the other covariates," * bool(
+            encoding and set(encoding.columns) - set(setting)
+        )
+        text += f" The average over all subjects{held} goes from {figure(first)} to {figure(last)}."
     return text
 
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxmixed.estimation.fitted.independent import units_of
-from jaxmixed.estimation.fitted.marginal import marginal_design
+from jaxmixed.estimation.fitted.marginal_design import marginal_design
 from jaxmixed.estimation.fitted.means import EmpiricalErrors, Marginal, Means, Units
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import marginal_of
 from jaxmixed.inference.curves.gross_errors import coef_with_errors
 from jaxmixed.inference.curves.mean_errors import subjects_errors
+from jaxmixed.model.limits import MAX_MEAN_COLUMNS
 from jaxmixed.storage.archive import Archive
 from jaxmixed.stored import LARGEST_COUNT, count, flag, require
 
@@ -47,10 +48,9 @@ def read_means(stored: dict[str, Any] | None, archive: Archive, fit: Fitted) -> 
     archive, q, average = archive.within("means"), fit.model.mean.size, None
     if (own := archive.within("average")).has("coef"):
         size = marginal_design(fit).size
-        errors = _read_errors(own.within("errors"), size)
-        average = Marginal(
-            own.array("coef", size), own.array("root", size, size), errors, own.optional("with_errors", size)
-        )
+        root = own.array("root", size, range(size, 10 * MAX_MEAN_COLUMNS))
+        errors = _read_errors(own.within("errors"), root.shape[1])
+        average = Marginal(own.array("coef", size), root, errors, own.optional("with_errors", size))
     units = Units(count(stored, "df", 0, fit.description.n_subjects), archive.array("between", q, kind="b"))
     of_mean = _read_errors(own, q) if (own := archive.within("errors")).has("seen") else None
     empirical = flag(stored, "empirical")

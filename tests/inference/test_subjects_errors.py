@@ -153,3 +153,9 @@ def test_a_band_holds_a_curve_whose_errors_vary_from_time_to_time():
     largest = np.abs(curves.mean(axis=1) / stats.sem(curves, axis=1)).max(axis=1)
     z = Curve(np.zeros(120), root).band_quantile(0.95, n - 1)
     assert 0.035 < np.mean(largest > stats.t.ppf(stats.norm.cdf(z), n - 1)) < 0.06
+
+
+def test_one_coefficient_has_one_p_value():
+    fit = jm.smooth(trial(4, treated=6).sample(frac=0.8, random_state=0), covariates="arm")
+    found = fit.test().p_value.iloc[0], fit.coefficients().p_value.iloc[-1]
+    np.testing.assert_allclose(found, fit.contrast("arm", times=[2]).p_value[0])

@@ -15,7 +15,13 @@ import numpy as np
 
 from jaxmixed.core.linalg import block_diagonal
 from jaxmixed.estimation.fitted.conditioning import Conditioner, squares
-from jaxmixed.estimation.fitted.making import make_record, with_groups
+from jaxmixed.estimation.fitted.making import joint_root, make_record, with_groups
+from jaxmixed.estimation.fitted.marginal_design import (
+    BesideScaled,
+    DesignWithDrifts,
+    marginal_design,
+    total_variance,
+)
 from jaxmixed.estimation.fitted.population import least_squares, prior_rows, with_open_mean
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.problem.sample import sample_under
@@ -27,10 +33,12 @@ from jaxmixed.model.links import Link, Logit
 from jaxmixed.model.model import Level, Model, NoisePrior
 from jaxmixed.model.params import Estimates
 from jaxmixed.model.response import NORMAL
-from jaxmixed.model.rows import ROWS_PER_BATCH, Rows, Schedule
+from jaxmixed.model.rows import ROWS_PER_BATCH, Rows
 
-MOST_STEPS, SETTLED = 12, 0.01  # of scoring; and the step, in standard errors, that ends them
+MOST_STEPS, SETTLED = 30, 0.01  # of scoring; and the step, in standard errors, that ends them
 FIRST_STEPS = (3, 3)  # of scoring, in rounds before the working variances are estimated
+LEAST_NOISE = 0.05  # in the working model, as a share of the variance between curves
+FLATTEST = 0.1  # the least share of the expected Jacobian that the observed one counts as
 LARGEST_STEP = 1.5  # in the logarithm of any row's average, or of its odds
 # The working covariances start from the mixed model's, and are held to those by this many subjects and rows.
 SUBJECTS_HELD, ROWS_HELD = 10.0, 2.0
@@ -38,44 +46,6 @@ EVEN_SHARE = 0.02  # of their variance is spread over all directions, so that no
 IMAGINED = 0.05  # events are added for each effective coefficient, so that a cell without any stays finite
 THIN = 0.1  # a shape whose standard error in a cell is less is well known, or lies between the visits
 RAREST = 1e-8  # a probability
-
-
-@dataclass(frozen=True, kw_only=True)
-class DesignWithGap(MeanDesign):
-    """A mean's design and one more column: how far a mixed model puts the average from the typical curve.
-
-    A small basis could not follow that otherwise; a random slope makes it a parabola.
-    """
-
-    model: Model
-    estimates: Estimates
-
-    @property
-    def size(self) -> int:
-        return self.model.mean.size + 1
-
-    def __call__(self, times: np.ndarray, covariates: np.ndarray | None, derivative: int = 0) -> np.ndarray:
-        design, link = self.model.mean(times, covariates), self.model.response.link
-        eta, variance = design @ self.estimates.mean_coef, total_variance(self.model, self.estimates, times)
-        with np.errstate(invalid="ignore"):
-            gap = link.forward(link.average(eta, variance)) - eta
-        return np.concatenate([design, np.where(np.isfinite(gap), gap, 0)[..., None]], axis=-1)
-
-
-def total_variance(model: Model, estimates: Estimates, times: np.ndarray) -> np.ndarray:
-    """The variance about the typical curve on the model's scale: between subjects, and of normal noise."""
-    noise = model.noise.variance(estimates.noise_var, Schedule.at(times.ravel())) * np.ones(times.size)
-    return squares(estimates.loadings(model, times)) + model.response.has_noise_var * noise.reshape(
-        times.shape
-    )
-
-
-def marginal_design(fit: Fitted) -> MeanDesign:
-    """The design of the average's link. Where priors do the smoothing, the basis can follow any gap."""
-    mean = fit.model.mean
-    if fit.model.priors:
-        return mean
-    return DesignWithGap(mean.basis, mean.encoding, mean.onset, model=fit.model, estimates=fit.estimates)
 
 
 class Solved(NamedTuple):
@@ -106,12 +76,13 @@ class Equation:
         if rows.size is not None:
             imagined = IMAGINED * fit.criteria.edf / len(value) * (response.size_name is not None)
             value = (value + imagined) / (rows.size + 2 * imagined * isinstance(response.link, Logit))
-        equation = cls(fit, marginal_design(fit), replace(rows, value=value, trust=None, scales=None))
+        design = DesignWithDrifts.of(marginal_design(fit), rows, _link_sd(fit))
+        equation = cls(fit, design, replace(rows, value=value, trust=None, scales=None))
         if with_errors or rows.trust is None:
             return equation
         # An error that is small on the model's scale is not on the data's, so its value fades too.
         kept = rows.trust / rows.row_scales
-        typical = equation.link.inverse(equation.linear(np.append(fit.estimates.mean_coef, 0)))
+        typical = equation.link.inverse(equation.linear(equation.padded(fit.estimates.mean_coef)))
         return replace(
             equation, rows=replace(equation.rows, value=typical + kept * (value - typical), trust=kept)
         )
@@ -120,15 +91,17 @@ class Equation:
     def link(self) -> Link:
         return self.fit.model.response.link
 
+    def padded(self, coef: np.ndarray) -> np.ndarray:
+        """Coefficients of the mean's design, with zeros for the further columns."""
+        return np.pad(coef, (0, self.design.size - len(coef)))
+
     def linear(self, coef: np.ndarray) -> np.ndarray:
         """The design times these coefficients, at each row."""
         pieces = (
             self.rows.take(slice(at, at + ROWS_PER_BATCH))
             for at in range(0, len(self.rows.time), ROWS_PER_BATCH)
         )
-        return np.concatenate(
-            [self.design(own.time, own.covariates) @ coef[: self.design.size] for own in pieces]
-        )
+        return np.concatenate([self.design(own.time, own.covariates) @ coef for own in pieces])
 
     def average(self, eta: np.ndarray) -> np.ndarray:
         """The inverse link, kept from the ends of its range, where it has no slope."""
@@ -150,20 +123,14 @@ class Equation:
         """The typical curve's coefficients, raised until its total is that of the measurements."""
         from scipy.optimize import brentq
 
-        coef, constant = (
-            np.append(own, 0)[: self.design.size]
-            for own in (self.fit.estimates.mean_coef, self.fit.model.mean.constant)
-        )
+        coef, constant = map(self.padded, (self.fit.estimates.mean_coef, self.fit.model.mean.constant))
         eta, rows = self.linear(coef), self.rows
         weights = np.ones(len(eta)) if rows.size is None else rows.size
 
         def excess(shift: float) -> float:
             return float(weights @ (self.average(eta + shift) - rows.value))
 
-        far = 30 * max(
-            np.sqrt(total_variance(self.fit.model, self.fit.estimates, rows.time[:100]).max()),
-            rows.size is not None,
-        )
+        far = 30 * _link_sd(self.fit)
         return coef + constant * (
             brentq(excess, -far, far, xtol=1e-9 * far) if excess(-far) < 0 < excess(far) else 0
         )
@@ -190,19 +157,52 @@ class Equation:
         return Solved(Conditioner(model, estimates), rows, prior)
 
 
-def solve_marginal(fit: Fitted) -> Solved:
-    """The average of a fit with all its rows: a first curve, the working variances there, and its own."""
+def _link_sd(fit: Fitted) -> float:
+    """The size of the values' variation on the link's scale; under a family, one logarithm or logit."""
+    if fit.model.response.family is not None:
+        return 1.0
+    return float(np.sqrt(total_variance(fit.model, fit.estimates, fit.model.random.grid(20)).mean()))
+
+
+def solve_marginal(fit: Fitted) -> tuple[Solved, np.ndarray]:
+    """The average of a fit with all its rows: a first curve, the working variances there, and its own.
+
+    The second result is a factor of what the errors in those variances add to the coefficients' covariance.
+    """
     equation = Equation.of(fit)
     coef = equation.first()
     for steps in FIRST_STEPS:  # the working values' spread is known only near the solution
         model, estimates = _working_model(equation, coef, rows := equation.working(equation.linear(coef)))
         if fit.model.priors:
-            model = with_open_mean(model, estimates, rows, fit.cluster)
+            plain = replace(estimates, mean_coef=coef[: model.mean.size], mean_root=fit.estimates.mean_root)
+            model = with_open_mean(model, plain, rows, fit.cluster)
         solved = equation.scored(model, estimates, _prior(equation, model), steps)
         coef = solved.conditioner.estimates.mean_coef
     model, estimates = _working_model(equation, coef, equation.working(equation.linear(coef)))
-    model, estimates = _fitted(equation, model, estimates)
-    return equation.scored(model, estimates, _prior(equation, model))
+    model, estimates, through_weights = _fitted(equation, model, estimates)
+    return equation.scored(model, estimates, _prior(equation, model)), through_weights
+
+
+def observed_root(equation: Equation, solved: Solved) -> np.ndarray:
+    """The coefficients' root by the equation's observed Jacobian, where scoring takes the expected one.
+
+    The two agree for complete data. Where those who stay are unlike those who left, the equation is flatter.
+    """
+    (conditioner, rows, _), link = solved, equation.link
+    estimates, q = conditioner.estimates, equation.design.size
+    eta = link.forward(equation.average(equation.linear(estimates.mean_coef)))
+    change = (rows.value - eta) * link.inverse(eta, 2) / link.inverse(eta, 1)
+    rows = replace(
+        rows, covariates=np.column_stack([*([] if rows.covariates is None else [rows.covariates]), change])
+    )
+    model = replace(conditioner.model, mean=BesideScaled(equation.design.basis, design=equation.design))
+    both = Conditioner(model, replace(estimates, mean_coef=np.zeros(2 * q)))
+    jacobian, root = np.eye(q), estimates.mean_root
+    for group in both.groups(rows):
+        white = both.eliminated(rows, group).white.reshape(-1, 2 * q + 1)
+        jacobian += (white[:, :q] @ root).T @ (white[:, q:-1] @ root)
+    left, sizes, right = np.linalg.svd(jacobian)
+    return root @ right.T / np.maximum(sizes, FLATTEST) @ left.T
 
 
 def _working_model(equation: Equation, coef: np.ndarray, rows: Rows) -> tuple[Model, Estimates]:
@@ -224,7 +224,15 @@ def _working_model(equation: Equation, coef: np.ndarray, rows: Rows) -> tuple[Mo
         grouping=fit.model.groups if _all_groups_vary(fit) else None,
     )  # fmt: skip
     root = _root_of(fit, len(coef))
-    return model, Estimates(coef, tuple(factors), ratio * noise_var, root, tuple(map(len, factors)))
+    estimates = Estimates(coef, tuple(factors), ratio * noise_var, root, tuple(map(len, factors)))
+    return model, _with_least_noise(model, estimates, rows)
+
+
+def _with_least_noise(model: Model, estimates: Estimates, rows: Rows) -> Estimates:
+    """The working variances with enough noise that no row has a large negative weight."""
+    some = rows.take(slice(None, None, len(rows.time) // ROWS_PER_BATCH + 1))
+    between = np.median(squares(estimates.loadings(model, some.time)) / model.noise.variance(1.0, some))
+    return replace(estimates, noise_var=max(estimates.noise_var, LEAST_NOISE * float(between)))
 
 
 def _all_groups_vary(fit: Fitted) -> bool:
@@ -236,15 +244,17 @@ def _all_groups_vary(fit: Fitted) -> bool:
 
 
 def _root_of(fit: Fitted, size: int) -> np.ndarray:
-    """The mixed model's factor of the covariance of β, with a variance of 1 for any gap."""
+    """The mixed model's factor of the covariance of β, with a variance of 1 for any further column."""
     return block_diagonal([fit.estimates.mean_root, np.eye(size - fit.model.mean.size)])
 
 
 def _prior(equation: Equation, model: Model) -> np.ndarray:
-    """The prior on the coefficients: the model's, and that the gap's is near 1, as for normal subjects."""
+    """The prior on the coefficients: the model's; near 1 for the gap, and near 0 for the drifts."""
     of_model, size = prior_rows(model, equation.fit.description.n_subjects), equation.design.size
-    of_gap = np.column_stack([np.eye(size), np.ones(size)])[model.mean.size :]
-    return np.vstack([np.pad(of_model, ((0, 0), (0, size + 1 - model.mean.size))), of_gap])
+    further = np.column_stack([np.eye(size), np.arange(size) < marginal_design(equation.fit).size])[
+        model.mean.size :
+    ]
+    return np.vstack([np.pad(of_model, ((0, 0), (0, size + 1 - model.mean.size))), further])
 
 
 def _some_rows(equation: Equation) -> tuple[Rows, float]:
@@ -270,8 +280,8 @@ def unseen_events(fit: Fitted, coef: np.ndarray) -> np.ndarray:
     return root @ cells @ mixtures * np.log(3 / counts.clip(1e-3, 3)) / 2
 
 
-def _fitted(equation: Equation, model: Model, estimates: Estimates) -> tuple[Model, Estimates]:
-    """The working model with its variances estimated about the curve of `estimates`."""
+def _fitted(equation: Equation, model: Model, estimates: Estimates) -> tuple[Model, Estimates, np.ndarray]:
+    """The working model with its variances estimated about a curve, and how their errors move that."""
     fit, q = equation.fit, model.mean.size
     rows = equation.working(equation.linear(estimates.mean_coef))
     if equation.design.size > q:
@@ -288,4 +298,6 @@ def _fitted(equation: Equation, model: Model, estimates: Estimates) -> tuple[Mod
         model = with_open_mean(
             replace(model, mean_penalty=fit.model.mean_penalty), working.estimates, rows, fit.cluster
         )
-    return model, replace(working.estimates, mean_coef=estimates.mean_coef, mean_root=estimates.mean_root)
+    estimates = replace(working.estimates, mean_coef=estimates.mean_coef, mean_root=estimates.mean_root)
+    estimates = _with_least_noise(model, estimates, rows)
+    return model, estimates, np.pad(joint_root(solution)[:q, q:], ((0, equation.design.size - q), (0, 0)))

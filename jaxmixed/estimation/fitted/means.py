@@ -36,10 +36,10 @@ class Units:
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """The population's average under a link: the inverse link of `marginal.marginal_design` times `coef`."""
+    """The population's average under a link: the inverse link of `marginal_design` times `coef`."""
 
     coef: np.ndarray
-    root: np.ndarray
+    root: np.ndarray  # it has more columns than rows if drifts of constant effects were fitted too
     errors: EmpiricalErrors
     with_errors: np.ndarray | None  # `coef` if gross errors counted in full; None if there are none
 

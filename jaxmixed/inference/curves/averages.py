@@ -14,7 +14,8 @@ import numpy as np
 from jaxmixed.diagnostics.sample import SampledRows
 from jaxmixed.errors import warn_user
 from jaxmixed.estimation.fitted.independent import has_all_rows
-from jaxmixed.estimation.fitted.marginal import Equation, solve_marginal, unseen_events
+from jaxmixed.estimation.fitted.marginal import Equation, observed_root, solve_marginal, unseen_events
+from jaxmixed.estimation.fitted.marginal_design import marginal_design
 from jaxmixed.estimation.fitted.means import Marginal
 from jaxmixed.estimation.fitted.parts import single_if_large
 from jaxmixed.estimation.fitted.record import Fitted, remembered
@@ -36,15 +37,21 @@ def marginal_of(fit: Fitted) -> Marginal | None:
     possible = fit.means.marginal and has_population_mean(fit) and fit.model.response.limits is None
     if fit.means.average is not None or not (possible and has_all_rows(fit)):
         return fit.means.average
-    conditioner, rows, prior = solve_marginal(fit)
+    solved, through_weights = solve_marginal(fit)
+    (conditioner, rows, prior), root = solved, observed_root(Equation.of(fit), solved)
     estimates, with_errors = conditioner.estimates, None
     if rows.trust is not None and rows.trust.min() < 1:
         counted = Equation.of(fit, with_errors=True).scored(conditioner.model, estimates, prior)
         with_errors = counted.conditioner.estimates.mean_coef
     errors = empirical_errors(conditioner, rows, estimates.mean_root, prior[:, :-1], fit.cluster)
     unseen = errors.axes.T @ np.linalg.solve(estimates.mean_root, unseen_events(fit, estimates.mean_coef))
-    errors = replace(errors, meat=single_if_large(errors.meat + unseen @ unseen.T))
-    return Marginal(estimates.mean_coef, estimates.mean_root, errors, with_errors)
+    moved = errors.axes.T @ np.linalg.solve(estimates.mean_root, through_weights)
+    meat, excess = (single_if_large(each) for each in (errors.meat + unseen @ unseen.T, moved @ moved.T))
+    errors = replace(errors, meat=meat, excess=excess)
+    kept = slice(marginal_design(fit).size)  # the drifts are set aside
+    return Marginal(
+        estimates.mean_coef[kept], root[kept], errors, None if with_errors is None else with_errors[kept]
+    )
 
 
 def correction_for(fit: Fitted, view: View) -> Correction:

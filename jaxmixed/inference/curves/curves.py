@@ -15,7 +15,7 @@ from jaxmixed import checks
 from jaxmixed.core.linalg import triangular_factor
 from jaxmixed.core.vech import vech_indices
 from jaxmixed.errors import DataError
-from jaxmixed.estimation.fitted.marginal import marginal_design
+from jaxmixed.estimation.fitted.marginal_design import marginal_design
 from jaxmixed.estimation.fitted.parts import single_if_large
 from jaxmixed.estimation.fitted.record import Fitted, remembered
 from jaxmixed.inference.curves.averages import correction_for, marginal_of, warn_of_stray_average

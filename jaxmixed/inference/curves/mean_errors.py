@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmixed.estimation.fitted.independent import has_all_rows, has_no_replicates, units_of
+from jaxmixed.estimation.fitted.making import joint_root
 from jaxmixed.estimation.fitted.means import EmpiricalErrors
 from jaxmixed.estimation.fitted.parts import single_if_large
 from jaxmixed.estimation.fitted.population import prior_rows
@@ -28,11 +29,17 @@ def errors_from_rows(fit: Fitted) -> EmpiricalErrors:
     root = estimates.mean_root if estimates.joint_root is None else estimates.joint_root[:q, :q]
     prior = prior_rows(fit.model, fit.description.n_subjects)
     errors = empirical_errors(fit.conditioner, fit.rows, root, prior, fit.cluster)
-    if fit.description.n_subjects > MOST_FOR_EXCESS or fit.cluster.distributed:
-        return errors
-    # Weights that were fitted to the same rows add to the errors, and take as much from the residuals.
-    excess = errors.axes.T @ weights_excess(fit) @ errors.axes
-    return replace(errors, excess=single_if_large(excess + excess.T))
+    # Weights that were fitted to the same rows add to the errors: as observed, since under drop-out that is
+    # more than expected. Under a family `mean_root` has that part. They also hide some in the residuals.
+    excess = np.zeros((q, q))
+    if not fit.model.response.approximate:
+        joint = joint_root(fit.solution("This"))
+        moved = np.linalg.solve(estimates.mean_root, joint[:q, q:])
+        excess += moved @ moved.T
+    if fit.description.n_subjects <= MOST_FOR_EXCESS and not fit.cluster.distributed:
+        excess += weights_excess(fit)
+    excess = errors.axes.T @ excess @ errors.axes
+    return replace(errors, excess=single_if_large((excess + excess.T) / 2))
 
 
 @remembered

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxmixed import checks
 from jaxmixed.data.readers.frames import has_column, resolve_column
 from jaxmixed.errors import DataError
-from jaxmixed.estimation.fitted.marginal import marginal_design
+from jaxmixed.estimation.fitted.marginal_design import marginal_design
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import marginal_of, warn_of_stray_average
 from jaxmixed.inference.curves.calibration import Limits

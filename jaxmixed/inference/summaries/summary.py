@@ -60,7 +60,10 @@ class Summary(NamedTuple):
             return contrast.at(self.times)
         if not self.sums_values(contrast):
             return contrast.at(self.times).combined(self.weights[None] / self.length)
-        own = (replace(contrast, rows=[row], back=IDENTITY) for row in contrast.rows)
+        own = (
+            replace(contrast, rows=[row], profiles=contrast.profiles[k : k + 1], back=IDENTITY)
+            for k, row in enumerate(contrast.rows)
+        )
         first, *second = (_linked(self.take(each), contrast.view.link) for each in own)
         return first - second[0] if second else first
 

@@ -17,7 +17,9 @@ from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.solvers.estimate import make_objective, refuse_unbounded
 from jaxmixed.estimation.solvers.newton import newton
+from jaxmixed.inference.curves.curve import Curve
 from jaxmixed.inference.curves.gross_errors import MATTERS, coef_with_errors
+from jaxmixed.inference.curves.mean_errors import default_correction
 from jaxmixed.inference.testing.estimable_terms import term_contrasts
 from jaxmixed.inference.testing.f_tests import FTest, kenward_roger, satterthwaite
 from jaxmixed.inference.testing.hypotheses import all_zero, smooth_part_zero
@@ -67,6 +69,7 @@ def _tests(fit: Fitted, terms: dict[str, np.ndarray], robust: bool, method: str 
         else (all_zero(linear, own), linear)
         for name, own in contrasts.items()
     ]
+    first_constant = fit.model.mean.basis.size * fit.model.mean.n_curves
     found = iter(kenward_roger(linear, [each for each, _ in posed]) if adjusted else ())
     tests = dict.fromkeys(terms, FTest(np.nan, 0, np.nan))
     for name in [name for name in terms if name not in contrasts]:
@@ -75,6 +78,11 @@ def _tests(fit: Fitted, terms: dict[str, np.ndarray], robust: bool, method: str 
         test, at = next(found, None), terms[name]
         if has_no_replicates(fit) and units.between[at].any():
             test = FTest(np.nan, len(hypothesis.estimate), np.nan)
+        elif empirical and len(contrasts[name]) == 1 and at[0] >= first_constant:
+            jacobian = contrasts[name]  # one coefficient, whose test is that of its contrast
+            one = Curve(jacobian @ fit.estimates.mean_coef, jacobian @ fit.estimates.mean_root, jacobian)
+            (estimate,), (se,), (df,) = np.broadcast_arrays(*one.pointwise(default_correction(fit)))
+            test = FTest(float((estimate / se) ** 2), 1, float(df))
         elif robust or empirical:
             last = np.eye(smaller.root.shape[1])[:, -len(hypothesis.estimate) :]
             tested, directions = (smaller, last) if empirical else (linear, hypothesis.directions)
@@ -85,7 +93,7 @@ def _tests(fit: Fitted, terms: dict[str, np.ndarray], robust: bool, method: str 
             test = satterthwaite(linear, hypothesis)
         elif method is None and fit.singular and units.between[at].all():
             # A variance between subjects that is estimated as zero is not known to be.
-            is_curve = at[0] < fit.model.mean.basis.size * fit.model.mean.n_curves
+            is_curve = at[0] < first_constant
             test = test._replace(df_den=min(test.df_den, units.df * (test.df_num if is_curve else 1)))
         tests[name] = test
     return list(tests.values())
