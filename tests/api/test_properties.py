@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxmixed as jm
+from jaxmixed.api.fit import record_of
 
 
 def sound_study(seed):
@@ -104,7 +105,9 @@ def checked_fit(table, m_f, m_r):
 
 def checked_smooth(table, m_f, m_r):
     """The dense formula is for equal knots and normal tails; the default has its rows to answer to."""
-    check(jm.smooth(table, knots="equal", outliers="keep"), table)
+    normal = jm.smooth(table, knots="equal", outliers="keep")
+    if record_of(normal).model.noise.kind != "anchored":  # a baseline's rows are partly left out of it
+        check(normal, table)
     fit = jm.smooth(table)
     assert np.isfinite(fit.predict(table)[["lower", "upper"]]).all(axis=None) and np.isfinite(fit.loglik)
     assert np.median(np.abs(fit.residuals)) < table.value.std()

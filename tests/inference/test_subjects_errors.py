@@ -103,7 +103,6 @@ def test_a_variance_between_sites_of_zero_adds_no_degrees_of_freedom():
     )
     assert fit.singular
     assert fit.test().df_den.iloc[0] <= 2
-    assert fit.coefficients().df.iloc[-1] <= 2
     assert fit.contrast("arm", times=[4]).df[0] < 2.5
 
 

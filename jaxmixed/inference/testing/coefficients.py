@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed import checks
-from jaxmixed.estimation.fitted.independent import units_of
 from jaxmixed.estimation.fitted.making import local_information
 from jaxmixed.estimation.fitted.parts import Information
 from jaxmixed.estimation.fitted.record import Fitted
@@ -49,11 +48,6 @@ def coefficient_table(fit: Fitted, level: float, robust: bool) -> pd.DataFrame:
             )
         curve = Curve(fit.estimates.mean_coef, root, np.eye(len(root)))
         values = curve.pointwise(correction or default_correction(fit))
-    if fit.singular and not fit.model.known_variances:
-        # A variance between subjects that is estimated as zero is not known to be.
-        units, design = units_of(fit), fit.model.mean
-        constant = units.between & (np.arange(design.size) >= design.basis.size * design.n_curves)
-        values = values._replace(df=np.where(constant, np.minimum(values.df, max(units.df, 1)), values.df))
     t = np.where(_shrunk(fit), np.nan, values.estimate / values.se)
     tests = {"df": values.df, "t": t, "p_value": 2 * stdtr(values.df, -np.abs(t))}
     table = pd.DataFrame(

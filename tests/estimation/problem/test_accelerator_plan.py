@@ -131,7 +131,7 @@ def test_smooth_with_scales_and_distrusted_rows(device):
 
     def call():
         fit = jm.smooth(table, covariates="age", varying="group", mean_basis=5, random_basis=5)
-        weighing = record_of(fit).weighing
+        weighing = record_of(fit).robust.weighing
         assert weighing.trust.min() < 0.1 and np.ptp(weighing.scales) > 0.1
         return [*numbers(fit), weighing.trust, weighing.scales]
 

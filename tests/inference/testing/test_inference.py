@@ -147,8 +147,7 @@ def test_satterthwaite_at_a_singular_or_reduced_rank_fit():
     cov = np.linalg.pinv(-slope(lambda at: slope(profile, at)[:, 0], theta), rcond=1e-6)
     slopes = slope(profile, theta)[:, 1:]
     df = 2 * profile(theta)[1:] ** 2 / np.sum(slopes * (cov @ slopes), axis=0)
-    of_age = singular.coefficients().df.index == "age"  # which 40 subjects cannot give more than 37
-    assert_allclose(singular.coefficients().df, np.where(of_age, 37, df), rtol=1e-3)
+    assert_allclose(singular.coefficients().df, df, rtol=1e-3)
     assert_allclose(reduced.coefficients().df, df, rtol=1e-3)
 
 
@@ -160,15 +159,16 @@ def test_a_singular_fit_is_tested_at_its_own_rank():
     assert_allclose(singular.test(method="kenward-roger"), reduced.test(), rtol=1e-5)
 
 
-def test_without_variance_between_subjects_an_effect_between_them_has_only_their_degrees_of_freedom():
+def test_without_variance_between_subjects_the_named_tests_are_those_of_least_squares():
     data = study(grid=8, spread=0)
     shared = data.groupby("time").value.transform("mean")
     Z, values = dense.bspline(data.time[:8], 3, 0, 1, 2), (data.value - shared).to_numpy().reshape(40, 8)
     data["value"] -= 0.9 * (values @ Z @ np.linalg.pinv(Z)).ravel()
     fit = jm.fit(data, **SIZES, covariates="age", reml=True)
     assert fit.rank == 0
-    assert_allclose(fit.coefficients().df, [*[320 - 6] * 5, 40 - 2], rtol=1e-6)
-    assert fit.test().p_value.item() == pytest.approx(fit.coefficients().p_value["age"])
+    assert_allclose(fit.coefficients().df, 320 - 6, rtol=1e-6)
+    assert fit.test(method="kenward-roger").p_value.item() == pytest.approx(fit.coefficients().p_value["age"])
+    assert fit.test().df_den.item() == 40 - 2
 
 
 def test_a_penalized_curve_is_tested_without_its_penalty(fit):
