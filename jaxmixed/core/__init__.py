@@ -6,6 +6,7 @@ from jaxmixed.core.implicit import maximize
 from jaxmixed.core.likelihood import gls, information, log_likelihood, restricted_log_likelihood
 from jaxmixed.core.nested import Nested, compress_nested, integrate_within
 from jaxmixed.core.params import NestedParams, Params, from_vector, to_vector
+from jaxmixed.core.subject import subject_log_likelihood, subject_posterior
 
 __all__ = [
     "Compressed",
@@ -23,5 +24,7 @@ __all__ = [
     "maximize",
     "random_effects",
     "restricted_log_likelihood",
+    "subject_log_likelihood",
+    "subject_posterior",
     "to_vector",
 ]

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmixed.core.params import Array, require_float64
-from jaxmixed.errors import DataError
+from jaxmixed.core.checks import check_rows, label_codes
+from jaxmixed.core.params import Array
 
 BLOCK = 32
 
@@ -38,6 +38,7 @@ class Compressed:
     n_obs: Array
     log_weight: Array  # sum of the logarithms of the precision weights
     n_subjects: int | None = field(default=None, metadata={"static": True})
+    integrated_at: Array | None = None  # the σ² that `integrate_within` was given, if that made these data
 
     @property
     def sizes(self) -> tuple[int]:
@@ -64,41 +65,19 @@ def compress(
         weights: (N,) precision weights: row j has noise variance σ² / weights[j].
 
     `mean_design` and `values` may be traced, so results are differentiable in them. The other three fix
-    the shapes and the rotations Q_i, and must be concrete.
+    the shapes and the rotations Q_i, and must be concrete. `subject_log_likelihood` has no such limit.
     """
-    require_float64(mean_design, random_design, values, weights)
-    weights = check_rows(mean_design, values, subjects, weights, random_design=random_design)
-    labels, codes = np.unique(np.asarray(subjects), return_inverse=True)
+    codes = label_codes("subjects", subjects)
+    mean_design, random_design, values, weights = check_rows(
+        len(codes), mean_design=mean_design, random_design=random_design, values=values, weights=weights
+    )
     root = np.sqrt(weights)[:, None]
     columns = jnp.column_stack([jnp.asarray(mean_design), jnp.asarray(values)]) * root
-    (triangles, projected), (rest,) = reduce_by_unit(np.asarray(random_design) * root, codes, columns)
+    (triangles, projected), (rest,) = reduce_by_unit(random_design * root, codes, columns)
     blocks = Blocks(
-        into_blocks(triangles.swapaxes(1, 2)), into_blocks(projected), into_blocks(np.ones(len(labels)))
+        into_blocks(triangles.swapaxes(1, 2)), into_blocks(projected), into_blocks(np.ones(len(triangles)))
     )
-    return Compressed(blocks, rest.T @ rest, np.float64(len(codes)), np.log(weights).sum(), len(labels))
-
-
-def check_rows(
-    mean_design: Array, values: Array, subjects: Array, weights: Array | None, **designs: Array
-) -> np.ndarray:
-    """Returns the weights, which are 1 by default."""
-    if any(isinstance(array, jax.core.Tracer) for array in (*designs.values(), subjects, weights)):
-        raise TypeError(
-            f"compress needs concrete {', '.join(designs)}, subjects and weights: close over them."
-        )
-    weights = np.ones(len(values)) if weights is None else np.asarray(weights, dtype=np.float64)
-    arrays = {"mean_design": mean_design, **designs, "values": values, "weights": weights}
-    for name, array in arrays.items():
-        dimensions = 2 if name.endswith("design") else 1
-        if np.ndim(array) != dimensions or len(array) != len(subjects):
-            raise DataError(
-                f"{name} has shape {np.shape(array)}; it needs {dimensions} axes and {len(subjects)} rows."
-            )
-        if not isinstance(array, jax.core.Tracer) and not np.isfinite(np.asarray(array)).all():
-            raise DataError(f"{name} holds a missing or infinite value; drop those rows first.")
-    if np.any(weights <= 0):
-        raise DataError("weights must be positive; drop the rows with no weight first.")
-    return weights
+    return Compressed(blocks, rest.T @ rest, np.float64(len(codes)), np.log(weights).sum(), len(triangles))
 
 
 def reduce_by_unit(design: np.ndarray, codes: np.ndarray, *columns: Array) -> tuple[list[Array], list[Array]]:

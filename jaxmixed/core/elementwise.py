@@ -31,6 +31,12 @@ def _trailing(array: np.ndarray, ndim: int) -> np.ndarray:
     return array.reshape(array.shape + (1,) * (ndim - array.ndim))
 
 
+def identity_like(array: Array) -> Array:
+    """An identity matrix with as many rows as `array`, for each subject on its trailing axes."""
+    size = len(array)
+    return jnp.broadcast_to(_trailing(np.eye(size), array.ndim), (size, size, *array.shape[2:]))
+
+
 def _pick(array: Array, positions: Array) -> Array:
     return array.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -58,6 +64,12 @@ def inverse_factor(matrix: Array) -> tuple[Array, Array]:
     return triangle[positions.diagonal()], jnp.where(below, triangle[positions], identity)
 
 
+def marginal_factor(random: Array, relative_cov: Array) -> tuple[Array, Array]:
+    """The `inverse_factor` of M = I + R Λ Rᵀ, for the arguments of `decorrelate`."""
+    identity = _trailing(np.eye(random.shape[1]), random.ndim)
+    return inverse_factor(identity + cross(jnp.tensordot(relative_cov, random, 1), random))
+
+
 def decorrelate(random: Array, relative_cov: Array, columns: Array) -> tuple[Array, Array]:
     """The pivots of M = I + R Λ Rᵀ and W = L⁻¹ columns, so that columnsᵀ M⁻¹ columns = Wᵀ (W / pivots).
 
@@ -66,8 +78,7 @@ def decorrelate(random: Array, relative_cov: Array, columns: Array) -> tuple[Arr
         relative_cov: (m, m), Λ = Γ / σ².
         columns: (rows, k, ...).
     """
-    identity = _trailing(np.eye(random.shape[1]), random.ndim)
-    pivots, inverse = inverse_factor(identity + cross(jnp.tensordot(relative_cov, random, 1), random))
+    pivots, inverse = marginal_factor(random, relative_cov)
     return pivots, cross(inverse.swapaxes(0, 1), columns)
 
 
@@ -91,6 +102,7 @@ def orthogonalize(columns: Array, k: int) -> tuple[Array, Array]:
     """The first k rows of QR's R, (k, columns, ...), and what they leave of `columns`, (columns, rows, ...).
 
     Modified Gram–Schmidt keeps the cross-products right to rounding, also where the columns are dependent.
+    It must stay a loop: unrolled, XLA computes a dependent column's rounding differently in each of its uses.
     """
     index = np.arange(len(columns)).reshape(-1, *(1,) * (columns.ndim - 2))
 

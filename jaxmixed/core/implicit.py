@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmixed.core.likelihood import require_one_level
+from jaxmixed.core.checks import SEARCHING, is_traced
 from jaxmixed.core.local_model import FactorChart, LocalModel, rough_units
-from jaxmixed.core.params import Array, Params, require_float64
+from jaxmixed.core.params import Array, require_float64
 from jaxmixed.core.trust_region import FLAT, SMALLEST_RADIUS, Trial, damped_step
+from jaxmixed.core.unknowns import Packing, Unknowns
+from jaxmixed.errors import DataError
+
+Tree = TypeVar("Tree")
 
 # In units of LocalModel.gain, which is about the square of the parameters' relative error.
 CONVERGED_GAIN = 1e-14
@@ -24,9 +28,9 @@ FIRST_RADIUS = 0.5
 
 
 def maximize(
-    objective: Callable[..., Array], start: Params, *args: Any, rank: int | None = None, max_steps: int = 200
-) -> Params:
-    """The Params that maximize `objective(params, *args)`, by Newton's method from `start`.
+    objective: Callable[..., Array], start: Tree, *args: Any, rank: int | None = None, max_steps: int = 200
+) -> Tree:
+    """The parameters that maximize `objective(params, *args)`, by Newton's method from `start`.
 
     The result is differentiable in `args` and in whatever `objective` closes over. Derivatives come from the
     condition for a maximum, not from the steps, and hold at a singular Γ too. Along directions that the
@@ -34,25 +38,30 @@ def maximize(
 
     Args:
         objective: Twice differentiable in the parameters, such as `log_likelihood` minus a penalty.
-        start: Typically `fit.to_core()[0]`. The maximum that is found is a local one.
-        rank: The largest rank of Γ. By default it is not limited.
+        start: `Params` or `NestedParams`, such as `fit.to_core()[0]`, or any pytree of those and other
+            arrays. The result has its structure. Covariances stay positive semidefinite and σ² positive; all
+            other numbers are free. The maximum that is found is a local one.
+        rank: The largest rank of every Γ. By default it is not limited.
         max_steps: If no maximum is reached by then, every entry of the result and of its derivatives is NaN.
     """
-    require_one_level(start)
-    require_float64(start, args)
-    start = Params(*(lax.stop_gradient(jnp.asarray(part, np.float64)) for part in start))
-    rank = _checked_rank(start, rank)
+    require_float64(args)
+    if not callable(objective):
+        raise TypeError(f"objective must be a function of the parameters, not a {type(objective).__name__}.")
+    if not is_traced(max_steps) and not (np.ndim(max_steps) == 0 and np.isreal(max_steps) and max_steps >= 0):
+        raise DataError(f"max_steps must be a number that is not negative; got {max_steps!r}.")
+    packing = Packing(start, rank)
+    first = lax.stop_gradient(packing.start)
 
-    def loss(params: Params) -> Array:
-        value = objective(params, *args)
+    def loss(point: Unknowns) -> Array:
+        value = objective(packing.unpack(point), *args)
         if jnp.shape(value) != ():
             raise ValueError(f"objective must return one number, not an array of shape {jnp.shape(value)}.")
         require_float64(value)
         return -value
 
-    explicit, inputs = jax.closure_convert(loss, start)
+    explicit, inputs = jax.closure_convert(loss, first)
     fixed = lax.stop_gradient(inputs)
-    model = _newton(lambda params: explicit(params, *fixed), start, rank, max_steps)
+    model = _newton(lambda point: explicit(point, *fixed), first, packing, max_steps)
     z = lax.custom_root(
         jax.grad(lambda z: explicit(model.chart(z), *inputs)),
         model.chart.origin,
@@ -63,22 +72,12 @@ def maximize(
     )
     # A product, since `where` would give a failure the derivative 0.
     valid = jnp.where(_is_maximum(model, CONVERGED_GAIN), 1.0, jnp.nan)
-    return Params(*(part * valid for part in model.chart(z)))
-
-
-def _checked_rank(start: Params, rank: int | None) -> int:
-    shapes = tuple(part.shape for part in start)
-    if tuple(map(len, shapes)) != (1, 2, 0) or shapes[1][0] != shapes[1][1]:
-        raise ValueError(f"start needs β, Γ and σ² of shapes (q,), (m, m) and (), not {shapes}.")
-    m = shapes[1][0]
-    if rank is not None and not (isinstance(rank, int | np.integer) and 1 <= rank <= m):
-        raise ValueError(f"rank must be a fixed whole number from 1 to {m}; got {rank!r}.")
-    return m if rank is None else int(rank)
+    return packing.unpack(jax.tree.map(lambda part: part * valid, model.chart(z)))
 
 
 class _Search(NamedTuple):
     model: LocalModel  # at the best point so far
-    trial: Params
+    trial: Unknowns
     expected: Array  # the fall in the loss that the model predicts for `trial`
     length: Array  # of the step to `trial`
     radius: Array
@@ -90,9 +89,11 @@ def _is_maximum(model: LocalModel, gain: float) -> Array:
     return (model.gain < gain) & (model.curvatures[0] > SADDLE) & jnp.isfinite(model.value)
 
 
-def _newton(loss: Callable[[Params], Array], start: Params, rank: int, max_steps: int) -> LocalModel:
+def _newton(
+    loss: Callable[[Unknowns], Array], start: Unknowns, packing: Packing, max_steps: int
+) -> LocalModel:
     """Trust-region steps. The start is the loop's first trial, so that the Hessian is compiled only once."""
-    look = jax.jit(lambda params: LocalModel.of(loss, params, rank))
+    look = jax.jit(lambda point: LocalModel.of(loss, point, packing.ranks, packing.noises))
 
     def advance(search: _Search) -> _Search:
         old, new, first = search.model, look(search.trial), search.steps == 0
@@ -111,8 +112,12 @@ def _newton(loss: Callable[[Params], Array], start: Params, rank: int, max_steps
         trial = model.chart(model.directions @ step)
         return _Search(model, trial, expected, jnp.linalg.norm(step), radius, search.steps + 1, done)
 
-    chart = FactorChart.at(start, rough_units(start), rank)
+    chart = FactorChart.at(start, rough_units(start, packing.noises), packing.ranks)
     start, zero = chart(chart.origin), jnp.zeros(())
-    unknown = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), look.eval_shape(start))
+    token = SEARCHING.set(True)
+    try:
+        unknown = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), look.eval_shape(start))
+    finally:
+        SEARCHING.reset(token)
     search = _Search(unknown, start, zero, zero, zero, jnp.zeros((), int), jnp.zeros((), bool))
     return lax.while_loop(lambda search: ~search.done & (search.steps <= max_steps), advance, search).model

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmixed.core.checks import check_params, moving_with
 from jaxmixed.core.compressed import Compressed
 from jaxmixed.core.elementwise import inverse_factor
 from jaxmixed.core.nested import Nested, nested_sum
@@ -15,6 +16,7 @@ from jaxmixed.core.params import Array, NestedParams, Params, require_float64, t
 from jaxmixed.core.subject_sum import subject_sum
 from jaxmixed.core.theta import theta_blocks
 from jaxmixed.core.vech import vech_size
+from jaxmixed.errors import DataError
 
 
 def vector_log_likelihood(theta: Array, data: Compressed | Nested, response: Array = 1.0) -> Array:
@@ -31,45 +33,63 @@ def vector_log_likelihood(theta: Array, data: Compressed | Nested, response: Arr
     return -(normalizer + subjects + w @ data.leftover @ w) / 2
 
 
-def require_one_level(*given: object) -> None:
-    if any(isinstance(each, Nested | NestedParams) for each in given):
+def _check_data(data: Any, *, nested: bool = False) -> None:
+    if isinstance(data, Nested) and not nested:
         raise TypeError(
-            "Only log_likelihood and information take two levels, as NestedParams and Nested data. For this, "
-            "give Params and the data from integrate_within(within_cov, noise_var, data)."
+            "This takes data of one level. Make them with integrate_within(within_cov, noise_var, data), and "
+            "give the same σ² here."
         )
+    if not isinstance(data, Compressed | Nested):
+        raise TypeError(
+            f"data must come from compress, compress_nested or to_core(); this is a {type(data).__name__}."
+        )
+    require_float64(data)
 
 
-def check_arguments(params: Any, data: Any, *, nested: bool = False) -> None:
-    """Raises unless the parameters suit the data. Both may be of two levels if `nested`."""
-    if not (nested and isinstance(params, NestedParams) and isinstance(data, Nested)):
-        require_one_level(params, data)
-    require_float64(params, data)
-    needed = ((len(data.leftover) - 1,), *((size, size) for size in data.sizes), ())
-    if (shapes := tuple(jnp.shape(part) for part in params)) != needed:
-        names = "β, Γ, Δ and σ²" if len(data.sizes) > 1 else "β, Γ and σ²"
-        raise ValueError(f"These data need {names} of shapes {needed}, not {shapes}.")
+def check_arguments(params: Any, data: Any, *, nested: bool = False) -> Any:
+    """The parameters as arrays, if they suit the data. Both may be of two levels if `nested`."""
+    _check_data(data, nested=nested)
+    params = check_params(params, len(data.leftover) - 1, data.sizes)
+    if isinstance(data, Nested) or data.integrated_at is None:
+        return params
+    return params._replace(noise_var=moving_with(params.noise_var, data.integrated_at))
 
 
 _log_likelihood = jax.jit(vector_log_likelihood)
 _hessian = jax.jit(jax.hessian(vector_log_likelihood))
 
 
-def log_likelihood(params: Params | NestedParams, data: Compressed | Nested) -> Array:
-    """The marginal log-likelihood. It is smooth in Γ and Δ, also where they are singular."""
-    check_arguments(params, data, nested=True)
-    return _log_likelihood(to_vector(params), data)
+def log_likelihood(params: Params | NestedParams, data: Compressed | Nested | tuple) -> Array:
+    """The marginal log-likelihood. It is smooth in Γ and Δ, also where they are singular.
+
+    For groups with their own spread, `data` is a tuple of each one's data, and the covariances and σ² have a
+    leading axis of groups.
+    """
+    if type(data) is not tuple:
+        return _log_likelihood(to_vector(check_arguments(params, data, nested=True)), data)
+    for own in data:
+        _check_data(own, nested=True)
+    mean_coef, *variances = params
+    if not data or any(np.shape(part)[:1] != (len(data),) for part in variances):
+        raise DataError(
+            f"For data of {len(data)} groups, the covariances and σ² need a first axis that long."
+        )
+    return sum(
+        log_likelihood(params._make([mean_coef, *own]), rows)
+        for rows, *own in zip(data, *variances, strict=True)
+    )
 
 
 def information(params: Params | NestedParams, data: Compressed | Nested) -> Array:
     """The paper's I(θ): minus the Hessian in θ = (β, vech Γ, σ²), divided by the number of subjects."""
-    check_arguments(params, data, nested=True)
+    params = check_arguments(params, data, nested=True)
     n_subjects = data.n_subjects if isinstance(data, Nested) else jnp.sum(data.blocks.shares)
     return -_hessian(to_vector(params), data) / n_subjects
 
 
 def _gls(random_cov: Array, noise_var: Array, data: Compressed) -> tuple[Array, Array, Array]:
     """β̂, its covariance and log|Σ Fᵀ W⁻¹ F|. l is quadratic in β, so one Newton step is exact."""
-    require_one_level(data)
+    _check_data(data)
 
     def gradient(mean_coef: Array) -> Array:
         return jax.grad(lambda coef: log_likelihood(Params(coef, random_cov, noise_var), data))(mean_coef)
@@ -82,13 +102,11 @@ def _gls(random_cov: Array, noise_var: Array, data: Compressed) -> tuple[Array, 
 
 def gls(random_cov: Array, noise_var: Array, data: Compressed) -> tuple[Array, Array]:
     """The generalized least-squares β for known variances, (q,), and its covariance, (q, q)."""
-    require_float64(random_cov, noise_var, data)
     return _gls(random_cov, noise_var, data)[:2]
 
 
 def restricted_log_likelihood(random_cov: Array, noise_var: Array, data: Compressed) -> Array:
     """The REML log-likelihood, with lme4's constant."""
-    require_float64(random_cov, noise_var, data)
     mean_coef, _, log_det = _gls(random_cov, noise_var, data)
     at_best_mean = log_likelihood(Params(mean_coef, random_cov, noise_var), data)
     return at_best_mean - (log_det - len(mean_coef) * np.log(2 * np.pi)) / 2

@@ -1,7 +1,8 @@
-"""A function of Params to second order, in coordinates where its curvatures are of one size.
+"""A function of `Unknowns` to second order, in coordinates where its curvatures are of one size.
 
-The coordinates are (β, T, log σ²) with Γ = F (diag(l) + T)(diag(l) + T)ᵀ Fᵀ for a lower triangular T. A
-maximum at a singular Γ is then an ordinary stationary point, and rank k is T's first k columns.
+The coordinates are the free numbers, a lower triangular T for each covariance, and each log σ², with
+Γ = F (diag(l) + T)(diag(l) + T)ᵀ Fᵀ. A maximum at a singular Γ is then an ordinary stationary point, and
+rank k is T's first k columns.
 """
 
 from __future__ import annotations
@@ -14,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from jaxmixed.core.params import Array, Params, from_vector, to_vector
+from jaxmixed.core.params import Array
 from jaxmixed.core.theta import Theta, moved_factor, theta_blocks
 from jaxmixed.core.trust_region import FLAT
+from jaxmixed.core.unknowns import Unknowns
 from jaxmixed.core.vech import n_cov_params, vech_positions
 
 
@@ -38,35 +40,41 @@ def second_order(function: Callable[[Array], Array], at: Array) -> tuple[Array, 
 
 
 class FactorChart(NamedTuple):
-    mean_coef: Array
-    frame: Array  # (m, m)
-    spread: Array  # (rank,)
-    noise_var: Array
-    scaling: Array  # from the argument z to (β, T, log σ²)
+    free: Array
+    frames: tuple[Array, ...]  # (m, m) for each covariance
+    spreads: tuple[Array, ...]  # (rank,) for each
+    noise_vars: Array
+    scaling: Array  # from the argument z to (the free numbers, each T, each log σ²)
 
     @classmethod
-    def at(cls, params: Params, units: Array, rank: int) -> FactorChart:
-        """The chart at `params`. `units` are the standard deviations at which coefficients matter."""
-        variances, axes = _eigh(params.random_cov / units / units[:, None])
-        variances, axes = jnp.maximum(variances[::-1], 0), axes[:, ::-1]
-        frame = units[:, None] * axes * jnp.sqrt(variances + 1)
-        size = _blocks(params, rank).size
-        spread = jnp.sqrt(variances / (variances + 1))[:rank]
-        return cls(params.mean_coef, frame, spread, params.noise_var, jnp.eye(size))
+    def at(cls, point: Unknowns, units: list[Array], ranks: tuple[int, ...]) -> FactorChart:
+        """The chart at `point`. `units` are the standard deviations at which coefficients matter."""
+        frames, spreads = [], []
+        for cov, unit, rank in zip(point.covs, units, ranks, strict=True):
+            variances, axes = _eigh(cov / unit / unit[:, None])
+            variances, axes = jnp.maximum(variances[::-1], 0), axes[:, ::-1]
+            frames.append(unit[:, None] * axes * jnp.sqrt(variances + 1))
+            spreads.append(jnp.sqrt(variances / (variances + 1))[:rank])
+        chart = cls(point.free, tuple(frames), tuple(spreads), point.noise_vars, None)
+        return chart._replace(scaling=jnp.eye(chart.layout.size))
+
+    @property
+    def layout(self) -> Theta:
+        n_covs = map(n_cov_params, map(len, self.frames), map(len, self.spreads))
+        return theta_blocks(len(self.free), tuple(n_covs), len(self.noise_vars))
 
     @property
     def origin(self) -> Array:
         return jnp.zeros(len(self.scaling))
 
-    def __call__(self, z: Array) -> Params:
-        step, m, rank = self.scaling @ z, len(self.frame), len(self.spread)
-        layout = theta_blocks(len(self.mean_coef), (n_cov_params(m, rank),))
-        factor = self.frame @ moved_factor(jnp.pad(self.spread, (0, m - rank)), step[layout.cov], rank, jnp)
-        return Params(
-            self.mean_coef + step[layout.mean],
-            factor @ factor.T,
-            self.noise_var * jnp.exp(step[layout.noise.start]),
-        )
+    def __call__(self, z: Array) -> Unknowns:
+        step, layout, covs = self.scaling @ z, self.layout, []
+        for frame, spread, block in zip(self.frames, self.spreads, layout.covs, strict=True):
+            diagonal = jnp.pad(spread, (0, len(frame) - len(spread)))
+            factor = frame @ moved_factor(diagonal, step[block], len(spread), jnp)
+            covs.append(factor @ factor.T)
+        noise_vars = self.noise_vars * jnp.exp(step[layout.noise])
+        return Unknowns(self.free + step[layout.mean], tuple(covs), noise_vars)
 
 
 class LocalModel(NamedTuple):
@@ -80,20 +88,28 @@ class LocalModel(NamedTuple):
     directions: Array
 
     @classmethod
-    def of(cls, loss: Callable[[Params], Array], params: Params, rank: int) -> LocalModel:
-        layout, m = _blocks(params, rank), len(params.random_cov)
-
-        value, gradient, hessian = second_order(lambda theta: loss(from_vector(theta, m)), to_vector(params))
-        chart = FactorChart.at(params, _units(params, gradient, hessian), rank)
-        jacobian = jax.jacfwd(lambda z: to_vector(chart(z)))(chart.origin)
-        of_chart = jax.hessian(lambda z: gradient @ to_vector(chart(z)))(chart.origin)
+    def of(
+        cls,
+        loss: Callable[[Unknowns], Array],
+        point: Unknowns,
+        ranks: tuple[int, ...],
+        noises: tuple[int, ...],
+    ) -> LocalModel:
+        """`ranks` and `noises` give each covariance's largest rank, and which σ² belongs with it."""
+        value, gradient, hessian = second_order(lambda theta: loss(point.like(theta)), point.vector)
+        chart = FactorChart.at(point, _units(point, noises, gradient, hessian), ranks)
+        jacobian = jax.jacfwd(lambda z: chart(z).vector)(chart.origin)
+        of_chart = jax.hessian(lambda z: gradient @ chart(z).vector)(chart.origin)
         gradient, hessian = gradient @ jacobian, jacobian.T @ hessian @ jacobian + of_chart
 
-        diagonal = jnp.abs(hessian.diagonal())
-        size = jnp.median(
-            diagonal[np.append(layout.cov.start + vech_positions(m).diagonal()[:rank], layout.noise.start)]
-        )
-        size = jnp.where(size > 0, size, jnp.maximum(diagonal[layout.variances].max(), 1e-300))
+        diagonal, layout = jnp.abs(hessian.diagonal()), chart.layout
+        spreads = [
+            block.start + vech_positions(len(cov)).diagonal()[:rank]
+            for block, cov, rank in zip(layout.covs, point.covs, ranks, strict=True)
+        ]
+        size = jnp.median(diagonal[np.r_[(*spreads, layout.noise)]]) if spreads else 0.0
+        size = jnp.where(size > 0, size, diagonal[layout.variances].max(initial=0))
+        size = jnp.where(size > 0, size, 1.0)
         # Stiff variance directions are scaled down, but flat ones must not be scaled up to look real.
         scaling = jnp.diag(jnp.maximum(diagonal / size, 1) ** -0.5)
         scaling = scaling.at[layout.mean_block].set(_whitening(hessian[layout.mean_block] / size))
@@ -112,26 +128,29 @@ class LocalModel(NamedTuple):
         return self.directions @ (inverse * (right @ self.directions))
 
 
-def _blocks(params: Params, rank: int) -> Theta:
-    return theta_blocks(len(params.mean_coef), (n_cov_params(len(params.random_cov), rank),))
-
-
-def _units(params: Params, gradient: Array, hessian: Array) -> Array:
+def _units(point: Unknowns, noises: tuple[int, ...], gradient: Array, hessian: Array) -> list[Array]:
     """Each coefficient's unit. Curvature in Γ_jj falls as its fourth power, from that in log σ²."""
-    layout = _blocks(params, m := len(params.random_cov))
-    entries, noise = layout.cov.start + vech_positions(m).diagonal(), layout.noise.start
-    noise_var = params.noise_var
-    reference = jnp.abs(hessian[noise, noise]) * noise_var**2 + jnp.abs(gradient[noise]) * noise_var
-    units = (reference / jnp.abs(hessian[entries, entries])) ** 0.25
-    return jnp.where(jnp.isfinite(units) & (units > 0), units, rough_units(params))
+    layout, curvatures, found = point.layout, jnp.abs(hessian.diagonal()), []
+    variances = point.noise_vars
+    references = curvatures[layout.noise] * variances**2 + jnp.abs(gradient[layout.noise]) * variances
+    for block, noise, rough in zip(layout.covs, noises, rough_units(point, noises), strict=True):
+        units = (references[noise] / curvatures[block][vech_positions(len(rough)).diagonal()]) ** 0.25
+        found.append(jnp.where(jnp.isfinite(units) & (units > 0), units, rough))
+    return found
 
 
-def rough_units(params: Params) -> Array:
-    return jnp.sqrt(jnp.abs(params.random_cov.diagonal()) + params.noise_var)
+def rough_units(point: Unknowns, noises: tuple[int, ...]) -> list[Array]:
+    return [
+        jnp.sqrt(jnp.abs(cov.diagonal()) + point.noise_vars[noise])
+        for cov, noise in zip(point.covs, noises, strict=True)
+    ]
 
 
 def _whitening(hessian: Array) -> Array:
+    """A basis in which the curvatures are ±1, but for those that are only rounding, which stay flat."""
+    if not hessian.size:
+        return hessian
     diagonal = jnp.abs(hessian.diagonal())
     scale = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
     values, vectors = _eigh(hessian * scale * scale[:, None])
-    return scale[:, None] * vectors / jnp.sqrt(jnp.maximum(jnp.abs(values), 1e-14))
+    return scale[:, None] * vectors / jnp.sqrt(jnp.where(jnp.abs(values) > 1e-14, jnp.abs(values), 1))

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmixed.core.compressed import Blocks, Compressed, check_rows, into_blocks, reduce_by_unit
+from jaxmixed.core.checks import as_numbers, check_rows, label_codes
+from jaxmixed.core.compressed import Blocks, Compressed, into_blocks, reduce_by_unit
 from jaxmixed.core.derivatives import deviance_sums, summed
 from jaxmixed.core.elementwise import orthonormal_basis
 from jaxmixed.core.elimination import Elimination, Step
-from jaxmixed.core.params import Array, require_float64
+from jaxmixed.core.params import Array
 from jaxmixed.core.rules import with_derivative_rules
 from jaxmixed.core.vech import vech_positions, vech_size
 from jaxmixed.errors import DataError
@@ -56,19 +57,17 @@ def compress_nested(
         within_design: (N, k), the basis of the inner curves at the rows.
         within: (N,) the inner curves' labels, which may start again in each subject.
     """
-    require_float64(mean_design, random_design, within_design, values, weights)
-    weights = check_rows(
-        mean_design, values, subjects, weights, random_design=random_design, within_design=within_design
+    subject, label = label_codes("subjects", subjects), label_codes("within", within)
+    if len(label) != len(subject):
+        raise DataError(f"within has {len(label)} labels; it needs one for each of the {len(subject)} rows.")
+    designs = dict(mean_design=mean_design, random_design=random_design, within_design=within_design)
+    mean_design, random_design, within_design, values, weights = check_rows(
+        len(subject), **designs, values=values, weights=weights
     )
-    if isinstance(within, jax.core.Tracer) or np.shape(within) != np.shape(subjects):
-        raise DataError(f"within must be concrete labels, one for each of the {len(subjects)} rows.")
-    subject, label = (np.unique(np.asarray(each), return_inverse=True)[1] for each in (subjects, within))
     _, first, curve = np.unique(subject * (label.max() + 1) + label, return_index=True, return_inverse=True)
     root = np.sqrt(weights)[:, None]
     columns = jnp.column_stack([jnp.asarray(mean_design), jnp.asarray(values)]) * root
-    inner, (random, columns) = reduce_by_unit(
-        np.asarray(within_design) * root, curve, np.asarray(random_design) * root, columns
-    )
+    inner, (random, columns) = reduce_by_unit(within_design * root, curve, random_design * root, columns)
     outer, (rest,) = reduce_by_unit(random, subject, columns)
     groups, places = _grouped(
         jnp.concatenate(outer, axis=-1), jnp.concatenate(inner, axis=-1), subject[first]
@@ -120,12 +119,15 @@ nested_sum = with_derivative_rules(_sums)
 def integrate_within(within_cov: Array, noise_var: Array, data: Nested) -> Compressed:
     """The subjects with their inner curves integrated out, differentiably in Δ and σ².
 
-    Every function of one level then gives the nested model's result, if it is given the same σ².
+    Every function of one level then gives the nested model's result, if it is given the same σ². The result
+    holds Δ / σ², so make it anew wherever σ² moves, as inside the objective of `maximize`.
     """
-    require_float64(within_cov, noise_var, data)
-    if jnp.shape(within_cov) != (k := data.sizes[1], k):
-        raise ValueError(f"These data need a Δ of shape {(k, k)}, not {jnp.shape(within_cov)}.")
-    return _integrated(within_cov / noise_var, data)
+    if not isinstance(data, Nested):
+        raise TypeError(f"integrate_within needs data from compress_nested, not a {type(data).__name__}.")
+    within_cov, noise_var = as_numbers("within_cov", within_cov), as_numbers("noise_var", noise_var)
+    if (shapes := (within_cov.shape, noise_var.shape)) != (needed := (data.sizes[1:] * 2, ())):
+        raise DataError(f"These data need a Δ and a σ² of shapes {needed}, not {shapes}.")
+    return replace(_integrated(within_cov / noise_var, data), integrated_at=noise_var)
 
 
 @jax.jit

@@ -108,5 +108,5 @@ def test_refusals():
             core.maximize(lambda params: params.mean_coef, start)
         with pytest.raises(ValueError, match="rank must"):
             core.maximize(lambda params: params.noise_var, start, rank=3)
-        with pytest.raises(ValueError, match="start needs"):
+        with pytest.raises(ValueError, match="start needs a β"):
             core.maximize(lambda params: params.noise_var, start._replace(random_cov=np.ones(2)))
