@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmixed.api.fit_answers import Answers, on_own_devices
+from jaxmixed.api.fit_views import Views
 from jaxmixed.api.summary import Text, on_findings, on_model
 from jaxmixed.estimation.fitted.parts import Convergence, read_only
 from jaxmixed.estimation.fitted.record import Fitted
@@ -38,11 +39,8 @@ if TYPE_CHECKING:
 
 
 @on_own_devices
-class Fit(Answers):
-    """A fitted model. It is immutable; arrays are float64, in the user's units and the paper's basis."""
-
-    def __init__(self, record: Fitted) -> None:
-        object.__setattr__(self, "_record", record)
+class Fit(Answers, Views):
+    """A fitted model. It is immutable; arrays are float64, in the user's units and the bases of `basis()`."""
 
     @property
     def mean_basis(self) -> int:
@@ -244,14 +242,6 @@ class Fit(Answers):
         """The values less `fitted`; successes count as a share of their trials."""
         self._record.subject_data("residuals")
         return self._record.in_input_order(values_at_rows(self._record) - curves_at_rows(self._record))
-
-    def to_core(self) -> tuple[Any, Any]:
-        """The parameters and the data as `jaxmixed.core` takes them, in the user's units.
-
-        They are on the model's scale. Under a family or censoring, the data are the rows' Gaussian sites.
-        They are `Params` and `Compressed`, or with `within`, `NestedParams` and `Nested`.
-        """
-        return self._record.to_core()
 
     def predict(
         self,

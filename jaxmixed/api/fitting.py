@@ -27,6 +27,7 @@ from jaxmixed.model.covariance import Known, Unstructured
 from jaxmixed.model.families import Family
 from jaxmixed.model.model import Level, Model
 from jaxmixed.model.params import start_parameters
+from jaxmixed.model.penalty import frozen_penalty
 from jaxmixed.notes import warn_of
 from jaxmixed.selection.candidates import CRITERIA
 from jaxmixed.selection.gaps import gaps_of, with_swing_note
@@ -215,7 +216,9 @@ def fit(
                 model, near = choose_strength(study, model, root, criterion, near)
             else:
                 model = penalized(model, root, strength)
-        model = replace(model, has_custom_penalty=penalty is not None, custom_penalty=penalty)
+        if penalty is not None:
+            frozen = frozen_penalty(penalty, model.mean.size, [each.size for each in bases])
+            model = replace(model, has_custom_penalty=True, custom_penalty=frozen)
         solution, unidentified = estimate(study.sample, model, solver, near)
         result = study.make_record(solution, model, unidentified)
         if not at_visits:

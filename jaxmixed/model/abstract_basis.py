@@ -196,5 +196,6 @@ class Splines(Basis):
 
 @lru_cache(maxsize=64)
 def _table(basis: Basis, size: int, derivative: int) -> BasisTable:
-    cycle = np.array([basis.low, basis.high - basis.low], dtype=np.float64) if basis.periodic else None
+    repeats = basis.periodic or basis.wraps
+    cycle = np.array([basis.low, basis.high - basis.low], dtype=np.float64) if repeats else None
     return BasisTable(basis._tabulated(size, derivative), cycle)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -17,6 +17,8 @@ from jaxmixed.model.robustness import Robustness
 from jaxmixed.model.rows import Rows, Schedule, rows_of
 
 if TYPE_CHECKING:
+    from jax.tree_util import Partial
+
     from jaxmixed.data.observations import Observations
     from jaxmixed.model.params import FactoredParams
     from jaxmixed.model.spread import Spread
@@ -79,7 +81,7 @@ class Model:
     mean_penalty: MeanPenalty | None = None
     noise: Noise = CONSTANT_NOISE
     has_custom_penalty: bool = False
-    custom_penalty: Callable[[Any], Any] | None = None  # code, so a saved or pickled fit loses it
+    custom_penalty: Partial | None = None  # a `frozen_penalty`: code, so a saved or pickled fit loses it
     noise_prior: NoisePrior | None = None
     robustness: Robustness | None = None
     response: Response = NORMAL

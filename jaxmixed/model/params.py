@@ -1,4 +1,4 @@
-"""The parameters in the user's units and the paper's basis, with covariances as factors, so always valid."""
+"""The parameters in the user's units and the fit's bases, with covariances as factors, so always valid."""
 
 from __future__ import annotations
 

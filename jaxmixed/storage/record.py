@@ -16,6 +16,7 @@ from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.estimation.fitted.criteria import Criteria
 from jaxmixed.estimation.fitted.parts import Convergence, Description, Information, RowSummaries, Weighing
 from jaxmixed.estimation.fitted.record import Fitted
+from jaxmixed.estimation.sites.sampled import SampledCorrection
 from jaxmixed.inference.curves.reference import reference_shape
 from jaxmixed.inference.curves.reference_shape import KNOTS
 from jaxmixed.inference.curves.spans import N_CELLS, reach_of
@@ -124,6 +125,8 @@ def _write_record(
         arrays["subjects/trust"], arrays["subjects/scales"] = fit.weighing.trust, fit.weighing.scales
     if subjects and fit.model.response.approximate:
         arrays["subjects/site_values"], arrays["subjects/site_precisions"] = fit.settled_sites
+    if subjects and (sampled := fit.sampled) is not None:
+        arrays["subjects/sampled"] = np.r_[sampled.value, sampled.prior_width, sampled.gradient]
     columns = description.columns
     column_names = [columns.subject, columns.time, columns.value, columns.weights, *columns.covariates]
     document = {
@@ -184,7 +187,7 @@ def read_fit(document: dict[str, Any], archive: Archive) -> Fitted:
                 *(archive.array(f"subjects/site_{name}", data.n_obs) for name in ("values", "precisions"))
             )
             require((sites.precision > 0).all(), "precisions of the sites")
-            fit = replace(fit, sites=sites)
+            fit = replace(fit, sites=sites, sampled=_read_sampled(archive, fit.model))
         if not isinstance(fit.model.response.family, AbsentFamily):
             check_possible(fit.model.response, data, None)
         check_domain(fit, data.time, None, "the saved subjects")
@@ -251,6 +254,15 @@ def _read_family(stored: dict[str, Any], model: Model) -> tuple[float, ...]:
     values = stored["family"] if "family" in stored else [stored["dispersion"]]  # as format 2 has it
     require(isinstance(values, list) and len(values) == n, "parameters of the family")
     return tuple(float(number({"family": value}, "family", float(np.finfo(float).tiny))) for value in values)
+
+
+def _read_sampled(archive: Archive, model: Model) -> SampledCorrection | None:
+    of_a_set = n_variances(model) - 1 + model.response.has_noise_var
+    size = model.mean.size + model.n_sets * of_a_set + model.response.n_family_params
+    if (stored := archive.optional("subjects/sampled", 2 + size)) is None:
+        return None
+    require(stored[1] >= 0, "width of the weak prior")
+    return SampledCorrection(float(stored[0]), stored[2:], float(stored[1]))
 
 
 def _read_weighing(archive: Archive, data: Observations) -> Weighing:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmixed.core.vech import vech_size
-from jaxmixed.estimation.fitted.parts import MeanErrors, VarianceErrors
+from jaxmixed.estimation.fitted.parts import DRAWN, MeanErrors, VarianceErrors
 from jaxmixed.estimation.fitted.record import Fitted
 from jaxmixed.inference.curves.averages import marginal_of
 from jaxmixed.inference.curves.correction import for_means, group_errors, mean_errors, variance_errors
@@ -28,7 +28,8 @@ def n_variances(model: Model) -> int:
 
 def write_correction(fit: Fitted, subjects: bool, means: bool, arrays: dict[str, Any]) -> bool | str:
     """Adds its arrays, with `means` also those for the mean. Returns the document's entry."""
-    if subjects and fit.data is not None and fit.data.n_obs == fit.description.n_obs <= FEW_ROWS:
+    few = subjects and fit.data is not None and fit.data.n_obs == fit.description.n_obs <= FEW_ROWS
+    if few and not fit.is_drawn:
         return "from rows"
     if fit.model.has_free_groups:
         for code, (errors, of_mean) in enumerate(group_errors(fit)):
@@ -60,7 +61,8 @@ def read_group_corrections(
         return ()
     folders = (archive.within(f"groups/{code}") for code in range(model.n_sets))
     return tuple(
-        _read_errors(own, model, True) if own.has("correction/sd") else (None, None) for own in folders
+        _read_errors(own, model, not _is_drawn(document)) if own.has("correction/sd") else (None, None)
+        for own in folders
     )
 
 
@@ -73,7 +75,12 @@ def read_correction(
     if not flag(document, "correction"):
         return None, None
     empirical = document.get("means", {}).get("empirical") and document["subjects"] is None
-    return _read_errors(archive, model, means and not empirical)
+    return _read_errors(archive, model, means and not empirical and not _is_drawn(document))
+
+
+def _is_drawn(document: dict[str, Any]) -> bool:
+    """Draws have no correction for the mean: their spread is whole in `mean_root`."""
+    return bool(document["convergence"]["method"] == DRAWN)
 
 
 def _read_errors(archive: Archive, model: Model, means: bool) -> tuple[VarianceErrors, MeanErrors | None]:

@@ -21,7 +21,7 @@ from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.problem.sample import sample_under
 from jaxmixed.estimation.problem.spaces import Unsupported
 from jaxmixed.estimation.sites.problem import SiteProblem, sample_to_fit
-from jaxmixed.estimation.solvers.approximate import is_held
+from jaxmixed.estimation.solvers.approximate import is_held, sampled_correction
 from jaxmixed.estimation.solvers.driver import Method
 from jaxmixed.estimation.solvers.estimate import estimate
 from jaxmixed.estimation.solvers.solution import Solution
@@ -136,7 +136,7 @@ def make_record(
     sites = problem.propagated(point).sites if isinstance(problem, SiteProblem) else None
     return Fitted(
         model, estimates, criteria, local_information(solution), description, data, convergence, notes,
-        sample.cluster, weighing=weighing, sites=sites,
+        sample.cluster, weighing=weighing, sites=sites, sampled=sampled_correction(solution),
     )  # fmt: skip
 
 

@@ -14,6 +14,8 @@ from jaxmixed.data.time_axis import TimeAxis
 from jaxmixed.notes import Note
 
 MOST_IN_DOUBLE_PRECISION = 4096  # entries
+# In place of a method: the parameters came from `with_params`, as one value or as draws.
+GIVEN, DRAWN = "given", "draws"
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -36,11 +38,19 @@ class Convergence:
         return len(self.trace) - 1
 
     @property
+    def _given(self) -> bool:
+        return self.method in (GIVEN, DRAWN)
+
+    @property
     def notes(self) -> list[Note]:
-        return [] if self.converged else [Note("not_converged", self.message)]
+        return [] if self.converged or self._given else [Note("not_converged", self.message)]
 
     @property
     def message(self) -> str:
+        if self.method == DRAWN:
+            return "The parameters are the mean of given draws, and the intervals carry their spread."
+        if self._given:
+            return f"The parameters were given. They are {'at' if self.converged else 'not at'} a maximum."
         taken = f"{self.steps} step{'s' * (self.steps != 1)} (method {self.method!r})"
         if self.converged:
             return f"Reached a maximum in {taken}."

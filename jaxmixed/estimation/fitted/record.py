@@ -7,19 +7,17 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, wraps
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxmixed.core.compressed import compress
-from jaxmixed.core.nested import compress_nested
-from jaxmixed.core.params import NestedParams, Params
 from jaxmixed.data.observations import Observations
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.conditioning import Conditioner, with_new_curves
 from jaxmixed.estimation.fitted.criteria import Criteria, score_trace
 from jaxmixed.estimation.fitted.means import Means
 from jaxmixed.estimation.fitted.parts import (
+    DRAWN,
+    GIVEN,
     Convergence,
     Description,
     Information,
@@ -33,6 +31,7 @@ from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.sample import sample_under
 from jaxmixed.estimation.sites.problem import sample_to_fit
 from jaxmixed.estimation.sites.propagation import log_densities, sites_of, stood_in
+from jaxmixed.estimation.sites.sampled import SampledCorrection
 from jaxmixed.estimation.solvers.approximate import restored
 from jaxmixed.estimation.solvers.estimate import make_objective
 from jaxmixed.estimation.solvers.solution import Solution, judge
@@ -42,7 +41,7 @@ from jaxmixed.model.params import Estimates
 from jaxmixed.model.rows import Rows, Schedule, Sites
 from jaxmixed.notes import Note
 from jaxmixed.runtime.cluster import Cluster
-from jaxmixed.runtime.threads import own_jax, serial_blas
+from jaxmixed.runtime.threads import serial_blas
 
 Result = TypeVar("Result")
 
@@ -68,6 +67,7 @@ class Fitted:
     robust: Fitted | None = None  # the fit that predicts each subject; see `fitted.population`
     sites: Sites | None = None  # of `data`, if the response is approximate; None to settle them again
     means: Means = field(default_factory=Means)
+    sampled: SampledCorrection | None = None  # what `sites` miss; files of format 2 lack it
 
     def __getstate__(self) -> dict[str, Any]:
         state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
@@ -117,6 +117,16 @@ class Fitted:
     def is_held(self) -> bool:
         """By the weak prior, since the likelihood has no maximum."""
         return any(note.code == "unbounded_curves" for note in self.notes)
+
+    @property
+    def is_given(self) -> bool:
+        """The parameters came from `with_params`, so nothing may estimate them again."""
+        return self.convergence.method in (GIVEN, DRAWN)
+
+    @property
+    def is_drawn(self) -> bool:
+        """They came as draws, whose spread is all the uncertainty that there is."""
+        return self.convergence.method == DRAWN
 
     def with_note(self, note: Note) -> Fitted:
         return replace(self, notes=(*self.notes, note))
@@ -301,7 +311,7 @@ class Fitted:
         data = self.subject_data("This")
         if data.kept is None:
             return read_only(values)
-        spread = np.full(data.n_obs + data.n_dropped, np.nan)
+        spread = np.full((data.n_obs + data.n_dropped, *values.shape[1:]), np.nan)
         spread[data.kept] = values
         return read_only(spread)
 
@@ -320,41 +330,6 @@ class Fitted:
             return self.solution(purpose)
         objective = make_objective(sample_to_fit(self.model, rows, self.cluster), self.model)
         return restored(objective, units.from_user(objective.problem, self.estimates), self.is_held)
-
-    def to_core(self) -> tuple[Any, Any]:
-        rows, model = self.rows_for("to_core"), self.model
-        if model.has_free_groups:
-            raise DataError(
-                "to_core cannot be combined with spread_by=: core.Params holds one covariance. Fit each "
-                "group alone, and add their log-likelihoods."
-            )
-        root = np.sqrt(rows.row_scales) * np.ones(len(rows.time))
-        mean = model.mean(rows.time, rows.covariates) / root[:, None]
-        random, *inner = designs = [basis(rows.time) for basis in model.bases]
-        n_exact, constant = model.beyond_normal(rows)
-        estimates, values, precision = self.estimates, rows.value / root, model.noise.precision(rows)
-        if (
-            model.spread is not None
-        ):  # a tied group's maps go into its designs, and its noise into its weights
-            precision = np.asarray(estimates.noise_var / self.conditioner.noise_variance(rows))
-            for code, tie in enumerate(model.spread.ties):
-                for design, own in zip(designs, tie.maps, strict=True):
-                    design[rows.group == code] = design[rows.group == code] @ own
-        covariances = [factor @ factor.T for factor in estimates.factors]
-        kind: Any = Params if model.within is None else NestedParams
-        params = kind(estimates.mean_coef, *covariances, np.float64(estimates.noise_var))
-        with own_jax():
-            if model.within is None:
-                data: Any = compress(mean, random, values, rows.subject, precision)
-            else:
-                outer = random / root[:, None]
-                data = compress_nested(mean, outer, inner[0], values, rows.owner, rows.subject, precision)
-            data = replace(
-                data,
-                n_obs=data.n_obs - n_exact,
-                log_weight=data.log_weight - constant + 2 * rows.log_jacobian,
-            )
-            return jax.device_put(params), data
 
     @cached_property
     def memo(self) -> dict[Callable, Any]:

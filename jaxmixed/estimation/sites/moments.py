@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jax.scipy.special import log_ndtr
 
 from jaxmixed.core.params import Array
@@ -108,12 +109,18 @@ def _by_quadrature(family: Family, search: bool, row: Measured, entries: Array) 
     own = jnp.abs(derivatives(lambda eta: density(eta, at), row.knee, 2)[2])
     var = jnp.maximum(var, NARROWEST / jnp.maximum(own, 1 / unit))
 
-    def log_tilted(shift: Array) -> Array:
-        return density(mean + shift, at) - shift**2 / (2 * var)
-
     if search:
         width = 1.5 / jnp.sqrt(jnp.maximum(own, 1e-3 / unit))
-        shifts, weights = searched_nodes(log_tilted, near - mean, var, row.knee - mean, width)
+        # Any good nodes give the integral's derivatives too, so the search is not differentiated.
+        centre, wide, start, width, share, fixed = stop_gradient(
+            (mean, var, near, width, precision * var, at)
+        )
+
+        def log_tilted(shift: Array) -> Array:
+            return density(centre + shift, fixed) - shift**2 / (2 * wide)
+
+        shifts, weights = searched_nodes(log_tilted, start - centre, wide, row.knee - centre, width)
+        shifts += (centre - mean) * share / (1 + share)  # zero, but they move as the tilted density does
     else:
         shifts, weights = normal_nodes(near - mean, (1 / var + precision) ** -0.5)
 
@@ -152,14 +159,24 @@ def _sum(terms: Array) -> Array:
     return sum(terms[1:], terms[0]) if len(terms) < 16 else terms.sum()
 
 
-def _tilt(family: Family | None, search: bool, packed: Array) -> Array:
-    def of_row(entries: Array) -> Array:
-        row, rest = Measured(*entries[:4]), entries[4:]
-        if family is None:
-            return jnp.stack(_of_censored(row, rest[0], rest[1], rest[5]))
-        return jnp.stack(_by_quadrature(family, search, row, rest))
+def _of_row(family: Family | None, search: bool, entries: Array) -> Scalars:
+    row, rest = Measured(*entries[:4]), entries[4:]
+    if family is None:
+        return _of_censored(row, rest[0], rest[1], rest[5])
+    return _by_quadrature(family, search, row, rest)
 
-    return jax.vmap(of_row, 1, 1)(packed)
+
+def _tilt(family: Family | None, search: bool, packed: Array) -> Array:
+    return jax.vmap(lambda entries: jnp.stack(_of_row(family, search, entries)), 1, 1)(packed)
+
+
+def traced_tilted(
+    family: Family | None, rows: Measured, cavity: Scalars, near: Scalars, logs: Array, unit: Array
+) -> Tilted:
+    """`tilted` inside JAX, with the four fields that sites need. `logs` are each row's log parameters."""
+    entries = jnp.broadcast_arrays(*rows, *cavity, *near, unit, *logs)
+    found = jax.vmap(partial(_of_row, family, True))(entries)[:4]
+    return Tilted._make([*found, *[None] * (len(Tilted._fields) - 4)])
 
 
 def _misfit(family: Family | None, packed: Array, etas: Array) -> tuple[Array, ...]:

@@ -118,10 +118,11 @@ class SiteProblem(Problem):
         return self.first.point(mean, factors, noise_var).with_family(self.first_family)
 
     def expand(self, point: WhitenedPoint, *, response: float = 1.0) -> Expansion:
-        deviance = self.propagated(point).deviance
-        if self.correction is None:
-            return deviance
-        return deviance + self.correction.expand(point, self._parameters(point))
+        deviance, correction = self.propagated(point).deviance, self.correction_at(point)
+        return deviance if correction is None else deviance + correction
+
+    def correction_at(self, point: WhitenedPoint) -> Expansion | None:
+        return self.correction and self.correction.expand(point, self._parameters(point))
 
     def propagated(self, point: WhitenedPoint) -> Propagated:
         known = self.latest.propagated

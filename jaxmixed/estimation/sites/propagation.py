@@ -11,8 +11,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxmixed.core.elimination import Elimination, on_right
+from jaxmixed.core.elimination import Elimination, namespace, on_right
 from jaxmixed.core.linalg import without_zero_columns
+from jaxmixed.core.params import Array
 from jaxmixed.core.vech import vech_size
 from jaxmixed.estimation.problem.nests import groups_of
 from jaxmixed.estimation.sites.moments import (
@@ -61,9 +62,23 @@ def first_sites(response: Response, rows: Measured, noise_var: float = 1.0) -> S
     return Sites(rows.knee, np.maximum(precision, 1e-3 * np.nanmedian(precision)))
 
 
-def matching_sites(cavity_mean: np.ndarray, found: Tilted, unit: float) -> Sites:
+def cavity_of(sites: Sites, centre: Array, var: Array) -> tuple[Array, Array]:
+    """The mean and variance of each row's curve without its site, from those with it."""
+    cavity_var = var / namespace(var).maximum(1 - sites.precision * var, 1e-15)
+    return centre - cavity_var * sites.precision * (sites.value - centre), cavity_var
+
+
+def site_heights(sites: Sites, cavity_mean: Array, found: Tilted) -> Array:
+    """A site's logarithm is its height − precision × (eta − value)² / 2."""
+    widened = 1 + sites.precision * found.cavity_var
+    apart = sites.precision * (sites.value - cavity_mean) ** 2 / widened
+    return found.log_evidence + (namespace(widened).log(widened) + apart) / 2
+
+
+def matching_sites(cavity_mean: Array, found: Tilted, unit: float) -> Sites:
     """The sites that match the tilted moments; where a likelihood is not log-concave, only the mean."""
-    precision = np.maximum(found.precision, LEAST_PRECISION / unit + 1e-6 * found.slope**2)
+    least = LEAST_PRECISION / unit + 1e-6 * found.slope**2
+    precision = namespace(least).maximum(found.precision, least)
     return Sites(cavity_mean + found.slope * (found.cavity_var + 1 / precision), precision)
 
 
@@ -119,10 +134,7 @@ class Settled:
 
     @lazy
     def heights(self) -> np.ndarray:
-        """A site's logarithm is its height − precision × (eta − value)² / 2."""
-        (value, precision), widened = self.sites, 1 + self.sites.precision * self.tilted.cavity_var
-        apart = precision * (value - self.cavity_mean) ** 2 / widened
-        return self.tilted.log_evidence + (np.log(widened) + apart) / 2
+        return site_heights(self.sites, self.cavity_mean, self.tilted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,8 +210,7 @@ class Propagation:
             old, seen = Sites(sites.value[active], sites.precision[active]), real[active]
             posterior = Posterior.of(mean[active], prior[active], ranks, old)
             centre, var = posterior.mean, posterior.variance
-            cavity_var = var / np.maximum(1 - old.precision * var, 1e-15)
-            cavity = centre - cavity_var * old.precision * (old.value - centre)
+            cavity, cavity_var = cavity_of(old, centre, var)
             at = np.nonzero(seen)
             of_rows = tilted_columns(
                 self.model.response.family,

@@ -18,6 +18,7 @@ from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.point import WhitenedPoint
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.sites.problem import FAIR, FINE, LOOSE, SiteProblem
+from jaxmixed.estimation.sites.sampled import SampledCorrection
 from jaxmixed.estimation.solvers.newton import ROUGH_GAIN, climb, newton, settling_to
 from jaxmixed.estimation.solvers.objective import Objective, State
 from jaxmixed.estimation.solvers.solution import CONVERGED_GAIN, Solution, judge
@@ -70,15 +71,26 @@ def solve_with_sites(
     return _corrected(rough, tol, limit, steps, error, lambda state: False)
 
 
-def restored(objective: Objective, point: WhitenedPoint, held: bool) -> Solution:
-    """The solution at a point that was found before."""
+def restored(
+    objective: Objective, point: WhitenedPoint, held: bool, sampled: SampledCorrection | None = None
+) -> Solution:
+    """The solution at a point that was found before. With `sampled`, a weak prior keeps the fit's width."""
     if held:
-        objective = _with(objective, WeakPrior.of(site_problem(objective)).near(point))
+        weak = WeakPrior.of(site_problem(objective)).near(point)
+        objective = _with(objective, replace(weak, of_subjects=sampled.prior_width) if sampled else weak)
     return _exact_at(objective, point, (), ERROR)
 
 
 def is_held(solution: Solution) -> bool:
     return any(isinstance(term, WeakPrior) for term in solution.objective.terms)
+
+
+def sampled_correction(solution: Solution) -> SampledCorrection | None:
+    """What the solution's objective has besides the sites and the model's own terms; None without sites."""
+    if not isinstance(problem := solution.objective.problem, SiteProblem):
+        return None
+    width = sum(term.of_subjects for term in solution.objective.terms if isinstance(term, WeakPrior))
+    return SampledCorrection.of(problem, solution.point, width)
 
 
 def _with(objective: Objective, weak: WeakPrior) -> Objective:

@@ -72,10 +72,15 @@ def start_values(family: Family | None) -> dict[str, float]:
 
 def first_estimates(family: Family | None) -> tuple[float, ...]:
     """The start values in the form that is estimated: any positive number, so a probability as its odds."""
-    return tuple(
-        float(start / (1 - start) if family and name in family.probabilities else start)
-        for name, start in start_values(family).items()
-    )
+    return tuple(map(float, estimated_form(family, list(start_values(family).values()))))
+
+
+def estimated_form(family: Family | None, values: Sequence[Any]) -> list[Any]:
+    """The inverse of `named`, for the parameters' values in their order."""
+    return [
+        value / (1 - value) if family and name in family.probabilities else value
+        for name, value in zip(start_values(family), values, strict=True)
+    ]
 
 
 def named(family: Family | None, estimates: Sequence[Any]) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from jaxmixed.estimation.solvers.terms.term import Term
 from jaxmixed.estimation.solvers.traced import whitened_data
 from jaxmixed.model.covariance import CovariancePrior, Unstructured
 from jaxmixed.model.model import NoisePrior
+from jaxmixed.model.penalty import frozen_penalty
 
 Q, M = 5, 4
 
@@ -29,8 +30,8 @@ def objective():
         fit.model.with_covariance(Unstructured(prior=CovariancePrior(3.0, np.eye(M) + 0.5, ceiling=0.3))),
         reml=True,
         noise_prior=NoisePrior(2.0, 0.7, 0.1),
-        custom_penalty=lambda params: (
-            jnp.sum(params.random_cov**2) * params.noise_var + params.mean_coef[0] ** 2
+        custom_penalty=frozen_penalty(
+            lambda params: jnp.sum(params.random_cov**2) * params.noise_var + params.mean_coef[0] ** 2, Q, [M]
         ),
     )
     return make_objective(fit.solution("test").objective.problem.sample, model)
@@ -49,7 +50,7 @@ def shrinkage(term, cov, noise_var):
     return 3 * (0.7 * distance(jnp.linalg.solve(cov, target)) + 0.3 * distance(jnp.linalg.solve(target, cov)))
 
 
-# Optax never meets the priors, so the package has no JAX form of them.
+# Optax never meets the priors, so their terms have no JAX form.
 PRIORS = {
     "Shrinkage": shrinkage,
     "NoiseShrinkage": lambda term, cov, noise_var: 2 * distance(jnp.eye(1) * term.target / noise_var),
@@ -57,7 +58,7 @@ PRIORS = {
 
 
 @pytest.mark.parametrize(
-    "name", [*PRIORS, *(k.__name__ for k in Term.__subclasses__() if "traced" in vars(k))]
+    "name", [*PRIORS, "CustomPenalty", *(k.__name__ for k in Term.__subclasses__() if "traced" in vars(k))]
 )
 def test_the_expansion_is_that_of_the_jax_form(objective, name):
     problem, term, rng = objective.problem, term_named(objective, name), np.random.default_rng(0)

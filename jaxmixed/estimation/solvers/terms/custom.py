@@ -1,13 +1,14 @@
-"""The user's own penalty: a JAX function of the parameters, in the user's units and the paper's basis."""
+"""The user's own penalty: a JAX function of the parameters, in the user's units and the fit's bases."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxmixed.core.compressed import Compressed
 from jaxmixed.core.local_model import second_order
@@ -18,6 +19,7 @@ from jaxmixed.estimation.problem.one_level import KernelProblem
 from jaxmixed.estimation.problem.point import Expansion
 from jaxmixed.estimation.problem.problem import Problem
 from jaxmixed.estimation.solvers.terms.term import Term
+from jaxmixed.model.penalty import PenaltyProgram
 from jaxmixed.runtime.threads import own_jax
 
 
@@ -52,35 +54,13 @@ class CustomPenalty(Term):
     may_have_kinks: ClassVar[bool] = True
     rules_out_bic_i: ClassVar[str] = "a custom penalty"
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self.function = function
-        # Compiled for this fit alone: by the next one, values that the function closes over may have changed.
-        self._derivatives = jax.jit(self._to_second_order)
-        self._started = False
+    def __init__(self, penalty: Partial) -> None:
+        """`penalty` is a `frozen_penalty`."""
+        (self._numbers,), self._started = penalty.args, False
+        self.traced, self._derivatives = _forms(penalty.func)  # type: ignore[method-assign]
 
-    def padded(self, problem: KernelProblem) -> UserUnits:
-        return UserUnits.of(problem)
-
-    def traced(self, arrays: UserUnits, params: Params, data: Compressed) -> Array:
-        return self._deviance(params, arrays)
-
-    def _deviance(self, params: Params | NestedParams, to_user: UserUnits) -> Array:
-        value = self.function(to_user(params))
-        if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
-            raise DataError(f"penalty must return one number, not a {type(value).__name__}.")
-        value = jnp.asarray(value)
-        if value.shape != ():
-            raise DataError(
-                f"penalty must return one number, not an array of shape {value.shape}. Add up its entries "
-                "with jnp.sum."
-            )
-        if value.dtype.kind in "bc":
-            raise DataError(f"penalty must return a real number, not a {value.dtype}.")
-        return 2 * value.astype(np.float64)
-
-    def _to_second_order(self, theta: Array, to_user: UserUnits) -> tuple[Array, Array, Array]:
-        sizes = [len(frame) for frame in to_user.cov_frames]
-        return second_order(lambda at: self._deviance(from_vector(at, *sizes), to_user), theta)
+    def padded(self, problem: KernelProblem) -> tuple[UserUnits, list[Array]]:
+        return UserUnits.of(problem), self._numbers
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
         point, to_user = so_far.point, UserUnits.of(problem)
@@ -88,22 +68,27 @@ class CustomPenalty(Term):
             cov_frames=units.local_frames(problem, point), noise_unit=to_user.noise_unit * point.noise_var
         )
         theta = point.with_family(None).local_theta  # under a family the penalty sees a constant σ² of 1
-        try:
-            with own_jax(problem.sample.cluster.devices):
-                value, gradient, hessian = (np.asarray(part) for part in self._derivatives(theta, local))
-        except DataError:
-            raise
-        except Exception as error:
-            kind = NestedParams if len(point.levels) > 1 else Params
-            raise DataError(
-                f"JAX could not differentiate penalty ({type(error).__name__}: "
-                f"{str(error).partition(chr(10))[0]}). It takes one core.{kind.__name__}, with fields "
-                f"{', '.join(kind._fields)}; write it with jax.numpy, and jnp.where in place of if."
-            ) from error
+        with own_jax(problem.sample.cluster.devices):
+            value, gradient, hessian = map(np.asarray, self._derivatives(theta, local, self._numbers))
         if not self._started:
             _refuse_not_finite(value, gradient, hessian)
             self._started = True
         return Expansion(point, float(value), *map(point.layout.from_normal, (gradient, hessian)))
+
+
+@lru_cache(maxsize=8)
+def _forms(program: PenaltyProgram) -> tuple[Callable, Callable]:
+    """The term for optax, and its compiled expansion. All fits with this program share them."""
+
+    def traced(arrays: tuple[UserUnits, list[Array]], params: Any, data: Compressed | None) -> Array:
+        to_user, numbers = arrays
+        return 2 * program(numbers, to_user(params))
+
+    def expansion(theta: Array, to_user: UserUnits, numbers: list[Array]) -> tuple[Array, Array, Array]:
+        sizes = [len(frame) for frame in to_user.cov_frames]
+        return second_order(lambda at: traced((to_user, numbers), from_vector(at, *sizes), None), theta)
+
+    return traced, jax.jit(expansion)
 
 
 def _refuse_not_finite(value: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> None:

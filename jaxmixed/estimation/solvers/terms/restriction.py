@@ -17,8 +17,10 @@ from jaxmixed.estimation.problem import units
 from jaxmixed.estimation.problem.one_level import KernelProblem
 from jaxmixed.estimation.problem.point import Expansion
 from jaxmixed.estimation.problem.problem import Problem
+from jaxmixed.estimation.problem.sample import Sample
 from jaxmixed.estimation.solvers.terms.ridge import ALIASED_SD, Ridge
 from jaxmixed.estimation.solvers.terms.term import LOG_2PI, Term
+from jaxmixed.model.design import MeanDesign
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,25 +49,26 @@ class Restriction(Term):
     @staticmethod
     def traced(arrays: tuple[Array, Array], params: Params, data: Compressed) -> Array:
         real, weight = arrays
-        precision = _mean_precision(params, data) + jnp.diag(weight**2)
+        precision = mean_precision(params, data) + jnp.diag(weight**2)
         padded = jnp.outer(real, real) * precision / (2 * np.pi) + jnp.diag(1 - real)
         return jnp.sum(jnp.log(inverse_factor(padded)[0]))
 
     def in_loglik(self, problem: Problem, total: Expansion) -> float:
         log_det = float(np.linalg.slogdet(units.mean_root(problem, total))[1])
-        return log_det + problem.q * LOG_2PI / 2 - _of_aliases(problem)
+        return log_det + problem.q * LOG_2PI / 2 - of_aliases(problem.sample, problem.mean.design)
 
     def change_of_units(self, problem: Problem) -> float:
-        return problem.mean.log_det + problem.q * float(np.log(problem.sample.scale)) - _of_aliases(problem)
+        sample, mean = problem.sample, problem.mean
+        return mean.log_det + problem.q * float(np.log(sample.scale)) - of_aliases(sample, mean.design)
 
 
-def _of_aliases(problem: Problem) -> float:
+def of_aliases(sample: Sample, design: MeanDesign) -> float:
     """What the priors of aliased coefficients add. Other programs drop those columns."""
-    each = float(np.log(ALIASED_SD * problem.sample.scale)) + LOG_2PI / 2
-    return len(problem.mean.design.aliases) * each
+    each = float(np.log(ALIASED_SD * sample.scale)) + LOG_2PI / 2
+    return len(design.aliases) * each
 
 
-def _mean_precision(params: Params, data: Compressed) -> Array:
+def mean_precision(params: Params, data: Compressed) -> Array:
     """Σ Fᵀ W⁻¹ F. As a Hessian of the likelihood, its gradient would be a costly third derivative."""
 
     @jax.checkpoint

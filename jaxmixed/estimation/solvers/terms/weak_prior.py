@@ -64,21 +64,22 @@ class WeakPrior(Term):
         return replace(self, of_subjects=float(self.at_a_row @ _traces(point)))
 
     @property
-    def _form(self) -> np.ndarray:
+    def form(self) -> np.ndarray:
+        """The first part's matrix in (b, 1), at the prior's width."""
         return self.squares / (self.variance + REACH**2 * self.of_subjects)
 
     @property
     def mean_hessian(self) -> np.ndarray:
-        return 2 * self._form[:-1, :-1]
+        return 2 * self.form[:-1, :-1]
 
     def expand(self, problem: Problem, so_far: Expansion) -> Expansion:
         point, layout = so_far.point, so_far.point.layout
         at, hessian = np.append(point.mean, 1.0), np.zeros_like(so_far.hessian)
         gradient = np.zeros_like(so_far.gradient)
-        gradient[layout.mean], hessian[layout.mean_block] = 2 * self._form[:-1] @ at, self.mean_hessian
+        gradient[layout.mean], hessian[layout.mean_block] = 2 * self.form[:-1] @ at, self.mean_hessian
         for j, (level, weight) in enumerate(zip(point.levels, self.weights, strict=True)):
             gradient[layout.covs[j]] = weight * vech_gradient(level.frame.T @ level.frame)
-        value = at @ self._form @ at + self.weights @ _traces(point)
+        value = at @ self.form @ at + self.weights @ _traces(point)
         return Expansion(point, float(value), gradient, hessian)
 
 
