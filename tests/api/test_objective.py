@@ -103,8 +103,8 @@ def test_two_derivatives_under_censoring_at_a_covariance_of_zero():
         return function(params._replace(random_cov=variance * np.ones((1, 1))))
 
     second = jax.jit(lambda at: jax.jvp(jax.value_and_grad(along), (at,), (1.0,)), compiler_options=QUICKLY)
-    (low, slope), (_, bend) = second(0.0)
-    (high, next_slope), (_, next_bend) = second(1e-5)
+    (low, slope), (_, bend) = jax.device_get(second(0.0))
+    (high, next_slope), (_, next_bend) = jax.device_get(second(1e-5))
     assert (high - low) / 1e-5 == pytest.approx((slope + next_slope) / 2, rel=1e-4)
     assert (next_slope - slope) / 1e-5 == pytest.approx((bend + next_bend) / 2, rel=1e-3)
 
