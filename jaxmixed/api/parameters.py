@@ -32,7 +32,7 @@ def _fields(fit: Fitted, params: Any, family_params: Any) -> dict[str, tuple[Any
             f"got a {type(params).__name__}."
         )
     mean_coef, *variances = params
-    found = {"mean_coef": (mean_coef, (model.mean.size,))}
+    found: dict[str, tuple[Any, tuple[int, ...]]] = {"mean_coef": (mean_coef, (model.mean.size,))}
     shapes = [*((level.size, level.size) for level in model.levels), ()]
     for name, value, shape in zip(kind._fields[1:], variances, shapes, strict=True):
         if name == "noise_var" and not model.response.has_noise_var:

@@ -86,10 +86,11 @@ def _with_numbers_apart(traced: ClosedJaxpr) -> tuple[Jaxpr, list[Array]]:
     numbers = [own if isinstance(own, jax.Array) else np.array(own) for own in traced.consts]
 
     def lifted(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):
+        dtype = atom.aval.dtype if hasattr(atom.aval, "dtype") else np.bool_
+        if not (isinstance(atom, Literal) and jnp.issubdtype(dtype, jnp.floating)):
             return atom
         variables.append(Var(atom.aval))
-        numbers.append(np.array(atom.val, atom.aval.dtype))
+        numbers.append(np.array(atom.val, dtype))
         return variables[-1]
 
     steps = [step.replace(invars=list(map(lifted, step.invars))) for step in jaxpr.eqns]

@@ -188,6 +188,10 @@ class Fitted:
                 "Ask for it in every process of the distributed run."
             )
 
+    def require_not_drawn(self, purpose: str) -> None:
+        if self.is_drawn:
+            raise DataError(f"This fit's errors are the spread of given draws, so it takes no {purpose}.")
+
     def require_penalty_function(self, purpose: str) -> None:
         if self.model.has_custom_penalty and self.model.custom_penalty is None:
             raise DataError(f"{purpose} needs the penalty function, which is not saved. Fit the model again.")

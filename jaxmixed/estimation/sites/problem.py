@@ -122,7 +122,7 @@ class SiteProblem(Problem):
         return deviance if correction is None else deviance + correction
 
     def correction_at(self, point: WhitenedPoint) -> Expansion | None:
-        return self.correction and self.correction.expand(point, self._parameters(point))
+        return None if self.correction is None else self.correction.expand(point, self._parameters(point))
 
     def propagated(self, point: WhitenedPoint) -> Propagated:
         known = self.latest.propagated

@@ -27,8 +27,8 @@ def with_params(fit: Fitted, draws: Draws) -> Fitted:
         new = replace(new, robust=replace(with_params(fit.robust, carried_to_robust(fit, draws)), notes=()))
     # The centiles' shape is held, since one that was fitted again would lead them back to the data.
     shape = None if fit.model.robustness else reference_shape(fit)
-    saved = RowSummaries(reach_of(fit), None, shape and (shape.knots, shape.coef), fit.scale_limits)
-    new = replace(new, saved=saved)
+    held = None if shape is None else (shape.knots, shape.coef)
+    new = replace(new, saved=RowSummaries(reach_of(fit), None, held, fit.scale_limits))
     return new if len(draws.mean_coef) == 1 else _with_spread(new, draws)
 
 
