@@ -95,23 +95,23 @@ def test_families_against_quadrature_away_from_the_estimates():
     assert objective("yes or no")(far) == pytest.approx(wanted, abs=0.15)
 
 
-def test_two_derivatives_under_censoring_at_a_covariance_of_zero():
-    fit = jm.fit(LIMITED, **family_cases.LINES | dict(random_basis=1), censored="side")
+def test_two_derivatives_under_censoring_at_a_singular_covariance():
+    fit = jm.fit(LIMITED, **family_cases.LINES, censored="side")
     function, params = fit.objective(), params_of(fit)
 
     def along(variance):
-        return function(params._replace(random_cov=variance * np.ones((1, 1))))
+        return function(params._replace(random_cov=np.ones((2, 2)) + variance * np.eye(2)))
 
     second = jax.jit(lambda at: jax.jvp(jax.value_and_grad(along), (at,), (1.0,)), compiler_options=QUICKLY)
     (low, slope), (_, bend) = jax.device_get(second(0.0))
     (high, next_slope), (_, next_bend) = jax.device_get(second(1e-5))
-    assert (high - low) / 1e-5 == pytest.approx((slope + next_slope) / 2, rel=1e-4)
-    assert (next_slope - slope) / 1e-5 == pytest.approx((bend + next_bend) / 2, rel=1e-3)
+    assert (high - low) / 1e-5 == pytest.approx((slope + next_slope) / 2, rel=1e-6)
+    assert (next_slope - slope) / 1e-5 == pytest.approx((bend + next_bend) / 2, rel=1e-5)
 
 
-@pytest.mark.parametrize("kind", ["zeros", "censored"])
-def test_the_sites_of_to_core_have_the_fits_log_likelihood(kind):
-    assert core.log_likelihood(*fitted(kind).to_core()) == pytest.approx(fitted(kind).loglik, abs=1e-6)
+def test_the_sites_of_to_core_have_the_fits_log_likelihood():
+    fit = fitted("held counts")
+    assert core.log_likelihood(*fit.to_core()) == pytest.approx(fit.loglik, abs=1e-6)
 
 
 def test_a_saved_family_keeps_what_its_sites_miss(tmp_path):
