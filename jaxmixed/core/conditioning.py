@@ -19,9 +19,11 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmixed.core.elementwise import cross, identity_like, marginal_factor, orthogonalize
-from jaxmixed.core.params import Array
+from jaxmixed.core.params import Array, vech
+from jaxmixed.core.vech import vech_indices, vech_multiplicity, vech_positions
 
 SUBJECTS_IN_A_BLOCK = 64
+MOST_STAGES = 4  # of a subject's QR; each is compiled
 
 
 class Conditioned(NamedTuple):
@@ -30,35 +32,41 @@ class Conditioned(NamedTuple):
     log_det: Array  # log|I + Λ Zᵀ diag(weights) Z|
     squares: Array  # rᵀ V⁻¹ r
     solved: Array  # (m,): Zᵀ V⁻¹ r
-    precision: Array  # (m, m): Zᵀ V⁻¹ Z
+    precision: Array  # the vech of Zᵀ V⁻¹ Z
     cov: Array  # (m, m): the posterior covariance of γ, over σ²
     errors: Array  # (rows,): r less Z times the posterior mean
 
 
-def _reduced(rows: Array) -> tuple[Array, Array]:
-    """At most m rows with the cross-products of [Z r], (rows, m + 1, ...), and what they leave of rᵀ r."""
-    if len(rows) <= (m := rows.shape[1] - 1):
-        return rows, 0.0
-    triangle, rest = orthogonalize(rows.swapaxes(0, 1), m)
-    return triangle, jnp.sum(rest[m] ** 2, axis=0)
+def _reduced(columns: Array) -> tuple[Array, Array]:
+    """At most m rows with the cross-products of [Z r]ᵀ, (m + 1, rows, ...), and what they leave of rᵀ r."""
+    if columns.shape[1] <= (m := len(columns) - 1):
+        return columns.swapaxes(0, 1), 0.0
+    # Finished columns drop out between stages. A stage of one column would be compiled without its loop.
+    parts = []
+    for stage in np.array_split(np.arange(m), np.clip(m // 2, 1, MOST_STAGES)):
+        rows, rest = orthogonalize(columns, len(stage))
+        parts.append(jnp.pad(rows, [(0, 0), (int(stage[0]), 0)] + [(0, 0)] * (rows.ndim - 2)))
+        columns = rest[len(stage) :]
+    return jnp.concatenate(parts), jnp.sum(columns[0] ** 2, axis=0)
 
 
 def _condition(relative_cov: Array, design: Array, residuals: Array, weights: Array) -> Conditioned:
     """For one subject, or for a trailing axis of them. XLA drops the work for results that go unused."""
     m = len(relative_cov)
-    columns = jnp.where(weights[:, None] == 0, 0.0, jnp.concatenate([design, residuals[:, None]], axis=1))
-    rows, leftover = _reduced(columns * jnp.sqrt(weights)[:, None])
+    columns = jnp.where(weights == 0, 0.0, jnp.concatenate([design.swapaxes(0, 1), residuals[None]]))
+    rows, leftover = _reduced(columns * jnp.sqrt(weights))
     pivots, inverse = marginal_factor(rows[:, :m].swapaxes(0, 1), relative_cov)
     scales = lax.rsqrt(pivots)[:, None]
     white = cross(inverse.swapaxes(0, 1), rows) * scales
-    with_residuals, precision = cross(white[:, m:], white)[0], cross(white[:, :m], white[:, :m])
+    with_residuals = cross(white[:, m:], white)[0]
+    precision = cross(white[:, :m], white[:, :m])[vech_indices(m)]
     solved, squares = with_residuals[:m], with_residuals[m] + leftover
     mean = jnp.tensordot(relative_cov, solved, 1)
-    errors = columns[:, m] - cross(mean[:, None], columns[:, :m].swapaxes(0, 1))[0]
+    errors = columns[m] - cross(mean[:, None], columns[:m])[0]
 
     # Joseph's form is a sum of squares, so it keeps its digits where Λ − Λ P Λ would lose them.
     gain = jnp.tensordot(relative_cov, cross(white[:, :m], inverse * scales), 1).swapaxes(0, 1)
-    kept = identity_like(precision) - cross(rows[:, :m], gain)
+    kept = identity_like(gain.swapaxes(0, 1)) - cross(rows[:, :m], gain)
     cov = cross(kept, jnp.tensordot(relative_cov, kept, 1)) + cross(gain, gain)
     return Conditioned(jnp.log(pivots).sum(axis=0), squares, solved, precision, cov, errors)
 
@@ -95,22 +103,29 @@ def _in_blocks(size: int, batched: list[bool], relative_cov: Array, *rows: Array
 
 
 @jax.custom_jvp
+def _with_rule(relative_cov: Array, design: Array, residuals: Array, weights: Array) -> Conditioned:
+    return _mappable(relative_cov, design, residuals, weights)
+
+
+# Inside a user's scan, JAX would drop the rule after one derivative. A checkpoint keeps it whole.
+@partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable)
 def condition(relative_cov: Array, design: Array, residuals: Array, weights: Array) -> Conditioned:
     """One subject's `Conditioned`. Λ may be singular, and a row of weight 0 may hold anything."""
-    return _mappable(relative_cov, design, residuals, weights)
+    return _with_rule(relative_cov, design, residuals, weights)
 
 
 def _rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Conditioned, Conditioned]:
     (prior, design, _, weights), found = primals, condition(*primals)
     d_prior, d_design, d_residuals, d_weights = (None if type(d) is SymbolicZero else d for d in tangents)
-    used, (u, precision, cov, errors) = weights != 0, found[2:]
+    used, u, cov, errors = weights != 0, found.solved, found.cov, found.errors
+    precision = found.precision[vech_positions(len(u))]
     design, mean, kept = jnp.where(used[:, None], design, 0.0), prior @ u, np.eye(len(u)) - prior @ precision
 
     def of_prior(d: Array) -> Conditioned:
         in_solved, in_errors = -precision @ (d @ u), -design @ (kept @ (d @ u))
-        log_det, squares = jnp.sum(precision * d), -jnp.sum(jnp.outer(u, u) * d)
+        log_det, squares = found.precision @ (vech(d) * vech_multiplicity(len(u))), -(d @ u) @ u
         return Conditioned(
-            log_det, squares, in_solved, -precision @ d @ precision, kept @ d @ kept.T, in_errors
+            log_det, squares, in_solved, -vech(precision @ d @ precision), kept @ d @ kept.T, in_errors
         )
 
     def of_rows(squares: Array, moment: Array, moved: Array, gram: Array = None) -> Conditioned:
@@ -118,7 +133,7 @@ def _rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Cond
         log_det, of_precision, of_cov = (
             (0.0, 0.0, 0.0)
             if gram is None
-            else (jnp.sum(cov * gram), kept.T @ gram @ kept, -cov @ gram @ cov)
+            else (jnp.sum(cov * gram), vech(kept.T @ gram @ kept), -cov @ gram @ cov)
         )
         return Conditioned(
             log_det, squares, moment @ kept, of_precision, of_cov, moved - design @ (cov @ moment)
@@ -138,4 +153,4 @@ def _rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Cond
     return found, jax.tree.map(lambda like, *parts: sum(parts, jnp.zeros_like(like)), found, *changes)
 
 
-condition.defjvp(_rule, symbolic_zeros=True)
+_with_rule.defjvp(_rule, symbolic_zeros=True)

@@ -14,6 +14,7 @@ from jaxmixed.core.conditioning import Conditioned, condition
 from jaxmixed.core.elementwise import inverse_factor
 from jaxmixed.core.likelihood import check_arguments
 from jaxmixed.core.params import Array, Params
+from jaxmixed.core.vech import vech_positions
 
 
 def _posteriors(params: Params, random: Array, mean: Array) -> tuple[Array, Conditioned]:
@@ -40,7 +41,7 @@ def _expected_sums(params: Params, block: tuple[Array, ...]) -> tuple[Array, ...
     """A block's Σ Zᵀ V⁻¹ Z, squared residuals and Σ γ γᵀ, and both sides of its normal equations for β."""
     random, mean, count = block
     effect, found = _posteriors(params, random, mean)
-    information, residual = found.precision @ count, found.errors
+    information, residual = (found.precision @ count)[vech_positions(len(random))], found.errors
     design = mean[:, :-1].swapaxes(0, 1).reshape(len(params.mean_coef), -1)
     return information, jnp.sum(residual**2), effect @ effect.T, design @ residual.ravel(), design @ design.T
 

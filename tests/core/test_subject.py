@@ -49,10 +49,10 @@ def awkward_subjects():
 
 def test_three_derivatives_in_all_arguments_hold_at_every_rank():
     def derivatives(function):
-        def along(t, arguments, direction):
-            return function(*jax.tree.map(lambda a, d: a + t * d, arguments, direction)) @ np.cos(
-                np.arange(7)
-            )
+        def along(t, arguments, direction):  # in a scan, where JAX is apt to lose a rule
+            params, *rows = jax.tree.map(lambda a, d: a + t * d, arguments, direction)
+            found = jax.lax.map(lambda own: function(params, *own), [part[None] for part in rows])
+            return found[0] @ np.cos(np.arange(7))
 
         def second(t, *rest):  # reverse mode inside, forward mode outside
             return jax.jvp(lambda t: jax.value_and_grad(along)(t, *rest), (t,), (1.0,))
@@ -95,6 +95,16 @@ def test_a_vmap_over_parameters_is_right_and_gives_nan_for_impossible_ones():
     many = jax.jit(jax.vmap(lambda v: ours(params._replace(noise_var=v), *rows)))(np.array([0.7, -1e3]))
     assert_allclose(many[0], jax.jit(by_formula)(params, *rows))
     assert np.isnan(many[1]).all()
+
+
+def test_dependent_columns_cost_no_digits():
+    rng, params = np.random.default_rng(0), core.Params(np.ones(1), np.eye(5), np.float64(0.3))
+    for rank, gap in [(1, 0), (2, 0), (3, 1e-15), (2, 1e-11), (4, 1e-7)]:
+        Z = rng.normal(size=(8, rank)) @ rng.normal(size=(rank, 5)) + gap * rng.normal(size=(8, 5))
+        rows = np.ones((8, 1)), Z, rng.normal(size=8), rng.uniform(0.5, 2, 8)
+        assert core.subject_log_likelihood(params, *rows) == pytest.approx(
+            dense.loglik([rows], *params), 1e-12
+        )
 
 
 def test_digits_are_kept_when_the_noise_is_a_millionth_of_the_signal():
