@@ -27,7 +27,7 @@ def as_numbers(name: str, given: Any) -> Array:
     """A float64 array from any array, list or column, with NaN for what is missing."""
     require_float64(given)
     if isinstance(given, jax.Array) or is_traced(given):
-        array = jnp.asarray(given)
+        array: Array = jnp.asarray(given)
     else:
         try:
             array = np.ma.filled(given.astype(float), np.nan) if np.ma.is_masked(given) else np.asarray(given)

@@ -53,8 +53,8 @@ def _reduced(columns: Array) -> tuple[Array, Array]:
 def _condition(relative_cov: Array, design: Array, residuals: Array, weights: Array) -> Conditioned:
     """For one subject, or for a trailing axis of them. XLA drops the work for results that go unused."""
     m = len(relative_cov)
-    columns = jnp.where(weights == 0, 0.0, jnp.concatenate([design.swapaxes(0, 1), residuals[None]]))
-    rows, leftover = _reduced(columns * jnp.sqrt(weights))
+    columns = jnp.where(weights[None] == 0, 0.0, jnp.concatenate([design.swapaxes(0, 1), residuals[None]]))
+    rows, leftover = _reduced(columns * jnp.sqrt(weights)[None])
     pivots, inverse = marginal_factor(rows[:, :m].swapaxes(0, 1), relative_cov)
     scales = lax.rsqrt(pivots)[:, None]
     white = cross(inverse.swapaxes(0, 1), rows) * scales
@@ -145,10 +145,10 @@ def _rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Cond
         changes.append(of_rows(2 * (weights * errors) @ moved, (weights * moved) @ design, moved))
     if d_design is not None:
         d = jnp.where(used[:, None], d_design, 0.0)
-        moved, half, pull = -d @ mean, (design.T * weights) @ d, weights * errors
+        moved, half, pull = -d @ mean, (design.T * weights[None]) @ d, weights * errors
         changes.append(of_rows(2 * pull @ moved, pull @ d - half @ mean, moved, half + half.T))
     if d_weights is not None:
-        weighted = design.T * d_weights
+        weighted = design.T * d_weights[None]
         changes.append(of_rows(d_weights @ errors**2, weighted @ errors, 0.0, weighted @ design))
     return found, jax.tree.map(lambda like, *parts: sum(parts, jnp.zeros_like(like)), found, *changes)
 

@@ -75,7 +75,7 @@ def log_likelihood(params: Params | NestedParams, data: Compressed | Nested | tu
             f"For data of {len(data)} groups, the covariances and σ² need a first axis that long."
         )
     return sum(
-        log_likelihood(params._make([mean_coef, *own]), rows)
+        log_likelihood(type(params)(mean_coef, *own), rows)
         for rows, *own in zip(data, *variances, strict=True)
     )
 

@@ -44,7 +44,7 @@ def _conditioned(
     params: Params, mean_design: Array, random_design: Array, values: Array, weights: Array
 ) -> tuple[Array, Conditioned]:
     """Λ = Γ / σ², and the subject's rows eliminated."""
-    mean = jnp.sum(jnp.where(weights[:, None] == 0, 0.0, mean_design) * params.mean_coef, axis=1)
+    mean = jnp.sum(jnp.where(weights[:, None] == 0, 0.0, mean_design) * params.mean_coef[None], axis=1)
     relative_cov = (params.random_cov + params.random_cov.T) / (2 * params.noise_var)
     return relative_cov, condition(relative_cov, random_design, values - mean, weights)
 

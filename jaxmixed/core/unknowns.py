@@ -54,7 +54,8 @@ class Packing:
     def __init__(self, tree: Any, rank: int | None) -> None:
         named, self._tree = jax.tree.flatten_with_path(tree, is_leaf=_is_params)
         self._nodes = [_checked(f"start{jax.tree_util.keystr(path)}", node) for path, node in named]
-        free, covs, noise_vars, ranks, noises = [jnp.zeros(0)], [], [], [], []
+        free, covs, ranks, noises = [jnp.zeros(0)], [], [], []
+        noise_vars: list[Array] = []
         for node in self._nodes:
             free.append(jnp.ravel(node.mean_coef if _is_params(node) else node))
             for group in np.ndindex(node.noise_var.shape) if _is_params(node) else ():

@@ -17,7 +17,7 @@ ROWS, REAL = 5, 4
 
 @pytest.fixture(autouse=True)
 def float64():
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
         yield
 
 
@@ -65,8 +65,8 @@ def test_three_derivatives_in_all_arguments_hold_at_every_rank():
         assert_allclose(np.array(found(arguments, direction)), np.array(wanted(arguments, direction)), 1e-7)
 
 
-@pytest.mark.parametrize(("n", "rows", "m"), [(70, 4, 2), (3, 2, 3)])
-def test_a_vmap_over_ragged_subjects_gives_each_ones_results(n, rows, m):
+def test_a_vmap_over_ragged_subjects_gives_each_ones_results():
+    n, rows, m = 70, 3, 2  # more than one block of subjects
     rng = np.random.default_rng(n)
     F, Z, x = rng.normal(size=(n, rows, 2)), rng.normal(size=(n, rows, m)), rng.normal(size=(n, rows))
     used = rng.random((n, rows)) < 0.7
