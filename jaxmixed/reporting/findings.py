@@ -36,7 +36,9 @@ def findings(fit: Fitted) -> tuple[str, ...]:
     for column in compared_columns(fit):
         pairs = _compared_pairs(fit, column)
         sentences += [_on_pair(fit, *pair, 1 - (1 - LEVEL) / len(pairs)) for pair in pairs]
-    return tuple(filter(None, [*sentences, on_drop_out(fit), on_variation(fit), *on_unusual(fit)]))
+    if not fit.is_given:  # given parameters may part the mean from the rows for any reason
+        sentences.append(on_drop_out(fit) or "")
+    return tuple(filter(None, [*sentences, on_variation(fit), *on_unusual(fit)]))
 
 
 def compared_columns(fit: Fitted) -> list[str]:

@@ -14,7 +14,7 @@ from jaxmixed.data.readers.names import matching_names
 from jaxmixed.errors import DataError
 from jaxmixed.estimation.fitted.parts import RowSummaries
 from jaxmixed.estimation.fitted.record import Fitted
-from jaxmixed.inference.curves.correction import corrected_record
+from jaxmixed.inference.curves.correction import corrected_record, group_errors
 from jaxmixed.inference.curves.profiles import Profile, named_covariates
 from jaxmixed.inference.curves.spans import reach_of
 from jaxmixed.model.params import Variances
@@ -54,16 +54,19 @@ def record_at(fit: Fitted, at: Mapping[str, Any] | None, corrected: bool = False
 
 
 def variance_about(fit: Fitted, profile: Profile | None, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The variance of a profile's values about its typical curve, and its slopes in (each vech Γ, log σ²)."""
+    """The variance of a profile's values about its typical curve, and its slopes in (each vech Γ, log σ²).
+
+    For free groups the slopes are in the standard normals behind each group's `VarianceErrors`.
+    """
     model, spread = fit.model, fit.model.spread
-    if model.has_free_groups:
+    if model.has_free_groups and not fit.is_given:
         raise DataError(
             "average='mean' of censored values cannot be combined with spread_by= here. Use smooth."
         )
     shares: dict[int | None, float] = {None: 1.0}
-    if spread is not None and profile is not None:
-        values, encoding = dict(profile.values), model.mean.encoding
-        if encoding is not None and Profile.of(fit, values, "first").same_as(profile):
+    if spread is not None and (profile is not None or spread.is_free):
+        values, encoding = dict(profile.values if profile else {}), model.mean.encoding
+        if encoding is not None and profile is not None and Profile.of(fit, values, "first").same_as(profile):
             values = {column: levels[0] for column, levels in encoding.levels.items()} | values
         counts = np.maximum(spread.counts[codes := spread.matching(values)], 1e-9)
         shares = dict(zip(codes.tolist(), counts / counts.sum(), strict=True))
@@ -72,10 +75,15 @@ def variance_about(fit: Fitted, profile: Profile | None, times: np.ndarray) -> t
         noise = np.zeros(len(times)) + model.response.has_noise_var * fit.noise_variance(
             Schedule.at(times, code)
         )
-        maps = model.frames_of([np.eye(basis.size) for basis in model.bases], code)
+        whole = np.sum(model.params_of(fit.estimates, code).loadings(model, times) ** 2, axis=1) + noise
+        maps = model.frames_of(fit.information.group_frames or [np.eye(b.size) for b in model.bases], code)
         of_levels = (form_slopes(basis(times) @ own) for basis, own in zip(model.bases, maps, strict=True))
-        slopes.append(share * np.column_stack([*of_levels, noise]))
-        variance += share * (
-            np.sum(model.params_of(fit.estimates, code).loadings(model, times) ** 2, axis=1) + noise
+        slopes.append(share * np.column_stack([*of_levels, whole if model.has_free_groups else noise]))
+        variance += share * whole
+    if model.has_free_groups:
+        of_groups, none = dict(zip(shares, slopes, strict=True)), 0 * slopes[0]
+        errors = enumerate(group_errors(fit))
+        return variance, np.hstack(
+            [of_groups.get(g, none) @ own.root if own else none for g, (own, _) in errors]
         )
     return variance, np.sum(slopes, axis=0)

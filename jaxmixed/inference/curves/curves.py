@@ -101,6 +101,9 @@ class Contrast:
             steepness = np.maximum(link.inverse(estimate, 1), 1e-300)
             first, second = first / steepness, second / steepness
         jacobian = first[:, None] * design
+        if fit.model.has_free_groups:
+            of_groups = second[:, None] / 2 * of_variance
+            return Curve(estimate, np.hstack([jacobian @ estimates.mean_root, of_groups]), jacobian)
         if (root := root_for_averages(fit)) is None:
             return Curve(estimate, jacobian @ estimates.mean_root, jacobian)
         in_theta = np.hstack([jacobian, second[:, None] / 2 * of_variance])

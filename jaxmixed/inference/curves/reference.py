@@ -79,7 +79,7 @@ class Forecast(NamedTuple):
 @remembered
 def reference_shape(fit: Fitted) -> ReferenceShape | None:
     """The shape of the centiles. None where the model's own will do, and for counts or censored values."""
-    if fit.saved is not None and (fit.saved.shape is not None or fit.data is None):
+    if fit.saved is not None and (fit.saved.shape is not None or fit.data is None or fit.is_given):
         return None if fit.saved.shape is None else ReferenceShape(*fit.saved.shape)
     if fit.model.response.approximate or fit.model.known_variances:
         return None

@@ -30,6 +30,8 @@ def named_correction(
         raise DataError("The robust errors have their own degrees of freedom. Give robust=True or method.")
     if method is not None:
         checks.choice("method", method, TEST_METHODS)
+    if robust or method is not None:
+        fit.require_not_drawn("robust=True" if robust else f"method={method!r}")
     if view is not None and view.mean and marginal_of(fit) is not None:
         return fit, correction_for(fit, view)
     if method is None and (fit.means.empirical or not robust):

@@ -40,7 +40,9 @@ def coefficient_table(fit: Fitted, level: float, robust: bool) -> pd.DataFrame:
     with serial_blas():
         # Under a family, the fit's own root also allows for the errors in the variances.
         root, correction = fit.estimates.mean_root, None
-        if not fit.means.empirical:
+        if robust:
+            fit.require_not_drawn("robust=True")
+        if not fit.means.empirical and (robust or not fit.is_given):
             linear = Linearized.as_fitted(fit, "coefficients")
             root = linear.coef_root if robust else root
             correction = within_units(

@@ -130,6 +130,11 @@ def warn_of_unequal_spread(fit: Fitted, columns: Collection[str]) -> None:
 
 
 def for_testing(fit: Fitted, *, reml: bool) -> Linearized:
+    if fit.is_given:
+        raise DataError(
+            "A test, like Kenward and Roger's method, estimates the parameters again, and would ignore those "
+            "given to with_params. Use contrast or difference as they are, or test the original fit."
+        )
     solution, model = fit.solution("test"), fit.weighted_model
     if reml and not (model.reml or model.has_custom_penalty):
         model = replace(model, reml=True)
