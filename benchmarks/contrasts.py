@@ -4,9 +4,10 @@
     python benchmarks/contrasts.py --only flares --trials 400 --seed 5000
 
 The t test is Welch's, on those seen at the last visit, or with sites the pooled one on the sites' means. The
-MMRM is `fit(basis="visits", spread_by="arm", reml=True)` with Kenward and Roger's errors. Both are spared the
-typing errors. Error is the root mean squared error over the MMRM's, or with sites over the t test's. The exit
-status is 1 if `smooth` covers less than 93.5% on average.
+MMRM is `fit(basis="visits", spread_by="arm", reml=True)` with Kenward and Roger's errors, or with one
+covariance where an arm is too small for its own. Both are spared the typing errors.
+Error is the root mean squared error over the MMRM's, or with sites over the t test's.
+The exit status is 1 if `smooth` covers less than 93.5% on average.
 """
 
 import argparse
@@ -167,10 +168,11 @@ def by_t_test(rows, design):
 def by_mmrm(rows, design):
     if "within" in design.options:
         return np.full(3, np.nan)
-    spread_by = "arm" if design.patients > 40 else None  # six patients cannot give seven visits a covariance
-    fit = jm.fit(
-        rows, time="month", value="right", varying="arm", basis="visits", spread_by=spread_by, reml=True
-    )
+    model = dict(time="month", value="right", varying="arm", basis="visits", reml=True)
+    try:
+        fit = jm.fit(rows, **model, spread_by="arm")
+    except jm.DataError:  # an arm has too few patients for a covariance of its own
+        fit = jm.fit(rows, **model)
     return fit.contrast("arm", times=[LAST], method="kenward-roger").iloc[0][["estimate", "lower", "upper"]]
 
 
