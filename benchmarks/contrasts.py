@@ -103,7 +103,7 @@ DESIGNS = {
     "gradual effect": Design(gradual),
     "effect at the last visit only": Design(late),
     "12 patients": Design(gradual, patients=12),
-    "visits missed, early or late": Design(gradual, jitter=0.45, missed=0.4),
+    "visits missed, early or late": Design(gradual, jitter=0.45, missed=0.25),
     "small arm twice as wide": Design(wider, one_in=4),
     "wider arm and drop-out": Design(wider, patients=160, leaving=0.3),
     "typing errors": Design(gradual, typos=3),
