@@ -74,7 +74,7 @@ def checked_draws(fit: Fitted, params: Any, family_params: Any) -> Draws:
         if cut < 0 or array.shape[cut:] != shape or not array.size:
             raise DataError(f"{name} must have shape {shape}, after any axes of draws; got {array.shape}.")
         if name in COVARIANCE_NAMES:
-            _check_covariances(name, array)
+            _check_covariances(name, array, model.levels[COVARIANCE_NAMES.index(name)].rank)
         elif name != "mean_coef" and array.min() <= 0:
             raise DataError(f"{name} must be above 0; got {array.min():g}.")
         leading.add(array.shape[:cut])
@@ -96,10 +96,14 @@ def checked_draws(fit: Fitted, params: Any, family_params: Any) -> Draws:
     return Draws(mean_coef, covs, by_set(rest[n]), of_family)
 
 
-def _check_covariances(name: str, covs: np.ndarray) -> None:
+def _check_covariances(name: str, covs: np.ndarray, rank: int) -> None:
     variances = np.abs(covs.diagonal(0, -2, -1))
     # A variance of zero may have come out as rounding of the others, with either sign.
     sd = np.sqrt(np.maximum(variances, 1e-9 * variances.max(axis=-1, keepdims=True)) + 1e-300)
     unit = covs / sd[..., None] / sd[..., None, :]
     if np.abs(unit - unit.mT).max() > ROUNDING or np.linalg.eigvalsh(unit).min() < -ROUNDING:
         raise DataError(f"{name} must be symmetric and positive semi-definite. For a factor L, give L @ L.T.")
+    if (found := int(np.sum(np.linalg.eigvalsh(unit) > 10 * ROUNDING, axis=-1).max())) > rank:
+        raise DataError(
+            f"{name} has rank {found}, and this model allows {rank}. Call with_params on a fit without rank=."
+        )

@@ -32,8 +32,30 @@ def test_a_free_groups_average_carries_the_spread_of_its_variance():
     table = ROWS.assign(value=np.exp(ROWS.value))
     fit = jm.fit(table, **SIZES, transform="log", spread_by="group", varying="group")
     variances = np.random.default_rng(0).uniform(0.2, 0.3, (50, 2)) * [1, 2]
-    drawn = fit.with_params((np.zeros(10), variances[..., None, None] * np.ones((3, 3)), variances[::-1]))
+    coefs = np.linspace(-1e-9, 1e-9, 50)[:, None] * np.ones(10)  # drawn too, but all but known
+    drawn = fit.with_params((coefs, variances[..., None, None] * np.ones((3, 3)), variances[::-1]))
     logs = (variances + variances[::-1])[:, 1] / 2
     found = drawn.mean_curve([0.5], at={"group": "b"}, average="mean").iloc[0]
     assert found.estimate == pytest.approx(np.exp(logs.mean()))
     assert found.se / found.estimate == pytest.approx(logs.std(ddof=1), rel=1e-4)
+
+
+def test_draws_of_the_variances_alone_leave_the_mean_its_errors():
+    fit = jm.fit(ROWS, **SIZES)
+    params = params_of(fit)
+    given = fit.with_params(params._replace(noise_var=fit.noise_var * np.linspace(0.8, 1.2, 21)))
+    np.testing.assert_allclose(given.mean_curve().se, fit.mean_curve(uncertainty="plugin").se, rtol=1e-4)
+    with pytest.raises(jm.DataError, match="ignores the parameters"):
+        given.bootstrap(lambda own: own.noise_var, n=5, kind="subject")
+
+
+def test_draws_of_too_high_a_rank_are_refused():
+    fit = jm.fit(ROWS, **SIZES, rank=1)
+    draws = np.array([fit.random_cov + np.eye(fit.random_basis)] * 3)
+    with pytest.raises(jm.DataError, match="this model allows 1"):
+        fit.with_params(params_of(fit)._replace(random_cov=draws))
+
+
+def test_notes_on_the_rows_are_kept():
+    fit = jm.smooth(ROWS.assign(value=ROWS.value + 100 * (np.arange(len(ROWS)) == 5)))
+    assert any("Gave little weight" in note for note in fit.with_params(params_of(fit)).notes)

@@ -17,12 +17,16 @@ from jaxmixed.runtime.threads import serial_blas
 
 # Few draws may not span all of β. This share of the model's standard errors keeps its root invertible.
 LEAST_SPREAD = 1e-6
+# These notes were about the fit's own estimates. Others are about its rows and its model, and still hold.
+OF_THE_ESTIMATES = ("not_converged", "no_noise", "mean_undetermined", "subjects_undetermined")
 
 
 @serial_blas()
 def with_params(fit: Fitted, draws: Draws) -> Fitted:
     """The fit's model and rows at these parameters. No estimate of the fit's own is left in it."""
     new = record_at(fit, draws)
+    on_rows = (note for note in fit.notes if note not in new.notes and note.code not in OF_THE_ESTIMATES)
+    new = replace(new, notes=(*new.notes, *on_rows))
     if fit.robust is not None:
         new = replace(new, robust=replace(with_params(fit.robust, carried_to_robust(fit, draws)), notes=()))
     # The centiles' shape is held, since one that was fitted again would lead them back to the data.
@@ -34,7 +38,9 @@ def with_params(fit: Fitted, draws: Draws) -> Fitted:
 
 def _with_spread(fit: Fitted, draws: Draws) -> Fitted:
     """The record at the draws' mean, with their covariance in place of the errors of estimation."""
-    model, q, floor = fit.model, fit.model.mean.size, LEAST_SPREAD * fit.estimates.mean_root.T
+    # Where only the variances were drawn, β keeps the errors that it has at their mean.
+    share = LEAST_SPREAD if np.ptp(draws.mean_coef, axis=0).any() else 1.0
+    model, q, floor = fit.model, fit.model.mean.size, share * fit.estimates.mean_root.T
     mean_root, joint = triangular_factor(np.vstack([_centred(draws.mean_coef), floor])).T, None
     if not (model.response.plain or model.has_free_groups):
         variances = [*(_vech(cov[:, 0]) for cov in draws.covs), np.log(draws.noise_vars)]

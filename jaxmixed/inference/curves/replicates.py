@@ -42,6 +42,13 @@ class Replicates:
     n_not_converged: int = 0
     first_failure: str = ""
 
+    def __post_init__(self) -> None:
+        if self.by_subject and self.fit.is_given:
+            raise DataError(
+                "Resampled subjects would be fitted again, which ignores the parameters given to "
+                "with_params. Use kind='parametric', or give with_params draws."
+            )
+
     def __iter__(self) -> Iterator[tuple[int, Fitted, Any]]:
         generators = (self.rng.spawn(1)[0] for _ in range(self.n))
         outcomes = (lockstep_map if self._in_teams else map)(self._refit, generators)
