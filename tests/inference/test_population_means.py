@@ -187,3 +187,14 @@ def test_a_constant_effect_that_is_not_quite_constant_keeps_each_groups_level():
     np.testing.assert_allclose(found.estimate, data.groupby("region").value.mean(), rtol=0.1)
     ratio = fit.contrast({"region": 2}, {"region": 1}, over=(1970, 1986), average="mean")
     assert ratio.estimate[0] == pytest.approx(found.estimate[1] / found.estimate[0])
+
+
+def test_a_marginal_model_without_a_solution_is_warned_of_and_loses_nothing(monkeypatch, tmp_path):
+    monkeypatch.setattr("jaxmixed.inference.curves.averages.UNSETTLED", 0.0)
+    data = trial(0)
+    fit = jm.fit(data, transform="log", mean_basis=2, random_basis=2)
+    with pytest.warns(jm.FitWarning, match="takes them for normal"):
+        found = fit.mean_curve([2], average="mean")
+    assert found.estimate[0] == pytest.approx(data.value.mean(), rel=0.01)
+    fit.save(tmp_path / "fit", subjects=False)
+    pd.testing.assert_frame_equal(jm.load(tmp_path / "fit").mean_curve([2], average="mean"), found)

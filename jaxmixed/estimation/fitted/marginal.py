@@ -54,6 +54,7 @@ class Solved(NamedTuple):
     conditioner: Conditioner  # of the working model, with the average's coefficients and their root
     rows: Rows  # the working values there
     prior: np.ndarray  # as `least_squares` takes it
+    last_step: float  # in standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +144,7 @@ class Equation:
             rows = self.working(eta)
             coef, root = least_squares(Conditioner(model, estimates), rows, self.fit.cluster, prior)
             step = self.linear(change := coef - estimates.mean_coef)
-            settled = np.linalg.norm(np.linalg.solve(root, change)) < SETTLED
+            settled = (distance := float(np.linalg.norm(np.linalg.solve(root, change)))) < SETTLED
             if not settled:
                 share = share / 2 if step @ last < -0.5 * last @ last else min(1.0, 1.5 * share)
                 average = self.average(eta)
@@ -154,7 +155,7 @@ class Equation:
             estimates = replace(estimates, mean_coef=coef, mean_root=root)
             if settled:
                 break
-        return Solved(Conditioner(model, estimates), rows, prior)
+        return Solved(Conditioner(model, estimates), rows, prior, distance)
 
 
 def _link_sd(fit: Fitted) -> float:
@@ -188,7 +189,7 @@ def observed_root(equation: Equation, solved: Solved) -> np.ndarray:
 
     The two agree for complete data. Where those who stay are unlike those who left, the equation is flatter.
     """
-    (conditioner, rows, _), link = solved, equation.link
+    (conditioner, rows, *_), link = solved, equation.link
     estimates, q = conditioner.estimates, equation.design.size
     eta = link.forward(equation.average(equation.linear(estimates.mean_coef)))
     change = (rows.value - eta) * link.inverse(eta, 2) / link.inverse(eta, 1)

@@ -19,12 +19,14 @@ from jaxmixed.estimation.fitted.marginal_design import marginal_design
 from jaxmixed.estimation.fitted.means import Marginal
 from jaxmixed.estimation.fitted.parts import single_if_large
 from jaxmixed.estimation.fitted.record import Fitted, remembered
+from jaxmixed.estimation.problem.spaces import Unsupported
 from jaxmixed.inference.curves.curve import Correction
 from jaxmixed.inference.curves.empirical import empirical_errors
 from jaxmixed.inference.curves.mean_errors import by_subjects, default_correction
 from jaxmixed.inference.curves.scales import View, has_population_mean
 from jaxmixed.runtime.threads import serial_blas
 
+UNSETTLED = 1.0  # a last step of so many standard errors is no solution
 MOST_ROWS, STRETCHES = 20_000, 6
 # Drop-out alone can part the two, so they must differ by this factor, and by so many standard errors.
 FACTOR, ERRORS = 2.0, 4.0
@@ -34,11 +36,25 @@ FACTOR, ERRORS = 2.0, 4.0
 @serial_blas()
 def marginal_of(fit: Fitted) -> Marginal | None:
     """The marginal model of the average; None where the average rests on normal subjects."""
-    possible = fit.means.marginal and has_population_mean(fit) and fit.model.response.limits is None
-    if fit.means.average is not None or not (possible and has_all_rows(fit)):
+    if fit.means.average is not None or not _can_be_marginal(fit):
         return fit.means.average
+    try:
+        with np.errstate(all="ignore"):
+            return _solved(fit)
+    except (Unsupported, np.linalg.LinAlgError):  # the fit must still be summarized and saved
+        return None
+
+
+def _can_be_marginal(fit: Fitted) -> bool:
+    uncensored = fit.model.response.limits is None
+    return fit.means.marginal and has_population_mean(fit) and uncensored and has_all_rows(fit)
+
+
+def _solved(fit: Fitted) -> Marginal | None:
     solved, through_weights = solve_marginal(fit)
-    (conditioner, rows, prior), root = solved, observed_root(Equation.of(fit), solved)
+    if not solved.last_step < UNSETTLED:
+        return None
+    (conditioner, rows, prior, _), root = solved, observed_root(Equation.of(fit), solved)
     estimates, with_errors = conditioner.estimates, None
     if rows.trust is not None and rows.trust.min() < 1:
         counted = Equation.of(fit, with_errors=True).scored(conditioner.model, estimates, prior)
@@ -90,6 +106,11 @@ def has_sound_average(fit: Fitted) -> bool:
 
 
 def warn_of_stray_average(fit: Fitted) -> None:
+    if marginal_of(fit) is None and _can_be_marginal(fit):
+        warn_user(
+            "No average that follows the subjects seen could be found, so this one takes them for normal on "
+            "the model's scale. Check it against the plain averages."
+        )
     if marginal_of(fit) is None and (time := _stray_time(fit)) is not None:
         near = f"{fit.description.columns.time} = {fit.description.axis.show(time, digits=3)}"
         warn_user(
