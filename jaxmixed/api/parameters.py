@@ -101,9 +101,9 @@ def _check_covariances(name: str, covs: np.ndarray, rank: int) -> None:
     # A variance of zero may have come out as rounding of the others, with either sign.
     sd = np.sqrt(np.maximum(variances, 1e-9 * variances.max(axis=-1, keepdims=True)) + 1e-300)
     unit = covs / sd[..., None] / sd[..., None, :]
-    if np.abs(unit - unit.mT).max() > ROUNDING or np.linalg.eigvalsh(unit).min() < -ROUNDING:
+    if np.abs(unit - unit.mT).max() > ROUNDING or (values := np.linalg.eigvalsh(unit)).min() < -ROUNDING:
         raise DataError(f"{name} must be symmetric and positive semi-definite. For a factor L, give L @ L.T.")
-    if (found := int(np.sum(np.linalg.eigvalsh(unit) > 10 * ROUNDING, axis=-1).max())) > rank:
+    if (found := int(np.sum(values > 10 * ROUNDING, axis=-1).max())) > rank:
         raise DataError(
             f"{name} has rank {found}, and this model allows {rank}. Call with_params on a fit without rank=."
         )

@@ -94,8 +94,6 @@ class Curve:
         With `df`, each value has a standard error of its own on that many degrees of freedom. The result is
         then for the quantile of Student's t that matches it, whose crossings fall off more slowly (Worsley).
         """
-        from scipy.special import ndtr, stdtrit
-
         norms = np.linalg.norm(self.root, axis=1)
         uncertain = norms > 1e-12 * norms.max()
         unit = self.root[uncertain] / norms[uncertain, None]
@@ -107,6 +105,8 @@ class Curve:
             middle = (low + high) / 2
             crossing = math.exp(-(middle**2) / 2)
             if df < 1e6:
+                from scipy.special import ndtr, stdtrit  # slow to load, and a normal band needs neither
+
                 few = max(df, FEWEST_DF_FOR_A_BAND)
                 crossing = (1 + stdtrit(few, ndtr(-middle)) ** 2 / few) ** ((1 - few) / 2)
             missed = math.erfc(middle / math.sqrt(2)) + length / math.pi * crossing
