@@ -39,7 +39,7 @@ class OwnGaps:
     def of(cls, fit: Fitted, evidence: Rows, targets: Schedule) -> OwnGaps | None:
         """Those of the targets' curves; None if they have none, or if the fit is not one of `smooth`."""
         priors, basis = fit.model.priors, fit.model.bases[-1]
-        if not priors or priors[0].tangents is None or targets.owners_only or targets is evidence:
+        if not priors or targets.owners_only or targets is evidence:
             return None
         dense = np.flatnonzero(evidence.index.sizes > VISITS[0])
         at = evidence.index.rows_of(dense[np.isin(dense, targets.subject)])[0] if len(dense) else dense

@@ -45,3 +45,12 @@ def test_only_the_gap_is_widened_and_features_follow(fit, monkeypatch):
         assert np.all(one.se[inside] > other.se[inside])
     ratio = ((wide[2].upper - wide[2].lower) / (narrow[2].upper - narrow[2].lower)).to_numpy()
     assert ratio[0] > 1.05 and ratio[1:] == pytest.approx(1, rel=1e-4)
+
+
+def test_a_model_saved_without_subjects_widens_a_gap_alike(fit, tmp_path):
+    values = TRUTH + np.random.default_rng(1).normal(0, 0.2, len(HOURS))
+    history = pd.DataFrame({"subject": 99, "time": HOURS, "value": values})[~GAP]
+    fit.save(tmp_path / "model", subjects=False)
+    new = {"subject": 99, "time": [2, 6, 8]}
+    loaded = jm.load(tmp_path / "model").predict(new, history=history)
+    assert loaded.se.to_numpy() == pytest.approx(fit.predict(new, history=history).se.to_numpy(), rel=1e-6)
